@@ -1,0 +1,1 @@
+"""Safety-constrained reinforcement learning for PRISM-language MDPs."""

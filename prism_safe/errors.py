@@ -1,0 +1,11 @@
+"""The exceptions. Everything that input can cause is an `Error`."""
+
+from __future__ import annotations
+
+
+class Error(Exception):
+    """Bad input or usage. The message names the place, the cause and the remedy."""
+
+
+class LimitReached(Error):
+    """A limit on time or work ended a step before it had an answer."""

@@ -1,0 +1,1 @@
+"""Files for the outside: exports, results and checkpoints."""

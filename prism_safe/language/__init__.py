@@ -1,0 +1,1 @@
+"""Text to a checked, immutable syntax tree, and that to normalised PRISM."""

@@ -1,0 +1,1 @@
+"""Cost knowledge, environments, Q-learning, and the loops."""

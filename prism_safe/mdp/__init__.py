@@ -1,0 +1,1 @@
+"""Arrays and values: MDP, problem, scheduler, shield, graph analysis, value iteration."""

@@ -1,0 +1,20 @@
+"""Names for the array types, and for ranges of indices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+
+
+def spans(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
+    """The indices `offsets[i]:offsets[i + 1]` of all items in a row, and the offsets into that row."""
+    lengths = offsets[items + 1] - offsets[items]
+    packed = np.zeros(len(items) + 1, np.int64)
+    np.cumsum(lengths, out=packed[1:])
+    return np.repeat(offsets[items] - packed[:-1], lengths) + np.arange(packed[-1]), packed

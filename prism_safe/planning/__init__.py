@@ -1,0 +1,1 @@
+"""Bounds and the best safe scheduler for given costs."""

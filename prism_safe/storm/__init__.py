@@ -1,0 +1,1 @@
+"""Building and checking with Storm, in a process of its own."""

@@ -1,0 +1,1 @@
+"""Shields, their certificates, and conflict sets."""
