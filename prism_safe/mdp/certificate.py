@@ -1,0 +1,144 @@
+"""The proof that a set of choices is safe. Nothing is deployed or returned without one.
+
+It is a vector p with `p(init)` within the bound, 1 where the property is violated, and
+`p(s) >= Σ P(s,a,t)·p(t)` for each allowed choice. Floating point proposes it; integers or rationals check it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from prism_safe.limits import Deadline
+from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.enclosure import MARGINS, padded
+from prism_safe.mdp.exact import WORK, exact_risks
+from prism_safe.mdp.graph import Graph, best_choices, next_values
+from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.product import Product
+
+SCALE = 2**62
+# Small shields get their exact risks as the certificate, because a person can read those.
+READABLE_CHOICES = 100
+_READABLE_WORK = 3000
+_SWEEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """`p(node)` is `values[node] / scale`, for the nodes that the allowed choices reach."""
+
+    values: Ints | Mapping[int, Fraction]
+    scale: int
+
+    def __getitem__(self, node: int) -> Fraction:
+        value = self.values[node]
+        return value if isinstance(value, Fraction) else Fraction(int(value), self.scale)
+
+    @property
+    def risk(self) -> Fraction:
+        return self[0]
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """No certificate: the choices are unsafe for certain, or the work limit left the question open."""
+
+    certain: bool
+
+
+def certify(product: Product, allowed: Bools, risks: Floats, deadline: Deadline) -> Certificate | Refusal:
+    """Prove that every scheduler within the allowed choices is safe. `risks` estimates their worst risks.
+
+    `allowed` holds choices at the nodes that it reaches, and only there.
+    """
+    g = product.graph
+    mask = allowed & g.risky[g.sources]
+    if np.count_nonzero(mask) <= READABLE_CHOICES:
+        answer = _in_rationals(product, allowed, risks, deadline, _READABLE_WORK)
+        if answer != Refusal(certain=False):
+            return answer
+    return _in_integers(product, mask, risks) or _in_rationals(product, allowed, risks, deadline, WORK)
+
+
+def _in_rationals(
+    product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
+) -> Certificate | Refusal:
+    g = product.graph
+    start = best_choices(g, allowed, -next_values(g, risks))
+    exact = exact_risks(product, allowed, start, worst=True, deadline=deadline, work=work)
+    if exact is not None and product.problem.safety.bound.admits(exact[0][g.initial]):
+        return Certificate(exact[0], 1)
+    return Refusal(certain=exact is not None)
+
+
+def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
+    g, bound = product.graph, product.problem.safety.bound
+    below = np.array([math.floor(p * SCALE) for p in product.mdp.fractions], np.int64)
+    above = np.array([math.ceil(p * SCALE) for p in product.mdp.fractions], np.int64)
+    for margin in MARGINS:
+        estimate = np.where(g.risky, np.minimum(padded(np.clip(risks, 0, 1), margin), 1), g.violated)
+        values = np.ceil(estimate * SCALE).astype(np.int64)
+        inductive = _make_inductive(g, mask, product.mdp.codes, below, above, values)
+        if not bound.admits(Fraction(int(values[g.initial]), SCALE)):
+            return None
+        if inductive:
+            return Certificate(values, SCALE)
+    return None
+
+
+@intrinsic
+def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
+    """`(high, low) + a * b` in 128 bits, as two halves again."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide, half = ir.IntType(128), ir.IntType(64)
+        high, low, a, b = arguments
+        total = builder.or_(builder.shl(builder.sext(high, wide), wide(64)), builder.zext(low, wide))
+        total = builder.add(total, builder.mul(builder.sext(a, wide), builder.sext(b, wide)))
+        halves = builder.trunc(builder.ashr(total, wide(64)), half), builder.trunc(total, half)
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(types.int64, 2)(types.int64, types.int64, types.int64, types.int64), generate
+
+
+@kernel
+def _make_inductive(g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints, p: Ints) -> bool:
+    """Raise p until `Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
+
+    Each probability is rounded to the side that makes the sum larger. The sum is at most 2^125 in size.
+    """
+    groups, rows, targets = g.groups, g.rows, g.targets
+    for k in range(len(g.starts) - 1):
+        sweeps, moved = 0, True
+        while moved:
+            sweeps, moved = sweeps + 1, False
+            if sweeps > _SWEEPS + 20_000 // (g.starts[k + 1] - g.starts[k]):
+                return False
+            for i in range(g.starts[k], g.starts[k + 1]):
+                node = g.order[i]
+                for c in range(groups[node], groups[node + 1]):
+                    if not mask[c]:
+                        continue
+                    high = low = widest = 0
+                    leaves = 0.0
+                    for e in range(rows[c], rows[c + 1]):
+                        rise = p[targets[e]] - p[node]
+                        weight = above[codes[e]] if rise > 0 else below[codes[e]]
+                        high, low = _add_product(high, low, weight, rise)
+                        widest = max(widest, rise)
+                        leaves += weight * (targets[e] != node)
+                    if high > 0 or (high == 0 and low != 0):
+                        # Floating point only sizes the step: the next sweep checks the choice again.
+                        excess = (high + (low < 0)) * 2.0**64 + low
+                        p[node] += min(widest, np.int64(min(excess / leaves, SCALE)) + 1)
+                        moved = True
+    return True

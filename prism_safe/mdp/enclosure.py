@@ -1,0 +1,107 @@
+"""Proven bounds on expected costs, from approximate values.
+
+A vector l with `l(s) <= cost(a) + Σ P(s,a,t)·l(t)` for every choice of a mask is a lower bound for each
+policy in it that arrives almost surely. The reverse inequality makes an upper bound for one such policy.
+The inequalities are checked with a margin that covers every rounding error in the check itself.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.evaluation import Solution
+from prism_safe.mdp.graph import Graph, chosen, components, trimmed
+from prism_safe.mdp.kernel import kernel
+
+_EPSILON = 2.0**-52
+# Wider margins are tried when a narrow one leaves too much to repair.
+MARGINS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_SWEEPS = 100
+
+
+def padded(values: Floats, margin: float) -> Floats:
+    """Values moved outwards: up for a positive margin, down for a negative one.
+
+    The map is curved, so by Jensen's inequality it gives slack even to a choice of no cost.
+    """
+    positive = np.maximum(values, 1e-300)
+    return values * (1 + margin * (1 + np.log(positive.max()) - np.log(positive)))
+
+
+def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats:
+    """A proven lower bound on the least expected reward from each node, near the optimal `values`."""
+    for margin in MARGINS:
+        bounds = padded(values, -margin)
+        if _repair(g, mask, rewards, bounds, g.order, g.starts, -1.0):
+            return bounds
+    return np.zeros(len(values))
+
+
+def lower_risks(g: Graph, mask: Bools, safest: Solution) -> Floats:
+    """A proven lower bound on the least risk from each node."""
+    return lower_values(g, mask, g.hits, safest.risks * g.risky) * (1 - 1e-14) + g.violated
+
+
+def upper_cost(g: Graph, solution: Solution, costs: Floats) -> float:
+    """A proven upper bound on the expected cost of a policy."""
+    if not math.isfinite(solution.cost):
+        return math.inf
+    mask = trimmed(g, chosen(g, solution.policy)) & g.pays[g.sources]
+    order, starts = components(g, mask)
+    for margin in MARGINS:
+        bounds = padded(np.where(np.isfinite(solution.costs), solution.costs, 0), margin)
+        if _repair(g, mask, costs, bounds, order, starts, 1.0):
+            return float(bounds[g.initial])
+    return math.inf
+
+
+@kernel
+def _repair(
+    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, order: Ints, starts: Ints, outwards: float
+) -> bool:
+    """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""
+    groups, rows, targets, probabilities = g.groups, g.rows, g.targets, g.probabilities
+    for k in range(len(starts) - 1):
+        sweeps, moved = 0, True
+        while moved:
+            sweeps, moved = sweeps + 1, False
+            if sweeps > _SWEEPS + 20_000 // (starts[k + 1] - starts[k]):
+                return False
+            for i in range(starts[k], starts[k + 1]):
+                node = order[i]
+                for c in range(groups[node], groups[node + 1]):
+                    if not mask[c] or (outwards < 0 and bounds[node] == 0):
+                        continue
+                    # Differences keep the sum exact where all values are equal, as in a free cycle.
+                    total, size, leaves = rewards[c], rewards[c], 0.0
+                    for e in range(rows[c], rows[c + 1]):
+                        term = probabilities[e] * (bounds[targets[e]] - bounds[node])
+                        total += term
+                        size += abs(term)
+                        leaves += probabilities[e] * (targets[e] != node)
+                    excess = outwards * total + (rows[c + 1] - rows[c] + 4) * _EPSILON * size
+                    if excess <= 0:
+                        continue
+                    if not leaves > 0 or not excess < np.inf:
+                        return False
+                    bounds[node] = max(0.0, _moved(g, c, bounds, outwards * excess / leaves, rewards[c]))
+                    moved = True
+    return True
+
+
+@kernel
+def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float) -> float:
+    """A node's bound moved by an amount or at least one double, and for a free choice no further than needed."""
+    old = bounds[g.sources[c]]
+    new = old + amount
+    if new == old:
+        new = old + math.copysign(old * _EPSILON + 5e-324, amount)
+    if reward > 0:
+        return new
+    furthest = old
+    for e in range(g.rows[c], g.rows[c + 1]):
+        furthest = max(furthest, bounds[g.targets[e]]) if amount > 0 else min(furthest, bounds[g.targets[e]])
+    return min(new, furthest) if amount > 0 else max(new, furthest)

@@ -1,0 +1,42 @@
+"""When a search for a cheap scheduler is over."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from prism_safe.mdp.problem import Threshold
+
+# Bounds are rounded outwards, so they never quite meet.
+LEAST_GAP = 1e-9
+
+
+@dataclass(frozen=True)
+class Target:
+    """The relative gap to close, or the cost bound κ to meet or refute."""
+
+    gap: float
+    bound: Threshold | None = None
+
+    def met(self, upper: float) -> bool:
+        return self.bound is not None and self.bound.admits(upper)
+
+    def refuted(self, lower: float) -> bool:
+        return self.bound is not None and not self.bound.admits(lower)
+
+    def cutoff(self, upper: float) -> float:
+        """The lower bound that would end the search, given the upper bound."""
+        if math.isinf(upper):
+            return upper
+        if self.met(upper):
+            return 0.0
+        cutoff = upper * (1 - max(self.gap, LEAST_GAP) * (1 - 1e-6))
+        if self.bound is None:
+            return cutoff
+        return max(cutoff, min(float(self.bound.value) * (1 + 1e-15) + 1e-300, upper * (1 - LEAST_GAP)))
+
+    def precision(self, cost: float) -> float:
+        """The relative gap that matters around a cost."""
+        if self.bound is None or not 0 < cost < math.inf:
+            return max(self.gap, LEAST_GAP)
+        return max(min(self.gap, abs(float(self.bound.value) - cost) / cost), LEAST_GAP)
