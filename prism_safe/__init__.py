@@ -1,1 +1,58 @@
-"""Safety-constrained reinforcement learning for PRISM-language MDPs."""
+"""Safety-constrained reinforcement learning for PRISM-language MDPs.
+
+What this module and `prism_safe.gym` export is public, and nothing else is.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+from prism_safe.errors import Error, Infeasible, LimitReached
+
+if TYPE_CHECKING:
+    from prism_safe.api import conflict_sets, learn, shield, solve
+    from prism_safe.loading import load
+    from prism_safe.mdp.problem import Problem
+    from prism_safe.results import Interrupted, Result
+    from prism_safe.schedulers import Scheduler, Shield
+
+__all__ = [
+    "Error",
+    "Infeasible",
+    "Interrupted",
+    "LimitReached",
+    "Problem",
+    "Result",
+    "Scheduler",
+    "Shield",
+    "conflict_sets",
+    "learn",
+    "load",
+    "shield",
+    "solve",
+]
+
+# Imported on first use, so that --help is instant and `check` does without the numerical libraries.
+_HOMES = {
+    "Interrupted": "results",
+    "Problem": "mdp.problem",
+    "Result": "results",
+    "Scheduler": "schedulers",
+    "Shield": "schedulers",
+    "conflict_sets": "api",
+    "learn": "api",
+    "load": "loading",
+    "shield": "api",
+    "solve": "api",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -9,3 +9,11 @@ class Error(Exception):
 
 class LimitReached(Error):
     """A limit on time or work ended a step before it had an answer."""
+
+
+class StormFailure(Error):
+    """Storm refused a task, ran out of memory or crashed."""
+
+
+class Infeasible(Error):
+    """No shield exists. The message says why."""

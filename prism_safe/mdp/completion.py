@@ -16,7 +16,7 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.arrival import attractor, starts_well, viable
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.enclosure import lower_risks
-from prism_safe.mdp.graph import Graph, best_choices, chosen, components, next_values, reached, trimmed
+from prism_safe.mdp.graph import Graph, aimless, best_choices, chosen, components, next_values, trimmed
 from prism_safe.mdp.iteration import safest
 from prism_safe.mdp.kernel import kernel
 from prism_safe.mdp.rules import Rules
@@ -57,7 +57,9 @@ class Game:
         dirty[g.sources[forced if after is None else forced & ~after.allowed]] = True
         while True:
             usable = viable(g, rules.usable, forced) if (forced & ~rules.usable).any() else rules.usable
-            policy = self._play(forced, usable, risks, dirty) if starts_well(g, usable) else Refusal(True)
+            if not starts_well(g, usable):
+                return Refusal(certain=not guessed)
+            policy = self._play(g, forced, usable, risks, dirty, self._limit)
             if isinstance(policy, Refusal):
                 return Refusal(policy.certain and not guessed)
             allowed = trimmed(g, forced | chosen(g, policy))
@@ -69,14 +71,15 @@ class Game:
             forced, guessed = rules.closed(forced | (urgent if urgent.any() else picks)), True
             dirty[:] = True
 
-    def worst_risk(self, forced: Bools, after: Completed) -> float:
-        """The least worst risk with the forced choices, whatever the bound; 1 if they lose the goal."""
+    def worst_risk(self, forced: Bools) -> float:
+        """The least worst risk of a shield with the forced choices, whatever the bound."""
         rules, g = self.rules, self.rules.graph
         forced = rules.closed(forced)
-        usable, risks = viable(g, rules.permitted | forced, forced), np.where(g.risky, 0.0, after.risks)
-        if not starts_well(g, usable):
-            return 1.0
-        self._play(forced, usable, risks, np.ones(len(risks), np.bool_), limit=2.0)
+        usable = viable(g, rules.permitted | forced, forced)
+        if not starts_well(g, usable):  # the goal is lost, but the risk is still of interest
+            g, usable = aimless(g), rules.permitted | forced
+        risks = g.violated.astype(np.float64)
+        self._play(g, forced, usable, risks, g.risky.copy(), 2.0)
         return min(1.0, float(risks[g.initial]))
 
     @cached_property
@@ -98,12 +101,9 @@ class Game:
         others = usable & ~found.allowed & (picked & g.risky)[g.sources]
         return Refusal(proof.certain and not guessed and not others.any())
 
-    def _play(
-        self, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float | None = None
-    ) -> Ints | Refusal:
+    def _play(self, g: Graph, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float) -> Ints | Refusal:
         """Raise `risks` to the value of the game, and return our policy."""
-        g, forced = self.rules.graph, forced & usable
-        limit, shortcuts = self._limit if limit is None else limit, 0
+        forced, shortcuts = forced & usable, 0
         for _ in range(_ROUNDS):
             self.rules.deadline.check()
             self.work += _raise(g, forced, usable, risks, dirty, limit)
@@ -125,20 +125,12 @@ class Game:
 
     def _shortcut(self, forced: Bools, usable: Bools, risks: Floats, dirty: Bools) -> None:
         """Where sweeps creep, fix the opponent's best choices and solve for our best answer directly."""
-        g = self.rules.graph
+        g = aimless(self.rules.graph)
         opponent = best_choices(g, forced, -next_values(g, risks))
-        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable) & g.risky[g.sources]
-        aimless = g._replace(pays=np.zeros_like(g.pays))
-        mask |= ~g.risky[g.sources]
-        solved = lower_risks(aimless, mask, safest(aimless, mask, None, self.rules.deadline))
-        np.maximum(risks, solved, out=risks)
+        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable)
+        np.maximum(risks, lower_risks(g, mask, safest(g, mask, None, self.rules.deadline)), out=risks)
         dirty |= g.risky
         self.work += 50 * len(g.targets)
-
-
-def reachable_choices(g: Graph, allowed: Bools) -> Bools:
-    """All choices, allowed or not, of the nodes that the allowed ones reach."""
-    return reached(g, allowed)[g.sources]
 
 
 @kernel

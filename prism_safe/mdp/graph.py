@@ -45,6 +45,11 @@ def make_graph(mdp: Mdp, pays: Bools, risky: Bools, violated: Bools) -> Graph:
     )
 
 
+def aimless(g: Graph) -> Graph:
+    """The same graph with no goal to reach."""
+    return g._replace(pays=np.zeros_like(g.pays))
+
+
 def chosen(g: Graph, policy: Ints) -> Bools:
     """The choices of a policy, as a mask."""
     mask = np.zeros(len(g.sources) + 1, np.bool_)

@@ -12,6 +12,7 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.graph import Graph, make_graph
 from prism_safe.mdp.kernel import kernel
 from prism_safe.mdp.mdp import Mdp
+from prism_safe.mdp.model import Valuation
 from prism_safe.mdp.problem import Problem
 
 START = 0
@@ -49,6 +50,18 @@ class Product:
         """The choices that count towards permissiveness: those in phase 0."""
         sources = self.mdp.sources
         return (self.phase[sources] == START) & (sources < self.plain)
+
+    @cached_property
+    def step_name(self) -> str | None:
+        """The name under which the step count appears beside the variables; None without a step bound."""
+        name = "_steps"
+        while name in self.problem.model.variables:
+            name = f"_{name}"
+        return None if self.problem.safety.steps is None else name
+
+    def valuation(self, node: int) -> Valuation:
+        values = self.problem.model.valuation(self.state[node])
+        return values if self.step_name is None else {**values, self.step_name: int(self.step[node])}
 
     def costs(self, model_costs: Floats) -> Floats:
         """Costs of the model's choices as costs of ours. They stop at the goal."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Ints
+from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.arrival import attractor
-from prism_safe.mdp.certificate import Certificate, certify
+from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.enclosure import lower_risks
 from prism_safe.mdp.evaluation import Solution, evaluate
 from prism_safe.mdp.exact import exact_risks
@@ -61,9 +61,10 @@ def relax(rules: Rules, optimiser: Optimiser, price: float, hint: Ints | None, c
         if found.value >= cutoff:
             break
         if found.safe is None and math.isinf(price):
-            found = _at_least_risk(rules, optimiser, found, current)
-            if found.safe is None:
-                break
+            safer = safer_policy(rules, optimiser.mask, current)
+            if isinstance(safer, Refusal):
+                return replace(found, infeasible=safer.certain)
+            found = replace(found, safe=evaluate(optimiser.g, safer, optimiser.costs))
         if found.safe is None:
             scale = current.cost or float(optimiser.costs.max(initial=0)) or 1.0
             price = price * next(raises) if price else scale / max(current.risk, 1e-30) / 16
@@ -81,17 +82,15 @@ def relax(rules: Rules, optimiser: Optimiser, price: float, hint: Ints | None, c
     return found
 
 
-def _at_least_risk(rules: Rules, optimiser: Optimiser, found: Relaxation, safest: Solution) -> Relaxation:
-    """Even the safest policy looks unsafe: prove that, or find a safer one in exact arithmetic."""
-    g, mask = optimiser.g, optimiser.mask
+def safer_policy(rules: Rules, mask: Bools, safest: Solution) -> Ints | Refusal:
+    """Even the safest policy of a mask looks unsafe: prove that all are, or find a safe one in exact arithmetic."""
+    g = rules.graph
     if not rules.bound.admits(float(lower_risks(g, mask, safest)[g.initial])):
-        return replace(found, infeasible=True)
+        return Refusal(certain=True)
     exact = exact_risks(rules.product, mask, safest.policy, worst=False, deadline=rules.deadline)
-    if exact is None:
-        return found
-    if not rules.bound.admits(exact[0][g.initial]):
-        return replace(found, infeasible=True)
-    return replace(found, safe=evaluate(g, exact[1], optimiser.costs))
+    if exact is not None and rules.bound.admits(exact[0][g.initial]):
+        return exact[1]
+    return Refusal(certain=exact is not None)
 
 
 @dataclass(frozen=True, eq=False)

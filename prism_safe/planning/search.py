@@ -55,6 +55,7 @@ class Search:
         self._open = [_Node(0.0, 0, np.empty(0, np.int64), price, hint)]
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._numbered = 0
+        self._precision: float | None = None
         self._ceiling = math.inf  # on what branching may claim
 
     @property
@@ -67,11 +68,20 @@ class Search:
         return min(self._closed, self._open[0].bound if self._open else math.inf, self._ceiling, self.upper)
 
     @property
-    def exhausted(self) -> bool:
-        return not self._open
+    def obstacle(self) -> str:
+        """Why a search that has ended left the gap open."""
+        if self.rules.randomized and (self.rules.memoryless or self.rules.required.any()):
+            return "with --memoryless or --require, the randomised problem is not convex and the gap may stay open"
+        if not self._open:
+            return "the bounds are as close as floating point can prove them here"
+        return f"branch and bound reached its limit of {self.nodes} nodes; widen --gap, or try --randomized"
 
-    def run(self, target: Target, nodes: int) -> None:
-        """Go on until the target is reached or this many nodes are done in all."""
+    def run(self, target: Target, nodes: int, precision: float | None = None) -> None:
+        """Go on until the target is reached or this many nodes are done in all.
+
+        `precision` is the relative gap that the bounds must be good for, if that is less than the target's.
+        """
+        self._precision = precision
         while self._open and self.nodes < nodes:
             if self.root is not None and self._open[0].bound >= target.cutoff(self.upper):
                 return
@@ -96,13 +106,13 @@ class Search:
         if not starts_well(g, mask) or (rules.required.any() and not self._can_meet_requirements(mask, node)):
             return math.inf, []
         optimiser, is_root = Optimiser(g, mask, self.costs, rules.deadline), self.root is None
-        gap = target.precision(self.upper)
+        gap = self._precision or target.precision(self.upper)
         cutoff = math.inf if is_root else target.cutoff(self.upper) * (1 + gap / 100)
         relaxed = relax(rules, optimiser, node.price, node.hint, cutoff, gap / 1000)
         if relaxed.infeasible:
             return math.inf, []
         if is_root:
-            bound = self._root_bound(optimiser, relaxed, target)
+            bound = self._root_bound(optimiser, relaxed, min(gap, target.precision(relaxed.value)))
         else:
             bound = max(node.bound, own_bound(rules, optimiser, relaxed))
         if relaxed.safe is None or (not is_root and bound >= target.cutoff(self.upper)):
@@ -123,8 +133,8 @@ class Search:
         hint = relaxed.optimum.policy if keeps_hints else node.hint
         return bound, [self._child(node, bound, removed, relaxed.price, hint) for removed in self._split(choice)]
 
-    def _root_bound(self, optimiser: Optimiser, relaxed: Relaxation, target: Target) -> float:
-        bound = storm_bound(self.rules, optimiser, relaxed, target.precision(relaxed.value))
+    def _root_bound(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> float:
+        bound = storm_bound(self.rules, optimiser, relaxed, gap)
         self.root, self._open[0] = relaxed, replace(self._open[0], bound=bound)
         return bound
 

@@ -1,0 +1,246 @@
+"""The functions behind the commands `learn`, `solve` and `shield`."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from prism_safe import options
+from prism_safe.errors import Error, Infeasible, LimitReached
+from prism_safe.learning import paper
+from prism_safe.learning.environments import Environment, External, Simulator
+from prism_safe.learning.journal import Iteration, Journal
+from prism_safe.learning.knowledge import Knowledge, cost_bounds, model_costs
+from prism_safe.learning.optimistic import learn_optimistically
+from prism_safe.learning.run import Run
+from prism_safe.mdp.problem import Problem
+from prism_safe.mdp.restrictions import Restriction
+from prism_safe.mdp.rules import Rules
+from prism_safe.options import Names
+from prism_safe.planning.candidate import Candidate
+from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.target import Target
+from prism_safe.results import Choice, ConflictSets, Interrupted, Result, Status
+from prism_safe.schedulers import Scheduler, Shield
+from prism_safe.synthesis.conflicts import minimal_conflict_sets
+from prism_safe.synthesis.distributions import with_distributions
+from prism_safe.synthesis.infeasibility import explain
+from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
+
+_SHIELD_WORK = 1e10  # for growth, in transitions visited
+_CONFLICT_SECONDS = 60.0
+_INTERRUPTED = "interrupted"
+
+
+def learn(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    gap: float = 0.001,
+    randomized: bool = False,
+    memoryless: bool = False,
+    cost_lower: float | str | None = None,
+    cost_upper: float | str | None = None,
+    cost_depends_on: Names | None = None,
+    method: str = "optimistic",
+    synthesis: str = "auto",
+    require: Names = (),
+    forbid: Names = (),
+    max_iterations: int = 1000,
+    max_episodes: int = 20_000_000,
+    timeout: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    environment: Any = None,
+    state_of: Callable[[Any], Any] | None = None,
+    actions: Sequence[str] | None = None,
+    progress: Callable[[Iteration], None] | None = None,
+) -> Result:
+    """Learn the cheapest safe scheduler while the costs are unknown, keeping the safety bound in each episode.
+
+    The arguments are the options of the command `learn`. Episodes run on a simulator of the model, or in the
+    Gymnasium `environment`: `state_of` then turns its observations into variable values, and `actions` names its
+    actions in order. `progress` is called after each deployment. Ctrl-C raises `Interrupted`.
+    """
+    target = options.target_for(problem, gap)
+    options.one_of("synthesis", synthesis, ENGINES)
+    if options.one_of("method", method, ("optimistic", "paper")) == "paper":
+        if randomized or synthesis not in ("auto", "smt"):
+            raise Error("--method paper runs z3 on deterministic schedulers; leave out --randomized and --synthesis")
+        timeout = paper.DEFAULT_SECONDS if timeout is None else timeout
+    rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    paid = np.zeros(problem.model.mdp.choices, np.bool_)
+    paid[rules.product.choice[rules.graph.pays[rules.graph.sources]]] = True
+    bounds = cost_bounds(problem, cost_lower, cost_upper, paid)
+    knowledge = Knowledge(problem.model, bounds, options.variable_names(cost_depends_on), paid)
+    world: Environment
+    if environment is not None:
+        from prism_safe.gym.system import as_system
+
+        world = External(as_system(problem, environment, state_of, actions), knowledge)
+    elif state_of is not None or actions is not None:
+        raise Error("state_of and actions describe an environment; give one as environment=...")
+    else:
+        world = Simulator(model_costs(problem), knowledge, paid)
+    journal = Journal()
+    if checkpoint is not None:
+        from prism_safe.formats.checkpoint import open_journal
+
+        journal = open_journal(checkpoint, rules, knowledge)
+    run = Run(
+        *(rules, target, knowledge, world, journal),
+        options.whole_number("seed", seed, 0),
+        options.whole_number("max_iterations", max_iterations, 0),
+        options.whole_number("max_episodes", max_episodes, 0),
+        progress or (lambda iteration: None),
+    )
+    ending = _ending(lambda: paper.learn_as_printed(run) if method == "paper" else learn_optimistically(run, synthesis))
+    run.report()
+    result = replace(
+        _result(rules, restrictions, target, run.lower, run.best, ending),
+        shield=run.shield and Shield(run.shield),
+        iterations=tuple(run.iterations),
+        true_cost=run.best and world.true_cost(run.best.rules.product, run.best.solution.policy),
+    )
+    return _unless_interrupted(result, ending)
+
+
+def solve(
+    problem: Problem,
+    *,
+    gap: float = 0.001,
+    randomized: bool = False,
+    memoryless: bool = False,
+    require: Names = (),
+    forbid: Names = (),
+    max_iterations: int | None = None,
+    timeout: float | None = None,
+) -> Result:
+    """The cheapest safe scheduler when the costs are known.
+
+    `max_iterations` limits the nodes of branch and bound; the default depends on the model's size.
+    """
+    target = options.target_for(problem, gap)
+    rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    nodes = default_nodes(rules) if max_iterations is None else options.whole_number("max_iterations", max_iterations, 0)
+    search = Search(rules, model_costs(problem))
+    ending = _ending(lambda: search.run(target, nodes))
+    return _unless_interrupted(
+        _result(rules, restrictions, target, search.lower, search.best, ending or search.obstacle), ending
+    )
+
+
+def shield(
+    problem: Problem,
+    *,
+    randomized: bool = False,
+    memoryless: bool = False,
+    synthesis: str = "auto",
+    require: Names = (),
+    forbid: Names = (),
+    timeout: float | None = None,
+) -> Shield:
+    """A shield for the safety property. With a performance property, it also keeps the goal in reach.
+
+    Raises `Infeasible` if there is none, and `LimitReached` if a limit comes before the first one is found.
+    """
+    options.one_of("synthesis", synthesis, ENGINES)
+    rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    synthesiser = Synthesiser(synthesis, _SHIELD_WORK, SEARCH_SECONDS if timeout is None else timeout)
+
+    def synthesise() -> None:
+        found = synthesiser.synthesise(rules, np.zeros_like(rules.required))
+        if found is None and not (randomized and memoryless):
+            raise Infeasible(explain(rules, restrictions))
+        if found is None:
+            _refuse_mixed_memoryless(rules, restrictions)
+        elif randomized:
+            synthesiser.confirmed(*with_distributions(rules, found))
+
+    ending = _ending(synthesise)
+    if synthesiser.found is None:
+        raise KeyboardInterrupt if ending == _INTERRUPTED else LimitReached(ending)
+    if ending == _INTERRUPTED:
+        raise Interrupted(Shield(synthesiser.found))
+    if ending:
+        logging.getLogger("prism_safe").warning("this is the largest shield so far: %s", ending)
+    return Shield(synthesiser.found)
+
+
+def conflict_sets(problem: Problem, *, limit: int = 100, timeout: float | None = _CONFLICT_SECONDS) -> ConflictSets:
+    """Up to `limit` minimal sets of choices such that every scheduler that takes them all is unsafe.
+
+    They depend on the safety property alone.
+    """
+    limit = options.whole_number("limit", limit, 0)
+    rules, _ = options.rules_for(replace(options.checked(problem), performance=None), False, False, (), (), timeout)
+    product, model, sets = rules.product, problem.model, []
+
+    def described(c: int) -> Choice:
+        index = int(product.choice[c])
+        return Choice(product.valuation(product.mdp.sources[c]), model.action(index), index)
+
+    try:
+        for conflict in itertools.islice(minimal_conflict_sets(rules), limit + 1):
+            sets.append(tuple(map(described, conflict)))
+    except LimitReached:
+        return ConflictSets(sets, complete=False)
+    return ConflictSets(sets[:limit], complete=len(sets) <= limit)
+
+
+def _refuse_mixed_memoryless(rules: Rules, restrictions: Sequence[Restriction]) -> None:
+    """No deterministic memoryless shield exists. Only if none with memory does either are mixes ruled out too."""
+    relaxed = replace(rules, memoryless=False)
+    if Synthesiser("numeric", 0).first(relaxed, np.zeros_like(rules.required)) is None:
+        raise Infeasible(explain(relaxed, restrictions))
+    raise LimitReached("no deterministic memoryless shield exists, and the search for a randomised one is not convex")
+
+
+def _ending(work: Callable[[], object]) -> str | None:
+    """Do the work. Returns what ended it early, if anything did."""
+    try:
+        work()
+    except LimitReached as limit:
+        return str(limit)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return None
+
+
+def _unless_interrupted(result: Result, ending: str | None) -> Result:
+    if ending == _INTERRUPTED:
+        raise Interrupted(result)
+    return result
+
+
+def _result(
+    rules: Rules,
+    restrictions: Sequence[Restriction],
+    target: Target,
+    lower: float,
+    best: Candidate | None,
+    ending: str | None,
+) -> Result:
+    upper = math.inf if best is None else best.upper
+    status: Status = "stopped"
+    if math.isinf(lower):
+        status, ending = "infeasible", explain(replace(rules, deadline=options.deadline_for(None)), restrictions)
+    elif target.met(upper):
+        status, ending = "satisfied", None
+    elif target.refuted(lower) and rules.product.problem.performance:
+        status = "infeasible"
+        ending = (
+            f"No safe scheduler meets {rules.product.problem.performance.text}: "
+            f"the least possible cost lies between {lower:.7g} and {upper:.7g}."
+        )
+    elif lower >= target.cutoff(upper) and target.bound is None:
+        status, ending = "optimal", None
+    elif lower >= target.cutoff(upper):
+        ending = "the cost bound is within rounding of the least possible cost; move it a little"
+    return Result(status, lower, upper, best and best.risk, best and Scheduler(best.scheduler), ending)

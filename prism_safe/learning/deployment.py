@@ -1,0 +1,106 @@
+"""One deployment: episodes inside a shield, until they stop bringing news."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.learning.environments import Environment, Tally
+from prism_safe.learning.knowledge import Knowledge
+from prism_safe.learning.qlearning import Learner
+from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.evaluation import evaluate, visits
+from prism_safe.mdp.graph import chosen, next_values, reached
+from prism_safe.mdp.iteration import cheapest
+from prism_safe.planning.candidate import Candidate
+
+_LONGEST_EPISODE = 20_000_000
+_FIRST_BATCH = 2
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long a deployment may go on."""
+
+    tolerable: float  # an expected cost still in doubt that is small enough to stop at
+    patience: int  # episodes without news
+    episodes: int
+    steps: int
+
+
+def deploy(
+    environment: Environment,
+    knowledge: Knowledge,
+    plan: Candidate,
+    allowed: Bools,
+    effort: Effort,
+    seed: np.random.SeedSequence,
+    tally: Tally,
+) -> bool:
+    """Run episodes in the shield `allowed`, around the optimistic plan. False if a limit cut them short."""
+    product, g = plan.rules.product, plan.rules.graph
+    q = make_learner(knowledge, plan, allowed, seed)
+    nodes = np.flatnonzero((often := visits(g, q.guide)) * (q.guide >= 0) * g.pays)
+    kinds, often = q.kinds[q.guide[nodes]], often[nodes]
+    widths = often * np.append(knowledge.high - knowledge.low, 0)[kinds]
+    at_first, last_news = widths.sum(), 0
+    while True:
+        batch = min(max(_FIRST_BATCH, tally.episodes // 4), effort.episodes - tally.episodes)
+        if batch <= 0 or tally.steps >= effort.steps:
+            return False
+        before = len(tally.choices)
+        environment.run(q, product, batch, tally, plan.rules.deadline)
+        news = len(tally.choices) - before
+        last_news = tally.episodes if news else last_news
+        doubt = widths @ q.unseen[kinds]
+        if doubt <= max(effort.tolerable, at_first * SHARE) and news <= RATE * batch * max(1, at_first and 1):
+            return True
+        if doubt <= effort.tolerable and news * SLOW <= len(tally.choices):
+            return True
+        if tally.episodes - last_news >= max(effort.patience, last_news):
+            return True
+
+
+import os
+SHARE = float(os.environ.get("SHARE", 0.25))
+RATE = float(os.environ.get("NRATE", 1))
+SLOW = float(os.environ.get("SLOW", 10))
+
+
+def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np.random.SeedSequence) -> Learner:
+    rules, product, g = plan.rules, plan.rules.product, plan.rules.graph
+    steps = g.pays[g.sources].astype(np.float64)
+    step_cost = 1e-9 * (float(knowledge.high.max()) or 1.0)
+    costs = product.costs(knowledge.optimistic()) + step_cost * steps
+    optimum = cheapest(g, allowed, costs, plan.solution.policy, rules.deadline)
+    guide = optimum.policy
+    if rules.memoryless:  # the optimum inside the shield has memory, and it is the plan's costs that are needed
+        guide = np.where(reached(g, chosen(g, plan.solution.policy)), plan.solution.policy, guide)
+    length = min(evaluate(g, guide, steps).cost, _LONGEST_EPISODE)
+    return Learner(
+        g.groups,
+        np.where(allowed, step_cost + next_values(g, optimum.costs), np.inf),
+        _kinds(knowledge, product.choice),
+        np.append(knowledge.low, 0.0),
+        np.append(knowledge.low < knowledge.high, False),
+        guide,
+        step_cost,
+        int(4 * length) + 20,
+        min(int(100 * length) + 1000, _LONGEST_EPISODE),
+        seed.generate_state(1, np.uint64),
+    )
+
+
+def _kinds(knowledge: Knowledge, choices: Ints) -> Ints:
+    """Mixes get a kind of their own, which is free."""
+    return np.where(choices >= 0, knowledge.kinds[choices], len(knowledge.low)).astype(np.int32)
+
+
+def interest(knowledge: Knowledge, plan: Candidate) -> Floats:
+    """How much a shield should want each choice: it is unseen, near the plan's path, and may beat the plan."""
+    product, g, solution = plan.rules.product, plan.rules.graph, plan.solution
+    widths = product.costs(knowledge.pessimistic() - knowledge.optimistic())
+    values = np.where(np.isfinite(solution.costs), solution.costs, 0)
+    behind = product.costs(knowledge.optimistic()) + next_values(g, values) - values[g.sources]
+    return visits(g, solution.policy)[g.sources] * widths * widths / (widths + np.maximum(behind, 0) + 1e-300)

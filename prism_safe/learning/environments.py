@@ -1,0 +1,141 @@
+"""Where episodes run: on our simulator, which alone knows the true costs, or in the user's system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from prism_safe.errors import Error
+from prism_safe.limits import Deadline
+from prism_safe.learning.knowledge import Knowledge
+from prism_safe.learning.qlearning import Learner, choose, simulate, successor, update
+from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.evaluation import evaluate
+from prism_safe.mdp.product import Product
+
+_STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
+
+
+@dataclass
+class Tally:
+    """What the episodes of one deployment brought. It is kept up to date, so an interrupt loses nothing."""
+
+    episodes: int = 0
+    violations: int = 0
+    steps: int = 0
+    choices: list[int] = field(default_factory=list)  # of the model, whose costs were news
+    costs: list[float] = field(default_factory=list)
+
+
+class System(Protocol):
+    """The user's environment, in the model's numbers."""
+
+    def reset(self, seed: int | None) -> int:
+        """Start an episode, and return its state."""
+
+    def step(self, choice: int) -> tuple[int, float, bool, bool]:
+        """Take a choice. Returns the next state, the cost, and whether the episode terminated or was truncated."""
+
+
+class Simulator:
+    """Samples the model. It gives away the cost of a choice only when that is taken."""
+
+    repeatable = True
+
+    def __init__(self, true_costs: Floats, knowledge: Knowledge, paid: Bools) -> None:
+        # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
+        knowledge.check(np.flatnonzero(paid), true_costs[paid])
+        self._costs, self._knowledge = true_costs, knowledge
+        self._mapped: tuple[Product, Floats, Ints] | None = None
+
+    def run(self, q: Learner, product: Product, episodes: int, tally: Tally, deadline: Deadline) -> None:
+        if self._mapped is None or self._mapped[0] is not product:
+            self._mapped = product, product.costs(self._costs), np.empty(len(q.unseen), np.int32)
+        _, costs, news = self._mapped
+        end = tally.episodes + episodes
+        while tally.episodes < end:
+            deadline.check()
+            counts = simulate(q, product.graph, costs, tally.episodes, end - tally.episodes, _STEPS_AT_A_TIME, news)
+            choices = product.choice[news[: counts[3]]]
+            tally.episodes += counts[0]
+            tally.violations += counts[1]
+            tally.steps += counts[2]
+            tally.choices += choices.tolist()
+            tally.costs += self._costs[choices].tolist()
+            self._knowledge.record(choices, self._costs[choices])
+
+    def check_replayed(self, choices: Ints, costs: Floats) -> bool:
+        """Whether costs from a checkpoint are this simulator's."""
+        return bool(np.allclose(self._costs[choices], costs, rtol=1e-9, atol=0))
+
+    def true_cost(self, product: Product, policy: Ints) -> float | None:
+        return evaluate(product.graph, policy, product.costs(self._costs)).cost
+
+
+class External:
+    """Runs the learner step by step in a system, and checks that the system keeps to the model."""
+
+    repeatable = False
+
+    def __init__(self, system: System, knowledge: Knowledge) -> None:
+        self._system, self._knowledge = system, knowledge
+
+    def run(self, q: Learner, product: Product, episodes: int, tally: Tally, deadline: Deadline) -> None:
+        model, g = product.problem.model, product.graph
+        for _ in range(episodes):
+            deadline.check()
+            state = self._system.reset(int(q.random[0]) % 2**31 if tally.episodes == 0 else None)
+            if state != model.mdp.initial:
+                raise Error(
+                    f"the environment starts in {model.describe(state)}, but {model.name} starts in "
+                    f"{model.describe(model.mdp.initial)}; the guarantee holds only if they agree"
+                )
+            tally.episodes += 1
+            node, step, over = g.initial, 0, False
+            while g.pays[node] and step < q.cutoff and not over:
+                deadline.check()
+                node, over = self._step(q, product, choose(q, node, tally.episodes - 1, step), tally)
+                step += 1
+            tally.violations += int(g.violated[node])
+
+    def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, bool]:
+        model, g, choice = product.problem.model, product.graph, int(product.choice[c])
+        if choice < 0:  # a mix, which we resolve ourselves
+            node, cost, truncated = successor(g.rows, g.targets, g.probabilities, c, q.random), 0.0, False
+        else:
+            state, cost, terminated, truncated = self._system.step(choice)
+            tally.steps += 1
+            node = _node_after(product, c, state)
+            if not self._knowledge.agrees(choice, cost):
+                self._knowledge.record(np.array([choice]), np.array([cost]))
+                tally.choices.append(choice)
+                tally.costs.append(cost)
+            if terminated and g.pays[node]:
+                raise Error(
+                    f"the environment ended an episode in {model.describe(state)}, which is no goal state; "
+                    "add the states in which it ends to the target of the performance property"
+                )
+        update(q, c, cost, node, not g.pays[node])
+        return node, truncated
+
+    def check_replayed(self, choices: Ints, costs: Floats) -> bool:
+        return True
+
+    def true_cost(self, product: Product, policy: Ints) -> float | None:
+        return None
+
+
+def _node_after(product: Product, c: int, state: int) -> int:
+    g, model = product.graph, product.problem.model
+    for node in g.targets[g.rows[c] : g.rows[c + 1]].tolist():
+        if product.state[node] == state:
+            return int(node)
+    raise Error(
+        f"the environment moved to {model.describe(state)} after {model.describe_choice(product.choice[c])}, "
+        f"but {model.name} has no such transition; the guarantee holds only if they agree"
+    )
+
+
+Environment = Simulator | External

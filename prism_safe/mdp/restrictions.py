@@ -1,0 +1,65 @@
+"""`--require` and `--forbid`: choices named as `ACTION` or `ACTION:GUARD`."""
+
+from __future__ import annotations
+
+import difflib
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.errors import Error
+from prism_safe.limits import Deadline
+from prism_safe.mdp.arrays import Bools
+from prism_safe.mdp.model import Model
+from prism_safe.mdp.product import Product
+from prism_safe.mdp.rules import Rules
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    required: bool
+    text: str
+    choices: Bools  # of the model
+
+    def __str__(self) -> str:
+        return f"--{'require' if self.required else 'forbid'} {self.text}"
+
+
+def read_restrictions(model: Model, require: Sequence[str], forbid: Sequence[str]) -> list[Restriction]:
+    return [_read(model, text, required) for required, texts in ((True, require), (False, forbid)) for text in texts]
+
+
+def make_rules(
+    product: Product, restrictions: Sequence[Restriction], memoryless: bool, randomized: bool, deadline: Deadline
+) -> Rules:
+    required, forbidden = (np.zeros(product.mdp.choices, np.bool_) for _ in range(2))
+    for restriction in restrictions:
+        (required if restriction.required else forbidden)[product.lift(restriction.choices)] = True
+    return Rules(product, ~forbidden, required, memoryless, randomized, deadline)
+
+
+def action_number(model: Model, action: str) -> int:
+    """The number of an action, whose name may stand in brackets; `[]` is that of unnamed choices."""
+    name = action.strip().removeprefix("[").removesuffix("]").strip()
+    if name in model.action_names:
+        return model.action_names.index(name)
+    close = difflib.get_close_matches(name, model.action_names, n=1)
+    known = ", ".join(other or "[]" for other in model.action_names)
+    hint = f"did you mean {close[0]}?" if close else f"its actions are {known}"
+    raise Error(f"{model.name} has no action {name!r}; {hint}")
+
+
+def _read(model: Model, text: str, required: bool) -> Restriction:
+    action, colon, guard = text.partition(":")
+    restriction = Restriction(required, text, np.zeros(model.mdp.choices, np.bool_))
+    try:
+        restriction.choices[:] = model.actions == action_number(model, action)
+        if colon:
+            restriction.choices[~model.where(guard)[model.mdp.sources]] = False
+    except Error as error:
+        raise Error(f"{restriction}: {error}") from None
+    if not restriction.choices.any():
+        logging.getLogger("prism_safe").warning("%s matches no choice of a reachable state", restriction)
+    return restriction

@@ -1,0 +1,76 @@
+"""The encoding as a mixed-integer program for HiGHS. Its tolerances may let too much through, never too little."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import highspy
+import numpy as np
+
+from prism_safe.limits import Deadline
+from prism_safe.mdp.arrays import Bools
+from prism_safe.synthesis.answer import Answer
+from prism_safe.synthesis.structure import Clause, Structure
+
+_NEGLIGIBLE = 1e-6  # leaving such a probability out relaxes the program, and spares HiGHS a tiny coefficient
+_SLACK = 1e-5  # above HiGHS's own tolerances, so that it cuts off no shield that meets the bound exactly
+
+
+class Milp:
+    """The columns are the Boolean variables of the structure, and then a risk for each node."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self._highs = structure, highspy.Highs()
+        rules, g = structure.rules, structure.rules.graph
+        for option, value in {"output_flag": False, "threads": 1, "random_seed": 0, "mip_rel_gap": 0.0}.items():
+            self._highs.setOptionValue(option, value)
+        self._booleans = len(g.sources) + len(g.pays)
+        lower = np.concatenate([np.zeros(self._booleans), g.violated])
+        upper = np.concatenate([structure.choices, structure.nodes, g.risky | g.violated]).astype(np.float64)
+        lower[structure.reach(g.initial)] = structure.nodes[g.initial]
+        self._highs.addVars(len(lower), lower, upper)
+        columns = np.arange(self._booleans, dtype=np.int32)
+        self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
+        counted = np.flatnonzero(structure.choices & rules.product.counted).astype(np.int32)
+        self._highs.changeColsCost(len(counted), counted, -np.ones(len(counted)))
+        self._at_least({self._booleans + g.initial: -1.0}, -float(rules.bound.value) - _SLACK)
+        for node in np.flatnonzero(structure.nodes).tolist():
+            self._add_node(node)
+        self.add([*structure.rule_clauses(), *structure.entry_clauses()])
+        self._highs.HandleKeyboardInterrupt = True
+
+    def add(self, clauses: Iterable[Clause]) -> None:
+        for clause in clauses:
+            self._at_least(dict.fromkeys(clause.given, -1.0) | dict.fromkeys(clause.some, 1.0), 1 - len(clause.given))
+
+    def solve(self, assumed: Bools, deadline: Deadline) -> Answer:
+        highs, choices = self._highs, self.structure.choices
+        columns = np.arange(len(choices), dtype=np.int32)
+        highs.changeColsBounds(len(columns), columns, (assumed & choices) * 1.0, choices * 1.0)
+        highs.setOptionValue("time_limit", deadline.remaining)
+        highs.solve()
+        status = highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kInterrupt:
+            raise KeyboardInterrupt
+        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return Answer(None, final=False)
+        allowed = np.array(highs.getSolution().col_value[: len(choices)]) > 0.5
+        return Answer(allowed, final=status == highspy.HighsModelStatus.kOptimal)
+
+    def _add_node(self, node: int) -> None:
+        structure, risks = self.structure, self._booleans
+        choices = structure.choices_of(node)
+        self.add([Clause([structure.reach(node)], choices)])
+        for c in choices:
+            successors = structure.rules.product.mdp.successors(c)
+            nodes = {node, *(target for target, _ in successors if structure.nodes[target])}
+            self.add(Clause([c], [structure.reach(reached)]) for reached in sorted(nodes))
+            others = [(target, p) for target, p in successors if target != node]
+            if structure.rules.graph.risky[node] and others:
+                leaves = sum(p for _, p in others)
+                row = {risks + target: -float(p / leaves) for target, p in others if p / leaves > _NEGLIGIBLE}
+                self._at_least(row | {risks + node: 1.0, c: -1.0}, -1.0)
+
+    def _at_least(self, row: Mapping[int, float], bound: float) -> None:
+        columns, values = np.array(list(row), np.int32), np.array(list(row.values()), np.float64)
+        self._highs.addRow(bound, highspy.kHighsInf, len(row), columns, values)
