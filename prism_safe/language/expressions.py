@@ -1,0 +1,102 @@
+"""The syntax tree of expressions. Two trees are equal if they differ only in their places."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from prism_safe.language.source import NOWHERE, Place
+
+MAX_DEPTH = 200
+MAX_SIZE = 1_000_000
+MAX_INTEGER = 2**53  # up to here doubles, which Storm computes with, hold every integer
+
+FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """Anything that stands at a place in a text."""
+
+    at: Place = field(default=NOWHERE, kw_only=True, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Expression(Node):
+    """`type` is "bool", "int" or "double" once a scope has resolved the expression."""
+
+    type: str = field(default="", kw_only=True)
+    depth: int = field(default=0, init=False, compare=False, repr=False)
+    size: int = field(default=1, init=False, compare=False, repr=False)
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return ()
+
+    def __post_init__(self) -> None:
+        # No tree beyond the limits ever exists, so code that walks one may recurse.
+        children = self.children
+        object.__setattr__(self, "depth", 1 + max([child.depth for child in children], default=0))
+        object.__setattr__(self, "size", 1 + sum([child.size for child in children]))
+        if self.depth > MAX_DEPTH:
+            raise self.at.error(
+                f"operators are nested more than {MAX_DEPTH} deep here; simplify the expression"
+            )
+        if self.size > MAX_SIZE:
+            raise self.at.error(
+                f"with its formulas expanded, this expression has more than {MAX_SIZE:,} terms; simplify it"
+            )
+
+    def walk(self) -> Iterator[Expression]:
+        """This expression and all inside it, from left to right."""
+        stack = [self]
+        while stack:
+            yield (node := stack.pop())
+            stack.extend(reversed(node.children))
+
+
+@dataclass(frozen=True, slots=True)
+class Literal(Expression):
+    """`value` is what PRISM computes with. A finite double also keeps the rational that the text means."""
+
+    value: bool | int | float
+    exact: Fraction | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Name(Expression):
+    """A constant, formula or variable. In a resolved expression, only variables are left."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class LabelReference(Expression):
+    """A label in quotes. In a resolved expression, only "init" and "deadlock" are left."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Operation(Expression):
+    """An operator or function.
+
+    `+`, `*`, `&` and `|` take any number of operands, from left to right. `-` is negation: `a - b` is
+    `a + (-b)`. `?` has pairs of a condition and a value, and then the value for when no condition holds.
+    """
+
+    operator: str
+    operands: tuple[Expression, ...]
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return self.operands
+
+
+def literal(value: bool | int | float | Fraction, at: Place = NOWHERE) -> Literal:
+    """A constant. A float stands for its shortest decimal, so 0.1 is 1/10."""
+    if isinstance(value, int):
+        return Literal(value, type="bool" if isinstance(value, bool) else "int", at=at)
+    exact = Fraction(repr(value)) if isinstance(value, float) else value
+    return Literal(float(exact), exact, type="double", at=at)

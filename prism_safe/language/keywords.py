@@ -1,0 +1,68 @@
+"""Tells the operators of properties from names.
+
+PRISM reserves P, R, F, G and others, but models written for Storm use them as names. A word that nothing
+declares is an operator. A declared one is an operator only where a name would make no sense.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container
+
+from lark import Token
+
+DECLARING = {"const", "int", "double", "bool", "formula", "label"}
+_OPERATORS = {letter + end for letter in ("P", "R", "T", "S", "LRA") for end in ("", "min", "max")}
+_ENDS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "RPAR", "RSQB"}
+_STARTS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "FUNCTION", "LSQB"}
+_COMPARISONS = {"<", "<=", ">", ">="}
+_EDGE = Token("EDGE", "")
+
+
+def mark_keywords(tokens: list[Token], declared: Container[str]) -> None:
+    """Give each name that is an operator, and each property's title, its own token type."""
+    padded = [_EDGE, *tokens, _EDGE, _EDGE]
+    local = {name for word, name in zip(padded, tokens, strict=False) if word in DECLARING}
+    depth, conditions, operator = 0, 0, ""
+    for before, token, after, then in zip(padded, tokens, padded[2:], padded[3:], strict=False):
+        depth += (token == "[") - (token == "]")
+        if token == "?" and before != "=":
+            conditions += 1
+        elif token == ":" and conditions:
+            conditions -= 1
+        elif token.type == "STRING" and after == ":" and not conditions:
+            token.type = "TITLE"
+        elif token.type == "NAME" and before not in DECLARING:
+            is_name = token in declared or token in local
+            in_path = depth > 0 and before.type in _ENDS_OF_OPERANDS
+            token.type = (_infix(token, after, then, is_name) if in_path else None) or _prefix(
+                before, token, after, then, is_name, operator
+            )
+            operator = token if token.type == "OPERATOR" else operator
+
+
+def _infix(token: Token, after: Token, then: Token, is_name: bool) -> str | None:
+    # An operand may also follow a step bound, as W does in `F<=5 W=1`, and R in `F<=5 R{"a"}<1 [...]`.
+    if token not in ("U", "W", "R") or after == "{" or (after, then) == ("=", "?"):
+        return None
+    if is_name and token != "U" and after.type not in _STARTS_OF_OPERANDS:
+        return None
+    return "BINARY_TEMPORAL"
+
+
+def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: bool, operator: str) -> str:
+    if token in ("min", "max") and (before.type == "OPERATOR" or (before == "}" and after != "}")):
+        return "DIRECTION"
+    if token in ("C", "I", "S", "LRA") and before == "[" and operator.startswith("R") and after != "(":
+        return "ACCUMULATION"
+    if token in _OPERATORS:
+        asks = after in ("{", "min", "max") or (after, then) == ("=", "?")
+        starts_property = before.type in ("EDGE", "RSQB") or before in (";", ":", ",", "(")
+        compares = after in _COMPARISONS and (not is_name or (starts_property and token in ("P", "R")))
+        return "OPERATOR" if asks or compares else "NAME"
+    if token in ("F", "G", "X") and (not is_name or before == "[" or after.type in _STARTS_OF_OPERANDS):
+        return "UNARY_TEMPORAL"
+    if token in ("A", "E") and after == "[" and not is_name:
+        return "QUANTIFIER"
+    if token in ("multi", "filter") and after == "(":
+        return token.upper()
+    return "NAME"

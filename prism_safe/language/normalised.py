@@ -1,0 +1,119 @@
+"""The program that Storm explores, in the part of the language that it reads as PRISM does.
+
+It has generated names, no constants, formulas or renamings, and parentheses round every operation. It says
+only which updates are possible: their exact probabilities are computed from the checked program.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from prism_safe.language.declarations import Command, Update
+from prism_safe.language.expressions import Expression, Literal, Name, Operation
+from prism_safe.language.program import Program, Variable
+from prism_safe.language.rationals import exact_value
+
+
+def storm_name(index: int) -> str:
+    """What the variable at a position is called in the normalised program."""
+    return f"v{index}"
+
+
+def normalise(program: Program, start: Sequence[int]) -> str:
+    """A PRISM text that reaches the program's states from the state `start`."""
+    names = {variable.name: storm_name(index) for index, variable in enumerate(program.variables)}
+    # As keys, so that Storm explores commands that differ only in their probabilities once.
+    modules: dict[str | None, dict[str, None]] = {None: {}}
+    for variable, value in zip(program.variables, start, strict=True):
+        modules.setdefault(variable.module, {})[_declaration(variable, names[variable.name], value)] = None
+    for index, move in enumerate(program.moves):
+        action = f"a{index}" if len(move.parties) > 1 else ""
+        for party in move.parties:
+            lines = (f"[{action}] {_command(command, names)};" for command in party.commands)
+            modules.setdefault(party.module, {}).update(dict.fromkeys(lines))
+    text = ["mdp", *(f"global {line}" for line in modules.pop(None))]
+    for index, name in enumerate(name for name in program.modules if name in modules):
+        text += [f"module m{index}", *modules[name], "endmodule"]
+    return "\n".join(text) + "\n"
+
+
+def _declaration(variable: Variable, name: str, value: int) -> str:
+    if variable.type == "bool":
+        return f"{name} : bool init {'true' if value else 'false'};"
+    return f"{name} : [{variable.low}..{variable.high}] init {value};"
+
+
+def _command(command: Command, names: Mapping[str, str]) -> str:
+    possible = [
+        u for u in command.updates if not isinstance(u.probability, Literal) or exact_value(u.probability)
+    ]
+    updates = dict.fromkeys(_update(update, names) for update in possible)
+    return f"{expression_text(command.guard, names)} -> {' + '.join(updates) or 'true'}"
+
+
+def _update(update: Update, names: Mapping[str, str]) -> str:
+    weight = "1"
+    if not isinstance(update.probability, Literal):
+        weight = f"({expression_text(update.probability, names)} > 0 ? 1 : 0)"
+    assignments = (f"({names[a.variable]}' = {expression_text(a.value, names)})" for a in update.assignments)
+    return f"{weight} : {' & '.join(assignments) or 'true'}"
+
+
+def expression_text(node: Expression, names: Mapping[str, str]) -> str:
+    """A resolved expression as Storm has to see it."""
+    if isinstance(node, Name):
+        return names[node.name]
+    if not isinstance(node, Operation):
+        return _number(node.value if isinstance(node, Literal) else 0)
+    parts = [expression_text(operand, names) for operand in node.operands]
+    match node.operator, node.operands[-1]:
+        case "mod", Literal(value=divisor) if divisor <= 0:
+            return "0"  # it has no value, and Storm would die of it even in a command that is never enabled
+        case "pow", _ if node.type == "int" and not any(isinstance(part, Name) for part in node.walk()):
+            return "0"  # likewise, or it would have been folded
+        case "/", Literal(value=0):
+            return f"({parts[0]} * {_number(math.inf)})"
+        case "mod", _:
+            return f"mod(mod({parts[0]}, {parts[1]}), {parts[1]})"
+        case "pow", _:
+            return f"pow(0 + {parts[0]}, {parts[1]})"
+        case "log", _:
+            return f"log({parts[0]}, {parts[1]})"
+        case "=>", _:
+            return f"((!{parts[0]}) | {parts[1]})"
+        case "<=>", _:
+            return f"({parts[0]} = {parts[1]})"
+        case "!" | "-", _:
+            return f"({node.operator}{parts[0]})"
+        case "floor" | "ceil" | "round", _:
+            return f"{node.operator}({parts[0]})"
+        case "?", _:
+            return _cases(parts)
+    return _balanced(node.operator, parts)
+
+
+def _number(value: bool | int | float) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int):
+        return str(value) if value >= 0 else f"({value})"
+    value = 0.0 if math.isnan(value) else max(-1e300, min(value, 1e300))
+    return repr(value) if value >= 0 else f"({value!r})"
+
+
+def _balanced(operator: str, parts: list[str]) -> str:
+    """Storm's parsers recurse, so a long run becomes a shallow tree. A short one keeps its rounding."""
+    if len(parts) == 1:
+        return parts[0]
+    middle = len(parts) // 2 if len(parts) > 16 else len(parts) - 1
+    left, right = _balanced(operator, parts[:middle]), _balanced(operator, parts[middle:])
+    return f"{operator}({left}, {right})" if operator.isalpha() else f"({left} {operator} {right})"
+
+
+def _cases(parts: list[str]) -> str:
+    if len(parts) == 1:
+        return parts[0]
+    middle = len(parts) // 4 * 2 if len(parts) > 32 else 2
+    early = _balanced("|", parts[:middle:2])
+    return f"({early} ? {_cases([*parts[: middle - 2], parts[middle - 1]])} : {_cases(parts[middle:])})"

@@ -1,0 +1,84 @@
+"""PRISM's typing rules, and the folding of constant operations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from prism_safe.language.evaluation import Fault, evaluate, no_variables
+from prism_safe.language.expressions import Expression, Literal, Operation, literal
+from prism_safe.language.rationals import UNDEFINED, Rationals
+from prism_safe.language.source import Place
+
+_SYNONYMS = {"^": "pow", "%": "mod"}
+_ARITY = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
+_DESCRIPTIONS = {"bool": "a Boolean", "int": "an integer", "double": "a double"}
+
+
+def operation(operator: str, operands: Sequence[Expression], at: Place) -> Expression:
+    """A typed operation on typed operands, or its value if they are constant."""
+    operator = _SYNONYMS.get(operator, operator)
+    if not operands or len(operands) != _ARITY.get(operator, len(operands)):
+        wanted = "two arguments" if _ARITY.get(operator) == 2 else "one argument"
+        raise at.error(f"{operator} is given {len(operands)} argument(s); it takes {wanted}")
+    node = Operation(operator, tuple(operands), type=_type(operator, operands), at=at)
+    if not all(isinstance(operand, Literal) for operand in operands):
+        return node
+    try:
+        return _folded(node)
+    except Fault:
+        return node  # such as mod(1, 0), which is harmless in a command that is never enabled
+
+
+def expect(node: Expression, wanted: str, role: str) -> Expression:
+    """The expression, if it has the wanted type. An integer will do for a double."""
+    if node.type == wanted or (wanted, node.type) == ("double", "int"):
+        return node
+    remedy = {
+        "bool": "compare it with something, as in x>0",
+        "int": "round it with floor(...) or ceil(...), since / always gives a double",
+    }.get(wanted if node.type != "bool" else "", "turn it into a number, as in (b ? 1 : 0)")
+    description = "a number" if wanted == "double" else _DESCRIPTIONS[wanted]
+    raise node.at.error(f"{role} must be {description}, but this is {_DESCRIPTIONS[node.type]}; {remedy}")
+
+
+def _type(operator: str, operands: Sequence[Expression]) -> str:
+    role = f"an operand of '{operator}'"
+    if operator == "?":
+        for condition in operands[:-1:2]:
+            expect(condition, "bool", "the condition before '?'")
+        return _common([*operands[1::2], operands[-1]], "each case of '? :'")
+    if operator in ("=", "!="):
+        _common(operands, f"each side of '{operator}'")
+        return "bool"
+    wanted = "bool" if operator in ("!", "&", "|", "=>", "<=>") else "int" if operator == "mod" else "double"
+    for operand in operands:
+        expect(operand, wanted, role)
+    if wanted == "bool" or operator in ("<", "<=", ">", ">="):
+        return "bool"
+    if operator in ("floor", "ceil", "round"):
+        return "int"
+    return "double" if operator in ("/", "log") else _common(operands, role)
+
+
+def _common(operands: Sequence[Expression], role: str) -> str:
+    """The type that all operands have, given that of the first."""
+    for operand in operands:
+        expect(operand, "bool" if operands[0].type == "bool" else "double", f"like the first, {role}")
+    return "double" if any(operand.type == "double" for operand in operands) else operands[0].type
+
+
+def _folded(node: Operation) -> Literal:
+    value = evaluate(node, no_variables())[0].item()
+    if node.type != "double":
+        return literal(value, node.at)
+    rationals = Rationals()
+    code = rationals.evaluate(node, no_variables())[0]
+    if code != UNDEFINED:
+        return Literal(float(value), rationals.values[code], type="double", at=node.at)
+    # An infinite step on the way, as in min(1, 1/0), may still give a finite double.
+    if math.isfinite(value) and any(
+        getattr(operand, "value", 0) in (math.inf, -math.inf) for operand in node.operands
+    ):
+        return literal(float(value), node.at)
+    return Literal(float(value), None, type="double", at=node.at)

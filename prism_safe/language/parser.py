@@ -1,0 +1,88 @@
+"""Text to syntax trees."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+
+from lark import Lark, Token, UnexpectedInput
+
+from prism_safe.language.builders import CURRENT_SOURCE, ModelBuilder
+from prism_safe.language.declarations import File
+from prism_safe.language.expressions import Expression
+from prism_safe.language.keywords import DECLARING, mark_keywords
+from prism_safe.language.properties import Property
+from prism_safe.language.property_builder import PropertyBuilder, text_between
+from prism_safe.language.source import Source
+from prism_safe.language.syntax_errors import explain
+from prism_safe.resources import GRAMMARS
+
+
+def parse_model(source: Source) -> File:
+    """The declarations of a model file."""
+    with _reading(source, _model_parser()) as parser:
+        return parser.parse(source.text)  # type: ignore[return-value]
+
+
+def parse_properties(source: Source, declared: Container[str] = ()) -> File:
+    """The properties and declarations of a property file, given the names that the model declares."""
+    with _reading(source, _property_parser()) as parser:
+        tokens = list(parser.lex(source.text))
+        mark_keywords(tokens, declared)
+        run = parser.parse_interactive()
+        for token in tokens:
+            run.feed_token(token)
+        file: File = run.feed_eof(tokens[-1] if tokens else None)
+        return replace(file, items=tuple(_with_texts(file, tokens)))
+
+
+def parse_expression(source: Source, declared: Container[str] = ()) -> Expression:
+    """A text that is one expression and nothing else."""
+    file = parse_properties(source, declared)
+    match file.items:
+        case (Property(name=None, value=value),):
+            return value
+    at = file.items[-1].at if file.items else file.at
+    raise at.error("expected exactly one expression; join conditions with & or |")
+
+
+def _with_texts(file: File, tokens: list[Token]) -> Iterator:
+    """The items of a file, each property with its text, which the tree has lost the parentheses of."""
+    position = {token.start_pos: index for index, token in enumerate(tokens)}
+    starts = [position[item.at.offset] for item in file.items]
+    for number, item in enumerate(file.items):
+        openers = ("(",) if isinstance(item, Property) else DECLARING
+        while starts[number] and tokens[starts[number] - 1] in openers:
+            starts[number] -= 1
+    for item, first, end in zip(file.items, starts, [*starts[1:], len(tokens)], strict=False):
+        if isinstance(item, Property):
+            own = [token for token in tokens[first + (0 if item.name is None else 2) : end] if token != ";"]
+            item = replace(item, text=text_between(own[0].start_pos or 0, own[-1].end_pos or 0))
+        yield item
+
+
+@contextmanager
+def _reading(source: Source, parser: Lark) -> Iterator[Lark]:
+    previous = CURRENT_SOURCE.set(source)
+    try:
+        yield parser
+    except UnexpectedInput as error:
+        raise explain(error, source, parser) from None
+    finally:
+        CURRENT_SOURCE.reset(previous)
+
+
+def _grammar(name: str) -> str:
+    return "\n".join((GRAMMARS / f"{part}.lark").read_text("utf-8") for part in ("expression", name))
+
+
+@cache
+def _model_parser() -> Lark:
+    return Lark(_grammar("model"), parser="lalr", lexer="contextual", transformer=ModelBuilder())
+
+
+@cache
+def _property_parser() -> Lark:
+    return Lark(_grammar("properties"), parser="lalr", lexer="basic", transformer=PropertyBuilder())

@@ -1,0 +1,175 @@
+"""A checked model: renamings, constants, formulas and the composition are all worked out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from prism_safe.language import declarations as syntax
+from prism_safe.language.composition import Move, compose
+from prism_safe.language.declarations import Assignment, Command, File, RewardStructure
+from prism_safe.language.expressions import Expression, LabelReference, Name
+from prism_safe.language.renaming import Instance, instances
+from prism_safe.language.scope import Scope
+from prism_safe.language.source import Place, suggestion
+
+MAX_TERMS = 10_000_000  # in all commands together, with formulas and renamings expanded
+_UNBOUNDED = (-(2**31), 2**31 - 1)  # the range of PRISM's int
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A Boolean has the range 0..1."""
+
+    name: str
+    type: str
+    low: int
+    high: int
+    initial: int
+    module: str | None  # None for a global
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """All expressions in it are resolved."""
+
+    name: str
+    kind: str  # "mdp" or "dtmc"
+    kind_at: Place
+    modules: tuple[str, ...]
+    variables: tuple[Variable, ...]
+    initial: Expression | None  # the condition of an init block, which overrules the variables' values
+    moves: tuple[Move, ...]
+    actions: tuple[str, ...]  # the first is ""
+    rewards: Mapping[str, RewardStructure]  # one without a name has its position as its name: "1"
+    scope: Scope
+
+
+def check_model(file: File) -> Program:
+    """Check a parsed model, and resolve it."""
+    modules = instances(file)
+    scope = _scope(file, modules)
+    scopes = [scope.renamed(module.renaming) for module in modules]
+    block = file.single(syntax.InitialStates, "init block")
+    variables = [_variable(item, None, scope, block) for item in file.all(syntax.VariableDeclaration)]
+    for module, inner in zip(modules, scopes, strict=True):
+        variables += [_variable(item, module.name, inner, block) for item in module.variables]
+    commands = _commands(modules, scopes, {variable.name: variable for variable in variables})
+    moves = compose(commands, file.single(syntax.System, "system block"))
+    written = [command.action for module in commands.values() for command in module]
+    actions = tuple(dict.fromkeys(["", *written, *(move.action for move in moves)]))
+    kind = file.single(syntax.ModelType, "model type") or syntax.ModelType("mdp", at=file.at)
+    initial = scope.typed(block.condition, "bool", "the init block") if block else None
+    rewards = _rewards(file, scope, actions)
+    return Program(
+        file.at.source.name,
+        kind.name,
+        kind.at,
+        tuple(commands),
+        tuple(variables),
+        initial,
+        moves,
+        actions,
+        rewards,
+        scope,
+    )
+
+
+def _scope(file: File, modules: list[Instance]) -> Scope:
+    kinds = (syntax.Constant, syntax.Formula, syntax.VariableDeclaration)
+    definitions = [item for item in file.items if isinstance(item, kinds)]
+    scope = Scope(definitions + [item for m in modules for item in m.variables], file.all(syntax.Label))
+    # Mistakes are reported even in what nothing uses. Only a constant may stay without a value.
+    for item in definitions:
+        if not isinstance(item, syntax.Constant) or item.value is not None:
+            scope.resolve(Name(item.name, at=item.at))
+    for label in scope.labels.values():
+        scope.resolve(LabelReference(label.name, at=label.at))
+    return scope
+
+
+def _variable(
+    item: syntax.VariableDeclaration, module: str | None, scope: Scope, block: syntax.InitialStates | None
+) -> Variable:
+    low, high = (0, 1) if item.type == "bool" else _UNBOUNDED
+    if item.bounds:
+        low, high = (int(scope.constant(end, "int", f"a bound of {item.name}").value) for end in item.bounds)
+        if low > high:
+            raise item.at.error(f"the range of {item.name}, {low}..{high}, is empty; check its bounds")
+    if item.initial is None:
+        return Variable(item.name, item.type, low, high, low if item.bounds else 0, module)
+    if block:
+        raise item.initial.at.error(
+            f"{item.name} has an initial value, but there is an init block in line {block.at.line}; "
+            "use only one of the two"
+        )
+    initial = int(scope.constant(item.initial, item.type, f"the initial value of {item.name}").value)
+    if not low <= initial <= high:
+        raise item.initial.at.error(
+            f"the initial value {initial} of {item.name} is outside its range {low}..{high}; change either"
+        )
+    return Variable(item.name, item.type, low, high, initial, module)
+
+
+def _commands(
+    modules: list[Instance], scopes: list[Scope], variables: Mapping[str, Variable]
+) -> dict[str, list[Command]]:
+    commands: dict[str, list[Command]] = {module.name: [] for module in modules}
+    terms = 0
+    for module, scope in zip(modules, scopes, strict=True):
+        for written in module.body.commands:
+            commands[module.name].append(command := _command(written, module, scope, variables))
+            terms += command.guard.size
+            for update in command.updates:
+                terms += update.probability.size + sum(item.value.size for item in update.assignments)
+            if terms > MAX_TERMS:
+                raise command.at.error(
+                    f"with formulas and renamings expanded, the commands have more than {MAX_TERMS:,} terms; "
+                    "simplify the formulas"
+                )
+    return commands
+
+
+def _command(command: Command, module: Instance, scope: Scope, variables: Mapping[str, Variable]) -> Command:
+    guard, updates = scope.typed(command.guard, "bool", "a guard"), []
+    for update in command.updates:
+        probability = scope.typed(update.probability, "double", "a probability")
+        assignments: dict[str, Assignment] = {}
+        for item in update.assignments:
+            variable = _written(item, module, variables)
+            if variable.name in assignments:
+                raise item.at.error(f"{variable.name} is assigned twice in one update; keep one assignment")
+            value = scope.typed(item.value, variable.type, f"the new value of {variable.name}")
+            assignments[variable.name] = Assignment(variable.name, value, at=item.at)
+        updates.append(syntax.Update(probability, tuple(assignments.values()), at=update.at))
+    return Command(module.rename(command.action), guard, tuple(updates), at=command.at)
+
+
+def _written(item: Assignment, module: Instance, variables: Mapping[str, Variable]) -> Variable:
+    name = module.rename(item.variable)
+    if name not in variables:
+        remedy = suggestion(name, variables, f"declare it in the module, as in {name} : [0..9];")
+        raise item.at.error(f"'{name}' is no variable; {remedy}")
+    if variables[name].module not in (None, module.name):
+        raise item.at.error(
+            f"module '{module.name}' cannot write {name}, which belongs to '{variables[name].module}'; "
+            "make it global, or synchronise the modules"
+        )
+    return variables[name]
+
+
+def _rewards(file: File, scope: Scope, actions: tuple[str, ...]) -> dict[str, RewardStructure]:
+    structures: dict[str, RewardStructure] = {}
+    for position, structure in enumerate(file.all(RewardStructure), 1):
+        name = structure.name or str(position)
+        if name in structures:
+            raise structure.at.error(f'there is already a reward structure "{name}"; rename one of them')
+        items = []
+        for item in structure.items:
+            if item.action and item.action not in actions:
+                remedy = suggestion(item.action, actions, "remove this reward, or label a command with it")
+                raise item.at.error(f"no command has the action '{item.action}'; {remedy}")
+            guard = scope.typed(item.guard, "bool", "the guard of a reward")
+            items.append(replace(item, guard=guard, value=scope.typed(item.value, "double", "a reward")))
+        structures[name] = RewardStructure(name, tuple(items), at=structure.at)
+    return structures

@@ -1,0 +1,73 @@
+"""The syntax tree of properties."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from prism_safe.language.expressions import Expression, Node
+
+
+@dataclass(frozen=True)
+class Bound(Node):
+    """A comparison with a constant: the `<=0.1` of `P<=0.1`, or the `<5` of `F<5`."""
+
+    relation: str
+    value: Expression
+
+
+@dataclass(frozen=True)
+class Temporal(Expression):
+    """X, F, G, U, W or R on its operands; or, with none, the reward objectives C, I, S and LRA."""
+
+    operator: str
+    steps: tuple[Bound, ...]
+    operands: tuple[Expression, ...]
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return self.operands
+
+
+@dataclass(frozen=True)
+class Query(Expression):
+    """P, R, T, S, LRA, A or E. Without a threshold it asks for a value."""
+
+    operator: str
+    structure: Expression | None  # the name or position in R{...}
+    direction: str | None  # "min" or "max"
+    threshold: Bound | None
+    path: Expression
+    text: str = field(default="", compare=False)
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return (self.path,)
+
+
+@dataclass(frozen=True)
+class Multi(Expression):
+    objectives: tuple[Expression, ...]
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return self.objectives
+
+
+@dataclass(frozen=True)
+class Filter(Expression):
+    """The values of `operand` in `states`, reduced to one by `operator`."""
+
+    operator: str
+    operand: Expression
+    states: Expression
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return (self.operand, self.states)
+
+
+@dataclass(frozen=True)
+class Property(Node):
+    name: str | None
+    value: Expression
+    text: str = field(default="", compare=False)

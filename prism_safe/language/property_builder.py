@@ -1,0 +1,81 @@
+"""What the parser makes of each rule of the property grammar."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from lark import Token, v_args
+
+from prism_safe.language.builders import CURRENT_SOURCE, ExpressionBuilder, place
+from prism_safe.language.expressions import Expression, LabelReference, literal
+from prism_safe.language.properties import Bound, Filter, Multi, Property, Query, Temporal
+
+_FILTER_SYMBOLS = {"&": "forall", "|": "exists", "+": "sum"}
+
+
+def text_between(start: int, end: int) -> str:
+    """A part of the text being parsed, on one line and without comments."""
+    return " ".join(re.sub(r"//.*", "", CURRENT_SOURCE.get().text[start:end]).split())
+
+
+@v_args(inline=True)
+class PropertyBuilder(ExpressionBuilder):
+    def property(self, title: Token | None, value: Expression) -> Property:
+        return Property(title.strip('"') if title else None, value, at=place(title) if title else value.at)
+
+    def label_reference(self, token: Token) -> Expression:
+        return LabelReference(token.strip('"'), at=place(token))
+
+    def query(
+        self, word: Token, structure: Any, question: Any, path: Expression, selection: Any, end: Token
+    ) -> Expression:
+        at, (direction, threshold) = place(word), question
+        operator = word.removesuffix("min").removesuffix("max")
+        if operator != word and direction:
+            raise at.error(f"{word} already has a direction; remove '{direction}'")
+        if structure and operator != "R":
+            raise structure.at.error(f"only R takes a reward structure; remove it from {word}")
+        text = text_between(at.offset, place(end).offset + 1)
+        query = Query(operator, structure, word[len(operator) :] or direction, threshold, path, text, at=at)
+        if selection is None:
+            return query
+        states, reduction = selection
+        return Filter("forall" if threshold else reduction, query, states, at=at)
+
+    def quantified(self, word: Token, path: Expression) -> Expression:
+        return Query(str(word), None, None, None, path, at=place(word))
+
+    def multi(self, word: Token, *parts: Any) -> Expression:
+        return Multi(parts[:-1], at=place(word))
+
+    def filter(self, word: Token, name: Token, operand: Expression, states: Any, _: Token) -> Expression:
+        operator = _FILTER_SYMBOLS.get(name, str(name))
+        return Filter(operator, operand, states or literal(True), at=place(word))
+
+    def structure(self, value: Expression) -> Expression:
+        return value
+
+    def value_question(self, direction: Token | None) -> tuple[str | None, None]:
+        return direction and str(direction), None
+
+    def threshold_question(self, direction: Token | None, relation: Token, value: Expression) -> Any:
+        return direction and str(direction), Bound(str(relation), value, at=place(relation))
+
+    def state_filter(self, states: Expression, *words: Token) -> tuple[Expression, str]:
+        return states, "range" if len(words) > 1 else str(words[0]) if words else "state"
+
+    def accumulation(self, word: Token, steps: tuple[Bound, ...] | None) -> Expression:
+        return Temporal(str(word), steps or (), (), at=place(word))
+
+    def unary_temporal(self, word: Token, steps: tuple[Bound, ...] | None, operand: Expression) -> Expression:
+        return Temporal(str(word), steps or (), (operand,), at=place(word))
+
+    def binary_temporal(self, left: Expression, word: Token, steps: Any, right: Expression) -> Expression:
+        return Temporal(str(word), steps or (), (left, right), at=place(word))
+
+    def steps(self, relation: Token, value: Expression) -> tuple[Bound, ...]:
+        return (Bound(str(relation), value, at=place(relation)),)
+
+    def step_interval(self, first: Expression, last: Expression) -> tuple[Bound, ...]:
+        return Bound(">=", first, at=first.at), Bound("<=", last, at=last.at)

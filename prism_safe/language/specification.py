@@ -1,0 +1,118 @@
+"""A model together with its properties, and the parts of a property that do not depend on the state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from prism_safe.language.constants import Constants, check_names, split_constants, with_values
+from prism_safe.language.declarations import (
+    Constant,
+    File,
+    Formula,
+    Label,
+    Module,
+    ModuleCopy,
+    VariableDeclaration,
+)
+from prism_safe.language.expressions import LabelReference
+from prism_safe.language.parser import parse_model, parse_properties
+from prism_safe.language.program import Program, check_model
+from prism_safe.language.properties import Property, Query, Temporal
+from prism_safe.language.rationals import exact_value
+from prism_safe.language.scope import Scope
+from prism_safe.language.source import Source, listing, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The properties are as parsed. `scope` has the names of the model and of the property files."""
+
+    program: Program
+    properties: tuple[Property, ...]
+    named: Mapping[str, Property]
+    scope: Scope
+
+    def threshold(self, query: Query) -> Fraction | None:
+        """The exact value that a query is compared with."""
+        if query.threshold is None:
+            return None
+        written = query.threshold.value
+        value = exact_value(self.scope.constant(written, "double", "a threshold"))
+        if value is None or value < 0 or (query.operator == "P" and value > 1):
+            wanted = "a probability, from 0 to 1" if query.operator == "P" else "a finite number, at least 0"
+            raise written.at.error(f"this threshold is out of range; give {wanted}")
+        return value
+
+    def window(self, path: Temporal) -> tuple[int, int | None]:
+        """The first and the last step that a temporal operator looks at. The last is None if unbounded."""
+        first, last = 0, None
+        for bound in path.steps:
+            steps = int(self.scope.constant(bound.value, "int", "a step bound").value)
+            if steps < (bound.relation == "<"):
+                raise bound.value.at.error(f"no step is {bound.relation} {steps}; give a larger step bound")
+            if bound.relation in (">", ">=", "="):
+                first = steps + (bound.relation == ">")
+            if bound.relation in ("<", "<=", "="):
+                last = steps - (bound.relation == "<")
+        if last is not None and first > last:
+            raise path.at.error(f"the steps from {first} to {last} are none; put the smaller bound first")
+        return first, last
+
+    def reward_name(self, query: Query, *, or_bounds: bool = False) -> str:
+        """The reward structure of an R query. With `or_bounds`, NAME_lower or NAME_upper is enough."""
+        names, written = list(self.program.rewards), query.structure
+        known = "the reward structures are " + listing(names, '"')
+        if not names:
+            raise query.at.error(
+                "the model has no reward structure; add one, or count steps with T instead of R"
+            )
+        if written is None:
+            return names[0]
+        if not isinstance(written, LabelReference):
+            position = int(self.scope.constant(written, "int", "the number of a reward structure").value)
+            if not 1 <= position <= len(names):
+                raise written.at.error(f"there is no reward structure number {position}; {known}")
+            return names[position - 1]
+        endings = ("", "_lower", "_upper") if or_bounds else ("",)
+        if not any(written.name + ending in names for ending in endings):
+            remedy = suggestion(written.name, names, known, '"')
+            raise written.at.error(f'unknown reward structure "{written.name}"; {remedy}')
+        return written.name
+
+
+def read_specification(
+    model: Source, props: Source | None, properties: Sequence[Source], constants: Constants
+) -> Specification:
+    """Parse and check the texts. `properties` replace those of `props`, whose declarations still count."""
+    values = split_constants(constants)
+    model_file = parse_model(model)
+    declared = declared_names(model_file)
+    files = []
+    for source in [props, *properties] if props else properties:
+        files.append(parse_properties(source, declared))
+        declared |= declared_names(files[-1])
+    check_names(values, [model_file, *files])
+    program = check_model(with_values(model_file, values))
+    items = [item for file in files for item in with_values(file, values).items]
+    scope = program.scope.extended(
+        [item for item in items if isinstance(item, Constant | Formula)],
+        [item for item in items if isinstance(item, Label)],
+    )
+    named = {item.name: item for item in items if isinstance(item, Property) and item.name is not None}
+    chosen = files[-len(properties) :] if properties else files
+    return Specification(program, tuple(p for file in chosen for p in file.all(Property)), named, scope)
+
+
+def declared_names(file: File) -> set[str]:
+    """The constants, formulas and variables of a file, and all names that its renamings bring in."""
+    names = set()
+    for item in file.items:
+        if isinstance(item, Constant | Formula | VariableDeclaration):
+            names.add(item.name)
+        elif isinstance(item, Module):
+            names.update(variable.name for variable in item.variables)
+        elif isinstance(item, ModuleCopy):
+            names.update(renaming.new for renaming in item.renamings)
+    return names

@@ -1,0 +1,51 @@
+"""Runs in the worker: Storm explores a normalised program."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import stormpy
+from stormpy import developer
+
+
+def parse_program(text: str) -> Any:
+    """Storm reads only files. This one has no name, so nothing is left behind if the process is killed."""
+    with tempfile.TemporaryFile() as file:
+        file.write(text.encode())
+        file.seek(0)
+        return stormpy.parse_prism_program(Path(f"/dev/fd/{file.fileno()}"), simplify=False)
+
+
+def explore(text: str, booleans: dict[str, bool], max_states: int) -> tuple[list[np.ndarray], bool]:
+    """The values of the named variables in each state, breadth first, and whether those are all states."""
+    options = stormpy.BuilderOptions()
+    options.set_build_state_valuations()
+    options.set_add_out_of_bounds_state()  # or an update out of range would wrap round
+    limits = developer.ExplicitModelBuilderOptions[float]()
+    limits.exploration_state_limit = max_states + 1
+    description = developer.SymbolicModelDescription(parse_program(text))
+    model = developer.make_explicit_model_builder[float](
+        description, options, exploration_options=limits
+    ).build()
+    valuations, count = model.state_valuations, model.nr_states
+    variables = {variable.name: variable for variable in valuations.get_all_variables()}
+
+    def column(name: str, boolean: bool) -> np.ndarray:
+        if not boolean:
+            return np.array(valuations.get_int64_values(variables[name]), np.int64)
+        return to_mask(valuations.get_boolean_values(variables[name]), count)
+
+    sound = ~column("_OutOfBoundsBit", True)
+    if model.labeling.contains_label("out_of_bounds"):
+        sound &= ~to_mask(model.labeling.get_states("out_of_bounds"), count)
+    complete = not model.labeling.contains_label("unexplored")
+    return [column(name, boolean)[sound] for name, boolean in booleans.items()], complete
+
+
+def to_mask(bits: Any, count: int) -> np.ndarray:
+    mask = np.zeros(count, bool)
+    mask[np.fromiter(bits, np.int64)] = True
+    return mask

@@ -1,0 +1,66 @@
+"""The child process's side of `worker`: it runs the functions that it is sent, one after another."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import importlib
+import os
+import signal
+import socket
+import sys
+import threading
+
+from prism_safe.errors import Error, StormFailure
+from prism_safe.storm import channel
+
+OUT_OF_MEMORY = "Storm ran out of memory; use smaller constants, or give the process more memory"
+
+
+def serve(descriptor: int, lifeline: int) -> None:
+    """Answer requests until the parent goes."""
+    _die_with_parent(lifeline)
+    connection = socket.socket(fileno=descriptor)
+    _warm_up()
+    while True:
+        try:
+            channel.send(connection, _answer(*channel.receive(connection)))
+        except (EOFError, ConnectionError):
+            os._exit(0)
+
+
+def _answer(function: str, arguments: tuple) -> list[bytes | memoryview]:
+    try:
+        module, _, name = function.partition(":")
+        return channel.encode((getattr(importlib.import_module(module), name)(*arguments), None))
+    except Error as error:
+        failure = error
+    except MemoryError:
+        failure = StormFailure(OUT_OF_MEMORY)
+    except Exception as error:
+        failure = StormFailure(f"Storm failed: {type(error).__name__}: {str(error)[:500]}")
+    return channel.encode((None, failure))
+
+
+def _warm_up() -> None:
+    try:
+        import numpy  # noqa: F401
+        from stormpy import developer
+    except ImportError:
+        return  # the first request meets the same error, and reports it
+    developer.set_log_level(developer.LogLevel.OFF)
+
+
+def _die_with_parent(lifeline: int) -> None:
+    """The parent never writes to this pipe, so it becomes readable only when the parent is gone."""
+    if sys.platform == "linux":
+        # The kernel's SIGIO ends the process even while Storm holds the interpreter's lock.
+        signal.signal(signal.SIGIO, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGIO])
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC | os.O_NONBLOCK)
+        with contextlib.suppress(BlockingIOError):
+            os.read(lifeline, 1)
+            os._exit(0)  # it went before the signal was set up
+    else:
+        threading.Thread(target=lambda: (os.read(lifeline, 1), os._exit(0)), daemon=True).start()

@@ -1,0 +1,140 @@
+"""Runs Storm in a child process, the only place where it can crash or be interrupted without harm.
+
+One child serves all calls. An interrupted call kills it, so no half-finished result is ever used.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+from prism_safe.errors import StormFailure
+from prism_safe.limits import NEVER, Deadline
+from prism_safe.storm import channel
+
+# The package is entered as a bare namespace, so that the child does not import the whole public API.
+_BOOT = """
+import sys, types
+descriptor, lifeline, package, *sys.path[:] = sys.argv[1:]
+sys.modules["prism_safe"] = types.ModuleType("prism_safe")
+sys.modules["prism_safe"].__path__ = [package]
+from prism_safe.storm.server import serve
+serve(int(descriptor), int(lifeline))
+"""
+
+
+class _Child:
+    def __init__(self) -> None:
+        self.connection, theirs = socket.socketpair()
+        lifeline, self._held_end = os.pipe()
+        package = str(Path(__file__).resolve().parents[1])
+        try:
+            self.process = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-P",
+                    "-c",
+                    _BOOT,
+                    str(theirs.fileno()),
+                    str(lifeline),
+                    package,
+                    *map(str, sys.path),
+                ],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                pass_fds=(theirs.fileno(), lifeline),
+                process_group=0,  # a terminal's Ctrl-C is for the parent, which decides what to keep
+                env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+            )
+        except OSError as error:
+            self.disconnect()
+            raise StormFailure(f"cannot start a process for Storm: {error}") from None
+        finally:
+            theirs.close()
+            os.close(lifeline)
+
+    def disconnect(self) -> None:
+        self.connection.close()
+        os.close(self._held_end)
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.disconnect()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.child: _Child | None = None
+
+    def running(self) -> _Child:
+        if self.child and self.child.process.poll() is not None:
+            self.stop()
+        self.child = self.child or _Child()
+        return self.child
+
+    def stop(self) -> None:
+        child, self.child = self.child, None
+        if child:
+            child.kill()
+
+    def disown(self) -> None:
+        """After a fork: the child belongs to the other process, and must not outlive it because of this one."""
+        if self.child:
+            self.child.disconnect()
+            self.child.process.returncode = 0
+        self.lock, self.child = threading.Lock(), None
+
+
+_WORKER = _Worker()
+atexit.register(_WORKER.stop)
+os.register_at_fork(after_in_child=_WORKER.disown)
+
+
+def start() -> None:
+    """Start the child now, without waiting, so that its imports overlap the caller's work."""
+    if _WORKER.lock.acquire(blocking=False):
+        try:
+            _WORKER.running()
+        finally:
+            _WORKER.lock.release()
+
+
+def call(function: str, *arguments: object, deadline: Deadline = NEVER) -> Any:
+    """The result of the function "module:name", run in the child.
+
+    An `Error` that it raises is raised here. Any other exception, and a crash, is a `StormFailure`.
+    """
+    request = channel.encode((function, arguments))
+    deadline.check()
+    while not _WORKER.lock.acquire(timeout=0.1):
+        deadline.check()
+    try:
+        result, error = _exchange(_WORKER.running(), request, deadline)
+    except BaseException:
+        _WORKER.stop()
+        raise
+    finally:
+        _WORKER.lock.release()
+    if error:
+        raise error
+    return result
+
+
+def _exchange(child: _Child, request: list[bytes | memoryview], deadline: Deadline) -> Any:
+    try:
+        channel.send(child.connection, request, deadline)
+        return channel.receive(child.connection, deadline)
+    except (EOFError, ConnectionError):
+        code = child.process.wait()
+    ending = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+    raise StormFailure(f"Storm ended abruptly ({ending}); if memory ran out, use smaller constants")
