@@ -53,8 +53,9 @@ class Game:
             return Refusal(certain=True)
         forced, guessed = rules.closed(forced), False
         risks = (self._least_risks if after is None else after.risks).copy()
-        dirty = np.zeros(len(risks), np.bool_)
-        dirty[g.sources[forced if after is None else forced & ~after.allowed]] = True
+        dirty = np.full(len(risks), after is None)
+        if after is not None:
+            dirty[g.sources[forced & ~after.allowed]] = True
         while True:
             usable = viable(g, rules.usable, forced) if (forced & ~rules.usable).any() else rules.usable
             if not starts_well(g, usable):

@@ -68,15 +68,15 @@ def relax(rules: Rules, optimiser: Optimiser, price: float, hint: Ints | None, c
         if found.safe is None:
             scale = current.cost or float(optimiser.costs.max(initial=0)) or 1.0
             price = price * next(raises) if price else scale / max(current.risk, 1e-30) / 16
-            continue
-        if found.unsafe is None:
+            peak = math.inf
+        elif found.unsafe is None:
             price, peak = price * next(cuts, 0.0), found.safe.cost
         elif found.unsafe.risk > found.safe.risk:
             price = max(0.0, (found.safe.cost - found.unsafe.cost) / (found.unsafe.risk - found.safe.risk))
             peak = found.safe.cost + price * (found.safe.risk - bound)
         else:
             break
-        if peak - found.value <= gap * peak + 1e-14 * price * bound:
+        if found.safe and peak - found.value <= gap * peak + 1e-14 * found.price * bound:
             break
         current = optimiser.reprice(found.optimum, price)
     return found
