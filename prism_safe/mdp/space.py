@@ -56,7 +56,15 @@ class StateSpace:
 
         program, rewards = self.program, tuple(self.program.rewards)
         return Model(
-            program.name, self.mdp, self.variables, program.actions, self.actions, rewards, self.costs, where
+            program.name,
+            self.mdp,
+            self.variables,
+            program.actions,
+            self.actions,
+            rewards,
+            self.costs,
+            where,
+            tuple(scope.labels),
         )
 
     def costs(self, name: str) -> Floats:

@@ -21,6 +21,7 @@ def serve(descriptor: int, lifeline: int) -> None:
     """Answer requests until the parent goes."""
     _die_with_parent(lifeline)
     connection = socket.socket(fileno=descriptor)
+    sys.set_int_max_str_digits(0)  # exact results cross to and from Storm as text
     _warm_up()
     while True:
         try:

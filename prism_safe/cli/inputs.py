@@ -1,0 +1,109 @@
+"""The arguments and options that all commands share."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from prism_safe.storm import worker
+
+if TYPE_CHECKING:
+    from prism_safe.mdp.problem import Problem
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the user said about the model, its properties and the limits."""
+
+    model: str
+    props: str | None
+    properties: tuple[str, ...]
+    constants: str  # all uses of --const, joined by commas
+    as_json: bool
+    timeout: float | None
+    max_states: int | None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of `load` and `check`."""
+        limit = {} if self.max_states is None else {"max_states": self.max_states}
+        return {"properties": self.properties, "constants": self.constants, "timeout": self.timeout, **limit}
+
+    def load(self) -> Problem:
+        worker.start()
+        from prism_safe.loading import load
+
+        return load(self.model, self.props, **self.options)
+
+
+def _seconds(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not value > 0:
+        raise click.BadParameter(f"{value} is no time; give a positive number of seconds")
+    return value
+
+
+_PARAMETERS = (
+    click.argument("model"),
+    click.argument("props", required=False),
+    click.option(
+        "--const",
+        "-const",
+        "--constants",
+        "constants",
+        multiple=True,
+        metavar="N=6,p=0.1",
+        help="Values for constants, also in place of those in the files. Repeatable.",
+    ),
+    click.option(
+        "--prop",
+        "-pf",
+        "properties",
+        multiple=True,
+        metavar="TEXT",
+        help="A property, in place of those in PROPS or in the .props file beside MODEL. Repeatable.",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."),
+    click.option("--timeout", type=float, callback=_seconds, metavar="SECONDS", help="Stop after this time."),
+    click.option(
+        "--max-states",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Stop if the model has more states.  [default: 5000000]",
+    ),
+)
+
+
+def model_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command MODEL [PROPS] and the shared options, which it receives as one argument, `inputs`."""
+
+    @functools.wraps(function)
+    def command(**given: Any) -> Any:
+        given["constants"] = ",".join(given["constants"])
+        inputs = Inputs(**{name: given.pop(name) for name in Inputs.__dataclass_fields__})
+        return function(inputs=inputs, **given)
+
+    for parameter in reversed(_PARAMETERS):
+        command = parameter(command)
+    return command
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    """Print a result as the one JSON object on stdout."""
+    click.echo(json.dumps(_plain({"format": 1, **fields}), indent=2))
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so they become "inf" and null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

@@ -1,0 +1,105 @@
+"""The entry point: picks the command, shows notices, and turns each way of ending into an exit code."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from prism_safe.errors import Error, LimitReached
+
+BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+
+# Each is a module of this package with a `command`. They are described here so that --help imports none.
+_COMMANDS = {
+    "learn": "Learn the best safe scheduler while costs are unknown (the default).",
+    "solve": "Compute the best safe scheduler from known costs.",
+    "shield": "Compute only a shield: the choices that are safe to allow.",
+    "check": "Model-check an MDP or DTMC, or show its sizes.",
+    "verify": "Re-check an exported scheduler or shield against the model.",
+    "sweep": "Run learn or solve over ranges of constants and seeds.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return (
+            importlib.import_module(f"prism_safe.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+        )
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    subcommand_metavar="[COMMAND] MODEL [PROPS]",
+)
+@click.version_option(package_name="prism-safe", message="%(package)s %(version)s")
+def program() -> None:
+    """Safe reinforcement learning on MDPs in the PRISM language.
+
+    Try `prism-safe janitor.prism`, which runs a bundled model. Each command has its own --help.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command line and exit. A command's return value is its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a terminal that lacks a character is no reason to fail
+            stream.reconfigure(errors="backslashreplace")
+    notices = logging.StreamHandler(sys.stderr)
+    notices.setFormatter(logging.Formatter("notice: %(message)s"))
+    logging.getLogger("prism_safe").addHandler(notices)
+    try:
+        code = _run(_with_command(list(sys.argv[1:] if arguments is None else arguments)))
+        sys.stdout.flush()
+    except OSError as error:
+        # What is still buffered for stdout would fail again as Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = BROKEN_PIPE if isinstance(error, BrokenPipeError) else _fail(f"error: {error}", BAD_INPUT)
+    finally:
+        logging.getLogger("prism_safe").removeHandler(notices)
+    sys.exit(code)
+
+
+def _with_command(arguments: list[str]) -> list[str]:
+    if not arguments or arguments[0] in (*_COMMANDS, "-h", "--help", "--version"):
+        return arguments
+    return ["learn", *arguments]
+
+
+def _run(arguments: list[str]) -> int:
+    try:
+        with program.make_context("prism-safe", arguments) as context:
+            return program.invoke(context) or 0
+    except click.exceptions.Exit as end:
+        return end.exit_code
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+    except LimitReached as error:
+        return _fail(f"stopped: {error}", STOPPED)
+    except Error as error:
+        return _fail(str(error), BAD_INPUT)
+    except MemoryError:
+        return _fail(
+            "stopped: out of memory; use smaller constants, or give the process more memory", STOPPED
+        )
+    except (KeyboardInterrupt, click.Abort):
+        return _fail("interrupted", INTERRUPTED)
+
+
+def _fail(message: str, code: int) -> int:
+    click.echo(message, err=True)
+    return code

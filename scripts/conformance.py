@@ -1,0 +1,157 @@
+"""Checks the front end against a corpus of PRISM files with known results.
+
+Usage: python scripts/conformance.py CORPUS [--max-states N]
+
+CORPUS holds dialect/, prism-tests/cases.json, benchmarks/models.csv and problems.json. Models with more than
+--max-states states are parsed but not built. The exit code is 1 if anything is wrong.
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import logging
+import math
+import re
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from prism_safe.checking import check
+from prism_safe.errors import Error
+from prism_safe.language.parser import parse_model, parse_properties
+from prism_safe.language.source import Source
+from prism_safe.language.specification import declared_names
+from prism_safe.loading import load
+
+# A case has a name, and a function that says what is wrong with it, if anything.
+Cases = Iterator[tuple[str, Callable[[], str | None]]]
+
+
+def dialect(corpus: Path, _: int) -> Cases:
+    for path in sorted((corpus / "dialect").glob("*.prism")):
+        yield path.name, partial(_expectations, path)
+
+
+def regression_suite(corpus: Path, _: int) -> Cases:
+    for case in json.loads((corpus / "prism-tests" / "cases.json").read_text()):
+        model = corpus / "prism-tests" / case["model"]
+        yield (
+            f"{case['model']}: {case['properties']!r}",
+            partial(_value, model, case["properties"], case["constants"], case["expected"]),
+        )
+
+
+def benchmark_files(corpus: Path, _: int) -> Cases:
+    for path in sorted((corpus / "benchmarks").glob("*/*")):
+        yield path.name, partial(_parses, path)
+
+
+def benchmark_sizes(corpus: Path, max_states: int) -> Cases:
+    with (corpus / "benchmarks" / "models.csv").open() as table:
+        rows = [row for row in csv.DictReader(table) if int(row["states"]) <= max_states]
+    for row in rows:
+        model = next((corpus / "benchmarks").glob(f"*/{row['model_file']}"))
+        yield (
+            f"{model.name} {row['model_consts']}",
+            partial(_size, model, row["model_consts"], int(row["states"])),
+        )
+
+
+def problems(corpus: Path, max_states: int) -> Cases:
+    for problem in json.loads((corpus / "problems.json").read_text()):
+        if problem["states"] <= max_states:
+            yield problem["name"], partial(_loads, corpus, problem)
+
+
+def _expectations(path: Path) -> str | None:
+    expectations = re.findall(r"// EXPECT: (.*)", path.read_text())
+    if not expectations:
+        return "it has no EXPECT line"
+    if line := re.fullmatch(r"error at line (\d+)", expectations[0]):
+        return _refusal(path, line[1])
+    parts = (expectation.rpartition(" = ") for expectation in expectations)
+    return next(filter(None, (_value(path, text, "", value) for text, _, value in parts)), None)
+
+
+def _refusal(path: Path, line: str) -> str | None:
+    # A reward is looked at only when a property uses it.
+    question = "Rmax=? [ C<=1 ]" if "endrewards" in path.read_text() else "true"
+    try:
+        list(check(path, properties=[question])[1])
+    except Error as error:
+        return (
+            None
+            if str(error).startswith(f"{path}:{line}:")
+            else f"refused elsewhere than line {line}: {error}"
+        )
+    return "it was accepted"
+
+
+def _value(model: Path, text: str, constants: str, expected: bool | float | str) -> str | None:
+    (answer,) = check(model, properties=[text], constants=constants)[1]
+    if isinstance(expected, bool):
+        right = answer.value is expected
+    else:
+        right = isinstance(answer.value, float) and math.isclose(answer.value, float(expected), rel_tol=1e-6)
+    return None if right else f"{answer.value} instead of {expected}"
+
+
+def _parses(path: Path) -> None:
+    models = [other for other in sorted(path.parent.iterdir()) if other.suffix in (".nm", ".pm", ".prism")]
+    if path in models:
+        parse_model(Source.read(path))
+    else:
+        parse_properties(Source.read(path), declared_names(parse_model(Source.read(models[0]))))
+
+
+def _size(model: Path, constants: str, expected: int) -> str | None:
+    states = check(Source.read(model), constants=constants)[0].states
+    return None if states == expected else f"{states} states instead of {expected}"
+
+
+def _loads(corpus: Path, problem: dict) -> str | None:
+    properties = [problem["safety"], problem["performance"]]
+    states = load(
+        corpus / problem["model"], properties=properties, constants=problem["constants"]
+    ).model.mdp.states
+    return None if states == problem["states"] else f"{states} states instead of {problem['states']}"
+
+
+def _passes(title: str, cases: Cases) -> bool:
+    right = total = 0
+    for name, case in cases:
+        try:
+            complaint = case()
+        except Error as error:
+            complaint = str(error)
+        total, right = total + 1, right + (complaint is None)
+        if complaint:
+            print(f"  WRONG {name}: {complaint}")
+    print(f"{title}: {right} of {total} right", flush=True)
+    return 0 < right == total
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("--max-states", type=int, default=2_000_000)
+    arguments = parser.parse_args()
+    if not (arguments.corpus / "problems.json").is_file():
+        parser.error(f"{arguments.corpus} is not the corpus: it has no problems.json")
+    logging.getLogger("prism_safe").setLevel(logging.ERROR)
+    groups = (dialect, regression_suite, benchmark_files, benchmark_sizes, problems)
+    verdicts = [
+        _passes(g.__name__.replace("_", " "), g(arguments.corpus, arguments.max_states)) for g in groups
+    ]
+    return 0 if all(verdicts) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
