@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from prism_safe.mdp.problem import Problem
     from prism_safe.results import Interrupted, Result
     from prism_safe.schedulers import Scheduler, Shield
+    from prism_safe.verification.verdict import verify
 
 __all__ = [
     "Error",
@@ -31,6 +32,7 @@ __all__ = [
     "load",
     "shield",
     "solve",
+    "verify",
 ]
 
 # Imported on first use, so that --help is instant and `check` does without the numerical libraries.
@@ -45,6 +47,7 @@ _HOMES = {
     "load": "loading",
     "shield": "api",
     "solve": "api",
+    "verify": "verification.verdict",
 }
 
 

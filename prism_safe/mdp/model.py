@@ -23,6 +23,7 @@ class Model:
     reward_names: tuple[str, ...]
     costs: Callable[[str], Floats]  # a reward structure's state plus action reward for each choice
     where: Callable[[str], Bools]  # the states in which a PRISM expression holds
+    label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
 
     def valuation(self, state: int) -> Valuation:
         return {name: values[state].item() for name, values in self.variables.items()}

@@ -1,0 +1,76 @@
+"""Results as text on stdout."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import click
+
+from prism_safe import summary
+from prism_safe.comparison import Comparison
+from prism_safe.explanations import Forbidden
+from prism_safe.learning.journal import Iteration
+from prism_safe.mdp.problem import Problem
+from prism_safe.results import ConflictSets, Result
+
+_COLOURS = {"Stopped": "yellow", "Infeasible": "red"}
+
+
+def show_problem(problem: Problem | None) -> None:
+    if problem is not None:
+        click.echo(f"{problem.model.name}: {summary.sizes(problem)}")
+        for kind, text in summary.properties(problem).items():
+            click.echo(f"  {kind + ':':13}{text}")
+        click.echo()
+
+
+def show_table(iterations: Sequence[Iteration]) -> None:
+    if iterations:
+        table = [summary.COLUMNS, *summary.rows(iterations)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for row in table:
+            click.secho("  ".join(map(str.rjust, row, widths)), bold=row is table[0] or None)
+        click.echo()
+
+
+def show_verdict(lines: Sequence[str]) -> None:
+    word, _, rest = lines[0].partition(":")
+    click.echo(
+        click.style(f"{word}:", fg=_COLOURS.get(word, "green"), bold=True) + "\n".join([rest, *lines[1:]])
+    )
+
+
+def show_comparison(storm: Comparison, result: Result, seconds: float) -> None:
+    theirs = storm.outcome if storm.value is None else f"{storm.value:.7g}"
+    ours = (
+        "infeasible" if result.scheduler is None and result.status == "infeasible" else f"{result.upper:.7g}"
+    )
+    click.echo(f"\nStorm's multi(...): {theirs} in {storm.seconds:.2f} s. Ours: {ours} in {seconds:.2f} s.")
+    click.echo(storm.note or "They agree.")
+
+
+def show_risks(risks: Sequence[Forbidden], limit: int) -> None:
+    heading = "The risk if a forbidden choice were allowed" + (
+        f", for the first {limit}:" if len(risks) == limit else ":"
+    )
+    click.echo(f"\n{heading}" if risks else "\nThe shield forbids no such choice in a state that it reaches.")
+    for item in risks:
+        phase = f" in phase {item.phase}" if item.phase else ""
+        click.echo(f"  {item.action} in {_state(item.state)}{phase}: {item.risk:.7g}")
+
+
+def show_conflicts(conflicts: ConflictSets) -> None:
+    more = "" if conflicts.complete else " before a limit; --max-conflicts and --timeout may give more"
+    click.echo(
+        f"\n{summary.counted(len(conflicts), 'minimal conflict set')}{more}{':' if conflicts else '.'}"
+    )
+    for conflict in conflicts:
+        choices = (
+            f"{choice.action or f'[] (index {choice.index})'} in {_state(choice.state)}"
+            for choice in conflict
+        )
+        click.echo(f"  {', '.join(choices) or 'the empty set: every scheduler is unsafe'}")
+
+
+def _state(valuation: Mapping[str, object]) -> str:
+    return f"({', '.join(f'{name}={str(value).lower()}' for name, value in valuation.items())})"

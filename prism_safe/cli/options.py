@@ -1,0 +1,105 @@
+"""The options that several commands share. Their names are those of the Python arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*options: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Without those that the user left out, so that the defaults live in one place."""
+    return {name: value for name, value in options.items() if value is not None and value != ()}
+
+
+_COUNT = click.IntRange(min=0)
+
+schedulers = together(
+    click.option("--randomized", is_flag=True, help="Allow distributions over choices."),
+    click.option("--memoryless", is_flag=True, help="Choose by the state alone, whatever the phase."),
+    click.option(
+        "--require",
+        multiple=True,
+        metavar="ACTION[:GUARD]",
+        help="Choices that a shield must allow. Repeatable.",
+    ),
+    click.option(
+        "--forbid",
+        multiple=True,
+        metavar="ACTION[:GUARD]",
+        help="Choices that it must not allow. Repeatable.",
+    ),
+)
+synthesis = click.option(
+    "--synthesis",
+    type=click.Choice(["auto", "smt", "maxsmt", "milp", "numeric"]),
+    help="What makes the shields. maxsmt and milp find the most permissive one.  [default: auto]",
+)
+search = together(
+    click.option(
+        "--gap", type=float, metavar="SHARE", help="Stop when upper - lower <= gap * upper.  [default: 0.001]"
+    ),
+    click.option(
+        "--max-iterations",
+        type=_COUNT,
+        metavar="N",
+        help="The most deployments (learn: 1000), or nodes of branch and bound (solve: by model size).",
+    ),
+)
+learning = together(
+    click.option(
+        "--cost-lower", metavar="X", help="A number or a reward structure.  [default: NAME_lower, else 0]"
+    ),
+    click.option("--cost-upper", metavar="X", help="Likewise.  [default: NAME_upper, else the largest cost]"),
+    click.option(
+        "--cost-depends-on",
+        multiple=True,
+        metavar="x,y",
+        help="Choices with the same action and the same values of these variables cost the same.",
+    ),
+    click.option(
+        "--max-episodes", type=_COUNT, metavar="N", help="Stop after so many episodes.  [default: 20000000]"
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["optimistic", "paper"]),
+        help="The loop: ours, or the paper's as printed.  [default: optimistic]",
+    ),
+    synthesis,
+)
+seed = click.option(
+    "--seed", type=_COUNT, metavar="N", help="The same seed gives the same result.  [default: 0]"
+)
+compare_storm = click.option(
+    "--compare-storm", is_flag=True, help="Also run Storm's multi(...), for 30 s or --timeout at most."
+)
+export_scheduler = click.option(
+    "--export-scheduler",
+    multiple=True,
+    metavar="FILE",
+    help="Write it as .json, .csv, .txt or .drn. Repeatable.",
+)
+export_shield = click.option(
+    "--export-shield",
+    multiple=True,
+    metavar="FILE",
+    help="Write it as .json, .csv, .txt or .drn. Repeatable.",
+)
+report = together(
+    click.option("--report", metavar="FILE.html", help="Write a page with plots, to open in a browser."),
+    click.option(
+        "--plot", metavar="x,y", help="The variables of the report's map.  [default: the widest two]"
+    ),
+)

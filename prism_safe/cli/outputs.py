@@ -1,0 +1,85 @@
+"""The files that a command was asked to write."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from prism_safe.errors import Error
+from prism_safe.formats.files import File, check_outputs
+
+if TYPE_CHECKING:
+    from prism_safe.mdp.problem import Problem
+    from prism_safe.results import Result
+    from prism_safe.schedulers import Scheduler, Shield
+
+
+@dataclass
+class Outputs:
+    schedulers: Sequence[str] = ()
+    shields: Sequence[str] = ()
+    report: str | None = None
+    plot: str | None = None
+    checkpoint: str | None = None
+    failed: bool = False
+
+    @classmethod
+    def taken_from(cls, options: dict[str, Any]) -> Outputs:
+        """Removes their options, but for the checkpoint, which `learn` writes itself."""
+        exports = options.pop("export_scheduler", ()), options.pop("export_shield", ())
+        return cls(*exports, options.pop("report"), options.pop("plot"), options.get("checkpoint"))
+
+    def check(self, inputs: Sequence[str], randomized: bool) -> None:
+        from prism_safe.formats.exports import files_of
+
+        if self.report is not None and not self.report.lower().endswith((".html", ".htm")):
+            raise Error(f"--report {self.report}: the report is a web page; give a name that ends in .html")
+        if self.plot is not None and self.report is None:
+            raise Error("--plot chooses the map in the report; add --report FILE.html")
+        files: list[File] = [path for path in (self.report, self.checkpoint) if path is not None]
+        files += [file for path in (*self.schedulers, *self.shields) for file in files_of(path, randomized)]
+        check_outputs(files, inputs)
+
+    def check_plot(self, problem: Problem) -> None:
+        if self.plot is not None:
+            from prism_safe.report.maps import chosen_axes
+
+            chosen_axes(problem, self.plot)
+
+    def write(self, problem: Problem | None, found: Result | Shield | None) -> None:
+        """A failure is shown, and costs neither the other files nor the result."""
+        from prism_safe.results import Result
+
+        scheduler, shield = (found.scheduler, found.shield) if isinstance(found, Result) else (None, found)
+        self._export(self.schedulers, scheduler, "scheduler")
+        self._export(self.shields, shield, "shield")
+        if self.report is not None and problem and found:
+            from prism_safe.report.page import write_report
+
+            with self._attempt():
+                write_report(self.report, problem, found, self.plot)
+        elif self.report is not None:
+            logging.getLogger("prism_safe").warning(
+                "there is nothing to report, so %s is not written", self.report
+            )
+
+    def _export(self, paths: Sequence[str], found: Scheduler | Shield | None, kind: str) -> None:
+        for path in paths:
+            if found is None:
+                logging.getLogger("prism_safe").warning("there is no %s, so %s is not written", kind, path)
+                continue
+            with self._attempt():
+                found.save(path)
+
+    @contextmanager
+    def _attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except Error as error:
+            self.failed = True
+            click.echo(str(error), err=True)

@@ -1,0 +1,58 @@
+"""The progress bar, on terminals only."""
+
+from __future__ import annotations
+
+import logging
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+    from prism_safe.learning.journal import Iteration
+
+
+class Bar:
+    """Without a terminal it shows nothing."""
+
+    def __init__(self, progress: Progress | None, gap: float) -> None:
+        self._progress, self._gap, self._deployments = progress, max(gap, 1e-9), 0
+
+    def say(self, text: str, share: float | None = None) -> None:
+        if self._progress is not None:
+            self._progress.update(
+                self._progress.task_ids[0], description=text, total=share and 1, completed=share
+            )
+
+    def deployed(self, row: Iteration) -> None:
+        """The bar fills as the gap closes, on a logarithmic scale."""
+        self._deployments += 1
+        gap = max(1 - row.lower / row.upper, self._gap) if row.upper else self._gap
+        share = math.log(gap) / math.log(self._gap) if self._gap < 1 else 1
+        self.say(f"deployment {self._deployments}: cost {row.lower:.6g} to {row.upper:.6g}", max(share, 0.01))
+
+
+@contextmanager
+def progress_bar(text: str, gap: float | None = None) -> Iterator[Bar]:
+    gap = 0.001 if gap is None else gap
+    if not sys.stderr.isatty():
+        yield Bar(None, gap)
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    terminal = sys.stderr
+    notices = [h for h in logging.getLogger("prism_safe").handlers if isinstance(h, logging.StreamHandler)]
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        progress.add_task(text, total=None)
+        for handler in notices:  # rich has put a stream there that prints above the bar
+            handler.setStream(sys.stderr)
+        try:
+            yield Bar(progress, gap)
+        finally:
+            for handler in notices:
+                handler.setStream(terminal)

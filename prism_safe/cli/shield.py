@@ -1,0 +1,126 @@
+"""`prism-safe shield`."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import prism_safe
+from prism_safe.cli import options
+from prism_safe.cli.inputs import Inputs, model_inputs, print_json
+from prism_safe.cli.job import Job
+from prism_safe.cli.outputs import Outputs
+from prism_safe.cli.progress import Bar, progress_bar
+
+if TYPE_CHECKING:
+    from prism_safe.explanations import Forbidden
+    from prism_safe.mdp.problem import Problem
+    from prism_safe.results import ConflictSets
+    from prism_safe.schedulers import Shield
+
+_MOST_RISKS = 50
+
+
+@dataclass
+class _Found:
+    status: str = "stopped"
+    reason: str | None = None
+    shield: Shield | None = None
+    conflicts: ConflictSets | None = None
+    risks: list[Forbidden] | None = None
+
+
+@click.command("shield")
+@model_inputs
+@options.together(options.schedulers, options.synthesis, options.export_shield, options.report)
+@click.option("--conflicts", is_flag=True, help="List minimal sets of choices that are unsafe together.")
+@click.option("--max-conflicts", type=click.IntRange(min=0), default=100, metavar="N", help="[default: 100]")
+@click.option(
+    "--risk-if-allowed",
+    "asked",
+    multiple=True,
+    metavar="ACTION[:GUARD]",
+    help=f"Show the risk that allowing each such forbidden choice would bring, for the first {_MOST_RISKS}.",
+)
+@click.option(
+    "--seed", type=int, hidden=True, expose_value=False
+)  # nothing is random, but scripts pass it to all
+def command(
+    inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str, ...], **chosen: Any
+) -> int:
+    """Compute a shield: choices such that whatever keeps to them keeps the safety bound.
+
+    The performance property is optional. With one, the shield also keeps the goal in reach.
+    """
+    job, found = Job(inputs, Outputs.taken_from(chosen)), _Found()
+    with progress_bar("building the model") as bar:
+        with job.until_stopped():
+            problem = job.load(chosen["randomized"])
+            from prism_safe.explanations import forbidden_among, named_choices
+
+            choices = named_choices(problem.model, asked)
+            _synthesise(job, problem, options.given(chosen), found, bar)
+        with job.until_stopped():
+            job.outputs.write(job.problem, found.shield)
+            if asked and found.shield and not job.ending:
+                found.risks = []
+                for forbidden in itertools.islice(forbidden_among(found.shield, choices), _MOST_RISKS):
+                    found.risks.append(forbidden)
+                    job.deadline.check()
+            if conflicts and not job.ending:
+                bar.say("looking for conflict sets")
+                limits = options.given({"limit": max_conflicts, "timeout": job.timeout})
+                found.conflicts = prism_safe.conflict_sets(problem, **limits)
+    found.reason = found.reason or job.ending
+    (_print_json if inputs.as_json else _print_text)(job, found)
+    return job.exit_code("stopped" if job.ending else found.status)
+
+
+def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Found, bar: Bar) -> None:
+    bar.say("computing the shield")
+    try:
+        found.shield, found.status = prism_safe.shield(problem, timeout=job.timeout, **chosen), "safe"
+    except prism_safe.Infeasible as infeasible:
+        found.status, found.reason = "infeasible", str(infeasible)
+    except prism_safe.Interrupted as interrupted:
+        found.shield, found.status = interrupted.result, "safe"  # type: ignore[assignment]
+        raise
+
+
+def _print_json(job: Job, found: _Found) -> None:
+    from prism_safe.formats import results
+
+    shield = found.shield and results.shield_object(found.shield)
+    fields = results.header(job.problem) | {"status": found.status, "reason": found.reason, "shield": shield}
+    if found.risks is not None:
+        fields["risk_if_allowed"] = [
+            {"s": item.state, "m": item.phase, "action": item.action, "risk": item.risk}
+            for item in found.risks
+        ]
+    if found.conflicts is not None:
+        fields["conflicts"] = [
+            [{"s": c.state, "action": c.action, "index": c.index} for c in conflict]
+            for conflict in found.conflicts
+        ]
+        fields["conflicts_complete"] = found.conflicts.complete
+    print_json(fields)
+
+
+def _print_text(job: Job, found: _Found) -> None:
+    from prism_safe import summary
+    from prism_safe.cli import display
+
+    display.show_problem(job.problem)
+    if found.shield and job.problem:
+        display.show_verdict(summary.shield_verdict(found.shield, job.problem))
+    if found.reason:
+        display.show_verdict(
+            [summary.ending("infeasible" if found.status == "infeasible" else "stopped", found.reason)]
+        )
+    if found.risks is not None:
+        display.show_risks(found.risks, _MOST_RISKS)
+    if found.conflicts is not None:
+        display.show_conflicts(found.conflicts)

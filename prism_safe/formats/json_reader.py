@@ -1,0 +1,146 @@
+"""Reads a `.json` export. What is malformed is an `Error`; what does not fit the model is `Refuted`."""
+
+from __future__ import annotations
+
+import re
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from prism_safe.errors import Error
+from prism_safe.formats.files import File
+from prism_safe.formats.json_entries import REMEDY, Entries
+from prism_safe.limits import Deadline
+from prism_safe.mdp.problem import Problem
+from prism_safe.tables import phases
+from prism_safe.tables.names import find_state
+from prism_safe.tables.table import Refuted, Table
+
+_BOUND = re.compile(r"([0-9]{1,200000})(?:/(0*[1-9][0-9]{0,200000}))?")
+_MOST_PLACES = 400
+
+
+class _Malformed(Exception):
+    pass
+
+
+def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
+    """The file's table, whose choices belong to their states and whose weights sum to 1."""
+    if not isinstance(problem, Problem):
+        raise Error(f"expected a problem after the path, not {problem!r}; make one with prism_safe.load(...)")
+    entries, reader = Entries(path), _Reader(problem)
+    for entry in entries:
+        deadline.check()
+        try:
+            reader.add(entry)
+        except _Malformed as malformed:
+            raise Error(f"{entries.place}: {malformed}; {REMEDY}") from None
+        except Error as error:
+            raise Refuted(f"{entries.place}: {error}") from None
+    table = reader.table()
+    for entry in np.flatnonzero(table.find(table.state, table.phase, table.step) != np.arange(len(table)))[
+        :1
+    ]:
+        raise Refuted(f"there are two entries for {table.describe(entry)}")
+    return table
+
+
+class _Reader:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._model, self._counter = problem, problem.model, phases.step_name(problem)
+        self._groups, self._actions = problem.model.mdp.groups.tolist(), problem.model.actions.tolist()
+        self._labels = [[name] if name else [] for name in problem.model.action_names]
+        self._places: list[int] = []  # state, phase and step of each entry
+        self._options, self._parts = [0], [0]
+        self._choices: list[int] = []
+        self._codes: list[int] = []
+        self._weights: dict[Decimal | int, int] = {1: 0}
+        self._bounds: list[int] = []
+        self._permissive: bool | None = None
+
+    def table(self) -> Table:
+        state, phase, step = np.array(self._places, np.int64).reshape(-1, 3).T
+        options, parts, choice, codes = (
+            np.array(numbers, np.int64)
+            for numbers in (self._options, self._parts, self._choices, self._codes)
+        )
+        exact = np.array(self._bounds, object)
+        bounds = None if self._permissive is False else (exact[0::2], exact[1::2])
+        weights = tuple(map(Fraction, self._weights))
+        return Table(self._problem, state, phase, step, options, parts, choice, codes, weights, bounds)
+
+    def add(self, entry: Any) -> None:
+        values, phase, choices = _field(entry, "s", dict), _field(entry, "m", int), _field(entry, "c", list)
+        if not 0 <= phase < phases.OVER:
+            raise _Malformed(f'the phase "m" has to be 0, 1, 2 or 3, not {phase}')
+        step = 0 if self._counter is None else values.pop(self._counter, None)
+        if type(step) is not int or not 0 <= step <= phases.last_step(self._problem):
+            raise Error(
+                f'the state has no step count "{self._counter}" that fits {self._problem.safety.text}'
+            )
+        state = find_state(self._model, values)
+        if not choices:
+            raise Error(f"no choice is given for state {self._model.describe(state)}")
+        if self._permissive is None:
+            self._permissive = not (isinstance(choices[0], dict) and "prob" in choices[0])
+        if self._permissive:
+            self._add_allowed(state, choices, _field(entry, "bound", str))
+        else:
+            self._add_distribution(state, choices)
+        self._places += state, phase, step
+        self._options.append(len(self._parts) - 1)
+
+    def _add_allowed(self, state: int, choices: list[Any], bound: str) -> None:
+        if not (match := _BOUND.fullmatch(bound)):
+            raise _Malformed(f'"bound" has to be a fraction such as "3/32", not {bound[:40]!r}')
+        self._bounds += _integer(match[1]), _integer(match[2] or "1")
+        for item in choices:
+            if isinstance(item, dict) and "mix" in item:
+                self._add_distribution(state, _field(item, "mix", list))
+            else:
+                self._add_part(state, item, 1)
+                self._parts.append(len(self._choices))
+
+    def _add_distribution(self, state: int, parts: list[Any]) -> None:
+        weights = [_weight(part) for part in parts]
+        if weights != [1] and (min(weights, default=0) < 0 or sum(map(Fraction, weights)) != 1):
+            listed = ", ".join(map(str, weights))
+            raise Error(f"the weights [{listed}] in state {self._model.describe(state)} are no distribution")
+        for part, weight in zip(parts, weights, strict=True):
+            if weight:
+                self._add_part(state, part, weight)
+        self._parts.append(len(self._choices))
+
+    def _add_part(self, state: int, part: Any, weight: Decimal | int) -> None:
+        index, labels = _field(part, "index", int), part.get("labels")
+        if not self._groups[state] <= index < self._groups[state + 1]:
+            raise Error(
+                f"in {self._model.name}, choice {index} is not one of state {self._model.describe(state)}"
+            )
+        if labels is not None and labels != self._labels[self._actions[index]]:
+            raise Error(
+                f"in {self._model.name}, choice {index} is {self._model.describe_choice(index)}, not {labels}"
+            )
+        self._choices.append(index)
+        self._codes.append(self._weights.setdefault(weight, len(self._weights)))
+
+
+def _field(item: Any, name: str, kind: type) -> Any:
+    if type(item) is not dict or type(value := item.get(name)) is not kind:
+        what = {dict: "an object", list: "a list", int: "a whole number", str: "a text"}[kind]
+        raise _Malformed(f'expected an object in which "{name}" is {what}')
+    return value
+
+
+def _weight(part: Any) -> Decimal | int:
+    weight = part.get("prob") if isinstance(part, dict) else None
+    if type(weight) is int or (isinstance(weight, Decimal) and abs(weight.adjusted()) < _MOST_PLACES):
+        return weight
+    raise _Malformed('expected a choice in which "prob" is a number between 0 and 1')
+
+
+def _integer(digits: str) -> int:
+    # Python refuses to read very long integers, but not decimals.
+    return int(digits) if len(digits) < 600 else int(Decimal(digits))

@@ -1,0 +1,62 @@
+"""The objects that `--json` prints. Infinity is "inf", and what does not apply is null."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from prism_safe.mdp.problem import Problem
+
+FORMAT = 1
+Json = dict[str, Any]
+
+_SHIELD_FIELDS = (
+    "risk",
+    "reachable_states",
+    "allowed_choices",
+    "enabled_choices",
+    "locally_maximal",
+    "synthesis",
+)
+
+
+def number(value: float | None) -> float | str | None:
+    return None if value is None else "inf" if value == math.inf else float(value)
+
+
+def header(problem: Problem | None) -> Json:
+    """Without a problem, because a limit ended the build, the sizes are not known."""
+    mdp = problem and problem.model.mdp
+    sizes = mdp and {"states": mdp.states, "choices": mdp.choices, "transitions": mdp.transitions}
+    return {"format": FORMAT, "model": sizes}
+
+
+# Results and shields are defined further up in the package, so these take whatever has their fields.
+def solve_fields(result: Any) -> Json:
+    bounds = {name: number(getattr(result, name)) for name in ("lower", "upper", "risk")}
+    return {"status": result.status, "reason": result.reason, **bounds}
+
+
+def learn_fields(result: Any) -> Json:
+    return solve_fields(result) | {
+        "episodes": int(result.episodes),
+        "violations": int(result.violations),
+        "true_cost": number(result.true_cost),
+        "iterations": [iteration_object(iteration) for iteration in result.iterations],
+    }
+
+
+def iteration_object(iteration: Any) -> Json:
+    return {
+        "lower": number(iteration.lower),
+        "upper": number(iteration.upper),
+        "episodes": int(iteration.episodes),
+        "violations": int(iteration.violations),
+        "seconds": iteration.seconds,
+        "shield": shield_object(iteration.shield),
+    }
+
+
+def shield_object(shield: Any) -> Json:
+    fields = {name: getattr(shield, name) for name in _SHIELD_FIELDS}
+    return fields if shield.most_permissive is None else fields | {"most_permissive": shield.most_permissive}

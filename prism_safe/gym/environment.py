@@ -1,0 +1,116 @@
+"""A problem as a Gymnasium environment."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from prism_safe.errors import Error
+from prism_safe.mdp.arrays import Bools
+from prism_safe.mdp.model import Valuation
+from prism_safe.mdp.problem import Problem
+from prism_safe.tables import lookup, phases
+from prism_safe.tables.names import action_numbers
+
+Observation = NDArray[np.int64]
+
+
+class PrismEnv(gymnasium.Env[Observation, Any]):
+    """Simulates a problem's model. The reward is minus the cost, and an episode ends at the goal.
+
+    An observation has the values of `variables`, and action i is `actions[i]`. An action that a state
+    does not have is replaced by its first one, and flagged as `info["replaced"]`. `info` also has the state's
+    `labels`, its `action_mask`, and whether the episode has `violated` the safety property.
+    """
+
+    variables: tuple[str, ...]
+    actions: tuple[str, ...]
+
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(problem, Problem):
+            raise Error(f"expected a problem, not {problem!r}; make one with prism_safe.load(...)")
+        self._problem, model = problem, problem.model
+        self.variables, (self.actions, self._numbers) = tuple(model.variables), action_numbers(model)
+        self._values = np.array(list(model.variables.values()), np.int64).reshape(-1, model.mdp.states).T
+        self._labels = {name: model.where(f'"{name}"') for name in model.label_names}
+        if problem.performance is None or problem.performance.reward is None:
+            self._costs = np.full(model.mdp.choices, float(problem.performance is not None))
+        else:
+            self._costs = model.costs(problem.performance.reward)
+        low, high = self._values.min(axis=0), self._values.max(axis=0)
+        # Learners divide by the width of the space, so it is never 0.
+        self.observation_space = gymnasium.spaces.Box(low, np.maximum(high, low + 1), dtype=np.int64)
+        self.action_space = gymnasium.spaces.Discrete(len(self.actions))
+        self._place: lookup.Place | None = None
+        self._violated = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode in the initial state."""
+        super().reset(seed=seed)
+        self._violated = False
+        return self._enter(lookup.BEFORE, int(self._problem.model.mdp.initial))
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Take an action. A state that can never be left, and is no goal, truncates the episode."""
+        place, problem, mdp = self._current(), self._problem, self._problem.model.mdp
+        choices = mdp.choices_of(place.state)
+        number = action_index(action, self.action_space)
+        choice = next((c for c in choices if self._numbers[c] == number), choices[0])
+        first, last = mdp.rows[choice], mdp.rows[choice + 1]
+        passed = (
+            mdp.probabilities[first : last - 1].cumsum().searchsorted(self.np_random.random(), side="right")
+        )
+        observation, info = self._enter(place, int(mdp.targets[first + passed]))
+        info["replaced"] = bool(self._numbers[choice] != number)
+        reward = 0.0 - float(self._costs[choice]) * bool(phases.pays(problem, place.phase))
+        state, phase, _ = self._current()
+        stuck = bool(
+            (mdp.targets[mdp.rows[mdp.groups[state]] : mdp.rows[mdp.groups[state + 1]]] == state).all()
+        )
+        if problem.performance is None:  # with no goal, it ends when the safety property is decided
+            return observation, reward, phase == phases.OVER or stuck, False, info
+        arrived = not phases.pays(problem, phase)
+        return observation, reward, arrived, stuck and not arrived, info
+
+    def action_masks(self) -> Bools:
+        """The actions that the present state has."""
+        groups, state = self._problem.model.mdp.groups, self._current().state
+        mask = np.zeros(len(self.actions), np.bool_)
+        mask[self._numbers[groups[state] : groups[state + 1]]] = True
+        return mask
+
+    def _valuation(self, observation: object = None) -> Valuation:
+        """The present state, whatever wrappers have made of the observation."""
+        return self._problem.model.valuation(self._current().state)
+
+    def _current(self) -> lookup.Place:
+        if self._place is None:
+            raise Error("no episode has begun; call reset() first")
+        return self._place
+
+    def _enter(self, place: lookup.Place, state: int) -> tuple[Observation, dict[str, Any]]:
+        phase, step, violates = phases.enter(self._problem, place.phase, place.step, state)
+        self._place, self._violated = (
+            lookup.Place(state, int(phase), int(step)),
+            self._violated or bool(violates),
+        )
+        labels = {name for name, holds in self._labels.items() if holds[state]}
+        info = {
+            "labels": labels,
+            "violated": self._violated,
+            "action_mask": self.action_masks().astype(np.int8),
+        }
+        return self._values[state].copy(), info
+
+
+def action_index(action: Any, space: Any) -> int:
+    """The position of an action in a discrete space."""
+    number = np.asarray(action)
+    if number.size != 1 or number.dtype.kind not in "iu" or not 0 <= number.item() - space.start < space.n:
+        raise Error(f"{action!r} is not an action of {space}; give a whole number in its range")
+    return int(number.item() - space.start)

@@ -1,0 +1,137 @@
+"""The wrapper that keeps any agent inside a shield."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal, SupportsFloat
+
+import gymnasium
+import numpy as np
+
+from prism_safe.errors import Error
+from prism_safe.gym.environment import action_index
+from prism_safe.gym.translation import VOID, StateOf, Translation
+from prism_safe.mdp.arrays import Bools
+from prism_safe.schedulers import Shield, table_of
+from prism_safe.tables import lookup
+from prism_safe.tables.table import Distribution, describe
+
+
+class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    """Follows an environment in the model, and lets only those actions through that the shield allows.
+
+    `state_of` turns an observation into variable values, and `actions` names the environment's actions in
+    order; a `PrismEnv` needs neither. A forbidden action is replaced by an allowed one, or with
+    `on_forbidden="raise"` is an `Error` that leaves the episode as it was. `info` gains `action_mask` and
+    `phase`, and after a step `replaced` and the `action` that was taken. A state or a transition that the
+    model lacks is an `Error`.
+    """
+
+    def __init__(
+        self,
+        env: gymnasium.Env[Any, Any],
+        shield: Shield,
+        state_of: StateOf | None = None,
+        actions: Sequence[str | None] | None = None,
+        on_forbidden: Literal["replace", "raise"] = "replace",
+    ) -> None:
+        if not isinstance(shield, Shield):
+            raise Error(f"expected a shield, not {shield!r}; use prism_safe.shield(...) or Shield.load(...)")
+        if on_forbidden not in ("replace", "raise"):
+            raise Error(f'on_forbidden has to be "replace" or "raise", not {on_forbidden!r}')
+        self._table, self._raises = table_of(shield), on_forbidden == "raise"
+        self._model = self._table.problem.model
+        self._translation = Translation(self._model, env, state_of, actions)
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self,
+            shield=shield,
+            state_of=state_of,
+            actions=actions,
+            on_forbidden=on_forbidden,
+            _disable_deepcopy=True,
+        )
+        gymnasium.Wrapper.__init__(self, env)
+        self._random = np.random.default_rng()
+        self._place: lookup.Place | None = None  # None while it does not know where the environment is
+        self._allowed: dict[int, int] = {}  # the model's choice for each allowed action
+        self._mixes: list[Distribution] = []
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, which has to begin in the model's initial state."""
+        self._place = None
+        observation, info = self.env.reset(seed=seed, options=options)
+        if (
+            seed is not None
+        ):  # a stream of its own, since its draws have to be independent of the environment's
+            self._random = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+        state, first = self._translation.state(observation), lookup.start(self._table.problem)
+        if state != first.state:
+            raise Error(
+                f"the environment starts in {self._model.describe(state)}, but {self._model.name} starts in "
+                f"{self._model.describe(first.state)}; {VOID}"
+            )
+        return observation, info | self._enter(first, over=False)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Take the action if the shield allows it, and else one that it does."""
+        place, wanted, mdp = self._current(), action_index(action, self.action_space), self._model.mdp
+        choice = self._allowed[wanted] if wanted in self._allowed else self._replacement(place, wanted)
+        taken, self._place = self._position(choice), None
+        observation, reward, terminated, truncated, info = self.env.step(self._translation.first + taken)
+        state = self._translation.state(observation)
+        if state not in mdp.targets[mdp.rows[choice] : mdp.rows[choice + 1]]:
+            raise Error(
+                f"the environment moved to {self._model.describe(state)} after "
+                f"{self._model.describe_choice(choice)}, which {self._model.name} rules out; {VOID}"
+            )
+        news = self._enter(lookup.after(self._table.problem, place, state), over=terminated or truncated)
+        news |= {"replaced": taken != wanted, "action": self._translation.first + taken}
+        return observation, reward, terminated, truncated, info | news
+
+    def action_masks(self) -> Bools:
+        """The actions that the shield allows now. sb3-contrib looks for this name."""
+        self._current()
+        mask = np.zeros(self._translation.size, np.bool_)
+        mask[list(self._allowed)] = True
+        return mask
+
+    def _current(self) -> lookup.Place:
+        if self._place is None:
+            raise Error("no episode is under way; call reset() first")
+        return self._place
+
+    def _enter(self, place: lookup.Place, over: bool) -> dict[str, Any]:
+        options, position = lookup.options(self._table, place), self._translation.position
+        usable = [option for option in options if all(position(choice) is not None for choice, _ in option)]
+        if not usable and not over:
+            raise self._translation.lacks(
+                next(choice for choice, _ in options[0] if position(choice) is None)
+            )
+        choices = [option[0][0] for option in usable if len(option) == 1]
+        self._mixes = [option for option in usable if len(option) > 1]
+        if self._mixes and not choices:  # an agent that could pick after seeing a draw would change its odds
+            choices, self._mixes = [self._draw(self._mixes[0])], []
+        self._place, self._allowed = place, {self._position(choice): choice for choice in choices}
+        return {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
+
+    def _replacement(self, place: lookup.Place, wanted: int) -> int:
+        if self._raises or not self._allowed:
+            allowed = [self._translation.first + position for position in sorted(self._allowed)]
+            raise Error(
+                f"the shield forbids action {self._translation.first + wanted} in "
+                f"{describe(self._table.problem, *place)}; it allows {allowed}, as info['action_mask'] shows"
+            )
+        for mix in self._mixes:  # a randomised shield lets the action through now and then
+            if any(self._position(choice) == wanted for choice, _ in mix):
+                return self._draw(mix)
+        return list(self._allowed.values())[self._random.integers(len(self._allowed))]
+
+    def _draw(self, mix: Distribution) -> int:
+        return mix[self._random.choice(len(mix), p=[float(weight) for _, weight in mix])][0]
+
+    def _position(self, choice: int) -> int:
+        if (position := self._translation.position(choice)) is None:
+            raise self._translation.lacks(choice)
+        return position

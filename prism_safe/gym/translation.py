@@ -1,0 +1,87 @@
+"""Between an environment's observations and actions, and the model's states and choices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium
+
+from prism_safe.errors import Error
+from prism_safe.gym.environment import PrismEnv
+from prism_safe.language.source import listing, suggestion
+from prism_safe.mdp.model import Model
+from prism_safe.tables.names import UNNAMED, action_numbers, find_state
+
+StateOf = Callable[[Any], Any]
+VOID = "the guarantee holds only if they agree"
+
+
+class Translation:
+    """Actions are given by their position in the environment's space."""
+
+    def __init__(
+        self, model: Model, env: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
+    ) -> None:
+        if not isinstance(env, gymnasium.Env):
+            raise Error(f"expected a Gymnasium environment, not {env!r}; make one with gymnasium.make(...)")
+        if not isinstance(env.action_space, gymnasium.spaces.Discrete):
+            raise Error(f"the action space has to be Discrete, not {env.action_space}; wrap the environment")
+        names, self._numbers = action_numbers(model)
+        if isinstance(env.unwrapped, PrismEnv):
+            state_of = state_of or env.unwrapped._valuation
+            own = [name if name in names else None for name in env.unwrapped.actions]
+            actions = own if actions is None else actions
+        if not callable(state_of) or actions is None:
+            raise Error(
+                f"say how the environment relates to {model.name}: state_of=... turns an observation "
+                f"into values for {listing(model.variables)}, and actions=[...] names its actions in order, "
+                f"from {listing(names)}"
+            )
+        self._model, self._state_of, self._names = model, state_of, names
+        self.size, self.first = int(env.action_space.n), int(env.action_space.start)
+        self._positions = _positions(model, names, actions, self.size)
+
+    def state(self, observation: Any) -> int:
+        valuation = self._state_of(observation)
+        try:
+            return find_state(self._model, valuation)
+        except Error as error:
+            raise Error(
+                f"the environment is in a state that the model does not have, and {VOID}: {error}"
+            ) from None
+
+    def position(self, choice: int) -> int | None:
+        """None if the environment has no such action."""
+        return self._positions[self._numbers[choice]]
+
+    def lacks(self, choice: int) -> Error:
+        state = self._model.describe(self._model.mdp.sources[choice])
+        return Error(
+            f"the environment has no action {self._names[self._numbers[choice]]!r}, which is needed in state "
+            f"{state}; name it in actions=[...], or remove it from {self._model.name}"
+        )
+
+
+def _positions(
+    model: Model, names: Sequence[str], actions: Sequence[str | None], size: int
+) -> list[int | None]:
+    """For each of the model's names, where it stands among the environment's actions."""
+    if isinstance(actions, str) or len(actions := list(actions)) != size:
+        raise Error(
+            f"actions has to be a list of {size} names, one for each of the environment's, not {actions!r}"
+        )
+    given = [UNNAMED if action == "" else action for action in actions]
+    for action in given:
+        if action is not None and action not in names and action not in model.action_names:
+            hint = suggestion(
+                str(action), names, f"its actions are {listing(names)}, and None stands for any other"
+            )
+            raise Error(f"actions: {model.name} has no action {action!r}; {hint}")
+        if action not in names and (shared := [name for name in names if name.startswith(f"{action}#")]):
+            raise Error(
+                f"actions: several choices of one state are named {action}; they go by {listing(shared)}"
+            )
+        if action is not None and given.count(action) > 1:
+            raise Error(f"actions: {action!r} is given twice; each action needs its own name")
+    return [given.index(name) if name in given else None for name in names]

@@ -1,0 +1,1 @@
+"""`--report`: one HTML page that needs nothing else, with its plots as inline SVG."""

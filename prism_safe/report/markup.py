@@ -1,0 +1,33 @@
+"""HTML and SVG elements. Whatever is not itself an element is escaped, so names from the model stay text."""
+
+from __future__ import annotations
+
+from html import escape
+
+
+class Markup(str):
+    """Text that is already HTML."""
+
+
+def element(name: str, /, *children: object, **attributes: object) -> Markup:
+    """`class_` stands for the attribute `class`, and `text_anchor` for `text-anchor`."""
+    pairs = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{escape(_text(value))}"' for key, value in attributes.items()
+    )
+    inside = "".join(child if isinstance(child, Markup) else escape(str(child)) for child in children)
+    return Markup(f"<{name}{pairs}>{inside}</{name}>")
+
+
+def figure(name: str, title: str, caption: str, *content: Markup) -> Markup:
+    return element("figure", element("h2", title), *content, element("figcaption", caption), id=name)
+
+
+def legend(colours: dict[str, str]) -> Markup:
+    keys = (
+        element("span", element("i", style=f"background:{colour}"), name) for name, colour in colours.items()
+    )
+    return element("p", *keys, class_="legend")
+
+
+def _text(value: object) -> str:
+    return f"{value:.1f}" if isinstance(value, float) else str(value)

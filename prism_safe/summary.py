@@ -1,0 +1,111 @@
+"""Results in plain words and as a table, for the terminal and for the report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from prism_safe.learning.journal import Iteration
+from prism_safe.mdp.problem import Problem
+from prism_safe.results import Result
+from prism_safe.schedulers import Shield
+
+COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
+_MOST_ROWS = 60
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def sizes(problem: Problem) -> str:
+    mdp = problem.model.mdp
+    return ", ".join(
+        map(counted, (mdp.states, mdp.choices, mdp.transitions), ("state", "choice", "transition"))
+    )
+
+
+def properties(problem: Problem) -> dict[str, str]:
+    performance = {"performance": problem.performance.text} if problem.performance else {}
+    return {"safety": problem.safety.text, **performance}
+
+
+def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
+    """A row for each deployment, under `COLUMNS`. A long table loses its middle."""
+    table: list[tuple[str, ...]] = [
+        (
+            *(str(number), f"{row.seconds:.2f}", f"{row.shield.reachable_states:,}"),
+            f"{row.shield.allowed_choices:,}/{row.shield.enabled_choices:,}",
+            *(f"{row.episodes:,}", f"{row.violations:,}", f"{row.lower:.7g}", f"{row.upper:.7g}"),
+        )
+        for number, row in enumerate(iterations, start=1)
+    ]
+    if len(table) > _MOST_ROWS:
+        table[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [("...",) * len(COLUMNS)]
+    return table
+
+
+def verdict(result: Result, problem: Problem | None) -> list[str]:
+    """Sentences, of which the first is the answer."""
+    if problem is None or result.status == "infeasible":
+        lines = [ending(result.status, result.reason)]
+    elif result.status == "stopped":
+        lines = [ending(result.status, result.reason), _so_far(result)]
+    elif result.status == "satisfied" and problem.performance:
+        lines = [
+            f"Satisfied: a safe scheduler costs {result.upper:.7g} or less: {problem.performance.text} holds."
+        ]
+    else:
+        lines = [f"Optimal: a safe scheduler costs {result.upper:.7g}, and {_margin(result)}."]
+    if problem is None:
+        return lines
+    if result.risk is not None and result.status != "infeasible":
+        lines.append(f"Its risk is {result.risk:.7g}, within the bound of {_bound(problem)}.")
+    if result.episodes:
+        lines.append(
+            f"Learning took {counted(len(result.iterations), 'deployment')} and "
+            f"{counted(result.episodes, 'episode')}, of which {result.violations:,} "
+            f"({result.violations / result.episodes:.1%}) violated the safety property."
+        )
+    return lines
+
+
+def shield_verdict(shield: Shield, problem: Problem) -> list[str]:
+    if shield.most_permissive:
+        extent = "No shield allows more."
+    else:
+        extent = (
+            "No further choice can be added."
+            if shield.locally_maximal
+            else "Further choices may be safe too."
+        )
+        extent += " A limit ended the search for the most permissive one." * (shield.most_permissive is False)
+    return [
+        f"Safe: the shield allows {shield.allowed_choices:,} of {counted(shield.enabled_choices, 'choice')} "
+        f"in the {counted(shield.reachable_states, 'state')} that it reaches.",
+        f"The worst risk that it admits is {shield.risk:.7g}, within the bound of {_bound(problem)}.",
+        extent,
+    ]
+
+
+def ending(status: str, reason: str | None) -> str:
+    text = (reason or "the bounds have not met").rstrip(".")
+    return f"{status.capitalize()}: {f'no{text[2:]}' if text.startswith('No ') else text}."
+
+
+def _so_far(result: Result) -> str:
+    if math.isinf(result.upper):
+        return f"No safe scheduler was found by then; any would cost at least {result.lower:.7g}."
+    return f"The best safe scheduler so far costs at most {result.upper:.7g}, and {_margin(result)}."
+
+
+def _margin(result: Result) -> str:
+    if result.upper - result.lower <= 1e-7 * result.upper:
+        return "none costs less"
+    return (
+        f"none costs less than {result.lower:.7g} (a gap of {100 * (1 - result.lower / result.upper):.3g}%)"
+    )
+
+
+def _bound(problem: Problem) -> str:
+    return f"{float(problem.safety.bound.value):.7g}"

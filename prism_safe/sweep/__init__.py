@@ -1,0 +1,1 @@
+"""`learn` or `solve` over ranges of constants and seeds."""

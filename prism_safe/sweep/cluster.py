@@ -1,0 +1,49 @@
+"""Runs on an existing Dask cluster. Its workers need prism_safe, and no disk in common."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Generator, Sequence
+from typing import Any
+
+from prism_safe.errors import Error
+from prism_safe.extras import MissingExtra
+from prism_safe.formats.rows import Row
+from prism_safe.sweep.run import Run, perform
+
+_CONNECT_SECONDS = 10
+
+
+def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
+    with _connect(address) as client:
+        from distributed import as_completed
+
+        if not client.nthreads():
+            logging.getLogger("prism_safe").warning("the cluster has no workers yet; waiting for one")
+        futures = {client.submit(_sealed(run), pure=False): run for run in runs}
+        for future in as_completed(futures):
+            try:
+                row = future.result()
+            except Exception as error:  # a worker died, or lacks the package, or the scheduler went away
+                row = futures[future].failed(f"the cluster could not perform the run: {error!r}")
+            yield row
+
+
+def _sealed(run: Run) -> Any:
+    """The run as a call that Dask does not look into: it would take texts in it for the names of tasks."""
+    return lambda: perform(run)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ModuleNotFoundError:
+        raise MissingExtra.of("--dask", "distributed", "dask") from None
+    try:
+        if not address.strip():
+            raise ValueError("the address is empty")
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise Error(
+            f"--dask {address}: cannot connect ({error}); give the address that `dask scheduler` prints"
+        ) from None

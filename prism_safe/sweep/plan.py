@@ -1,0 +1,66 @@
+"""From the arguments of a sweep to its runs."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+from prism_safe.errors import Error
+from prism_safe.formats.rows import Row
+from prism_safe.language.files import property_sources, read_sources
+from prism_safe.language.objectives import objectives
+from prism_safe.language.specification import read_specification
+from prism_safe.sweep.cluster import on_cluster
+from prism_safe.sweep.processes import in_processes
+from prism_safe.sweep.ranges import combinations, seed_list
+from prism_safe.sweep.run import Run
+
+_FOR_LEARN = ("seeds", "cost_lower", "cost_upper", "cost_depends_on", "max_episodes", "method", "synthesis")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    runs: list[Run]
+    files: list[str]  # that it reads
+
+    def rows(self, jobs: int | None, address: str | None) -> Generator[Row, None, None]:
+        """A row for each run, in the order in which they end. Closing the generator ends those under way."""
+        if address is not None and jobs is not None:
+            raise Error("--jobs is for local processes, and a cluster has its own workers; leave one out")
+        return in_processes(self.runs, jobs) if address is None else on_cluster(self.runs, address)
+
+
+def plan(
+    model: str,
+    props: str | None,
+    loading: dict[str, Any],
+    seeds: str | None,
+    solve: bool,
+    options: dict[str, Any],
+) -> Sweep:
+    """`loading` has the arguments of `load`, with ranges as constants; `options` those of the command."""
+    given = options if seeds is None else {**options, "seeds": seeds}
+    if solve and (name := next((name for name in _FOR_LEARN if name in given), None)):
+        raise Error(f"--{name.replace('_', '-')} is an option of learn; leave it out, or leave out --solve")
+    numbers = [None] if solve else seed_list("0" if seeds is None else seeds)
+    loading = dict(loading)
+    settings = combinations(loading.pop("constants"), len(numbers))
+    sources = read_sources(model, props, loading["properties"])
+    runs = [Run(*sources, constants, seed, loading, options) for constants in settings for seed in numbers]
+    # A fault that is the same at both ends of the ranges, such as a syntax error, is no matter of one run.
+    if (fault := _fault(runs[0])) and fault == _fault(runs[len(runs) // 2]) == _fault(runs[-1]):
+        raise Error(fault)
+    return Sweep(runs, [source.name for source in sources if source])
+
+
+def _fault(run: Run) -> str | None:
+    try:
+        objectives(
+            read_specification(
+                run.model, run.props, property_sources(run.loading["properties"]), run.constants
+            )
+        )
+    except Error as error:
+        return str(error)
+    return None

@@ -1,0 +1,84 @@
+"""Runs in local processes. A pool would not do: when one of its processes is killed, it fails all runs."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+
+from prism_safe.formats.rows import Row
+from prism_safe.sweep.run import Run, perform
+
+
+def in_processes(runs: Sequence[Run], jobs: int | None) -> Generator[Row, None, None]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    waiting = list(reversed(runs))
+    workers = [_Worker() for _ in range(min(jobs or cores, len(runs)))]
+    try:
+        busy = {worker.begin(waiting.pop()): worker for worker in workers}
+        while busy:
+            for connection in wait(list(busy)):
+                worker = busy.pop(connection)  # type: ignore[call-overload]
+                row = worker.finish()
+                if waiting:
+                    busy[worker.begin(waiting.pop())] = worker
+                yield row
+    finally:
+        for worker in workers:
+            worker.stop()
+
+
+class _Worker:
+    """A process that performs one run after another, and is replaced if it dies."""
+
+    def __init__(self) -> None:
+        self._process: multiprocessing.process.BaseProcess | None = None
+
+    def begin(self, run: Run) -> Connection:
+        if self._process is None:
+            self._connection, theirs = multiprocessing.Pipe()
+            process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,), daemon=True)
+            _start_deaf(process)
+            self._process = process
+            theirs.close()
+        self._run = run
+        with suppress(ConnectionError):  # `finish` will find that it died
+            self._connection.send(run)
+        return self._connection
+
+    def finish(self) -> Row:
+        try:
+            return self._connection.recv()
+        except (EOFError, ConnectionError):
+            return self._run.failed(
+                f"its process ended abruptly ({self.stop()}); if memory ran out, lower --jobs"
+            )
+
+    def stop(self) -> str:
+        """Says how the process ended."""
+        process, self._process = self._process, None
+        if process is None:
+            return ""
+        process.kill()
+        process.join()
+        self._connection.close()
+        code = process.exitcode or 0
+        return f"signal {-code}" if code < 0 else f"exit code {code}"
+
+
+def _start_deaf(process: multiprocessing.process.BaseProcess) -> None:
+    """A terminal's Ctrl-C is for the parent. The child inherits that it is ignored, from its very start."""
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        process.start()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _serve(connection: Connection) -> None:
+    with suppress(EOFError, ConnectionError):  # the parent has gone
+        while True:
+            connection.send(perform(connection.recv()))

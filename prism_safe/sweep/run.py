@@ -1,0 +1,73 @@
+"""One run of a sweep. It carries the texts of its files, so it can be sent to any machine."""
+
+from __future__ import annotations
+
+import json
+import logging
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import prism_safe
+from prism_safe.errors import Error, LimitReached
+from prism_safe.formats.results import learn_fields, solve_fields
+from prism_safe.formats.rows import Row
+from prism_safe.language.source import Source
+
+_FIELDS = ("status", "lower", "upper", "risk", "true_cost", "episodes", "violations", "deployments", "states")
+_ALONE = threading.Lock()  # z3 cannot serve two threads of one process
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Source
+    props: Source | None
+    constants: dict[str, str]
+    seed: int | None  # None for `solve`
+    loading: dict[str, Any]  # further arguments of `load`
+    options: dict[str, Any]  # those of `learn` or `solve`
+
+    def row(self, **fields: Any) -> Row:
+        constants = {name: _plain(text) for name, text in self.constants.items()}
+        known = {name: fields.get(name) for name in (*_FIELDS, "seconds", "reason")}
+        return {"constants": constants, "seed": self.seed, **known}
+
+    def failed(self, reason: str) -> Row:
+        return self.row(status="failed", reason=reason)
+
+
+def perform(run: Run) -> Row:
+    """The run's row. Whatever goes wrong is said there."""
+    with _ALONE:
+        fields: dict[str, Any] = {}
+        start, log = time.monotonic(), logging.getLogger("prism_safe")
+        muted, log.disabled = log.disabled, True  # each run would give the same notices
+        try:
+            problem = prism_safe.load(run.model, run.props, constants=run.constants, **run.loading)
+            fields["states"] = problem.model.mdp.states
+            fields |= _result(run, problem, time.monotonic() - start)
+        except LimitReached as limit:
+            fields |= {"status": "stopped", "reason": str(limit)}
+        except Exception as error:
+            return run.failed(str(error) if isinstance(error, Error) else repr(error))
+        finally:
+            log.disabled = muted
+        return run.row(seconds=round(time.monotonic() - start, 3), **fields)
+
+
+def _result(run: Run, problem: prism_safe.Problem, spent: float) -> dict[str, Any]:
+    timeout = run.loading.get("timeout") and max(run.loading["timeout"] - spent, 0)
+    if run.seed is None:
+        return solve_fields(prism_safe.solve(problem, timeout=timeout, **run.options))
+    result = prism_safe.learn(problem, seed=run.seed, timeout=timeout, **run.options)
+    return learn_fields(result) | {"deployments": len(result.iterations)}
+
+
+def _plain(text: str) -> object:
+    """A number or a truth value as such, and an expression as its text."""
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+    return value if isinstance(value, int | float) and abs(value) < 1e308 else text

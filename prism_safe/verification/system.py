@@ -1,0 +1,45 @@
+"""The linear equations for the risks in a Markov chain, in whole numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.mdp.arrays import Floats, Ints
+from prism_safe.tables.table import Integers
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`scales[i]·x[i] - Σ weights[e]·x[columns[e]] = hits[i]`, with e in `rows[i]:rows[i + 1]`.
+
+    Column -1 leaves the system and counts 0. Each unknown has a path to a hit, so there is one solution.
+    """
+
+    rows: Ints
+    columns: Ints
+    weights: Integers
+    scales: Integers
+    hits: Integers
+    initial: int
+
+    def left(self, x: Integers) -> Integers:
+        """The left-hand sides, exactly."""
+        return self.scales * x - np.add.reduceat(self.weights * np.append(x, 0)[self.columns], self.rows[:-1])
+
+    def solver(self) -> Callable[[Floats], Floats]:
+        """Solves in doubles, for right-hand sides divided by `scales`. Nothing relies on its answers."""
+        from scipy.sparse import csc_array, diags_array
+        from scipy.sparse.linalg import splu
+
+        size = len(self.scales)
+        sources = np.repeat(np.arange(size), np.diff(self.rows))
+        moves = (self.weights / self.scales[sources]).astype(float) * (self.columns != sources)
+        inside = self.columns >= 0
+        steps = csc_array((moves[inside], (sources[inside], self.columns[inside])), shape=(size, size))
+        try:
+            return splu((diags_array(np.bincount(sources, moves)) - steps).tocsc()).solve
+        except RuntimeError:  # singular after rounding
+            return lambda sides: sides * np.nan

@@ -1,0 +1,124 @@
+"""The check itself: the file is closed, it leaves a way to the goal, and its risk is within the bound."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.formats.json_reader import read_table
+from prism_safe.limits import Deadline
+from prism_safe.mdp.problem import Problem
+from prism_safe.tables import phases
+from prism_safe.tables.induced import Induced, common_denominators, induce
+from prism_safe.tables.lookup import start
+from prism_safe.tables.table import Integers, Refuted, Table, describe
+from prism_safe.verification.chain import chain_risk
+
+DEFAULT_SECONDS = 3600.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `verify` found. It is true if the file is confirmed."""
+
+    confirmed: bool
+    risk: float | None  # if confirmed: a bound on the risk, proven to be within the safety bound
+    reason: str | None  # if refuted: why, with the state at fault
+
+    def __bool__(self) -> bool:
+        return self.confirmed
+
+
+def verify(
+    path: str | os.PathLike[str], problem: Problem, *, timeout: float | None = DEFAULT_SECONDS
+) -> Verdict:
+    """Check in exact arithmetic that a `.json` scheduler or shield is safe and keeps the goal in reach.
+
+    Raises `Error` for a file that is neither, and `LimitReached` after `timeout` seconds.
+    """
+    deadline = Deadline(timeout)
+    try:
+        _, risk = confirm(read_table(path, problem, deadline), deadline)
+    except Refuted as refuted:
+        return Verdict(False, None, str(refuted))
+    return Verdict(True, float(risk), None)
+
+
+def confirm(table: Table, deadline: Deadline) -> tuple[Table, Fraction]:
+    """The entries that runs can reach, and a proven bound on the risk. Else it raises `Refuted`."""
+    problem, first = table.problem, start(table.problem)
+    if table.find(*first) < 0 and not table.dispensable(first.state, first.phase):
+        raise Refuted(f"there is no entry for the initial {describe(problem, *first)}")
+    induced = _reachable(induce(table), int(table.find(*first)))
+    table, initial = induced.table, int(induced.table.find(*first))
+    _check_closed(induced)
+    _check_arrival(induced)
+    deadline.check()
+    if initial < 0 or not phases.at_risk(first.phase):
+        risk = Fraction(int(phases.enter(problem, phases.START, -1, first.state)[2]))
+    elif table.bounds is not None:
+        _check_certificate(induced, *table.bounds)
+        risk = Fraction(table.bounds[0][initial], table.bounds[1][initial])
+    else:
+        risk = chain_risk(induced, initial, deadline)
+    if not problem.safety.bound.admits(risk):
+        what = "the bound on the risk" if table.permissive else "the risk"
+        raise Refuted(
+            f"{what} from the initial {describe(problem, *first)} is {float(risk):.15g}, "
+            f"which breaks {problem.safety.text}"
+        )
+    return table, risk
+
+
+def _reachable(induced: Induced, initial: int) -> Induced:
+    inside = induced.target >= 0
+    seeds = np.arange(len(induced.table)) == initial
+    reached = phases.spread(seeds, induced.source[inside], induced.target[inside])
+    return induced if reached.all() else induce(induced.table.only(np.flatnonzero(reached)))
+
+
+def _check_closed(induced: Induced) -> None:
+    """Wherever a run can get to, the table says what to do."""
+    table, outside = induced.table, np.flatnonzero(induced.target < 0)
+    for i in outside[~table.dispensable(induced.state[outside], induced.phase[outside])][:1]:
+        missing = describe(table.problem, induced.state[i], induced.phase[i], induced.step[i])
+        raise Refuted(f"there is no entry for {missing}, to which {_option(induced, i)} leads")
+
+
+def _check_arrival(induced: Induced) -> None:
+    """Each entry has a path to the goal. Then taking all options at random arrives almost surely."""
+    table, inside = induced.table, induced.target >= 0
+    arrives = ~phases.pays(table.problem, table.phase)
+    arrives[induced.source[~inside]] = True  # the table is closed, so a run leaves it only after the goal
+    for entry in np.flatnonzero(~phases.spread(arrives, induced.target[inside], induced.source[inside]))[:1]:
+        raise Refuted(f"no way to the goal is left from {table.describe(entry)}")
+
+
+def _check_certificate(induced: Induced, numerators: Integers, denominators: Integers) -> None:
+    """No option raises the expected bound, and a violation counts 1. So no scheduler's risk is above it."""
+    table, (top, bottom) = induced.table, induced.probabilities
+    for entry in np.flatnonzero((table.phase == phases.VIOLATED) & (numerators < denominators))[:1]:
+        raise Refuted(
+            f"the bound of {table.describe(entry)} is below 1, although the property is violated there"
+        )
+    # Two more values follow those of the entries: 1 for a violation, and 0 for leaving the table without one.
+    ahead = np.where(induced.violates, -2, induced.target)
+    top, bottom = top * np.append(numerators, [1, 0])[ahead], bottom * np.append(denominators, [1, 1])[ahead]
+    terms, common = common_denominators(top, bottom, induced.rows)
+    sums, owners = np.add.reduceat(terms, induced.rows[:-1]), table.owners
+    rises = sums * denominators[owners] > numerators[owners] * common
+    for o in np.flatnonzero(rises & phases.at_risk(table.phase[owners]))[:1]:
+        raise Refuted(
+            f"{_option(induced, induced.rows[o])} leads to an expected bound of {sums[o] / common[o]:.15g}, "
+            f"above that state's bound of {numerators[owners[o]] / denominators[owners[o]]:.15g}"
+        )
+
+
+def _option(induced: Induced, branch: int) -> str:
+    table = induced.table
+    choice = table.choice[induced.part[branch]]
+    action = table.problem.model.action(choice)
+    return f"action [{action}] (index {choice}) of {table.describe(induced.source[branch])}"
