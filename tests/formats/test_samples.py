@@ -1,0 +1,39 @@
+"""Files that version 1.0 wrote for the model beside them. They are never written again: later versions open them."""
+
+import shutil
+
+import pytest
+
+import prism_safe
+from prism_safe.learning.environments import Simulator
+from tests.surface import ROOT
+
+SAMPLES = ROOT / "tests" / "data" / "formats"
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return prism_safe.load(SAMPLES / "river.prism")
+
+
+@pytest.mark.parametrize(
+    ("name", "risk"), [("scheduler", 0.2), ("mixed_scheduler", 0.25), ("shield", 0.2), ("mixed_shield", 0.24)]
+)
+def test_json_files_verify(problem, name, risk):
+    assert prism_safe.verify(SAMPLES / f"{name}.json", problem).risk == risk
+
+
+@pytest.mark.parametrize(
+    "name", ["shield.json", "shield.csv", "shield_config.json", "shield.txt", "shield.drn"]
+)
+def test_the_shield_loads_and_is_written_as_it_was(problem, tmp_path, name):
+    prism_safe.Shield.load(SAMPLES / "shield.json", problem).save(
+        tmp_path / name.replace("_config.json", ".csv")
+    )
+    assert (tmp_path / name).read_text() == (SAMPLES / name).read_text()
+
+
+def test_the_checkpoint_resumes(problem, tmp_path, monkeypatch):
+    monkeypatch.delattr(Simulator, "run")  # it holds all that there is to learn
+    result = prism_safe.learn(problem, checkpoint=shutil.copy(SAMPLES / "checkpoint.jsonl", tmp_path))
+    assert result.status == "optimal" and result.upper == pytest.approx(9)

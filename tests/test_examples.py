@@ -1,0 +1,23 @@
+import runpy
+
+import pytest
+
+import prism_safe
+from tests.surface import ROOT, from_text
+
+EXAMPLES = ROOT / "examples"
+TRUE_EFFORT = 'rewards "effort" !over : 1 + col; [up] true : 1; endrewards'
+
+
+def test_frozen_lake_learns_what_is_optimal_for_known_costs():
+    result = runpy.run_path(str(EXAMPLES / "frozen_lake.py"))["result"]
+    texts = (EXAMPLES / "frozen_lake.prism").read_text() + TRUE_EFFORT, 'P<=0.25 [ F "hole" ]'
+    known = prism_safe.solve(from_text(*texts, 'R{"effort"}min=? [ F over ]'), gap=1e-6)
+    assert result.status == "optimal" and result.upper == pytest.approx(known.upper, rel=1e-3)
+    assert 3 / 17 <= result.risk <= 0.25  # at best, 14 of 17 crossings succeed
+
+
+def test_the_shield_keeps_a_random_agent_near_the_bound(capsys):
+    episodes = runpy.run_path(str(EXAMPLES / "random_agent.py"))["EPISODES"]
+    without, shielded = (int(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines())
+    assert shielded <= 0.17 * episodes and without >= 0.5 * episodes
