@@ -63,7 +63,7 @@ def check(
     deadline = Deadline(timeout)
     worker.start()
     given = property_sources(properties)
-    specification = read_specification(*read_sources(model, props, properties), given, constants)
+    specification = read_specification(*read_sources(model, props, properties), given, constants, deadline)
     resolver = PropertyResolver(specification)
     resolved = [(item, resolver.whole(item.value)) for item in specification.properties]
     checker = Checker(Numeric(build(specification.program, max_states, deadline)), deadline)

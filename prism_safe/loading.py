@@ -40,7 +40,7 @@ def load(
     deadline = Deadline(timeout)
     worker.start()
     given = property_sources(properties)
-    specification = read_specification(*read_sources(model, props, properties), given, constants)
+    specification = read_specification(*read_sources(model, props, properties), given, constants, deadline)
     _require_plain_mdp(specification.program)
     safety, performance = objectives(specification)
     space = build(specification.program, max_states, deadline)
@@ -54,7 +54,7 @@ def load(
 def _require_plain_mdp(program: Program) -> None:
     if program.kind != "mdp":
         raise program.kind_at.error(
-            "this model is a DTMC, which leaves nothing to choose; declare it as an mdp, or use the check command"
+            "this model is a DTMC, so it has no choices; declare it as an mdp, or use the check command"
         )
     if program.initial is not None and len(states := initial_states(program)) > 1:
         raise program.initial.at.error(

@@ -41,7 +41,8 @@ def command(inputs: Inputs) -> None:
 
 
 def _print_summary(summary: Summary, in_full: bool) -> None:
-    sizes = f"{summary.states:,} states, {summary.choices:,} choices, {summary.transitions:,} transitions"
+    counts = {"state": summary.states, "choice": summary.choices, "transition": summary.transitions}
+    sizes = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
     several = f", {summary.initial_states:,} initial states" if summary.initial_states > 1 else ""
     click.echo(f"{summary.name}: {summary.kind.upper()} with {sizes}{several}")
     if in_full:

@@ -18,6 +18,7 @@ from prism_safe.language.expressions import (
     Node,
     Operation,
     literal,
+    spliced,
 )
 from prism_safe.language.source import Place, Source
 
@@ -45,14 +46,7 @@ def _left_to_right(first: Expression, *rest: Any) -> Expression:
 
 
 def _joined(operator: str, operands: list[Expression]) -> Operation:
-    at = operands[0].at
-    if operator in ("+", "*", "&", "|"):
-        # Generators write ((a | b) | c) | d, which is no nesting. Sums only group to the left.
-        for index in range(len(operands) - 1 if operator in "&|" else 0, -1, -1):
-            inner = operands[index]
-            if isinstance(inner, Operation) and inner.operator == operator and len(inner.operands) < 100:
-                operands[index : index + 1] = inner.operands
-    return Operation(operator, tuple(operands), at=at)
+    return Operation(operator, spliced(operator, operands), at=operands[0].at)
 
 
 @v_args(inline=True)
@@ -61,11 +55,7 @@ class ExpressionBuilder(Transformer):
         return model.File(items, at=Place(CURRENT_SOURCE.get(), 0))
 
     def expression(self, *parts: Any) -> Expression:
-        operands = [part for part in parts if not isinstance(part, Token)]
-        last = operands[-1]
-        if isinstance(last, Operation) and last.operator == "?" and len(last.operands) < 100:
-            operands[-1:] = last.operands
-        return Operation("?", tuple(operands), at=operands[0].at)
+        return _joined("?", [part for part in parts if not isinstance(part, Token)])
 
     def implication(self, *parts: Any) -> Expression:
         result = parts[-1]
@@ -76,7 +66,7 @@ class ExpressionBuilder(Transformer):
     def relation(self, *parts: Any) -> Expression:
         return _left_to_right(*parts)
 
-    equivalence = disjunction = conjunction = equality = sum = product = power = relation
+    equivalence = disjunction = conjunction = equality = sum = product = power = tower = relation
 
     def prefix(self, operator: Token, operand: Expression) -> Expression:
         return Operation(str(operator), (operand,), at=place(operator))
@@ -99,7 +89,7 @@ class ExpressionBuilder(Transformer):
 
     def call(self, function: Token, *arguments: Expression) -> Expression:
         if function != "func":
-            return Operation(str(function), arguments, at=place(function))
+            return Operation(str(function), spliced(function, arguments), at=place(function))
         first = arguments[0]
         if not isinstance(first, Name) or first.name not in FUNCTIONS:
             raise first.at.error(f"this is no function; func takes one of {', '.join(FUNCTIONS)} first")

@@ -147,5 +147,5 @@ def _check_writers(move: Move) -> None:
             if writers.setdefault(item.variable, party.module) != party.module:
                 raise item.at.error(
                     f"modules '{writers[item.variable]}' and '{party.module}' both write the global "
-                    f"'{item.variable}' when they synchronise on [{move.action}]; let only one of them write it"
+                    f"'{item.variable}' when they synchronise on [{move.action}]; let only one write it"
                 )

@@ -71,6 +71,8 @@ def no_variables() -> States:
 
 def evaluate(expression: Expression, states: States) -> Array:
     """The value in each state, which must not be written to. Raises a `Fault` where there is none."""
+    if len(states) == 0:
+        return np.zeros(0, _DTYPES[expression.type])
     with np.errstate(all="ignore"):
         values = _value(expression, states, np.True_)
     return values if np.ndim(values) else np.full(len(states), values)

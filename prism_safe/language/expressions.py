@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -11,6 +11,7 @@ from prism_safe.language.source import NOWHERE, Place
 MAX_DEPTH = 200
 MAX_SIZE = 1_000_000
 MAX_INTEGER = 2**53  # up to here doubles, which Storm computes with, hold every integer
+_RUN = 100  # a longer run of operands is not copied again, which keeps the work linear
 
 FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
 
@@ -92,6 +93,21 @@ class Operation(Expression):
     @property
     def children(self) -> tuple[Expression, ...]:
         return self.operands
+
+
+def spliced(operator: str, operands: Sequence[Expression]) -> tuple[Expression, ...]:
+    """The operands, with those of inner operations in their place where that changes nothing.
+
+    Generated models nest thousands of steps as in ((a | b) | c) | d, which is not to count as depth.
+    """
+    anywhere = operator in ("&", "|", "min", "max")
+    only = {"+": 0, "*": 0, "?": len(operands) - 1}.get(operator)  # doubles round, so sums keep their order
+    flat: list[Expression] = []
+    for index, inner in enumerate(operands):
+        movable = (anywhere or index == only) and len(inner.children) < _RUN
+        same = isinstance(inner, Operation) and inner.operator == operator
+        flat.extend(inner.children if movable and same else [inner])
+    return tuple(flat)
 
 
 def literal(value: bool | int | float | Fraction, at: Place = NOWHERE) -> Literal:

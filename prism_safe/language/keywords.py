@@ -55,11 +55,12 @@ def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: boo
     if token in ("C", "I", "S", "LRA") and before == "[" and operator.startswith("R") and after != "(":
         return "ACCUMULATION"
     if token in _OPERATORS:
-        asks = after in ("{", "min", "max") or (after, then) == ("=", "?")
+        asks = after == "{" or (after in ("min", "max") and then != "(") or (after, then) == ("=", "?")
         starts_property = before.type in ("EDGE", "RSQB") or before in (";", ":", ",", "(")
         compares = after in _COMPARISONS and (not is_name or (starts_property and token in ("P", "R")))
         return "OPERATOR" if asks or compares else "NAME"
-    if token in ("F", "G", "X") and (not is_name or before == "[" or after.type in _STARTS_OF_OPERANDS):
+    governs = after.type in _STARTS_OF_OPERANDS and before not in (*_COMPARISONS, "=")  # not the X of F<=X y
+    if token in ("F", "G", "X") and (not is_name or before == "[" or governs):
         return "UNARY_TEMPORAL"
     if token in ("A", "E") and after == "[" and not is_name:
         return "QUANTIFIER"

@@ -14,6 +14,12 @@ from prism_safe.language.expressions import Expression, Literal, Name, Operation
 from prism_safe.language.program import Program, Variable
 from prism_safe.language.rationals import exact_value
 
+_LONGEST_REPEAT = 20_000  # characters
+
+
+class Unwieldy(Exception):
+    """The text would be too long to be of use: each mod inside a mod doubles it."""
+
 
 def storm_name(index: int) -> str:
     """What the variable at a position is called in the normalised program."""
@@ -55,7 +61,11 @@ def _command(command: Command, names: Mapping[str, str]) -> str:
 def _update(update: Update, names: Mapping[str, str]) -> str:
     weight = "1"
     if not isinstance(update.probability, Literal):
-        weight = f"({expression_text(update.probability, names)} > 0 ? 1 : 0)"
+        # In doubles, a difference that is exactly 0 may leave a trace.
+        cancels = any(
+            isinstance(part, Operation) and part.operator == "+" for part in update.probability.walk()
+        )
+        weight = f"({expression_text(update.probability, names)} > {1e-15 if cancels else 0} ? 1 : 0)"
     assignments = (f"({names[a.variable]}' = {expression_text(a.value, names)})" for a in update.assignments)
     return f"{weight} : {' & '.join(assignments) or 'true'}"
 
@@ -74,8 +84,10 @@ def expression_text(node: Expression, names: Mapping[str, str]) -> str:
             return "0"  # likewise, or it would have been folded
         case "/", Literal(value=0):
             return f"({parts[0]} * {_number(math.inf)})"
-        case "mod", _:
-            return f"mod(mod({parts[0]}, {parts[1]}), {parts[1]})"
+        case "mod", _:  # Storm's own is wrong for negative multiples
+            if len(parts[0]) + len(parts[1]) > _LONGEST_REPEAT:
+                raise Unwieldy
+            return f"({parts[0]} - ({parts[1]} * floor({parts[0]} / {parts[1]})))"
         case "pow", _:
             return f"pow(0 + {parts[0]}, {parts[1]})"
         case "log", _:

@@ -111,6 +111,8 @@ def _no_safety_property(specification: Specification, performance: list[Performa
     cost = f'R{{"{named[0]}"}}' if named else "R" if program.rewards else "T"
     second = performance[0].text if performance else f"{cost}min=? [ F {goal} ]"
     command = ["prism-safe", program.name, "--prop", f"P<=0.1 [ F {hazard} ]", "--prop", second]
+    if specification.given:
+        command += ["--const", ",".join(f"{name}={value}" for name, value in specification.given.items())]
     names = {"labels": listing(labels, '"'), "reward structures": listing(program.rewards, '"')}
     return Error(
         f"{program.name}: no safety property is given, by --prop or in a .props file\n"

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 from prism_safe.language.evaluation import Fault, evaluate, no_variables
-from prism_safe.language.expressions import Expression, Literal, Operation, literal
+from prism_safe.language.expressions import Expression, Literal, Operation, literal, spliced
 from prism_safe.language.rationals import UNDEFINED, Rationals
 from prism_safe.language.source import Place
 
@@ -21,11 +20,11 @@ def operation(operator: str, operands: Sequence[Expression], at: Place) -> Expre
     if not operands or len(operands) != _ARITY.get(operator, len(operands)):
         wanted = "two arguments" if _ARITY.get(operator) == 2 else "one argument"
         raise at.error(f"{operator} is given {len(operands)} argument(s); it takes {wanted}")
-    node = Operation(operator, tuple(operands), type=_type(operator, operands), at=at)
+    node = Operation(operator, spliced(operator, operands), type=_type(operator, operands), at=at)
     if not all(isinstance(operand, Literal) for operand in operands):
         return node
     try:
-        return _folded(node)
+        return fold(node)
     except Fault:
         return node  # such as mod(1, 0), which is harmless in a command that is never enabled
 
@@ -68,17 +67,13 @@ def _common(operands: Sequence[Expression], role: str) -> str:
     return "double" if any(operand.type == "double" for operand in operands) else operands[0].type
 
 
-def _folded(node: Operation) -> Literal:
+def fold(node: Expression) -> Literal:
+    """The value of an expression without variables. Raises a `Fault` if it has none."""
     value = evaluate(node, no_variables())[0].item()
     if node.type != "double":
         return literal(value, node.at)
     rationals = Rationals()
     code = rationals.evaluate(node, no_variables())[0]
-    if code != UNDEFINED:
-        return Literal(float(value), rationals.values[code], type="double", at=node.at)
-    # An infinite step on the way, as in min(1, 1/0), may still give a finite double.
-    if math.isfinite(value) and any(
-        getattr(operand, "value", 0) in (math.inf, -math.inf) for operand in node.operands
-    ):
-        return literal(float(value), node.at)
-    return Literal(float(value), None, type="double", at=node.at)
+    return Literal(
+        float(value), None if code == UNDEFINED else rationals.values[code], type="double", at=node.at
+    )

@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
 from lark import Lark, Token, UnexpectedInput
+from lark.parsers.lalr_interactive_parser import InteractiveParser
 
 from prism_safe.language.builders import CURRENT_SOURCE, ModelBuilder
 from prism_safe.language.declarations import File
-from prism_safe.language.expressions import Expression
+from prism_safe.language.expressions import Expression, Node
+from prism_safe.language.grammar import load_parser
 from prism_safe.language.keywords import DECLARING, mark_keywords
 from prism_safe.language.properties import Property
 from prism_safe.language.property_builder import PropertyBuilder, text_between
 from prism_safe.language.source import Source
 from prism_safe.language.syntax_errors import explain
-from prism_safe.resources import GRAMMARS
+from prism_safe.limits import NEVER, Deadline
 
 
-def parse_model(source: Source) -> File:
+def parse_model(source: Source, deadline: Deadline = NEVER) -> File:
     """The declarations of a model file."""
-    with _reading(source, _model_parser()) as parser:
-        return parser.parse(source.text)  # type: ignore[return-value]
+    with _reading(source, _model_parser()) as run:
+        return _parse(run, run.lexer_thread.lex(run.parser_state), deadline)
 
 
-def parse_properties(source: Source, declared: Container[str] = ()) -> File:
+def parse_properties(source: Source, declared: Container[str] = (), deadline: Deadline = NEVER) -> File:
     """The properties and declarations of a property file, given the names that the model declares."""
-    with _reading(source, _property_parser()) as parser:
-        tokens = list(parser.lex(source.text))
+    with _reading(source, _property_parser()) as run:
+        tokens = list(run.lexer_thread.lex(run.parser_state))
         mark_keywords(tokens, declared)
-        run = parser.parse_interactive()
-        for token in tokens:
-            run.feed_token(token)
-        file: File = run.feed_eof(tokens[-1] if tokens else None)
+        file = _parse(run, tokens, deadline)
         return replace(file, items=tuple(_with_texts(file, tokens)))
 
 
@@ -48,7 +47,7 @@ def parse_expression(source: Source, declared: Container[str] = ()) -> Expressio
     raise at.error("expected exactly one expression; join conditions with & or |")
 
 
-def _with_texts(file: File, tokens: list[Token]) -> Iterator:
+def _with_texts(file: File, tokens: list[Token]) -> Iterator[Node]:
     """The items of a file, each property with its text, which the tree has lost the parentheses of."""
     position = {token.start_pos: index for index, token in enumerate(tokens)}
     starts = [position[item.at.offset] for item in file.items]
@@ -64,25 +63,30 @@ def _with_texts(file: File, tokens: list[Token]) -> Iterator:
 
 
 @contextmanager
-def _reading(source: Source, parser: Lark) -> Iterator[Lark]:
-    previous = CURRENT_SOURCE.set(source)
+def _reading(source: Source, parser: Lark) -> Iterator[InteractiveParser]:
+    previous, run = CURRENT_SOURCE.set(source), parser.parse_interactive(source.text)
     try:
-        yield parser
+        yield run
     except UnexpectedInput as error:
-        raise explain(error, source, parser) from None
+        raise explain(error, source, parser, run.parser_state) from None
     finally:
         CURRENT_SOURCE.reset(previous)
 
 
-def _grammar(name: str) -> str:
-    return "\n".join((GRAMMARS / f"{part}.lark").read_text("utf-8") for part in ("expression", name))
+def _parse(run: InteractiveParser, tokens: Iterable[Token], deadline: Deadline) -> File:
+    token = None
+    for count, token in enumerate(tokens):
+        run.feed_token(token)
+        if count % 4096 == 0:
+            deadline.check()
+    return run.feed_eof(token)
 
 
 @cache
 def _model_parser() -> Lark:
-    return Lark(_grammar("model"), parser="lalr", lexer="contextual", transformer=ModelBuilder())
+    return load_parser("model", "contextual", ModelBuilder())
 
 
 @cache
 def _property_parser() -> Lark:
-    return Lark(_grammar("properties"), parser="lalr", lexer="basic", transformer=PropertyBuilder())
+    return load_parser("properties", "basic", PropertyBuilder())

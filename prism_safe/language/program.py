@@ -12,6 +12,7 @@ from prism_safe.language.expressions import Expression, LabelReference, Name
 from prism_safe.language.renaming import Instance, instances
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Place, suggestion
+from prism_safe.limits import NEVER, Deadline
 
 MAX_TERMS = 10_000_000  # in all commands together, with formulas and renamings expanded
 _UNBOUNDED = (-(2**31), 2**31 - 1)  # the range of PRISM's int
@@ -45,7 +46,7 @@ class Program:
     scope: Scope
 
 
-def check_model(file: File) -> Program:
+def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     """Check a parsed model, and resolve it."""
     modules = instances(file)
     scope = _scope(file, modules)
@@ -54,7 +55,7 @@ def check_model(file: File) -> Program:
     variables = [_variable(item, None, scope, block) for item in file.all(syntax.VariableDeclaration)]
     for module, inner in zip(modules, scopes, strict=True):
         variables += [_variable(item, module.name, inner, block) for item in module.variables]
-    commands = _commands(modules, scopes, {variable.name: variable for variable in variables})
+    commands = _commands(modules, scopes, {variable.name: variable for variable in variables}, deadline)
     moves = compose(commands, file.single(syntax.System, "system block"))
     written = [command.action for module in commands.values() for command in module]
     actions = tuple(dict.fromkeys(["", *written, *(move.action for move in moves)]))
@@ -112,12 +113,13 @@ def _variable(
 
 
 def _commands(
-    modules: list[Instance], scopes: list[Scope], variables: Mapping[str, Variable]
+    modules: list[Instance], scopes: list[Scope], variables: Mapping[str, Variable], deadline: Deadline
 ) -> dict[str, list[Command]]:
     commands: dict[str, list[Command]] = {module.name: [] for module in modules}
     terms = 0
     for module, scope in zip(modules, scopes, strict=True):
         for written in module.body.commands:
+            deadline.check()
             commands[module.name].append(command := _command(written, module, scope, variables))
             terms += command.guard.size
             for update in command.updates:

@@ -64,7 +64,13 @@ class Rationals:
         if node.operator == "-":
             return self.combine(operator.sub, np.full(len(states), ZERO), codes[0])
         function = _FUNCTIONS[node.operator]
-        return reduce(lambda left, right: self.combine(function, left, right), codes)
+        result = reduce(lambda left, right: self.combine(function, left, right), codes)
+        # After an infinite step, as in min(1, 1/x) at 0, doubles may still arrive at a number.
+        if len(lost := np.flatnonzero(result == UNDEFINED)):
+            doubles, inverse = np.unique(evaluate(node, states.select(lost)), return_inverse=True)
+            found = [self.code(Fraction(repr(x)) if math.isfinite(x) else None) for x in doubles.tolist()]
+            result[lost] = np.array(found)[inverse]
+        return result
 
     def _conditional(self, node: Operation, states: States) -> Array:
         codes, rest = np.empty(len(states), np.int32), np.arange(len(states))

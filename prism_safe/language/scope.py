@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from prism_safe.errors import Error
 from prism_safe.language.declarations import Constant, Formula, Label, VariableDeclaration
-from prism_safe.language.evaluation import evaluate, no_variables
 from prism_safe.language.expressions import (
     FUNCTIONS,
     Expression,
@@ -15,9 +14,8 @@ from prism_safe.language.expressions import (
     Literal,
     Name,
     Operation,
-    literal,
 )
-from prism_safe.language.operators import expect, operation
+from prism_safe.language.operators import expect, fold, operation
 from prism_safe.language.rationals import exact_value
 from prism_safe.language.source import listing, suggestion
 
@@ -27,7 +25,7 @@ Definition = Constant | Formula | VariableDeclaration
 
 
 class Scope:
-    """The definitions of a model, and perhaps of its properties. They may refer to each other in any order."""
+    """The definitions of a model, and perhaps of its properties, which may use each other in any order."""
 
     def __init__(self, definitions: Iterable[Definition], labels: Iterable[Label] = ()) -> None:
         self.definitions: dict[str, Definition] = {}
@@ -68,7 +66,7 @@ class Scope:
             if isinstance(part, Name | LabelReference):
                 raise node.at.error(f"{role} depends on '{part.name}', which varies; use only constants")
         # Only a part that has no value keeps the whole from being folded. It may be in a case not taken.
-        return self.constant(literal(evaluate(value, no_variables())[0].item(), node.at), wanted, role)
+        return self.constant(fold(value), wanted, role)
 
     def resolve(self, node: Expression) -> Expression:
         """The typed expression, with only variables and built-in labels left as names."""
@@ -141,7 +139,7 @@ class Scope:
         declare = "declare it as a constant, formula or variable"
         remedy = suggestion(use.name, [*self.definitions, "true", "false"], declare)
         if use.name in self.labels:
-            remedy = f'in a property, write the label in double quotes, "{use.name}", and mind that shells remove them'
+            remedy = f'write the label as "{use.name}", and in a shell put single quotes round the property'
         raise use.at.error(f"unknown name '{use.name}'; {remedy}")
 
     def _value(self, definition: Definition | Label) -> Expression:

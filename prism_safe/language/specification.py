@@ -16,13 +16,14 @@ from prism_safe.language.declarations import (
     ModuleCopy,
     VariableDeclaration,
 )
-from prism_safe.language.expressions import LabelReference
+from prism_safe.language.expressions import LabelReference, Node
 from prism_safe.language.parser import parse_model, parse_properties
 from prism_safe.language.program import Program, check_model
 from prism_safe.language.properties import Property, Query, Temporal
 from prism_safe.language.rationals import exact_value
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source, listing, suggestion
+from prism_safe.limits import NEVER, Deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Specification:
     properties: tuple[Property, ...]
     named: Mapping[str, Property]
     scope: Scope
+    given: Mapping[str, object]  # the values of constants that came from outside the files
 
     def threshold(self, query: Query) -> Fraction | None:
         """The exact value that a query is compared with."""
@@ -83,26 +85,40 @@ class Specification:
 
 
 def read_specification(
-    model: Source, props: Source | None, properties: Sequence[Source], constants: Constants
+    model: Source,
+    props: Source | None,
+    properties: Sequence[Source],
+    constants: Constants,
+    deadline: Deadline = NEVER,
 ) -> Specification:
     """Parse and check the texts. `properties` replace those of `props`, whose declarations still count."""
     values = split_constants(constants)
-    model_file = parse_model(model)
+    model_file = parse_model(model, deadline)
     declared = declared_names(model_file)
     files = []
     for source in [props, *properties] if props else properties:
-        files.append(parse_properties(source, declared))
+        files.append(parse_properties(source, declared, deadline))
         declared |= declared_names(files[-1])
     check_names(values, [model_file, *files])
-    program = check_model(with_values(model_file, values))
+    program = check_model(with_values(model_file, values), deadline)
     items = [item for file in files for item in with_values(file, values).items]
     scope = program.scope.extended(
         [item for item in items if isinstance(item, Constant | Formula)],
         [item for item in items if isinstance(item, Label)],
     )
-    named = {item.name: item for item in items if isinstance(item, Property) and item.name is not None}
     chosen = files[-len(properties) :] if properties else files
-    return Specification(program, tuple(p for file in chosen for p in file.all(Property)), named, scope)
+    asked = tuple(item for file in chosen for item in file.all(Property))
+    return Specification(program, asked, _by_name(items), scope, values)
+
+
+def _by_name(items: Sequence[Node]) -> dict[str, Property]:
+    named: dict[str, Property] = {}
+    for item in items:
+        if isinstance(item, Property) and item.name and named.setdefault(item.name, item) is not item:
+            raise item.at.error(
+                f'the property "{item.name}" is already at {named[item.name].at}; rename one of them'
+            )
+    return named
 
 
 def declared_names(file: File) -> set[str]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 from lark import Lark, UnexpectedInput, UnexpectedToken
+from lark.parsers.lalr_parser_state import ParserState
 
 from prism_safe.errors import Error
-from prism_safe.language.expressions import FUNCTIONS
+from prism_safe.language.hints import hint
 from prism_safe.language.source import Place, Source, suggestion
 
 _OTHER_TYPES = {
@@ -37,19 +37,8 @@ _TELLTALES = {
 }
 _TYPE_LINE = re.compile(rf"^[ \t]*({'|'.join(_OTHER_TYPES)})[ \t]*(//.*)?$", re.MULTILINE)
 _LEXEME = re.compile(r"""\w+'?|"[^"\n]*"|/\*|&&|\|\||[-=<>!]=?>?|.""", re.DOTALL)
-_HABITS = {
-    "/*": "comments start with //",
-    "#": "comments start with //",
-    "==": "equality is written =",
-    "&&": "'and' is written &",
-    "and": "'and' is written &",
-    "||": "'or' is written |",
-    "or": "'or' is written |",
-    "<>": "inequality is written !=",
-    '"': "close the quotation on the same line",
-    "'": 'names of labels and rewards go in double quotes: "goal"',
-}
 _OPERATORS = set("? => <=> | & = != < <= > >= + - * / ^ %".split())  # noqa: SIM905
+_STRAYS = set("#$@\\`~'\"")  # no token starts with these
 _KINDS = {
     "NAME": "a name",
     "STRING": "a name in double quotes",
@@ -60,7 +49,7 @@ _KINDS = {
 _STARTS_OF_EXPRESSIONS = {"NAME", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "MINUS"}
 
 
-def explain(error: UnexpectedInput, source: Source, parser: Lark) -> Error:
+def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserState) -> Error:
     """The error to show for a text that does not parse."""
     if other := _TYPE_LINE.search(source.text):
         return _wrong_type(Place(source, other.start(1)), other[1])
@@ -72,12 +61,12 @@ def explain(error: UnexpectedInput, source: Source, parser: Lark) -> Error:
     found, at = lexeme[0] if lexeme else "", Place(source, offset)
     if kind := _other_type(found, before):
         return _wrong_type(at, kind)
-    expected = _expected(error, parser)
-    if "';'" in expected and "\n" in code[len(before) : offset] and found not in _HABITS:
-        return Place(source, len(before)).error(
-            "a ';' is missing here, or the next line does not continue it"
-        )
-    remedy = _habit(code, offset, found, before) or _choice(found, expected)
+    remedy = hint(code[max(0, offset - 200) : offset], code[offset : offset + 40])
+    if remedy is None:
+        expected = _expected(parser, state)
+        if "';'" in expected and "\n" in code[len(before) : offset] and found[:1] not in _STRAYS:
+            return Place(source, len(before)).error("the statement ends without a ';'; add one here")
+        remedy = _choice(found, expected)
     return at.error(f"unexpected {_shown(found)}; {remedy}")
 
 
@@ -86,7 +75,7 @@ def _wrong_type(at: Place, kind: str) -> Error:
 
 
 def _other_type(found: str, before: str) -> str | None:
-    if found == "[" and re.search(r"(->|\)\s*\+)$", before[-80:]):
+    if found == "[" and re.search(r"(->|(\)|true)\s*\+)$", before[-80:]):
         return "idtmc" if re.search(r"\b(dtmc|probabilistic)\b", before) else "imdp"
     if found in _OTHER_TYPES:
         return found
@@ -102,30 +91,9 @@ def _shown(found: str) -> str:
     return repr(found[:40])
 
 
-def _habit(code: str, offset: int, found: str, before: str) -> str | None:
-    """The remedy for a mistake that other languages or word processors invite."""
-    tail = before[-200:]
-    for text in (found, code[max(0, offset - 1) : offset + 1]):
-        if text in _HABITS:
-            return _HABITS[text]
-    if not found.isascii():
-        return "outside comments only ASCII is read, so retype it"
-    if found == "+" and re.search(r"->\s*(\(\s*\w+\s*'[^;:]*|true)$", tail):
-        return "updates joined by + each need a probability: 0.5:(x'=1) + 0.5:(x'=2)"
-    if found in (";", "+") and re.search(r"(->|:)\s*\(\s*\w+\s*=[^;]*$", tail) and "->" in tail:
-        return "an update needs a prime: (x'=1)"
-    if found.endswith("'") and not tail.endswith("("):
-        return "each assignment needs parentheses: (x'=1) & (y'=2)"
-    if found == "(" and (word := re.search(r"[A-Za-z_]\w*$", code[max(0, offset - 50) : offset])):
-        known = f"the functions are {', '.join(FUNCTIONS)}"
-        return f"'{word[0]}' is no function; {suggestion(word[0], FUNCTIONS, known)}"
-    return None
-
-
-def _expected(error: UnexpectedInput, parser: Lark) -> list[str]:
+def _expected(parser: Lark, state: ParserState) -> list[str]:
     """What could have come instead, in the user's terms."""
-    run = getattr(error, "interactive_parser", None)
-    names = _acceptable(run.parser_state) if run else set()
+    names = _acceptable(state)
     texts = {t.name: t.pattern.value for t in parser.terminals if t.pattern.type == "str"}
     expected = []
     if "NUMBER" in names:
@@ -138,7 +106,7 @@ def _expected(error: UnexpectedInput, parser: Lark) -> list[str]:
     return [word for word in words if word] + expected
 
 
-def _acceptable(state: Any) -> set[str]:
+def _acceptable(state: ParserState) -> set[str]:
     """The terminals that the parser would shift. lark's own `accepts` copies the whole tree for each."""
     table, names = state.parse_conf.states, set()
     for name in filter(str.isupper, table[state.position]):

@@ -42,7 +42,7 @@ def _states(table: dict[str, Array]) -> States:
 def _possible(node: Expression, states: States) -> Array:
     """Where the condition may hold, given only the variables that the states have so far."""
     if all(part.name in states.table for part in node.walk() if isinstance(part, Name)):
-        return evaluate(node, states) if len(states) else np.zeros(0, bool)
+        return evaluate(node, states)
     if not isinstance(node, Operation) or node.operator not in ("&", "|"):
         return np.ones(len(states), bool)
     undecided = np.ones(len(states), bool)

@@ -63,5 +63,5 @@ class Numeric:
             return doubles
         rationals = Rationals()
         of_states, of_choices = self.space.exact_rewards(name, rationals)
-        values = np.maximum(np.array(rationals.values, object), Fraction(0))
+        values = np.array([max(value, Fraction(0)) for value in rationals.values], object)
         return values[of_states], values[of_choices]

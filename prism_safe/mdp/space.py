@@ -92,7 +92,7 @@ class StateSpace:
         return totals
 
     def _items(self, name: str) -> Iterator[tuple[Reward, Ints, States]]:
-        """Each item of a structure with the states or choices that earn it, and the states to evaluate it in."""
+        """Each item with the states or choices that earn it, and the states to evaluate it in."""
         if name not in self.program.rewards:
             known = "the reward structures are " + listing(self.program.rewards, '"')
             remedy = suggestion(str(name), self.program.rewards, known, '"')
@@ -102,7 +102,7 @@ class StateSpace:
             if item.action not in candidates:
                 candidates[item.action] = self._earners(item.action)
             indices, states = candidates[item.action]
-            holds = np.flatnonzero(evaluate(item.guard, states)) if len(states) else indices
+            holds = np.flatnonzero(evaluate(item.guard, states))
             if len(holds):
                 yield item, indices[holds], states.select(holds)
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from prism_safe.errors import Error
-from prism_safe.language.normalised import normalise, storm_name
+from prism_safe.language.normalised import Unwieldy, normalise, storm_name
 from prism_safe.language.program import Program
 from prism_safe.limits import NEVER, Deadline
 from prism_safe.mdp.arrays import Ints
@@ -25,6 +25,7 @@ from prism_safe.storm import worker
 
 DEFAULT_MAX_STATES = 5_000_000
 _MOST_STATES = 2**31 - 2  # targets are 32-bit integers
+_NOTICES = 5
 _LOG = logging.getLogger("prism_safe")
 
 
@@ -36,7 +37,7 @@ def build(program: Program, max_states: int = DEFAULT_MAX_STATES, deadline: Dead
     expander, initial = Expander(program), initial_states(program)
     starts = expander.packing.pack(initial.table, len(initial))
     if len(initial) == 1 and program.variables:
-        with suppress(WrongStates):
+        with suppress(WrongStates, Unwieldy):
             keys = _explore(
                 expander, [int(column[0]) for column in initial.table.values()], max_states, deadline
             )
@@ -71,12 +72,19 @@ def _assemble(expander: Expander, keys: Ints, initials: int, deadline: Deadline)
     assembler = Assembler(expander, keys, initials)
     built = assembler.assemble(deadline)
     space = StateSpace(expander.program, assembler.table, initials, built.mdp, built.actions, built.deadlocks)
-    for notice in expander.distributions.notices.values():
+    _notify(space, list(expander.distributions.notices.values()))
+    return space
+
+
+def _notify(space: StateSpace, normalised: list[str]) -> None:
+    name = space.program.name
+    for notice in normalised[:_NOTICES]:
         _LOG.warning(notice)
+    if len(normalised) > _NOTICES:
+        _LOG.warning(f"{name}: likewise for {len(normalised) - _NOTICES:,} more command(s)")
     if count := int(space.deadlocks.sum()):
         example = space.states().describe(int(np.argmax(space.deadlocks)))
         states = (
             f"1 deadlock state, {example}" if count == 1 else f"{count:,} deadlock states, such as {example}"
         )
-        _LOG.warning(f"{expander.program.name}: added a self-loop to {states}")
-    return space
+        _LOG.warning(f"{name}: added a self-loop to {states}")

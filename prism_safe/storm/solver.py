@@ -40,8 +40,8 @@ def multi(task: Task, precision: Fraction | None) -> tuple[float | bool | tuple,
     seconds = time.perf_counter() - start
     if hasattr(result, "get_under_approximation"):
         points = result.get_under_approximation().vertices
-        return tuple(sorted(tuple(map(float, point)) for point in points)), seconds
-    return float(result.get_value(task.initial)) if result.is_quantitative() else bool(
+        return tuple(sorted(tuple(map(_double, point)) for point in points)), seconds
+    return _double(result.get_value(task.initial)) if result.is_quantitative() else bool(
         result[task.initial]
     ), seconds
 
@@ -103,6 +103,10 @@ def _numbers(vector: np.ndarray) -> list:
         return vector.tolist()
     rational = functools.cache(lambda ratio: stormpy.Rational(f"{ratio[0]}/{ratio[1]}"))
     return [rational(value.as_integer_ratio()) for value in vector]
+
+
+def _double(value: Any) -> float:
+    return value if isinstance(value, float) else float(_fraction(value))
 
 
 def _fraction(value: Any) -> Fraction | float:

@@ -8,8 +8,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.errors import StormFailure
+from prism_safe.errors import LimitReached, StormFailure
 from prism_safe.language.queries import Measure
+from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools
 from prism_safe.storm import worker
 from prism_safe.storm.measures import MIRRORED, Checker
@@ -19,32 +20,47 @@ Objective = tuple[Measure, Sequence[Bools]]  # a measure and the states in which
 Result = float | bool | tuple[tuple[float, ...], ...]
 
 _PRECISION = Fraction(1, 10**6)
+_SURELY = Measure("U", (), direction="max", relation=">=", threshold=Fraction(1))
+_SMALL = 0.01  # the precision is absolute, which says too little about a value below this
+_PATIENCE = 10  # seconds for doubles, and as many again for every 10,000 transitions
 _SLACK = Fraction(1, 10**5)
 
 
 def trade_off(checker: Checker, objectives: Sequence[Objective]) -> Result:
     """The optimum, verdict or Pareto points over all schedulers. False if none keeps the thresholds."""
+    if not all(_can_arrive(checker, masks[0]) for measure, masks in objectives if measure.form == "F"):
+        return False
     objectives = [*objectives, *_arrivals(checker, objectives)]
     tight = any(m.threshold == 0 or (m.is_probability and m.threshold == 1) for m, _ in objectives)
-    if not (tight or checker.prefers_exact):
-        # Doubles cannot tell a tie from a near miss, so a verdict must survive a nudge of the thresholds.
-        result = _ask(checker, objectives, exact=False)
-        if not isinstance(result, bool):
-            return result
-        nudged = [(_nudged(measure, stricter=result), masks) for measure, masks in objectives]
-        if _ask(checker, nudged, exact=False) is result:
-            return result
-    return _ask(checker, objectives, exact=True)
+    result = None if tight or checker.prefers_exact else _in_doubles(checker, objectives)
+    return _ask(checker, objectives, exact=True) if result is None else result
+
+
+def _in_doubles(checker: Checker, objectives: Sequence[Objective]) -> Result | None:
+    """The answer if doubles can give it. At a tie they may give the wrong one, or search without end."""
+    seconds = _PATIENCE * (1 + checker.numeric.mdp.transitions / 10_000)
+    hurried = replace(checker, deadline=Deadline(min(seconds, checker.deadline.remaining)))
+    try:
+        result = _ask(hurried, objectives, exact=False)
+        if isinstance(result, bool):
+            nudged = [(_nudged(measure, stricter=result), masks) for measure, masks in objectives]
+            return result if _ask(hurried, nudged, exact=False) is result else None
+    except LimitReached:
+        return None
+    return None if isinstance(result, float) and result < _SMALL else result
 
 
 def _arrivals(checker: Checker, objectives: Sequence[Objective]) -> list[Objective]:
     """To miss the goal costs infinitely much, but Storm lets a scheduler that idles for free get away."""
-    surely = Measure("U", (), relation=">=", threshold=Fraction(1))
     return [
-        (surely, [np.ones_like(masks[0]), masks[0]])
+        (_SURELY, [_everywhere(checker), masks[0]])
         for measure, masks in objectives
         if measure.form == "F" and _can_idle(checker, measure, masks[0])
     ]
+
+
+def _can_arrive(checker: Checker, goal: Bools) -> bool:
+    return bool(checker.truths(_SURELY, [_everywhere(checker), goal], _everywhere(checker))[0])
 
 
 def _can_idle(checker: Checker, measure: Measure, goal: Bools) -> bool:
@@ -63,7 +79,9 @@ def _nudged(measure: Measure, stricter: bool) -> Measure:
     if measure.threshold is None or measure.relation is None:
         return measure
     up = measure.relation.startswith(">") == stricter
-    moved = max(Fraction(0), measure.threshold + (1 if up else -1) * _SLACK * max(1, measure.threshold))
+    moved = max(
+        Fraction(0), measure.threshold + (1 if up else -1) * _SLACK * max(Fraction(1), measure.threshold)
+    )
     return replace(measure, threshold=min(moved, Fraction(1)) if measure.is_probability else moved)
 
 
@@ -78,23 +96,19 @@ def _ask(checker: Checker, objectives: Sequence[Objective], exact: bool) -> Resu
     task = _with_prelude(
         checker.task(f"multi({', '.join(formulas)})", exact, labels=labels, choice_rewards=rewards)
     )
+    asked = [measure for measure, _ in objectives if measure.relation is None]
+    precision = Fraction(0) if exact and len(asked) < 2 else _PRECISION  # a curve is never finished at 0
     try:
-        result, _ = worker.call(
-            "prism_safe.storm.solver:multi",
-            task,
-            _PRECISION if not exact else Fraction(0),
-            deadline=checker.deadline,
-        )
+        result, _ = worker.call("prism_safe.storm.solver:multi", task, precision, deadline=checker.deadline)
     except StormFailure as failure:
         raise objectives[0][0].at.error(
             f"this multi(...) has no answer. {failure}; check each objective on its own"
         ) from None
-    asked = [measure for measure, _ in objectives if measure.relation is None]
     if isinstance(result, bool):
         return result
-    points = [[result]] if isinstance(result, float) else result
+    found = [(result,)] if isinstance(result, float) else result
     points = [
-        tuple(1 - x if m.complement else x for m, x in zip(asked, point, strict=True)) for point in points
+        tuple(1 - x if m.complement else x for m, x in zip(asked, point, strict=True)) for point in found
     ]
     return points[0][0] if isinstance(result, float) else tuple(sorted(points))
 

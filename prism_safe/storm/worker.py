@@ -88,10 +88,10 @@ class _Worker:
             child.kill()
 
     def disown(self) -> None:
-        """After a fork: the child belongs to the other process, and must not outlive it because of this one."""
+        """After a fork: the child belongs to the other process, and this one must not keep it alive."""
         if self.child:
             self.child.disconnect()
-            self.child.process.returncode = 0
+            self.child.process.returncode = 0  # so that it is never waited for here
         self.lock, self.child = threading.Lock(), None
 
 

@@ -1,0 +1,60 @@
+"""Short ways to run a text through the front end."""
+
+from fractions import Fraction
+
+import pytest
+
+from prism_safe.checking import check
+from prism_safe.errors import Error
+from prism_safe.language.parser import parse_expression, parse_model
+from prism_safe.language.program import check_model
+from prism_safe.language.scope import Scope
+from prism_safe.language.source import Source
+from prism_safe.storm.build import build
+
+
+def walker(commands="[] x=0 -> (x'=1);", rest=""):
+    """A model with `commands` in line 4 and `rest` from line 7."""
+    return f"mdp\nmodule walker\nx : [0..3];\n{commands}\n[] x>0 -> true;\nendmodule\n{rest}"
+
+
+def constant(text):
+    return Scope(()).resolve(parse_expression(Source("e", text)))
+
+
+def program(text):
+    return check_model(parse_model(Source("m", text)))
+
+
+def space(text, **limits):
+    return build(program(text), **limits)
+
+
+def answers(text, *properties, **options):
+    return [answer.value for answer in check(Source("m", text), properties=properties, **options)[1]]
+
+
+def refusal(function, *arguments, **options):
+    """The first line of the error that a call raises."""
+    with pytest.raises(Error) as caught:
+        function(*arguments, **options)
+    return str(caught.value).splitlines()[0]
+
+
+def choices(built, state=0):
+    """The choices of a state as (action, {values of the successor: probability})."""
+
+    def values(target):
+        return tuple(column[target].item() for column in built.variables.values())
+
+    return [
+        (
+            built.program.actions[built.actions[choice]],
+            {values(t): p for t, p in built.mdp.successors(choice)},
+        )
+        for choice in built.mdp.choices_of(state)
+    ]
+
+
+def fractions(*texts):
+    return [Fraction(text) for text in texts]
