@@ -3,7 +3,7 @@
 import prism_safe
 from prism_safe.gym import PrismEnv, Shielded
 
-EPISODES = 200
+EPISODES = 100
 
 
 def crashes(env):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from pathlib import PurePath
 
 from prism_safe.learning.journal import Iteration
 from prism_safe.mdp.problem import Problem
@@ -16,6 +17,10 @@ _MOST_ROWS = 60
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def title(problem: Problem) -> str:
+    return PurePath(problem.model.name).name
 
 
 def sizes(problem: Problem) -> str:

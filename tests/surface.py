@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TRAPS = ROOT / "tests" / "data" / "traps"
 CONFLICT, LADDER, JANITOR = (ROOT / "models" / f"{name}.prism" for name in ("conflict", "ladder", "janitor"))
 COST = 'R{"cost"}min=? [ F "goal" ]'
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT)}
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "TERM": "xterm"}
 
 
 def at_most(bound):

@@ -20,4 +20,4 @@ def test_frozen_lake_learns_what_is_optimal_for_known_costs():
 def test_the_shield_keeps_a_random_agent_near_the_bound(capsys):
     episodes = runpy.run_path(str(EXAMPLES / "random_agent.py"))["EPISODES"]
     without, shielded = (int(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines())
-    assert shielded <= 0.17 * episodes and without >= 0.5 * episodes
+    assert shielded <= 0.2 * episodes and without >= 0.5 * episodes

@@ -18,7 +18,7 @@ _COLOURS = {"Stopped": "yellow", "Infeasible": "red"}
 
 def show_problem(problem: Problem | None) -> None:
     if problem is not None:
-        click.echo(f"{problem.model.name}: {summary.sizes(problem)}")
+        click.echo(f"{summary.title(problem)}: {summary.sizes(problem)}")
         for kind, text in summary.properties(problem).items():
             click.echo(f"  {kind + ':':13}{text}")
         click.echo()

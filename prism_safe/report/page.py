@@ -48,16 +48,14 @@ def write_report(path: File, problem: Problem, found: Result | Shield, plot: str
     texts = summary.properties(problem)
     body = element(
         "body",
-        element("h1", problem.model.name),
+        element("h1", summary.title(problem)),
         element("p", summary.sizes(problem)),
         *(element("p", f"{kind.capitalize()}: ", element("code", text)) for kind, text in texts.items()),
         element("section", *(element("p", line) for line in lines), id="verdict"),
         element("main", *_plots(problem, found), *_maps(found, maps.chosen_axes(problem, plot))),
         *([_deployments(found)] if isinstance(found, Result) and found.iterations else []),
     )
-    head = element(
-        "head", _HEAD, element("title", f"{problem.model.name}: {lines[0].partition(':')[0].lower()}")
-    )
+    head = element("head", _HEAD, element("title", summary.title(problem)))
     write_atomically(path, ["<!DOCTYPE html>\n", element("html", head, body, lang="en"), "\n"])
 
 

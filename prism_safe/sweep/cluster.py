@@ -1,4 +1,4 @@
-"""Runs on an existing Dask cluster. Its workers need prism_safe, and no disk in common."""
+"""Runs on an existing Dask cluster. Its machines need prism_safe, and no disk in common."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
         if not client.nthreads():
             logging.getLogger("prism_safe").warning("the cluster has no workers yet; waiting for one")
         futures = {client.submit(_sealed(run), pure=False): run for run in runs}
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             try:
                 row = future.result()
             except Exception as error:  # a worker died, or lacks the package, or the scheduler went away

@@ -1,4 +1,4 @@
-"""Files that version 1.0 wrote for the model beside them. They are never written again: later versions open them."""
+"""Files that version 1.0 wrote for the model beside them. They stay as they are: later versions open them."""
 
 import shutil
 
