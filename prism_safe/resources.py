@@ -14,3 +14,13 @@ MODELS = _ROOT / "models"
 def bundled_models() -> dict[str, Path]:
     """The bundled models by file name."""
     return {path.name: path for path in sorted(MODELS.glob("*.prism"))}
+
+
+def version() -> str:
+    """A checkout need not be installed, so there it comes from the project file."""
+    import tomllib
+    from importlib import metadata
+
+    if (project := _ROOT / "pyproject.toml").is_file():
+        return str(tomllib.loads(project.read_text(encoding="utf-8"))["project"]["version"])
+    return metadata.version("prism-safe")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 import importlib
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
 import click
@@ -40,12 +42,27 @@ class _Commands(click.Group):
             formatter.write_dl(list(_COMMANDS.items()))
 
 
+def _version(context: click.Context, _option: click.Parameter, asked: bool) -> None:
+    if asked:
+        from prism_safe.resources import version
+
+        click.echo(f"prism-safe {version()}")
+        context.exit()
+
+
 @click.group(
     cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     subcommand_metavar="[COMMAND] MODEL [PROPS]",
 )
-@click.version_option(package_name="prism-safe", message="%(package)s %(version)s")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_version,
+    help="Show the version and exit.",
+)
 def program() -> None:
     """Safe reinforcement learning on MDPs in the PRISM language.
 
@@ -62,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     notices.setFormatter(logging.Formatter("notice: %(message)s"))
     logging.getLogger("prism_safe").addHandler(notices)
     try:
-        code = _run(_with_command(list(sys.argv[1:] if arguments is None else arguments)))
+        code = _run(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()
     except OSError as error:
         # What is still buffered for stdout would fail again as Python exits.
@@ -76,12 +93,15 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 def _with_command(arguments: list[str]) -> list[str]:
     if not arguments or arguments[0] in (*_COMMANDS, "-h", "--help", "--version"):
         return arguments
+    close = difflib.get_close_matches(arguments[0], _COMMANDS, n=1, cutoff=0.75)
+    if close and arguments[0].isalpha() and not Path(arguments[0]).exists():
+        raise Error(f"{arguments[0]}: this is neither a command nor a file; did you mean '{close[0]}'?")
     return ["learn", *arguments]
 
 
 def _run(arguments: list[str]) -> int:
     try:
-        with program.make_context("prism-safe", arguments) as context:
+        with program.make_context("prism-safe", _with_command(arguments)) as context:
             return program.invoke(context) or 0
     except click.exceptions.Exit as end:
         return end.exit_code

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import sys
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -37,29 +38,49 @@ def command(inputs: Inputs, output: str | None, jobs: int | None, dask: str | No
 
     A range is --const N=4:10, or N=4:2:10 with a step. The limits hold for each run.
     """
-    from prism_safe.formats.rows import csv_lines, open_table
+    from prism_safe.formats.rows import open_table
     from prism_safe.sweep.plan import plan
 
     seeds, solve = chosen.pop("seeds"), chosen.pop("solve")
     sweep = plan(inputs.model, inputs.props, inputs.options, seeds, solve, options.given(chosen))
     write = None if output is None else open_table(output, sweep.files)
     rows: list[Row] = []
-    streaming = output is None and not inputs.as_json
-    with ExitStack() as stack:
-        results = stack.enter_context(closing(sweep.rows(jobs, dask)))
-        bar = None if streaming and sys.stdout.isatty() else stack.enter_context(progress_bar("starting"))
-        if inputs.as_json:  # also after Ctrl-C, and once the bar is gone
-            click.get_current_context().call_on_close(lambda: print_json({"runs": rows}))
+    try:
+        _collect(
+            sweep.rows(jobs, dask), len(sweep.runs), rows, write, echo=write is None and not inputs.as_json
+        )
+    except KeyboardInterrupt:
+        _conclude(rows, inputs.as_json)
+        raise
+    return _conclude(rows, inputs.as_json)
+
+
+def _collect(
+    results: Generator[Row, None, None],
+    total: int,
+    rows: list[Row],
+    write: Callable[[Row], None] | None,
+    echo: bool,
+) -> None:
+    from prism_safe.formats.rows import csv_lines
+
+    # On a terminal the rows themselves show the progress, and a bar would overwrite them.
+    with closing(results), nullcontext() if echo and sys.stdout.isatty() else progress_bar("starting") as bar:
         for row in results:
             rows.append(row)
             if write:
                 write(row)
-            if streaming:
+            if echo:
                 click.echo(csv_lines(row, heading=len(rows) == 1), nl=False)
             if bar:
-                bar.say(f"{len(rows)} of {len(sweep.runs)} runs", len(rows) / len(sweep.runs))
-    if failed := [row for row in rows if row["status"] == "failed"]:
+                bar.say(f"{len(rows)} of {total} runs", len(rows) / total)
+
+
+def _conclude(rows: list[Row], as_json: bool) -> int:
+    if as_json:
+        print_json({"runs": rows})
+    if reasons := [row["reason"] for row in rows if row["status"] == "failed"]:
         logging.getLogger("prism_safe").warning(
-            "%d of %d runs failed: %s", len(failed), len(rows), failed[0]["reason"]
+            "%d of %d runs failed: %s", len(reasons), len(rows), reasons[0]
         )
-    return BAD_INPUT if len(failed) == len(rows) else 0
+    return BAD_INPUT if len(reasons) == len(rows) else 0

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
@@ -29,12 +28,11 @@ class Induced:
     part: Ints  # of the table
     transition: Ints  # of the model
 
-    @cached_property
-    def probabilities(self) -> tuple[Integers, Integers]:
+    def probabilities(self, branches: slice | Bools) -> tuple[Integers, Integers]:
         """Numerators and denominators."""
         mdp = self.table.problem.model.mdp
-        weights = split(self.table.weights)[:, self.table.codes[self.part]]
-        numerators, denominators = weights * split(mdp.fractions)[:, mdp.codes[self.transition]]
+        weights = split(self.table.weights)[:, self.table.codes[self.part[branches]]]
+        numerators, denominators = weights * split(mdp.fractions)[:, mdp.codes[self.transition[branches]]]
         return numerators, denominators
 
 

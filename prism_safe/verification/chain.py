@@ -52,8 +52,7 @@ def _system(induced: Induced, initial: int) -> System | None:
         return None
     numbers, kept = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1), unknown[induced.source]
     rows = np.append(0, np.cumsum(np.diff(induced.rows)[unknown]))
-    numerators, denominators = induced.probabilities
-    weights, scales = common_denominators(numerators[kept], denominators[kept], rows)
+    weights, scales = common_denominators(*induced.probabilities(kept), rows)
     hits = np.add.reduceat(np.where(induced.violates[kept], weights, 0), rows[:-1])
     return System(rows, numbers[induced.target[kept]], weights, scales, hits, int(numbers[initial]))
 

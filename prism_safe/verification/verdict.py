@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from decimal import Context
 from fractions import Fraction
 
 import numpy as np
@@ -18,6 +19,7 @@ from prism_safe.tables.table import Integers, Refuted, Table, describe
 from prism_safe.verification.chain import chain_risk
 
 DEFAULT_SECONDS = 3600.0
+_OPTIONS_AT_A_TIME = 100_000  # exact numbers take much memory
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def confirm(table: Table, deadline: Deadline) -> tuple[Table, Fraction]:
     if not problem.safety.bound.admits(risk):
         what = "the bound on the risk" if table.permissive else "the risk"
         raise Refuted(
-            f"{what} from the initial {describe(problem, *first)} is {float(risk):.15g}, "
+            f"{what} from the initial {describe(problem, *first)} is {_shown(*risk.as_integer_ratio())}, "
             f"which breaks {problem.safety.text}"
         )
     return table, risk
@@ -99,22 +101,35 @@ def _check_arrival(induced: Induced) -> None:
 
 def _check_certificate(induced: Induced, numerators: Integers, denominators: Integers) -> None:
     """No option raises the expected bound, and a violation counts 1. So no scheduler's risk is above it."""
-    table, (top, bottom) = induced.table, induced.probabilities
+    table = induced.table
     for entry in np.flatnonzero((table.phase == phases.VIOLATED) & (numerators < denominators))[:1]:
         raise Refuted(
             f"the bound of {table.describe(entry)} is below 1, although the property is violated there"
         )
     # Two more values follow those of the entries: 1 for a violation, and 0 for leaving the table without one.
     ahead = np.where(induced.violates, -2, induced.target)
-    top, bottom = top * np.append(numerators, [1, 0])[ahead], bottom * np.append(denominators, [1, 1])[ahead]
-    terms, common = common_denominators(top, bottom, induced.rows)
-    sums, owners = np.add.reduceat(terms, induced.rows[:-1]), table.owners
-    rises = sums * denominators[owners] > numerators[owners] * common
-    for o in np.flatnonzero(rises & phases.at_risk(table.phase[owners]))[:1]:
-        raise Refuted(
-            f"{_option(induced, induced.rows[o])} leads to an expected bound of {sums[o] / common[o]:.15g}, "
-            f"above that state's bound of {numerators[owners[o]] / denominators[owners[o]]:.15g}"
+    numerators, denominators = np.append(numerators, [1, 0]), np.append(denominators, [1, 1])
+    for first in range(0, len(table.owners), _OPTIONS_AT_A_TIME):
+        owners, rows = (
+            table.owners[first:][:_OPTIONS_AT_A_TIME],
+            induced.rows[first:][: _OPTIONS_AT_A_TIME + 1],
         )
+        branches = slice(rows[0], rows[-1])
+        top, bottom = induced.probabilities(branches)
+        top, bottom = top * numerators[ahead[branches]], bottom * denominators[ahead[branches]]
+        terms, common = common_denominators(top, bottom, rows - rows[0])
+        sums = np.add.reduceat(terms, rows[:-1] - rows[0])
+        rises = sums * denominators[owners] > numerators[owners] * common
+        for i in np.flatnonzero(rises & phases.at_risk(table.phase[owners]))[:1]:
+            raise Refuted(
+                f"{_option(induced, rows[i])} leads to an expected bound of {_shown(sums[i], common[i])}, "
+                f"above that state's bound of {_shown(numerators[owners[i]], denominators[owners[i]])}"
+            )
+
+
+def _shown(numerator: int, denominator: int) -> str:
+    # Unlike a double, a decimal cannot overflow.
+    return f"{Context(17).divide(numerator, denominator):g}"
 
 
 def _option(induced: Induced, branch: int) -> str:

@@ -38,6 +38,7 @@ def test_a_shield_written_by_hand_is_confirmed(tmp_path):
         ([allowing(0, "ab", "6/25"), allowing(1, "cd", "3/5")], "[a] (index 0) of state (s=0)"),
         ([allowing(0, "ab", "9/25"), allowing(1, "cd", "3/5")], "(s=0) in phase 0 is 0.36, which breaks"),
         ([allowing(0, "ab", f"{24 * 10**40 - 1}/{10**42}"), allowing(1, "d", "2/5")], "state (s=0)"),
+        ([allowing(0, "ab", "6/25"), allowing(1, "d", "1" + "0" * 400)], "[a] (index 0) of state (s=0)"),
         ([allowing(0, "ab", "6/25")], "no entry for state (s=1) in phase 0"),
         ([allowing(1, "d", "2/5")], "no entry for the initial state (s=0)"),
         ([], "no entry for the initial state (s=0)"),
@@ -56,7 +57,9 @@ def test_a_shield_written_by_hand_is_confirmed(tmp_path):
         ([taking(0, a=1), taking(1, c=-1, d=2)], "are no distribution"),
     ],
 )
-def test_a_fault_is_refuted_with_its_state(tmp_path, entries, reason):
+@pytest.mark.parametrize("at_a_time", [1, 3, 100])
+def test_a_fault_is_refuted_with_its_state(tmp_path, monkeypatch, entries, reason, at_a_time):
+    monkeypatch.setattr("prism_safe.verification.verdict._OPTIONS_AT_A_TIME", at_a_time)
     verdict = verify(written(tmp_path, entries), trap("conflict", 0.3))
     assert not verdict and reason in verdict.reason
 
