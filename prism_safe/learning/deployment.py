@@ -16,7 +16,8 @@ from prism_safe.mdp.iteration import cheapest
 from prism_safe.planning.candidate import Candidate
 
 _LONGEST_EPISODE = 20_000_000
-_FIRST_BATCH = 2
+import os
+_FIRST_BATCH = int(os.environ.get('FB',8))
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,9 @@ def deploy(
         news = len(tally.choices) - before
         last_news = tally.episodes if news else last_news
         doubt = widths @ q.unseen[kinds]
-        if doubt <= max(effort.tolerable, at_first * SHARE) and news <= RATE * batch * max(1, at_first and 1):
-            return True
-        if doubt <= effort.tolerable and news * SLOW <= len(tally.choices):
+        # News per episode has fallen to a fraction of its average.
+        stale = news * tally.episodes <= SLOW * batch * len(tally.choices)
+        if stale and doubt <= max(effort.tolerable, at_first * SHARE):
             return True
         if tally.episodes - last_news >= max(effort.patience, last_news):
             return True
@@ -64,8 +65,8 @@ def deploy(
 
 import os
 SHARE = float(os.environ.get("SHARE", 0.25))
-RATE = float(os.environ.get("NRATE", 1))
-SLOW = float(os.environ.get("SLOW", 10))
+RATE = float(os.environ.get("RATE", 0.2))
+SLOW = float(os.environ.get("SLOW", 0.15))
 
 
 def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np.random.SeedSequence) -> Learner:
@@ -88,6 +89,7 @@ def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np
         step_cost,
         int(4 * length) + 20,
         min(int(100 * length) + 1000, _LONGEST_EPISODE),
+        RATE, int(os.environ.get('GS',2)),
         seed.generate_state(1, np.uint64),
     )
 
@@ -95,12 +97,3 @@ def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np
 def _kinds(knowledge: Knowledge, choices: Ints) -> Ints:
     """Mixes get a kind of their own, which is free."""
     return np.where(choices >= 0, knowledge.kinds[choices], len(knowledge.low)).astype(np.int32)
-
-
-def interest(knowledge: Knowledge, plan: Candidate) -> Floats:
-    """How much a shield should want each choice: it is unseen, near the plan's path, and may beat the plan."""
-    product, g, solution = plan.rules.product, plan.rules.graph, plan.solution
-    widths = product.costs(knowledge.pessimistic() - knowledge.optimistic())
-    values = np.where(np.isfinite(solution.costs), solution.costs, 0)
-    behind = product.costs(knowledge.optimistic()) + next_values(g, values) - values[g.sources]
-    return visits(g, solution.policy)[g.sources] * widths * widths / (widths + np.maximum(behind, 0) + 1e-300)

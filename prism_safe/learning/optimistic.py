@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from prism_safe.errors import LimitReached
-from prism_safe.learning.deployment import interest
+from prism_safe.learning.promise import promising_choices
 from prism_safe.learning.run import Run
 from prism_safe.mdp.iteration import cheapest
 from prism_safe.planning.candidate import Candidate, admit
@@ -14,7 +14,8 @@ from prism_safe.planning.target import Target
 from prism_safe.synthesis.shield import Synthesised
 from prism_safe.synthesis.synthesiser import Synthesiser
 
-_GROWTH_WORK = 4e8  # for each shield, in transitions visited
+import os
+_GROWTH_WORK = float(os.environ.get('GW',4e8))  # for each shield, in transitions visited
 
 
 def learn_optimistically(run: Run, engine: str) -> None:
@@ -29,12 +30,19 @@ def learn_optimistically(run: Run, engine: str) -> None:
             raise LimitReached(search.obstacle)
         run.check_limits()
         plan = search.best
-        shield = synthesiser.synthesise(
-            plan.rules, plan.scheduler.allowed, plan.solution.policy, interest(run.knowledge, plan)
-        )
-        shield = shield or Synthesised(plan.scheduler, False, "numeric")
+        shield = _shield_around(run, plan, search.price, synthesiser)
         run.explore(shield, plan, _wanted(run) * plan.upper / 2)
         run.consider(_cheapest_inside(run, plan, shield))
+
+
+def _shield_around(run: Run, plan: Candidate, price: float, synthesiser: Synthesiser) -> Synthesised:
+    last, seed = run.shield, plan.scheduler.allowed
+    if last and last.scheduler.product is plan.rules.product and not (seed & ~last.scheduler.allowed).any():
+        return last
+    found = synthesiser.synthesise(plan.rules, seed, plan.solution.policy, promising_choices(run.knowledge, plan, price))
+    if found is None:
+        raise AssertionError("a certified plan fits no shield")
+    return found
 
 
 def _wanted(run: Run) -> float:

@@ -14,7 +14,6 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.graph import Graph
 from prism_safe.mdp.kernel import kernel
 
-RATE = 0.05
 
 
 class Learner(NamedTuple):
@@ -29,6 +28,8 @@ class Learner(NamedTuple):
     step_cost: float  # too small to matter, but it makes a cycle of free choices lose its appeal
     horizon: int  # an episode longer than this follows the guide home
     cutoff: int  # and one longer than this is ended
+    rate: float
+    share: int
     random: Ints  # the state of the random generator
 
 
@@ -51,14 +52,14 @@ def _greedy(groups: Ints, future: Floats, kinds: Ints, costs: Floats, node: int)
 
 
 @kernel
-def _guided(episode: int, step: int, horizon: int) -> bool:
+def _guided(episode: int, step: int, horizon: int, share: int) -> bool:
     # Every other episode follows the guide, because it is the guide's costs that close the gap.
-    return episode % 2 == 1 or step > horizon
+    return episode % share == 1 or step > horizon
 
 
 @kernel
 def choose(q: Learner, node: int, episode: int, step: int) -> int:
-    if _guided(episode, step, q.horizon):
+    if _guided(episode, step, q.horizon, q.share):
         return int(q.guide[node])
     return _greedy(q.groups, q.future, q.kinds, q.costs, node)[0]
 
@@ -69,7 +70,7 @@ def update(q: Learner, choice: int, cost: float, node: int, arrived: bool) -> No
     if q.unseen[q.kinds[choice]]:
         q.unseen[q.kinds[choice]], q.costs[q.kinds[choice]] = False, cost
     value = 0.0 if arrived else _greedy(q.groups, q.future, q.kinds, q.costs, node)[1]
-    q.future[choice] += RATE * (q.step_cost + value - q.future[choice])
+    q.future[choice] += q.rate * (q.step_cost + value - q.future[choice])
 
 
 @kernel
@@ -98,13 +99,13 @@ def simulate(
         node, step = np.int64(g.initial), 0
         best, _ = _greedy(groups, future, kinds, costs, node)
         while pays[node] and step < q.cutoff:
-            c = guide[node] if _guided(first + done, step, q.horizon) else best
+            c = guide[node] if _guided(first + done, step, q.horizon, q.share) else best
             node = successor(rows, targets, probabilities, c, random)
             if unseen[kinds[c]]:
                 unseen[kinds[c]], costs[kinds[c]], news[found] = False, true_costs[c], c
                 found += 1
             best, value = _greedy(groups, future, kinds, costs, node) if pays[node] else (-1, 0.0)
-            future[c] += RATE * (q.step_cost + value - future[c])
+            future[c] += (1.0 if rows[c + 1] - rows[c] == 1 else q.rate) * (q.step_cost + value - future[c])
             step += 1
         done, violations, taken = done + 1, violations + g.violated[node], taken + step + 1
     return done, violations, taken, found

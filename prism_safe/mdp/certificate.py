@@ -87,7 +87,7 @@ def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | 
     for margin in MARGINS:
         estimate = np.where(g.risky, np.minimum(padded(np.clip(risks, 0, 1), margin), 1), g.violated)
         values = np.ceil(estimate * SCALE).astype(np.int64)
-        inductive = _make_inductive(g, mask, product.mdp.codes, below, above, values)
+        inductive = _make_inductive(g, mask, product.mdp.codes, below, above, values, margin)
         if not bound.admits(Fraction(int(values[g.initial]), SCALE)):
             return None
         if inductive:
@@ -111,7 +111,7 @@ def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
 
 
 @kernel
-def _make_inductive(g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints, p: Ints) -> bool:
+def _make_inductive(g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints, p: Ints, noise: float) -> bool:
     """Raise p until `Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
 
     Each probability is rounded to the side that makes the sum larger. The sum is at most 2^125 in size.
@@ -139,6 +139,7 @@ def _make_inductive(g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints
                     if high > 0 or (high == 0 and low != 0):
                         # Floating point only sizes the step: the next sweep checks the choice again.
                         excess = (high + (low < 0)) * 2.0**64 + low
-                        p[node] += min(widest, np.int64(min(excess / leaves, SCALE)) + 1)
+                        step = min(widest, np.int64(min(excess / leaves, SCALE)) + 1)
+                        p[node] += widest if widest <= noise * p[node] else step
                         moved = True
     return True

@@ -7,6 +7,7 @@ is no as soon as the initial value passes the bound, and values can be reused wh
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,17 +17,17 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.arrival import attractor, starts_well, viable
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.enclosure import lower_risks
-from prism_safe.mdp.graph import Graph, aimless, best_choices, chosen, components, next_values, trimmed
-from prism_safe.mdp.iteration import safest
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.evaluation import Solution
+from prism_safe.mdp.graph import Graph, aimless, best_choices, chosen, components, next_values, reached, trimmed
+from prism_safe.mdp.iteration import Optimiser, safest
+from prism_safe.mdp.raising import raise_traps, screen, sweep
 from prism_safe.mdp.rules import Rules
 
-_STILL = 1e-13  # a smaller relative rise is not passed on
 _LEVEL = 1e-12  # risks this close count as equal
-_DOUBT = 1e-9  # this close to the bound, floating point does not decide
-_SWEEPS = 300
+_DOUBT = 2e-11  # this close to the bound, floating point does not decide
+_SWEEPS = 20
 _ROUNDS = 400
-_SHORTCUTS = 12
+_SHORTCUTS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Game:
     def __init__(self, rules: Rules, hint: Ints | None = None) -> None:
         self.rules, self._hint, self.work = rules, hint, 0
         self._limit = float(rules.bound.value) * (1 + _DOUBT)
+        self._clear = float(rules.bound.value) * (1 - _DOUBT)
+        self._order = rules.graph.order[rules.graph.risky[rules.graph.order]]
 
     def complete(self, forced: Bools, after: Completed | None = None, *, prove: bool = False) -> Completed | Refusal:
         """A shield with the forced choices, which include those of `after`. With `prove`, it is certified."""
@@ -60,7 +63,7 @@ class Game:
             usable = viable(g, rules.usable, forced) if (forced & ~rules.usable).any() else rules.usable
             if not starts_well(g, usable):
                 return Refusal(certain=not guessed)
-            policy = self._play(g, forced, usable, risks, dirty, self._limit)
+            policy = self._play(g, forced, usable, risks, dirty, self._limit, checked=after is None)
             if isinstance(policy, Refusal):
                 return Refusal(policy.certain and not guessed)
             allowed = trimmed(g, forced | chosen(g, policy))
@@ -72,6 +75,21 @@ class Game:
             forced, guessed = rules.closed(forced | (urgent if urgent.any() else picks)), True
             dirty[:] = True
 
+    def widen(self, shield: Completed, choices: Ints, refused: Bools, budget: float) -> tuple[Completed, Ints]:
+        """Add what sweeps alone can decide, and mark what they refuse. Also returns the undecided choices.
+
+        The new nodes are completed once, at the end. If that fails, all choices are left undecided.
+        """
+        g, forced, risks, marks = self.rules.graph, shield.allowed.copy(), shield.risks.copy(), refused.copy()
+        limits, seen = (self._clear, self._limit), reached(g, forced)
+        work, undecided = screen(g, self._order, forced, self.rules.usable, risks, seen, choices, marks, limits, budget)
+        self.work += work
+        wider = self.complete(forced, Completed(forced, shield.policy, risks, None))
+        if isinstance(wider, Refusal):
+            return shield, choices
+        refused |= marks
+        return wider, undecided
+
     def worst_risk(self, forced: Bools) -> float:
         """The least worst risk of a shield with the forced choices, whatever the bound."""
         rules, g = self.rules, self.rules.graph
@@ -80,7 +98,7 @@ class Game:
         if not starts_well(g, usable):  # the goal is lost, but the risk is still of interest
             g, usable = aimless(g), rules.permitted | forced
         risks = g.violated.astype(np.float64)
-        self._play(g, forced, usable, risks, g.risky.copy(), 2.0)
+        self._play(g, forced, usable, risks, g.risky.copy(), 2.0, checked=False)
         return min(1.0, float(risks[g.initial]))
 
     @cached_property
@@ -90,7 +108,7 @@ class Game:
 
     def _judged(self, found: Completed, forced: Bools, usable: Bools, prove: bool, guessed: bool) -> Completed | Refusal:
         rules, g = self.rules, self.rules.graph
-        if not prove and found.risks[g.initial] < float(rules.bound.value) * (1 - _DOUBT):
+        if not prove and found.risks[g.initial] < self._clear:
             return found
         self.work += 20 * len(g.targets)
         proof = certify(rules.product, found.allowed, found.risks, rules.deadline)
@@ -102,18 +120,24 @@ class Game:
         others = usable & ~found.allowed & (picked & g.risky)[g.sources]
         return Refusal(proof.certain and not guessed and not others.any())
 
-    def _play(self, g: Graph, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float) -> Ints | Refusal:
-        """Raise `risks` to the value of the game, and return our policy."""
-        forced, shortcuts = forced & usable, 0
+    def _play(self, g: Graph, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float, *, checked: bool) -> Ints | Refusal:
+        """Raise `risks` to the value of the game, and return our policy.
+
+        A refusal that declares a problem infeasible rests on `checked` values; one that ends growth need not.
+        """
+        forced, before, shortcuts = forced & usable, risks.copy(), 0
         for _ in range(_ROUNDS):
             self.rules.deadline.check()
-            self.work += _raise(g, forced, usable, risks, dirty, limit)
+            self.work += sweep(g, self._order, forced, usable, risks, dirty, limit, _SWEEPS)
             if risks[g.initial] > limit:
                 return Refusal(certain=True)
-            if dirty.any():
+            if (dirty & g.risky).any():
                 if (shortcuts := shortcuts + 1) > _SHORTCUTS:
                     break
-                self._shortcut(forced, usable, risks, dirty)
+                # Nodes that have not moved are mostly best left out, but a cycle may run through them.
+                moving = g.risky if shortcuts % 3 == 0 else risks > before
+                np.maximum(risks, self._shortcut(forced, usable, risks, moving, checked), out=risks)
+                dirty |= g.risky
                 continue
             self.work += 4 * len(g.targets)
             ahead = next_values(g, risks)
@@ -121,82 +145,17 @@ class Game:
             policy, _ = attractor(g, level, forced)
             if not (usable & (g.pays & (policy < 0))[g.sources]).any():
                 return np.where(g.pays, policy, best_choices(g, usable, np.where(forced, -1.0, ahead)))
-            _raise_traps(g, usable, policy, risks, dirty, *components(g, level))
+            raise_traps(g, usable, policy, risks, dirty, *components(g, level))
         return Refusal(certain=False)
 
-    def _shortcut(self, forced: Bools, usable: Bools, risks: Floats, dirty: Bools) -> None:
+    def _shortcut(self, forced: Bools, usable: Bools, risks: Floats, moving: Bools, checked: bool) -> Floats:
         """Where sweeps creep, fix the opponent's best choices and solve for our best answer directly."""
         g = aimless(self.rules.graph)
-        opponent = best_choices(g, forced, -next_values(g, risks))
-        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable)
-        np.maximum(risks, lower_risks(g, mask, safest(g, mask, None, self.rules.deadline)), out=risks)
-        dirty |= g.risky
-        self.work += 50 * len(g.targets)
-
-
-@kernel
-def _raise(g: Graph, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float) -> int:
-    """Sweep the dirty nodes until none is left or the limit is passed. Returns the work done."""
-    groups, rows, targets, probabilities, order = g.groups, g.rows, g.targets, g.probabilities, g.order
-    back_offsets, back_choices, sources, pays, risky = g.back_offsets, g.back_choices, g.sources, g.pays, g.risky
-    work = 0
-    for _ in range(_SWEEPS):
-        moved = False
-        work += len(order) // 4
-        for node in order:
-            if not dirty[node]:
-                continue
-            dirty[node] = False
-            if not risky[node]:
-                continue
-            theirs, ours = 0.0, np.inf
-            for c in range(groups[node], groups[node + 1]):
-                if not usable[c] or (ours <= theirs and not forced[c]):
-                    continue
-                risk = leaves = 0.0
-                for e in range(rows[c], rows[c + 1]):
-                    if targets[e] != node:
-                        risk += probabilities[e] * risks[targets[e]]
-                        leaves += probabilities[e]
-                work += rows[c + 1] - rows[c]
-                if leaves > 0 or not pays[node]:
-                    risk = risk / leaves if leaves > 0 else 0.0
-                    ours = min(ours, risk)
-                    theirs = max(theirs, risk) if forced[c] else theirs
-            value = max(theirs, ours)
-            if risks[node] * (1 + _STILL) < value < np.inf:
-                risks[node], moved = value, True
-                for i in range(back_offsets[node], back_offsets[node + 1]):
-                    dirty[sources[back_choices[i]]] = True
-        if not moved or risks[g.initial] > limit:
-            break
-    return work
-
-
-@kernel
-def _raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Bools, order: Ints, starts: Ints) -> None:
-    """No node of a set that has to be left is safer than the safest way out of it."""
-    inside = np.zeros(len(risks), np.bool_)
-    for k in range(len(starts) - 1):
-        low, high = starts[k], starts[k + 1]
-        if high - low == 1 or not g.pays[order[low]] or policy[order[low]] >= 0:
-            continue
-        for i in range(low, high):
-            inside[order[i]] = True
-        least = np.inf
-        for i in range(low, high):
-            for c in range(g.groups[order[i]], g.groups[order[i] + 1]):
-                risk = leaves = 0.0
-                for e in range(g.rows[c], g.rows[c + 1]):
-                    if not inside[g.targets[e]]:
-                        risk += g.probabilities[e] * risks[g.targets[e]]
-                        leaves += g.probabilities[e]
-                if usable[c] and leaves > 0:
-                    least = min(least, risk / leaves)
-        for i in range(low, high):
-            node = order[i]
-            inside[node] = False
-            if risks[node] < least < np.inf:
-                risks[node] = least
-                for j in range(g.back_offsets[node], g.back_offsets[node + 1]):
-                    dirty[g.sources[g.back_choices[j]]] = True
+        ahead = next_values(g, risks)
+        opponent = best_choices(g, forced, -ahead)
+        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable) & moving[g.sources]
+        optimiser = Optimiser(g, mask, np.zeros(len(mask)), self.rules.deadline)
+        near = Solution(opponent, np.zeros(len(risks)), risks)
+        solved = optimiser.solve_part(math.inf, best_choices(g, mask, ahead), near, moving)
+        self.work += 30 * len(g.targets) + 100_000
+        return lower_risks(g, mask, solved) if checked else solved.risks

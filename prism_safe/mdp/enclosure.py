@@ -35,14 +35,15 @@ def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floa
     """A proven lower bound on the least expected reward from each node, near the optimal `values`."""
     for margin in MARGINS:
         bounds = padded(values, -margin)
-        if _repair(g, mask, rewards, bounds, g.order, g.starts, -1.0):
+        if _repair(g, mask, rewards, bounds, g.order, g.starts, -margin):
             return bounds
     return np.zeros(len(values))
 
 
 def lower_risks(g: Graph, mask: Bools, safest: Solution) -> Floats:
-    """A proven lower bound on the least risk from each node."""
-    return lower_values(g, mask, g.hits, safest.risks * g.risky) * (1 - 1e-14) + g.violated
+    """A proven lower bound on the least risk from each node. Nodes that the mask leaves out count as given."""
+    bounds = lower_values(g, mask & g.risky[g.sources], np.zeros(len(mask)), safest.risks)
+    return np.maximum(bounds, g.violated)
 
 
 def upper_cost(g: Graph, solution: Solution, costs: Floats) -> float:
@@ -53,17 +54,18 @@ def upper_cost(g: Graph, solution: Solution, costs: Floats) -> float:
     order, starts = components(g, mask)
     for margin in MARGINS:
         bounds = padded(np.where(np.isfinite(solution.costs), solution.costs, 0), margin)
-        if _repair(g, mask, costs, bounds, order, starts, 1.0):
+        if _repair(g, mask, costs, bounds, order, starts, margin):
             return float(bounds[g.initial])
     return math.inf
 
 
 @kernel
 def _repair(
-    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, order: Ints, starts: Ints, outwards: float
+    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, order: Ints, starts: Ints, margin: float
 ) -> bool:
     """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""
     groups, rows, targets, probabilities = g.groups, g.rows, g.targets, g.probabilities
+    outwards = 1.0 if margin > 0 else -1.0
     for k in range(len(starts) - 1):
         sweeps, moved = 0, True
         while moved:
@@ -87,21 +89,19 @@ def _repair(
                         continue
                     if not leaves > 0 or not excess < np.inf:
                         return False
-                    bounds[node] = max(0.0, _moved(g, c, bounds, outwards * excess / leaves, rewards[c]))
+                    bounds[node] = max(0.0, _moved(g, c, bounds, outwards * excess / leaves, rewards[c], margin))
                     moved = True
     return True
 
 
 @kernel
-def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float) -> float:
-    """A node's bound moved by an amount or at least one double, and for a free choice no further than needed."""
-    old = bounds[g.sources[c]]
-    new = old + amount
-    if new == old:
-        new = old + math.copysign(old * _EPSILON + 5e-324, amount)
+def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float, margin: float) -> float:
+    """A node's bound, moved by an amount and at least to the next double."""
+    old = furthest = bounds[g.sources[c]]
+    new = old + amount if old + amount != old else old + math.copysign(old * _EPSILON + 5e-324, margin)
     if reward > 0:
         return new
-    furthest = old
     for e in range(g.rows[c], g.rows[c + 1]):
-        furthest = max(furthest, bounds[g.targets[e]]) if amount > 0 else min(furthest, bounds[g.targets[e]])
-    return min(new, furthest) if amount > 0 else max(new, furthest)
+        furthest = max(furthest, bounds[g.targets[e]]) if margin > 0 else min(furthest, bounds[g.targets[e]])
+    # Values that differ only by noise have to become equal, and averaging would take for ever to get there.
+    return furthest if abs(furthest - old) <= max(abs(margin) * old, abs(new - old)) else new

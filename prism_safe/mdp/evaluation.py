@@ -11,8 +11,10 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints, spans
 from prism_safe.mdp.graph import Graph, chosen, components
 from prism_safe.mdp.kernel import kernel
 
-_DENSE_NODES = 40  # components up to this size are solved by elimination
-_SWEEPS = 150  # larger ones by Gauss-Seidel, or by sparse LU if that many sweeps are not enough
+# A component is solved by elimination if that takes few operations for each transition, else by
+# Gauss-Seidel if that takes few sweeps, else by sparse LU.
+_ELIMINATION_WORK = 60
+_SWEEPS = 150
 _SETTLED = 4e-15
 _HUGE = 1e100  # stands for a finite cost that doubles cannot resolve
 
@@ -115,58 +117,83 @@ def _solve_components(
 def _solve_cycle(
     g: Graph, policy: Ints, costs: Floats, values: Floats, risks: Floats, nodes: Ints, place: Ints
 ) -> bool:
-    """Solve a component if it is small or a trap; else only make its values fit to start sweeps from."""
-    size = len(nodes)
-    dense = size if size <= _DENSE_NODES else 0
-    for i in range(size):
+    """Solve a component if that is quick; else only make its values fit to start sweeps from."""
+    for i in range(len(nodes)):
         place[nodes[i]] = i + 1
-    # Columns: the nodes, then the probability of leaving, the cost and the risk.
-    matrix = np.zeros((max(dense, 1), dense + 3))
-    leaves = cost = risk = 0.0
-    for i in range(size):
-        c, row = policy[nodes[i]], i if dense else 0
-        matrix[row, dense + 1] += costs[c]
+    entries, leaves, cost, risk = 0, False, 0.0, 0.0
+    for node in nodes:
+        c = policy[node]
+        entries, cost = entries + g.rows[c + 1] - g.rows[c], cost + costs[c]
         for e in range(g.rows[c], g.rows[c + 1]):
-            target, p = g.targets[e], g.probabilities[e]
-            if not place[target]:
-                matrix[row, dense] += p
-                matrix[row, dense + 1] += p * values[target]
-                matrix[row, dense + 2] += p * risks[target]
-            elif dense:
-                matrix[row, place[target] - 1] += p
-        leaves, cost, risk = leaves + matrix[row, dense], cost + matrix[row, dense + 1], risk + matrix[row, dense + 2]
-    if dense and leaves > 0:
-        _eliminate(matrix)
-    for i in range(size):
-        node = nodes[i]
+            if not place[g.targets[e]]:
+                leaves, cost, risk = True, cost + values[g.targets[e]], risk + risks[g.targets[e]]
+    solved = not leaves or _eliminate(g, policy, costs, values, risks, nodes, place, entries)
+    for node in nodes:
         place[node] = 0
-        if leaves == 0 or cost == np.inf:
+        if not leaves or cost == np.inf:
             values[node] = np.inf if g.pays[node] else 0.0
-        elif dense:
-            values[node] = matrix[i, dense + 1]
-        elif cost == 0 or values[node] >= _HUGE:
+        elif cost == 0 or (not solved and values[node] >= _HUGE):
             values[node] = 0.0
-        if g.risky[node] and (dense or risk == 0):
-            risks[node] = matrix[i, dense + 2] if risk > 0 else 0.0
-    return dense > 0 or leaves == 0
+        if g.risky[node] and risk == 0:
+            risks[node] = 0.0
+    return solved
 
 
 @kernel
-def _eliminate(matrix: Floats) -> None:
-    """State elimination with no subtraction, which keeps its precision even if a cycle is left only rarely."""
-    size = len(matrix)
+def _eliminate(
+    g: Graph, policy: Ints, costs: Floats, values: Floats, risks: Floats, nodes: Ints, place: Ints, entries: int
+) -> bool:
+    """Sparse state elimination. It never subtracts, so it stays precise even if a cycle is left only rarely.
+
+    Gives up, having changed nothing, when the rows fill in too much.
+    """
+    rows, targets, probabilities, size = g.rows, g.targets, g.probabilities, len(nodes)
+    work, room = _ELIMINATION_WORK * entries + 200_000, min(size * size // 2, 12 * entries + 20_000)
+    # Row i ends up as a distribution over later nodes and leaving, with the cost and risk met on the way.
+    starts, columns, shares = np.zeros(size + 1, np.int64), np.empty(room + size, np.int32), np.empty(room + size)
+    ends, row, later = np.empty((size, 3)), np.zeros(size), np.empty(size, np.int32)
     for i in range(size):
-        matrix[i, i] = total = 0.0
-        for j in range(size + 1):
-            total += matrix[i, j]
-        for j in range(size + 3):
-            matrix[i, j] /= total
-        for other in range(size):
-            share = matrix[other, i]
+        c, first, count = policy[nodes[i]], i, 0
+        leaves, cost, risk = 0.0, costs[c], 0.0
+        for e in range(rows[c], rows[c + 1]):
+            target, p = targets[e], probabilities[e]
+            j = place[target] - 1
+            if j < 0:
+                leaves, cost, risk = leaves + p, cost + p * values[target], risk + p * risks[target]
+            else:
+                row[j], first, later[count] = p, min(first, j), j
+                count += j > i
+        for j in range(first, i):
+            share = row[j]
             if share > 0:
-                matrix[other, i] = 0.0
-                for j in range(i + 1, size + 3):
-                    matrix[other, j] += share * matrix[i, j]
+                row[j] = 0.0
+                leaves, cost, risk = leaves + share * ends[j, 0], cost + share * ends[j, 1], risk + share * ends[j, 2]
+                work -= starts[j + 1] - starts[j] + 3
+                for k in range(starts[j], starts[j + 1]):
+                    column, gain = columns[k], share * shares[k]
+                    if column > i and row[column] == 0 and gain > 0:
+                        later[count] = column
+                        count += 1
+                    row[column] += gain
+        row[i], total = 0.0, leaves
+        for k in range(count):
+            total += row[later[k]]
+        work -= (i - first) // 4
+        if work < 0 or starts[i] > room or not total > 0:
+            return False
+        for k in range(count):
+            columns[starts[i] + k], shares[starts[i] + k] = later[k], row[later[k]] / total
+            row[later[k]] = 0.0
+        starts[i + 1] = starts[i] + count
+        ends[i, 0], ends[i, 1], ends[i, 2] = leaves / total, cost / total, risk / total
+    for i in range(size - 1, -1, -1):
+        for k in range(starts[i], starts[i + 1]):
+            ends[i, 1] += shares[k] * ends[columns[k], 1]
+            ends[i, 2] += shares[k] * ends[columns[k], 2]
+        values[nodes[i]] = min(ends[i, 1], _HUGE)
+        if g.risky[nodes[i]]:
+            risks[nodes[i]] = ends[i, 2]
+    return True
 
 
 @kernel

@@ -38,6 +38,11 @@ class Optimiser:
         start = evaluate(self.g, proper_policy(self.g, self.mask, preferred), self.costs)
         return self._iterate(start, price, np.ones(len(start.policy), np.bool_))
 
+    def solve_part(self, price: float, hint: Ints, near: Solution, active: Bools) -> Solution:
+        """Solve for some nodes only; the others keep the values of `near`."""
+        policy = proper_policy(self.g, self.mask, chosen(self.g, hint))
+        return self._iterate(evaluate(self.g, policy, self.costs, near, active), price, active)
+
     def reprice(self, solution: Solution, price: float) -> Solution:
         """Go on from a solution of this optimiser. The price matters only where both cost and risk do."""
         return self._iterate(solution, price, self.g.pays & self.g.risky)
@@ -83,16 +88,16 @@ def _improve(
     order, starts, pays, risky = g.order, g.starts, g.pays, g.risky
     switches, final = 0, True
     for k in range(len(starts) - 1):
-        if not active[order[starts[k]]]:
-            continue
         cyclic = starts[k + 1] - starts[k] > 1
+        touched = False
         for _ in range(_SWEEPS if cyclic else 1):
             before = switches
             for i in range(starts[k], starts[k + 1]):
                 node = order[i]
                 current = policy[node]
-                if current < 0:
+                if current < 0 or not active[node]:
                     continue
+                touched = True
                 per_cost = cost_weight if risky[node] else 1.0
                 per_risk = (risk_weight if pays[node] else 1.0) if risky[node] else 0.0
                 best, least, best_cost, best_risk = current, np.inf, values[node], risks[node]
@@ -118,6 +123,6 @@ def _improve(
                     risks[node] = best_risk
             if switches == before:
                 break
-        if cyclic and switches:
+        if cyclic and switches and touched:
             final = False
     return final

@@ -68,6 +68,11 @@ class Search:
         return min(self._closed, self._open[0].bound if self._open else math.inf, self._ceiling, self.upper)
 
     @property
+    def price(self) -> float:
+        """What a unit of risk is worth."""
+        return 0.0 if self.root is None else self.root.price
+
+    @property
     def obstacle(self) -> str:
         """Why a search that has ended left the gap open."""
         if self.rules.randomized and (self.rules.memoryless or self.rules.required.any()):

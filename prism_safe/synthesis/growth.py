@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.certificate import Refusal
 from prism_safe.mdp.completion import Completed, Game
 from prism_safe.mdp.evaluation import visits
@@ -14,6 +14,8 @@ from prism_safe.mdp.graph import chosen, next_values, reached
 
 # Decides what floating point left open: a shield with the given choices, or why not.
 Referee = Callable[[Bools], Completed | Refusal]
+
+_PASSES = 3
 
 
 class Growth:
@@ -25,11 +27,13 @@ class Growth:
         self._refused = np.zeros_like(shield.allowed)  # a refusal is final, since the shield only grows
         self._certain = True
 
-    def run(self, interest: Floats | None, work: float) -> bool:
-        """Add choices, first those of the most `interest` for their risk, until the game has done `work` more."""
+    def run(self, wanted: Ints | None, work: float) -> bool:
+        """Add choices, first the `wanted` ones in their order, until the game has done `work` more."""
         rules, g, limit = self._game.rules, self._game.rules.graph, self._game.work + work
         if self._add(rules.usable):
             return True
+        for _ in range(0 if wanted is None else _PASSES):  # each pass reaches the nodes of further ones
+            self._try(wanted, limit - work / 4)
         while self._game.work < limit:
             rises = next_values(g, self.shield.risks) - self.shield.risks[g.sources]
             free = rules.usable & ((rises <= 0) | ~g.risky[g.sources])
@@ -40,13 +44,19 @@ class Growth:
             if not len(waiting):
                 return self._certain
             harm = np.maximum(rises[waiting], 0) * (visits(g, self.shield.policy)[g.sources[waiting]] + 1e-6)
-            keys = (harm,) if interest is None else (harm / (interest[waiting] + 1e-100), interest[waiting] == 0)
-            self._add_in_batches(waiting[np.lexsort(keys)], limit)
+            self._try(waiting[np.argsort(harm, kind="stable")], limit)
         return self._certain and not self._waiting().any()
 
     def _waiting(self) -> Bools:
         rules, g = self._game.rules, self._game.rules.graph
         return rules.usable & reached(g, self.shield.allowed)[g.sources] & ~self.shield.allowed & ~self._refused
+
+    def _try(self, choices: Ints, limit: float) -> None:
+        game, rules = self._game, self._game.rules
+        choices = choices[~(self.shield.allowed | self._refused)[choices]]
+        if not (self._prove or rules.memoryless or rules.required.any()) and len(choices) and game.work < limit:
+            self.shield, choices = game.widen(self.shield, choices, self._refused, limit - game.work)
+        self._add_in_batches(choices[self._waiting()[choices]], limit)
 
     def _add_in_batches(self, choices: Ints, limit: float) -> None:
         g = self._game.rules.graph

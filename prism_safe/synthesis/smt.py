@@ -49,6 +49,8 @@ class Guided:
         self.rules = structure.rules
         self._encoding = Encoding(structure, SCALE)  # whole numbers are quicker than fractions
         self._solver = z3.Solver(ctx=z3.Context())
+        # z3's default simplex pivots for seconds when all values change; this one takes linear time.
+        self._solver.set("smt.arith.solver", 2, "smt.arith.propagation_mode", 0, "smt.relevancy", 0)
         self._solver.from_string(self._encoding.start())
 
     def confirm(self, shield: PermissiveScheduler) -> bool:

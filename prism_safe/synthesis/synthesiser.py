@@ -9,7 +9,7 @@ import numpy as np
 
 from prism_safe.errors import LimitReached
 from prism_safe.limits import NEVER, Deadline
-from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.arrival import starts_well
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.completion import Completed, Game
@@ -41,7 +41,7 @@ class Synthesiser:
         self._referee: Unguided | None = None
 
     def synthesise(
-        self, rules: Rules, seed: Bools, hint: Ints | None = None, interest: Floats | None = None
+        self, rules: Rules, seed: Bools, hint: Ints | None = None, wanted: Ints | None = None
     ) -> Synthesised | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
         self.found = None
@@ -52,10 +52,10 @@ class Synthesiser:
         solver = self._solver(rules)
         if self._engine == "smt" and solver is not None:
             return self._search(solver, game, seed, start, deadline)
-        shield, found = self._grown(game, start, interest)
+        shield, found = self._grown(game, start, wanted)
         if solver is not None:
             shield, proven = most_permissive(solver, game, seed, shield, deadline)
-            found = replace(self._grown(game, shield, interest)[1], engine=self._engine, most_permissive=proven)
+            found = replace(self._grown(game, shield, wanted)[1], engine=self._engine, most_permissive=proven)
             if not proven:
                 log.warning("%s reached its limit: this shield is the most permissive so far", self._engine)
         self.found = found
@@ -109,14 +109,14 @@ class Synthesiser:
         shield, maximal = one_at_a_time(solver, game, first if isinstance(first, Completed) else start, deadline)
         return self._keep(game.rules, shield, maximal, "numeric" if shield is start and not maximal else "smt")
 
-    def _grown(self, game: Game, start: Completed, interest: Floats | None) -> tuple[Completed, Synthesised]:
+    def _grown(self, game: Game, start: Completed, wanted: Ints | None) -> tuple[Completed, Synthesised]:
         """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
         rules, maximal = game.rules, False
         self._keep(rules, start, False, "numeric")
         for prove in (False, True):
             growth = Growth(game, start, self._ask_referee, prove=prove)
             try:
-                maximal = growth.run(interest, self._work)
+                maximal = growth.run(wanted, self._work)
             finally:
                 shield = growth.shield
                 proof = shield.certificate or certify(rules.product, shield.allowed, shield.risks, NEVER)
