@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import difflib
+import gc
 import importlib
 import logging
 import os
@@ -72,6 +74,7 @@ def program() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command line and exit. A command's return value is its exit code."""
+    atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal that lacks a character is no reason to fail
             stream.reconfigure(errors="backslashreplace")

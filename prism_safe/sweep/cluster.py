@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from prism_safe.errors import Error
@@ -15,7 +16,7 @@ _CONNECT_SECONDS = 10
 
 
 def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
-    with _connect(address) as client:
+    with _quiet(), _connect(address) as client:
         from distributed import as_completed
 
         if not client.nthreads():
@@ -27,6 +28,17 @@ def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
             except Exception as error:  # a worker died, or lacks the package, or the scheduler went away
                 row = futures[future].failed(f"the cluster could not perform the run: {error!r}")
             yield row
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback when it loses the scheduler, and the rows say that already."""
+    log = logging.getLogger("distributed.client")
+    muted, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = muted
 
 
 def _sealed(run: Run) -> Any:

@@ -129,7 +129,8 @@ def _check_certificate(induced: Induced, numerators: Integers, denominators: Int
 
 def _shown(numerator: int, denominator: int) -> str:
     # Unlike a double, a decimal cannot overflow.
-    return f"{Context(17).divide(numerator, denominator):g}"
+    value = Context(17).divide(numerator, denominator)
+    return f"{value.normalize() if value < 10 else value:g}"
 
 
 def _option(induced: Induced, branch: int) -> str:
