@@ -89,7 +89,7 @@ def test_storm_confirms_a_schedulers_risk_and_cost(tmp_path, name, bound, random
 
 
 def test_storm_confirms_a_shields_worst_risk(tmp_path):
-    shield = prism_safe.shield(prism_safe.load(JANITOR), synthesis="numeric")
+    shield = prism_safe.shield(prism_safe.load(JANITOR, constants={"N": 4}), synthesis="numeric")
     shield.save(path := tmp_path / "shield.drn")
     risk, arrival = storm_values(path, 'Pmax=? [F "crash"]', 'Pmax=? [F "goal"]')
     assert risk == pytest.approx(shield.risk, rel=1e-5) and arrival == 1
