@@ -114,7 +114,7 @@ def test_values_are_those_of_brute_force(seed, arithmetic):
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", [*range(15), 186])  # on the last, Storm alone never ends
 def test_multi_is_the_optimum_of_the_linear_program(seed, arithmetic):
     mdp = RandomMdp(seed)
     (value,) = answers(mdp.text, 'multi(Rmin=? [ F "b" | s=1 ], P<=0.3 [ !"b" U s=1 ])')
@@ -148,6 +148,7 @@ def test_multi_is_the_optimum_of_the_linear_program(seed, arithmetic):
         ('multi(Pmax=? [ G !"bad" ], R<=3 [ F "goal" ])', 23 / 30),
         ('multi(P<=0.16 [ F "bad" ], R<=5.2 [ C ])', True),
         ('multi(P<=0.1599999 [ F "bad" ], R<=6 [ C ])', False),
+        ('multi(Rmin=? [ F "goal" ], P<=0.3 + 1e-30 [ F "bad" ])', 2.2),
         ("multi(Rmin=? [ C<=1 ], P<=0.5 [ F<=1 s=1 ])", 2.5),
         ('multi(Rmin=? [ F "goal" ], P>=1 [ F s=0 ])', 1.6),
     ],

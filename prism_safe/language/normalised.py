@@ -14,6 +14,9 @@ from prism_safe.language.expressions import Expression, Literal, Name, Operation
 from prism_safe.language.program import Program, Variable
 from prism_safe.language.rationals import exact_value
 
+# A variable that is always 0. Storm dies of a division by a constant 0, even in a command never enabled.
+_ZERO = "zero"
+_SMALLEST = 1e-280  # Storm writes a number as a quotient, whose denominator must fit a double
 _LONGEST_REPEAT = 20_000  # characters
 
 
@@ -30,7 +33,7 @@ def normalise(program: Program, start: Sequence[int]) -> str:
     """A PRISM text that reaches the program's states from the state `start`."""
     names = {variable.name: storm_name(index) for index, variable in enumerate(program.variables)}
     # As keys, so that Storm explores commands that differ only in their probabilities once.
-    modules: dict[str | None, dict[str, None]] = {None: {}}
+    modules: dict[str | None, dict[str, None]] = {None: {f"{_ZERO} : [0..0];": None}}
     for variable, value in zip(program.variables, start, strict=True):
         modules.setdefault(variable.module, {})[_declaration(variable, names[variable.name], value)] = None
     for index, move in enumerate(program.moves):
@@ -77,30 +80,26 @@ def expression_text(node: Expression, names: Mapping[str, str]) -> str:
     if not isinstance(node, Operation):
         return _number(node.value if isinstance(node, Literal) else 0)
     parts = [expression_text(operand, names) for operand in node.operands]
-    match node.operator, node.operands[-1]:
-        case "mod", Literal(value=divisor) if divisor <= 0:
-            return "0"  # it has no value, and Storm would die of it even in a command that is never enabled
-        case "pow", _ if node.type == "int" and not any(isinstance(part, Name) for part in node.walk()):
-            return "0"  # likewise, or it would have been folded
-        case "/", Literal(value=0):
-            return f"({parts[0]} * {_number(math.inf)})"
-        case "mod", _:  # Storm's own is wrong for negative multiples
+    if node.operator in ("/", "mod") and not (
+        isinstance(node.operands[1], Literal) and node.operands[1].value
+    ):
+        parts[1] = f"({_ZERO} + {parts[1]})"
+    match node.operator:
+        case "mod":  # Storm's own is wrong for negative multiples
             if len(parts[0]) + len(parts[1]) > _LONGEST_REPEAT:
                 raise Unwieldy
             return f"({parts[0]} - ({parts[1]} * floor({parts[0]} / {parts[1]})))"
-        case "pow", _:
-            return f"pow(0 + {parts[0]}, {parts[1]})"
-        case "log", _:
-            return f"log({parts[0]}, {parts[1]})"
-        case "=>", _:
+        case "pow" | "log":  # the sum also keeps Storm from pulling a minus out of the base
+            return f"{node.operator}({_ZERO} + {parts[0]}, {parts[1]})"
+        case "=>":
             return f"((!{parts[0]}) | {parts[1]})"
-        case "<=>", _:
+        case "<=>":
             return f"({parts[0]} = {parts[1]})"
-        case "!" | "-", _:
+        case "!" | "-":
             return f"({node.operator}{parts[0]})"
-        case "floor" | "ceil" | "round", _:
+        case "floor" | "ceil" | "round":
             return f"{node.operator}({parts[0]})"
-        case "?", _:
+        case "?":
             return _cases(parts)
     return _balanced(node.operator, parts)
 
@@ -108,10 +107,11 @@ def expression_text(node: Expression, names: Mapping[str, str]) -> str:
 def _number(value: bool | int | float) -> str:
     if isinstance(value, bool):
         return str(value).lower()
-    if isinstance(value, int):
-        return str(value) if value >= 0 else f"({value})"
-    value = 0.0 if math.isnan(value) else max(-1e300, min(value, 1e300))
-    return repr(value) if value >= 0 else f"({value!r})"
+    if not math.isfinite(value):
+        return f"({0 if math.isnan(value) else 1 if value > 0 else -1} / {_ZERO})"
+    if 0 < abs(value) < _SMALLEST:
+        value = math.copysign(_SMALLEST, value)
+    return repr(abs(value)) if value >= 0 else f"({value!r})"
 
 
 def _balanced(operator: str, parts: list[str]) -> str:

@@ -11,7 +11,7 @@ from prism_safe.errors import Error, LimitReached
 from prism_safe.limits import Deadline
 from prism_safe.mdp.problem import Problem
 from prism_safe.storm import worker
-from prism_safe.storm.task import Task
+from prism_safe.storm.task import Task, number
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def _task(problem: Problem) -> Task:
     costs = np.ones(mdp.choices) if performance.reward is None else problem.model.costs(performance.reward)
     steps = "" if safety.steps is None else f"<={safety.steps}"
     path = f'"allowed" U{steps} "hazard"' if safety.released.any() else f'F{steps} "hazard"'
-    bound = f"{'<' if safety.bound.strict else '<='}{safety.bound.value}"
+    bound = f"{'<' if safety.bound.strict else '<='}{number(safety.bound.value)}"
     formula = f'multi(R{{"cost"}}min=? [ F "goal" ], P{bound} [ {path} ])'
     labels = {"goal": performance.goal, "hazard": safety.hazard, "allowed": ~safety.released}
     return Task(

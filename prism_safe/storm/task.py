@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 from numpy.typing import NDArray
 
 from prism_safe.mdp.arrays import Bools, Ints
+
+
+def number(value: Fraction) -> str:
+    """A rational for a formula. Storm reads decimals of any length, but integers only up to 64 bits."""
+    return f"{value.numerator}.0/{value.denominator}.0"
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,13 +14,13 @@ from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools
 from prism_safe.storm import worker
 from prism_safe.storm.measures import MIRRORED, Checker
-from prism_safe.storm.task import Task
+from prism_safe.storm.task import Task, number
 
 Objective = tuple[Measure, Sequence[Bools]]  # a measure and the states in which its conditions hold
 Result = float | bool | tuple[tuple[float, ...], ...]
 
 _PRECISION = Fraction(1, 10**6)
-_SURELY = Measure("U", (), direction="max", relation=">=", threshold=Fraction(1))
+_SURELY = Measure("U", (), relation=">=", threshold=Fraction(1))
 _SMALL = 0.01  # the precision is absolute, which says too little about a value below this
 _PATIENCE = 10  # seconds for doubles, and as many again for every 10,000 transitions
 _SLACK = Fraction(1, 10**5)
@@ -28,9 +28,16 @@ _SLACK = Fraction(1, 10**5)
 
 def trade_off(checker: Checker, objectives: Sequence[Objective]) -> Result:
     """The optimum, verdict or Pareto points over all schedulers. False if none keeps the thresholds."""
-    if not all(_can_arrive(checker, masks[0]) for measure, masks in objectives if measure.form == "F"):
+    if not all(_is_attainable(checker, *objective) for objective in objectives):
         return False
     objectives = [*objectives, *_arrivals(checker, objectives)]
+    bounded = [objective for objective in objectives if objective[0].relation]
+    if 1 < len(bounded) < len(objectives) and not _solve(checker, bounded):
+        return False  # asked for an optimum under thresholds that exclude each other, Storm may hang
+    return _solve(checker, objectives)
+
+
+def _solve(checker: Checker, objectives: Sequence[Objective]) -> Result:
     tight = any(m.threshold == 0 or (m.is_probability and m.threshold == 1) for m, _ in objectives)
     result = None if tight or checker.prefers_exact else _in_doubles(checker, objectives)
     return _ask(checker, objectives, exact=True) if result is None else result
@@ -59,8 +66,13 @@ def _arrivals(checker: Checker, objectives: Sequence[Objective]) -> list[Objecti
     ]
 
 
-def _can_arrive(checker: Checker, goal: Bools) -> bool:
-    return bool(checker.truths(_SURELY, [_everywhere(checker), goal], _everywhere(checker))[0])
+def _is_attainable(checker: Checker, measure: Measure, masks: Sequence[Bools]) -> bool:
+    """Whether some scheduler keeps this one threshold, or has a finite cost. If none does, Storm may hang."""
+    initial = checker.numeric.space.table['"init"']
+    if measure.relation:
+        favourable = "max" if measure.relation.startswith(">") else "min"
+        return bool(checker.truths(replace(measure, direction=favourable), masks, initial)[0])
+    return measure.form != "F" or _is_attainable(checker, _SURELY, [_everywhere(checker), masks[0]])
 
 
 def _can_idle(checker: Checker, measure: Measure, goal: Bools) -> bool:
@@ -133,9 +145,9 @@ def _formula(measure: Measure, index: str) -> str:
     if measure.relation is None or measure.threshold is None:
         question = "max=?" if (measure.direction == "max") != measure.complement else "min=?"
     elif measure.complement:
-        question = f"{MIRRORED[measure.relation]}{1 - measure.threshold}"
+        question = f"{MIRRORED[measure.relation]}{number(1 - measure.threshold)}"
     else:
-        question = f"{measure.relation}{measure.threshold}"
+        question = f"{measure.relation}{number(measure.threshold)}"
     steps = "" if measure.last is None else f"<={measure.last + 1}"  # one more for the prelude
     if measure.is_probability:
         return f'P{question} [ "a{index}" U{steps} "b{index}" ]'

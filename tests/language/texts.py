@@ -31,7 +31,9 @@ def space(text, **limits):
 
 
 def answers(text, *properties, **options):
-    return [answer.value for answer in check(Source("m", text), properties=properties, **options)[1]]
+    return [
+        answer.value for answer in check(Source("m", text), properties=properties, timeout=60, **options)[1]
+    ]
 
 
 def refusal(function, *arguments, **options):

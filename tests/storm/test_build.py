@@ -147,6 +147,7 @@ def test_faults_name_the_line_and_the_first_state(command, cause):
     "command",
     [
         "[] x=3 -> 0.5:(x'=9);",
+        "[] x=3 & 1/(false ? x : 0)>1e-320 -> 1/2^70:(x'=mod(1, 0)+floor(1/0));",
         "[] x=0 -> 1:true + x:(x'=9);",
         "[go] x=0 -> 2:(x'=9);",
         "[] x>0 & mod(1, x)=5 -> true;",
