@@ -51,7 +51,7 @@ def deploy(
         if batch <= 0 or tally.steps >= effort.steps:
             return False
         before = len(tally.choices)
-        environment.run(q, product, batch, tally, plan.rules.deadline)
+        environment.run(q, product, batch, effort.steps, tally, plan.rules.deadline)
         news = len(tally.choices) - before
         last_news = tally.episodes if news else last_news
         doubt = widths @ q.unseen[kinds]
@@ -88,7 +88,7 @@ def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np
         guide,
         step_cost,
         int(4 * length) + 20,
-        min(int(100 * length) + 1000, _LONGEST_EPISODE),
+        min(int(100 * length) + 1000, 100 * len(g.sources) + 100_000, _LONGEST_EPISODE),
         RATE, int(os.environ.get('GS',2)),
         seed.generate_state(1, np.uint64),
     )

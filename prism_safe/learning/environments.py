@@ -50,12 +50,12 @@ class Simulator:
         self._costs, self._knowledge = true_costs, knowledge
         self._mapped: tuple[Product, Floats, Ints] | None = None
 
-    def run(self, q: Learner, product: Product, episodes: int, tally: Tally, deadline: Deadline) -> None:
+    def run(self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline) -> None:
         if self._mapped is None or self._mapped[0] is not product:
             self._mapped = product, product.costs(self._costs), np.empty(len(q.unseen), np.int32)
         _, costs, news = self._mapped
         end = tally.episodes + episodes
-        while tally.episodes < end:
+        while tally.episodes < end and tally.steps < steps:
             deadline.check()
             counts = simulate(q, product.graph, costs, tally.episodes, end - tally.episodes, _STEPS_AT_A_TIME, news)
             choices = product.choice[news[: counts[3]]]
@@ -82,9 +82,10 @@ class External:
     def __init__(self, system: System, knowledge: Knowledge) -> None:
         self._system, self._knowledge = system, knowledge
 
-    def run(self, q: Learner, product: Product, episodes: int, tally: Tally, deadline: Deadline) -> None:
+    def run(self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline) -> None:
         model, g = product.problem.model, product.graph
-        for _ in range(episodes):
+        end = tally.episodes + episodes
+        while tally.episodes < end and tally.steps < steps:
             deadline.check()
             state = self._system.reset(int(q.random[0]) % 2**31 if tally.episodes == 0 else None)
             if state != model.mdp.initial:
@@ -117,7 +118,7 @@ class External:
                     f"the environment ended an episode in {model.describe(state)}, which is no goal state; "
                     "add the states in which it ends to the target of the performance property"
                 )
-        update(q, c, cost, node, not g.pays[node])
+        update(q, g.rows, c, cost, node, not g.pays[node])
         return node, truncated
 
     def check_replayed(self, choices: Ints, costs: Floats) -> bool:

@@ -58,6 +58,12 @@ def _guided(episode: int, step: int, horizon: int, share: int) -> bool:
 
 
 @kernel
+def _rate(rows: Ints, choice: int, rate: float) -> float:
+    # A choice with one outcome has no noise to average out.
+    return 1.0 if rows[choice + 1] - rows[choice] == 1 else rate
+
+
+@kernel
 def choose(q: Learner, node: int, episode: int, step: int) -> int:
     if _guided(episode, step, q.horizon, q.share):
         return int(q.guide[node])
@@ -65,12 +71,12 @@ def choose(q: Learner, node: int, episode: int, step: int) -> int:
 
 
 @kernel
-def update(q: Learner, choice: int, cost: float, node: int, arrived: bool) -> None:
+def update(q: Learner, rows: Ints, choice: int, cost: float, node: int, arrived: bool) -> None:
     """Learn from one step: its cost, and the node that it led to."""
     if q.unseen[q.kinds[choice]]:
         q.unseen[q.kinds[choice]], q.costs[q.kinds[choice]] = False, cost
     value = 0.0 if arrived else _greedy(q.groups, q.future, q.kinds, q.costs, node)[1]
-    q.future[choice] += q.rate * (q.step_cost + value - q.future[choice])
+    q.future[choice] += _rate(rows, choice, q.rate) * (q.step_cost + value - q.future[choice])
 
 
 @kernel
@@ -105,7 +111,7 @@ def simulate(
                 unseen[kinds[c]], costs[kinds[c]], news[found] = False, true_costs[c], c
                 found += 1
             best, value = _greedy(groups, future, kinds, costs, node) if pays[node] else (-1, 0.0)
-            future[c] += (1.0 if rows[c + 1] - rows[c] == 1 else q.rate) * (q.step_cost + value - future[c])
+            future[c] += _rate(rows, c, q.rate) * (q.step_cost + value - future[c])
             step += 1
         done, violations, taken = done + 1, violations + g.violated[node], taken + step + 1
     return done, violations, taken, found

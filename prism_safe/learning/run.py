@@ -19,7 +19,8 @@ from prism_safe.planning.candidate import Candidate
 from prism_safe.planning.target import Target
 from prism_safe.synthesis.shield import Synthesised
 
-MAX_STEPS = 10_000_000_000  # in all episodes together, so that a run of very long ones ends too
+# A limit on the steps of all episodes together, so that a run of very long ones ends too.
+STEPS, STEPS_PER_CHOICE = 300_000_000, 5000
 _PATIENCE = 32
 
 
@@ -56,6 +57,10 @@ class Run:
         return sum(iteration.episodes for iteration in self.iterations)
 
     @property
+    def _steps_left(self) -> int:
+        return STEPS + STEPS_PER_CHOICE * len(self.rules.permitted) - self._steps
+
+    @property
     def decided(self) -> bool:
         """Whether more learning has no use. A feasible problem gets one deployment at least."""
         if math.isinf(self.lower):
@@ -78,8 +83,8 @@ class Run:
             raise LimitReached(f"the limit of {self.max_iterations} deployments was reached; raise --max-iterations")
         if self.episodes >= self.max_episodes:
             raise LimitReached(f"the limit of {self.max_episodes} episodes was reached; raise --max-episodes")
-        if self._steps >= MAX_STEPS:
-            raise LimitReached(f"the limit of {MAX_STEPS:,} steps was reached; widen --gap, or give tighter cost bounds")
+        if self._steps_left <= 0:
+            raise LimitReached(f"the limit on steps was reached after {self._steps:,}; widen --gap, or give tighter cost bounds")
 
     def explore(self, shield: Synthesised, plan: Candidate, tolerable: float) -> None:
         """Deploy a shield, or read from the journal what its deployment brought."""
@@ -107,7 +112,7 @@ class Run:
 
     def _deploy(self, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
         number, tally, finished = len(self.iterations), Tally(), False
-        effort = Effort(tolerable, self._patience, self.max_episodes - self.episodes, MAX_STEPS - self._steps)
+        effort = Effort(tolerable, self._patience, self.max_episodes - self.episodes, self._steps_left)
         seed = np.random.SeedSequence([self.seed, number])
         try:
             finished = deploy(self.environment, self.knowledge, plan, shield.scheduler.allowed, effort, seed, tally)

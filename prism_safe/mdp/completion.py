@@ -25,7 +25,7 @@ from prism_safe.mdp.rules import Rules
 
 _LEVEL = 1e-12  # risks this close count as equal
 _DOUBT = 2e-11  # this close to the bound, floating point does not decide
-_SWEEPS = 20
+_SWEEPS = 8
 _ROUNDS = 400
 _SHORTCUTS = 60
 

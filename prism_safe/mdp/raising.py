@@ -9,7 +9,7 @@ from prism_safe.mdp.graph import Graph
 from prism_safe.mdp.kernel import kernel
 
 _STILL = 1e-13  # a smaller relative rise is not passed on
-_SCREENING_SWEEPS = 60
+_SCREENING_SWEEPS = 12
 
 
 @kernel
@@ -114,9 +114,9 @@ def screen(
         for node in order:
             settled &= not dirty[node]
             dirty[node] = False
-        fits = settled and trial[g.initial] < limits[0]
+        fits, beyond = settled and trial[g.initial] < limits[0], trial[g.initial] > limits[1]
         if not fits and count == 1:
-            refused[batch[0]] = trial[g.initial] > limits[1]
+            refused[batch[0]] = beyond
             undecided[left_open] = batch[0]
             left_open += not refused[batch[0]]
         for node in order:
@@ -126,5 +126,5 @@ def screen(
             for e in range(g.rows[c], g.rows[c + 1]):
                 seen[g.targets[e]] |= fits
         done = end if fits or count <= 1 else done
-        size = min(2 * size, len(choices)) if fits else max(1, count // 2)
+        size = min(2 * size, len(choices)) if fits else max(1, count // (2 if beyond else 8))
     return work, undecided[:left_open]

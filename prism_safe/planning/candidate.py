@@ -57,13 +57,18 @@ def admit(rules: Rules, solution: Solution, costs: Floats) -> Candidate | Refusa
 
 
 def _upper(rules: Rules, solution: Solution, costs: Floats) -> float:
+    """A proven upper bound on a policy's cost. It is the double nearest to κ only if the cost meets κ."""
     upper = upper_cost(rules.graph, solution, costs)
     performance = rules.product.problem.performance
     kappa = None if performance is None else performance.bound
     tie = kappa is not None and not kappa.admits(upper) and solution.cost <= kappa.value * (1 + 1e-12)
-    if tie or upper > solution.cost * (1 + 1e-10):
+    exact = None
+    if (tie or upper > solution.cost * (1 + 1e-10)) and math.isfinite(solution.cost):
         exact = exact_cost(rules.product, solution.policy, costs, rules.deadline)
-        if exact is not None:
-            # At a tie the nearest double has to do, even if it lies just below.
-            return float(exact) if tie else math.nextafter(float(exact) * (1 + 1e-14), math.inf)
-    return upper
+    if exact is not None:
+        upper = min(upper, float(exact) * (1 + 1e-14))  # costs were rounded to 15 digits
+    if kappa is None or kappa.admits(upper):
+        return upper
+    if exact is not None and kappa.admits(exact):
+        return math.nextafter(float(kappa.value), 0) if kappa.strict else float(kappa.value)
+    return math.nextafter(upper, math.inf)

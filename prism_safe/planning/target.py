@@ -19,7 +19,10 @@ class Target:
     bound: Threshold | None = None
 
     def met(self, upper: float) -> bool:
-        return self.bound is not None and self.bound.admits(upper)
+        """A cost of exactly κ has the nearest double as its upper bound, and that may lie just above κ."""
+        if self.bound is None:
+            return False
+        return self.bound.admits(upper) or (upper == float(self.bound.value) and not self.bound.strict)
 
     def refuted(self, lower: float) -> bool:
         return self.bound is not None and not self.bound.admits(lower)

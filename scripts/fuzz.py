@@ -1,0 +1,55 @@
+"""Compare every engine and class of schedulers with brute force on small random MDPs.
+
+    python scripts/fuzz.py --models 10000
+
+A failure is a wrong or unsafe answer. An open answer is a sound one that stopped short of a full proof.
+Odd seeds have probabilities down to 1e-9, and every other pair of seeds has the integer certificate forced on.
+"""
+
+from __future__ import annotations
+
+import argparse
+import collections
+import logging
+import random
+import sys
+import traceback
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from prism_safe.mdp import certificate
+from tests.oracle import TooLarge, random_case
+from tests.trials import TRIALS
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--models", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--trials", type=int, default=len(TRIALS), help="how many, drawn for each model")
+    parser.add_argument("--only", default="", help="run only the trials whose names contain this")
+    arguments = parser.parse_args()
+    names = [name for name in TRIALS if arguments.only in name]
+    logging.disable(logging.WARNING)
+    readable, seeds = certificate.READABLE_CHOICES, collections.defaultdict(lambda: collections.defaultdict(list))
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.models):
+        case = random_case(seed, tiny=seed % 2 == 1)
+        certificate.READABLE_CHOICES = readable if seed // 2 % 2 else -1
+        for name in random.Random(seed).sample(names, min(arguments.trials, len(names))):
+            try:
+                outcome = "full" if TRIALS[name](case, seed) else "open"
+            except TooLarge:
+                outcome = "too large"
+            except Exception:
+                outcome = "failed"
+                print(f"{name}, seed {seed}: {traceback.format_exc(limit=-2)}", flush=True)
+            seeds[name, "tiny" if seed % 2 else "plain"][outcome].append(seed)
+    for (name, kind), outcomes in sorted(seeds.items()):
+        counts = "  ".join(f"{outcome} {len(outcomes[outcome]):5}" for outcome in ("full", "open", "failed", "too large"))
+        print(f"{name:28} {kind:5}  {counts}  {outcomes['open'][:5] or ''}")
+    return int(any(outcomes["failed"] for outcomes in seeds.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
