@@ -34,7 +34,7 @@ from prism_safe.synthesis.distributions import with_distributions
 from prism_safe.synthesis.infeasibility import explain
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
 
-_SHIELD_WORK = 1e10  # for growth, in transitions visited
+_SHIELD_WORK = 2e9  # for growth, in transitions visited
 _CONFLICT_SECONDS = 60.0
 _INTERRUPTED = "interrupted"
 

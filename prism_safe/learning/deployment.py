@@ -16,8 +16,10 @@ from prism_safe.mdp.iteration import cheapest
 from prism_safe.planning.candidate import Candidate
 
 _LONGEST_EPISODE = 20_000_000
-import os
-_FIRST_BATCH = int(os.environ.get('FB',8))
+_FIRST_BATCH = 16
+_DOUBT_LEFT = 0.25  # of the guide's, as a share of that at the start
+_WORTH = 4.0  # news per episode that is too little in itself, as a multiple of the tolerable doubt
+_STALE = 0.2  # news per episode, as a share of its average so far
 
 
 @dataclass(frozen=True)
@@ -44,29 +46,22 @@ def deploy(
     q = make_learner(knowledge, plan, allowed, seed)
     nodes = np.flatnonzero((often := visits(g, q.guide)) * (q.guide >= 0) * g.pays)
     kinds, often = q.kinds[q.guide[nodes]], often[nodes]
-    widths = often * np.append(knowledge.high - knowledge.low, 0)[kinds]
-    at_first, last_news = widths.sum(), 0
+    widths = np.append(knowledge.high - knowledge.low, 0)
+    doubts = often * widths[kinds]  # the guide's expected cost that is still in doubt
+    enough, all_news, last_news = max(effort.tolerable, _DOUBT_LEFT * doubts.sum()), 0.0, 0
     while True:
         batch = min(max(_FIRST_BATCH, tally.episodes // 4), effort.episodes - tally.episodes)
         if batch <= 0 or tally.steps >= effort.steps:
             return False
-        before = len(tally.choices)
+        known = len(tally.choices)
         environment.run(q, product, batch, effort.steps, tally, plan.rules.deadline)
-        news = len(tally.choices) - before
-        last_news = tally.episodes if news else last_news
-        doubt = widths @ q.unseen[kinds]
-        # News per episode has fallen to a fraction of its average.
-        stale = news * tally.episodes <= SLOW * batch * len(tally.choices)
-        if stale and doubt <= max(effort.tolerable, at_first * SHARE):
+        news = widths[knowledge.kinds[tally.choices[known:]]].sum()
+        all_news, last_news = all_news + news, tally.episodes if news else last_news
+        stale = news / batch <= max(_WORTH * effort.tolerable, _STALE * all_news / tally.episodes)
+        if stale and doubts @ q.unseen[kinds] <= enough:
             return True
         if tally.episodes - last_news >= max(effort.patience, last_news):
             return True
-
-
-import os
-SHARE = float(os.environ.get("SHARE", 0.25))
-RATE = float(os.environ.get("RATE", 0.2))
-SLOW = float(os.environ.get("SLOW", 0.15))
 
 
 def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np.random.SeedSequence) -> Learner:
@@ -89,7 +84,6 @@ def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np
         step_cost,
         int(4 * length) + 20,
         min(int(100 * length) + 1000, 100 * len(g.sources) + 100_000, _LONGEST_EPISODE),
-        RATE, int(os.environ.get('GS',2)),
         seed.generate_state(1, np.uint64),
     )
 

@@ -14,8 +14,7 @@ from prism_safe.planning.target import Target
 from prism_safe.synthesis.shield import Synthesised
 from prism_safe.synthesis.synthesiser import Synthesiser
 
-import os
-_GROWTH_WORK = float(os.environ.get('GW',4e8))  # for each shield, in transitions visited
+_GROWTH_WORK = 4e8  # for each shield, in transitions visited
 
 
 def learn_optimistically(run: Run, engine: str) -> None:

@@ -11,7 +11,6 @@ from prism_safe.mdp.kernel import kernel
 from prism_safe.planning.candidate import Candidate
 
 _TEMPERATURE = 0.3  # as a share of the mean distance between the bounds of an unseen cost
-_NEGLIGIBLE = 1e-5
 
 
 def promising_choices(knowledge: Knowledge, plan: Candidate, price: float) -> Ints:
@@ -21,10 +20,12 @@ def promising_choices(knowledge: Knowledge, plan: Candidate, price: float) -> In
     if not widths.any():
         return np.empty(0, np.int64)
     values = np.minimum(solution.costs, 1e100) + price * solution.risks
-    behind = product.costs(knowledge.optimistic()) + next_values(g, values) - values[g.sources]
+    rises = next_values(g, values) - values[g.sources]
+    behind = product.costs(knowledge.optimistic()) + rises
     weights = np.exp(-np.maximum(behind, 0) / (_TEMPERATURE * widths[widths > 0].mean()))
-    flows = _flows(g, weights * plan.rules.usable) * (g.risky & g.pays)[g.sources]
-    choices = np.flatnonzero(flows > _NEGLIGIBLE)
+    # Choices that lead away from the goal would let a scheduler circle, and collect risk on every lap.
+    flows = _flows(g, weights * (plan.rules.usable & (rises <= 1e-12 * values[g.sources]))) * (g.risky & g.pays)[g.sources]
+    choices = np.flatnonzero(flows > 0)
     return choices[np.argsort(-flows[choices], kind="stable")]
 
 
@@ -32,13 +33,12 @@ def promising_choices(knowledge: Knowledge, plan: Candidate, price: float) -> In
 def _flows(g: Graph, weights: Floats) -> Floats:
     """Roughly how often each choice is taken, if a node's choices are taken in proportion to their weights."""
     flows, arriving = np.zeros(len(weights)), np.zeros(len(g.pays))
+    arriving += 1e-12  # so that the choices far from the plan have an order too
     arriving[g.initial] = 1.0
     for _ in range(4):
         for i in range(len(g.order) - 1, -1, -1):
             node, total = g.order[i], 1e-300
             mass, arriving[node] = arriving[node], 0.0
-            if mass < 1e-12:
-                continue
             for c in range(g.groups[node], g.groups[node + 1]):
                 total += weights[c]
             for c in range(g.groups[node], g.groups[node + 1]):

@@ -12,8 +12,9 @@ import numpy as np
 
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.graph import Graph
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.kernel import inner_kernel, kernel
 
+RATE = 0.3
 
 
 class Learner(NamedTuple):
@@ -28,12 +29,10 @@ class Learner(NamedTuple):
     step_cost: float  # too small to matter, but it makes a cycle of free choices lose its appeal
     horizon: int  # an episode longer than this follows the guide home
     cutoff: int  # and one longer than this is ended
-    rate: float
-    share: int
     random: Ints  # the state of the random generator
 
 
-@kernel
+@inner_kernel
 def uniform(state: Ints) -> float:
     """The next number of a SplitMix64 generator, in [0, 1)."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
@@ -42,7 +41,7 @@ def uniform(state: Ints) -> float:
     return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-@kernel
+@inner_kernel
 def _greedy(groups: Ints, future: Floats, kinds: Ints, costs: Floats, node: int) -> tuple[int, float]:
     best, least = -1, np.inf
     for c in range(groups[node], groups[node + 1]):
@@ -51,21 +50,21 @@ def _greedy(groups: Ints, future: Floats, kinds: Ints, costs: Floats, node: int)
     return best, least
 
 
-@kernel
-def _guided(episode: int, step: int, horizon: int, share: int) -> bool:
+@inner_kernel
+def _guided(episode: int, step: int, horizon: int) -> bool:
     # Every other episode follows the guide, because it is the guide's costs that close the gap.
-    return episode % share == 1 or step > horizon
+    return episode % 2 == 1 or step > horizon
 
 
-@kernel
-def _rate(rows: Ints, choice: int, rate: float) -> float:
+@inner_kernel
+def _rate(rows: Ints, choice: int) -> float:
     # A choice with one outcome has no noise to average out.
-    return 1.0 if rows[choice + 1] - rows[choice] == 1 else rate
+    return 1.0 if rows[choice + 1] - rows[choice] == 1 else RATE
 
 
 @kernel
 def choose(q: Learner, node: int, episode: int, step: int) -> int:
-    if _guided(episode, step, q.horizon, q.share):
+    if _guided(episode, step, q.horizon):
         return int(q.guide[node])
     return _greedy(q.groups, q.future, q.kinds, q.costs, node)[0]
 
@@ -76,10 +75,10 @@ def update(q: Learner, rows: Ints, choice: int, cost: float, node: int, arrived:
     if q.unseen[q.kinds[choice]]:
         q.unseen[q.kinds[choice]], q.costs[q.kinds[choice]] = False, cost
     value = 0.0 if arrived else _greedy(q.groups, q.future, q.kinds, q.costs, node)[1]
-    q.future[choice] += _rate(rows, choice, q.rate) * (q.step_cost + value - q.future[choice])
+    q.future[choice] += _rate(rows, choice) * (q.step_cost + value - q.future[choice])
 
 
-@kernel
+@inner_kernel
 def successor(rows: Ints, targets: Ints, probabilities: Floats, choice: int, random: Ints) -> int:
     entry, last = rows[choice], rows[choice + 1] - 1
     if entry < last:
@@ -105,13 +104,13 @@ def simulate(
         node, step = np.int64(g.initial), 0
         best, _ = _greedy(groups, future, kinds, costs, node)
         while pays[node] and step < q.cutoff:
-            c = guide[node] if _guided(first + done, step, q.horizon, q.share) else best
+            c = guide[node] if _guided(first + done, step, q.horizon) else best
             node = successor(rows, targets, probabilities, c, random)
             if unseen[kinds[c]]:
                 unseen[kinds[c]], costs[kinds[c]], news[found] = False, true_costs[c], c
                 found += 1
             best, value = _greedy(groups, future, kinds, costs, node) if pays[node] else (-1, 0.0)
-            future[c] += _rate(rows, c, q.rate) * (q.step_cost + value - future[c])
+            future[c] += _rate(rows, c) * (q.step_cost + value - future[c])
             step += 1
         done, violations, taken = done + 1, violations + g.violated[node], taken + step + 1
     return done, violations, taken, found

@@ -21,7 +21,7 @@ from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.enclosure import MARGINS, padded
 from prism_safe.mdp.exact import WORK, exact_risks
-from prism_safe.mdp.graph import Graph, best_choices, next_values
+from prism_safe.mdp.graph import Graph, best_choices, next_values, ordered_for
 from prism_safe.mdp.kernel import kernel
 from prism_safe.mdp.product import Product
 
@@ -81,7 +81,7 @@ def _in_rationals(
 
 
 def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
-    g, bound = product.graph, product.problem.safety.bound
+    g, bound = ordered_for(product.graph, mask), product.problem.safety.bound
     below = np.array([math.floor(p * SCALE) for p in product.mdp.fractions], np.int64)
     above = np.array([math.ceil(p * SCALE) for p in product.mdp.fractions], np.int64)
     for margin in MARGINS:

@@ -18,7 +18,7 @@ from prism_safe.mdp.arrival import attractor, starts_well, viable
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.enclosure import lower_risks
 from prism_safe.mdp.evaluation import Solution
-from prism_safe.mdp.graph import Graph, aimless, best_choices, chosen, components, next_values, reached, trimmed
+from prism_safe.mdp.graph import Graph, aimless, best_choices, chosen, components, next_values, ordered_for, reached, trimmed
 from prism_safe.mdp.iteration import Optimiser, safest
 from prism_safe.mdp.raising import raise_traps, screen, sweep
 from prism_safe.mdp.rules import Rules
@@ -41,13 +41,15 @@ class Completed:
 
 
 class Game:
-    """Completes sets of choices to shields, and counts the transitions that it visits in `work`."""
+    """Completes sets of choices to shields, and counts in `work` the transitions that it visits, up to `most_work`."""
 
     def __init__(self, rules: Rules, hint: Ints | None = None) -> None:
-        self.rules, self._hint, self.work = rules, hint, 0
+        self.rules, self._hint = rules, hint
+        self.work, self.most_work = 0.0, math.inf
         self._limit = float(rules.bound.value) * (1 + _DOUBT)
         self._clear = float(rules.bound.value) * (1 - _DOUBT)
-        self._order = rules.graph.order[rules.graph.risky[rules.graph.order]]
+        self._graph = g = ordered_for(rules.graph, rules.usable)
+        self._order = g.order[g.risky[g.order]]
 
     def complete(self, forced: Bools, after: Completed | None = None, *, prove: bool = False) -> Completed | Refusal:
         """A shield with the forced choices, which include those of `after`. With `prove`, it is certified."""
@@ -84,6 +86,7 @@ class Game:
         limits, seen = (self._clear, self._limit), reached(g, forced)
         work, undecided = screen(g, self._order, forced, self.rules.usable, risks, seen, choices, marks, limits, budget)
         self.work += work
+        self.most_work += work  # what was screened should not be lost for want of its completion
         wider = self.complete(forced, Completed(forced, shield.policy, risks, None))
         if isinstance(wider, Refusal):
             return shield, choices
@@ -103,7 +106,7 @@ class Game:
 
     @cached_property
     def _least_risks(self) -> Floats:
-        g, usable = self.rules.graph, self.rules.usable
+        g, usable = self._graph, self.rules.usable
         return lower_risks(g, usable, safest(g, usable, self._hint, self.rules.deadline))
 
     def _judged(self, found: Completed, forced: Bools, usable: Bools, prove: bool, guessed: bool) -> Completed | Refusal:
@@ -131,6 +134,8 @@ class Game:
             self.work += sweep(g, self._order, forced, usable, risks, dirty, limit, _SWEEPS)
             if risks[g.initial] > limit:
                 return Refusal(certain=True)
+            if self.work > self.most_work:
+                break
             if (dirty & g.risky).any():
                 if (shortcuts := shortcuts + 1) > _SHORTCUTS:
                     break
@@ -157,5 +162,5 @@ class Game:
         optimiser = Optimiser(g, mask, np.zeros(len(mask)), self.rules.deadline)
         near = Solution(opponent, np.zeros(len(risks)), risks)
         solved = optimiser.solve_part(math.inf, best_choices(g, mask, ahead), near, moving)
-        self.work += 30 * len(g.targets) + 100_000
+        self.work += 100_000 + 20 * len(g.targets) * (1 + np.count_nonzero(moving) / 5000)  # cycles fill in
         return lower_risks(g, mask, solved) if checked else solved.risks

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.arrays import Bools, Floats
 from prism_safe.mdp.evaluation import Solution
-from prism_safe.mdp.graph import Graph, chosen, components, trimmed
+from prism_safe.mdp.graph import Graph, chosen, ordered_for, trimmed
 from prism_safe.mdp.kernel import kernel
 
 _EPSILON = 2.0**-52
@@ -35,7 +35,7 @@ def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floa
     """A proven lower bound on the least expected reward from each node, near the optimal `values`."""
     for margin in MARGINS:
         bounds = padded(values, -margin)
-        if _repair(g, mask, rewards, bounds, g.order, g.starts, -margin):
+        if _repair(g, mask, rewards, bounds, -margin):
             return bounds
     return np.zeros(len(values))
 
@@ -51,21 +51,21 @@ def upper_cost(g: Graph, solution: Solution, costs: Floats) -> float:
     if not math.isfinite(solution.cost):
         return math.inf
     mask = trimmed(g, chosen(g, solution.policy)) & g.pays[g.sources]
-    order, starts = components(g, mask)
+    g = ordered_for(g, mask)
     for margin in MARGINS:
         bounds = padded(np.where(np.isfinite(solution.costs), solution.costs, 0), margin)
-        if _repair(g, mask, costs, bounds, order, starts, margin):
+        if _repair(g, mask, costs, bounds, margin):
             return float(bounds[g.initial])
     return math.inf
 
 
 @kernel
 def _repair(
-    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, order: Ints, starts: Ints, margin: float
+    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float
 ) -> bool:
     """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""
     groups, rows, targets, probabilities = g.groups, g.rows, g.targets, g.probabilities
-    outwards = 1.0 if margin > 0 else -1.0
+    order, starts, outwards = g.order, g.starts, 1.0 if margin > 0 else -1.0
     for k in range(len(starts) - 1):
         sweeps, moved = 0, True
         while moved:

@@ -50,6 +50,12 @@ def aimless(g: Graph) -> Graph:
     return g._replace(pays=np.zeros_like(g.pays))
 
 
+def ordered_for(g: Graph, mask: Bools) -> Graph:
+    """The same graph, for work inside a mask: that may have far smaller components."""
+    order, starts = components(g, mask)
+    return g._replace(order=order, starts=starts)
+
+
 def chosen(g: Graph, policy: Ints) -> Bools:
     """The choices of a policy, as a mask."""
     mask = np.zeros(len(g.sources) + 1, np.bool_)

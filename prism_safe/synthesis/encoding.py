@@ -12,14 +12,15 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.mdp.arrays import Bools
+from prism_safe.mdp.certificate import Certificate
 from prism_safe.synthesis.structure import Clause, Structure
 
 
 class Encoding:
-    """Gives each declaration and constraint once. Risks are multiplied by `scale`."""
+    """Gives each declaration and constraint once. Risks are multiplied by `scale`, and `fixed` if given."""
 
-    def __init__(self, structure: Structure, scale: int = 1) -> None:
-        self.structure, self._scale = structure, scale
+    def __init__(self, structure: Structure, scale: int = 1, fixed: Certificate | None = None) -> None:
+        self.structure, self._scale, self._fixed = structure, scale, fixed
         self.covered = np.zeros_like(structure.nodes)
         self._declared: set[int] = set()
         self._risky, self._violated = structure.rules.graph.risky.tolist(), structure.rules.graph.violated.tolist()
@@ -37,6 +38,12 @@ class Encoding:
         new = nodes & self.structure.nodes & ~self.covered
         self.covered |= new
         return "".join(text for node in np.flatnonzero(new).tolist() for text in self._node(node))
+
+    def choose(self, allowed: Bools) -> str:
+        """The covered nodes allow exactly these choices."""
+        choices = np.flatnonzero(self.structure.choices & self.covered[self.structure.rules.graph.sources])
+        literals = (f"y{c}" if allowed[c] else f"(not y{c})" for c in choices.tolist())
+        return f"(assert (and true {' '.join(literals)}))"
 
     def clauses(self, clauses: Iterable[Clause]) -> str:
         literals = ([*(f"(not {self.name(v)})" for v in c.given), *map(self.name, c.some)] for c in clauses)
@@ -75,5 +82,9 @@ class Encoding:
             if self._decided[node] and node not in self._declared:
                 self._declared.add(node)
                 yield f"(declare-const r{node} Bool)"
+                if self._risky[node] and self._fixed is not None:
+                    yield f"(define-const p{node} Real {self.number(self._fixed[node])})"
+                elif self._risky[node]:
+                    yield f"(declare-const p{node} Real)"
                 if self._risky[node]:
-                    yield f"(declare-const p{node} Real)(assert (<= 0.0 p{node} {self._scale}.0))"
+                    yield f"(assert (<= 0.0 p{node} {self._scale}.0))"

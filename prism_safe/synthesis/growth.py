@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -29,23 +30,28 @@ class Growth:
 
     def run(self, wanted: Ints | None, work: float) -> bool:
         """Add choices, first the `wanted` ones in their order, until the game has done `work` more."""
-        rules, g, limit = self._game.rules, self._game.rules.graph, self._game.work + work
-        if self._add(rules.usable):
-            return True
-        for _ in range(0 if wanted is None else _PASSES):  # each pass reaches the nodes of further ones
-            self._try(wanted, limit - work / 4)
-        while self._game.work < limit:
+        limit = self._game.most_work = self._game.work + work
+        try:
+            return self._add(self._game.rules.usable) or self._grow(wanted, limit - work / 4, limit)
+        finally:
+            self._game.most_work = math.inf
+
+    def _grow(self, wanted: Ints | None, limit_for_wanted: float, limit: float) -> bool:
+        rules, g = self._game.rules, self._game.rules.graph
+        if wanted is not None:
+            for _ in range(_PASSES):  # each pass reaches the nodes of further ones
+                self._try(wanted, limit_for_wanted)
+        while True:
             rises = next_values(g, self.shield.risks) - self.shield.risks[g.sources]
             free = rules.usable & ((rises <= 0) | ~g.risky[g.sources])
             free = ~rules.product.tied(~free) if rules.memoryless else free
             if (free & self._waiting()).any():
                 self._add(free)
             waiting = np.flatnonzero(self._waiting())
-            if not len(waiting):
-                return self._certain
-            harm = np.maximum(rises[waiting], 0) * (visits(g, self.shield.policy)[g.sources[waiting]] + 1e-6)
-            self._try(waiting[np.argsort(harm, kind="stable")], limit)
-        return self._certain and not self._waiting().any()
+            if not len(waiting) or self._game.work >= limit:
+                return self._certain and not len(waiting)
+            often = visits(g, self.shield.policy)[g.sources[waiting]] + 1e-6
+            self._try(waiting[np.argsort(np.maximum(rises[waiting], 0) * often, kind="stable")], limit)
 
     def _waiting(self) -> Bools:
         rules, g = self._game.rules, self._game.rules.graph
@@ -53,7 +59,7 @@ class Growth:
 
     def _try(self, choices: Ints, limit: float) -> None:
         game, rules = self._game, self._game.rules
-        choices = choices[~(self.shield.allowed | self._refused)[choices]]
+        choices = choices[(rules.usable & ~self.shield.allowed & ~self._refused)[choices]]
         if not (self._prove or rules.memoryless or rules.required.any()) and len(choices) and game.work < limit:
             self.shield, choices = game.widen(self.shield, choices, self._refused, limit - game.work)
         self._add_in_batches(choices[self._waiting()[choices]], limit)

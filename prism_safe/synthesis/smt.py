@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from prism_safe.synthesis.encoding import Encoding
 from prism_safe.synthesis.structure import Clause, Structure
 
 _FOR_EVER = 2**32 - 1  # z3's milliseconds for no time limit
+_INCREMENTAL_CHOICES = 6000  # above this, the simplex tableau grows faster than the shield
 
 
-def check(solver: Any, assumptions: list[Any], deadline: Deadline) -> bool | None:
+def check(solver: Any, assumptions: list[Any], deadline: Deadline, *, work_limited: bool = False) -> bool | None:
     """Satisfiable or not; None if z3 reached a limit first."""
     solver.set("timeout", int(min(deadline.remaining * 1000 + 1, _FOR_EVER)))
     try:
@@ -31,47 +33,59 @@ def check(solver: Any, assumptions: list[Any], deadline: Deadline) -> bool | Non
         return None
     if result != z3.unknown:
         return bool(result == z3.sat)
-    # z3 takes over Ctrl-C while it runs.
+    # z3 takes over Ctrl-C while it runs, and may report it in the same word as a limit.
     reason = solver.reason_unknown()
-    if "keyboard" in reason or (reason == "canceled" and deadline.remaining > 0.05 and not _spent(solver)):
+    if "keyboard" in reason or ("canceled" in reason and deadline.remaining > 0.05 and not work_limited):
         raise KeyboardInterrupt
     return None
 
 
-def _spent(solver: Any) -> bool:
-    return bool(getattr(solver, "work_limited", False))
-
-
 class Guided:
-    """One incremental solver. A node's constraints are added when a shield first reaches it."""
+    """z3 offered a shield and its certificate. One incremental solver gets each node's constraints once."""
 
     def __init__(self, structure: Structure) -> None:
         self.rules = structure.rules
         self._encoding = Encoding(structure, SCALE)  # whole numbers are quicker than fractions
-        self._solver = z3.Solver(ctx=z3.Context())
-        # z3's default simplex pivots for seconds when all values change; this one takes linear time.
-        self._solver.set("smt.arith.solver", 2, "smt.arith.propagation_mode", 0, "smt.relevancy", 0)
+        self._solver = _linear_solver()
         self._solver.from_string(self._encoding.start())
 
     def confirm(self, shield: PermissiveScheduler) -> bool:
-        """Offer z3 a shield with its certificate. True once it has a model of them; False if time ran out."""
-        encoding, g = self._encoding, self.rules.graph
-        nodes = np.zeros_like(g.risky)
-        nodes[g.sources[shield.allowed]] = True
-        self._solver.from_string(encoding.cover(nodes))
-        choices = np.flatnonzero(encoding.structure.choices & encoding.covered[g.sources])
-        facts = [f"y{c}" if shield.allowed[c] else f"(not y{c})" for c in choices.tolist()]
-        for node in np.flatnonzero(nodes & g.risky).tolist():
-            facts.append(f"(= p{node} {encoding.number(shield.certificate[node])})")
-        self._solver.push()
-        try:
-            self._solver.from_string(f"(assert (and true {' '.join(facts)}))")
-            satisfiable = check(self._solver, [], self.rules.deadline)
-        finally:
-            self._solver.pop()
+        """True once z3 has the shield as a model of the encoding; False if time ran out."""
+        sources, encoding = self.rules.graph.sources, self._encoding
+        nodes = np.bincount(sources[shield.allowed], minlength=len(encoding.covered)) > 0
+        if np.count_nonzero(encoding.structure.choices & (nodes | encoding.covered)[sources]) <= _INCREMENTAL_CHOICES:
+            satisfiable = self._incrementally(shield, nodes)
+        else:
+            satisfiable = self._afresh(shield, nodes)
         if satisfiable is False:
             raise Error("z3 refutes a shield that passed the exact check; please report this as a bug")
         return bool(satisfiable)
+
+    def _incrementally(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
+        encoding, g = self._encoding, self.rules.graph
+        self._solver.from_string(encoding.cover(nodes))
+        risks = np.flatnonzero(nodes & g.risky).tolist()
+        values = "".join(f"(assert (= p{n} {encoding.number(shield.certificate[n])}))" for n in risks)
+        self._solver.push()
+        try:
+            self._solver.from_string(encoding.choose(shield.allowed) + values)
+            return check(self._solver, [], self.rules.deadline)
+        finally:
+            self._solver.pop()
+
+    def _afresh(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
+        """With the values written into the constraints, no simplex is needed."""
+        structure, solver = Structure(replace(self.rules, permitted=shield.allowed)), _linear_solver()
+        encoding = Encoding(structure, SCALE, shield.certificate)
+        solver.from_string(encoding.start() + encoding.cover(nodes) + encoding.choose(shield.allowed))
+        return check(solver, [], self.rules.deadline)
+
+
+def _linear_solver() -> Any:
+    """z3's default simplex pivots for seconds when all values change at once; this one does not."""
+    solver = z3.Solver(ctx=z3.Context())
+    solver.set("smt.arith.solver", 2, "smt.arith.propagation_mode", 0, "smt.relevancy", 0)
+    return solver
 
 
 class Unguided:
@@ -80,14 +94,12 @@ class Unguided:
     def __init__(self, structure: Structure, *, optimise: bool = False, work: int | None = None) -> None:
         self.structure, self._encoding, self._context = structure, Encoding(structure), z3.Context()
         self._solver = (z3.Optimize if optimise else z3.Solver)(ctx=self._context)
-        self._optimise = optimise
-        self._text = self._encoding.start() + self._encoding.cover(structure.nodes)
-        self._text += self._encoding.clauses(structure.rule_clauses())
+        self._optimise, self._work_limited = optimise, work is not None
+        text = self._encoding.start() + self._encoding.cover(structure.nodes)
         self._variables = {c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()}
-        self._solver.from_string(self._text)
+        self._solver.from_string(text + self._encoding.clauses(structure.rule_clauses()))
         if work is not None:
             self._solver.set("rlimit", work)
-            self._solver.work_limited = True
         if optimise:
             self.add(structure.entry_clauses())
             for c in np.flatnonzero(structure.choices & structure.rules.product.counted).tolist():
@@ -100,7 +112,7 @@ class Unguided:
 
     def solve(self, assumed: Bools, deadline: Deadline) -> Answer:
         assumptions = [self._variables[c] for c in np.flatnonzero(assumed & self.structure.choices).tolist()]
-        satisfiable = check(self._solver, assumptions, deadline)
+        satisfiable = check(self._solver, assumptions, deadline, work_limited=self._work_limited)
         if satisfiable is False or (satisfiable is None and not self._optimise):
             return Answer(None, final=satisfiable is False)
         try:

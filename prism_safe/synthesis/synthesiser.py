@@ -13,6 +13,7 @@ from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.arrival import starts_well
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.completion import Completed, Game
+from prism_safe.mdp.graph import chosen
 from prism_safe.mdp.rules import Rules
 from prism_safe.synthesis.answer import Solver, any_shield, most_permissive, one_at_a_time
 from prism_safe.synthesis.growth import Growth
@@ -26,6 +27,8 @@ SEARCH_SECONDS = 20.0  # for `smt`, `maxsmt` and `milp`, on each shield
 _REFEREE_CHOICES = 400  # z3 decides what floating point leaves open, up to this size
 _REFEREE_WORK = 3_000_000
 _SOLVER_CHOICES = 200_000  # above this, writing the whole encoding takes longer than a solver may search
+_FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
+_SWEEPS = 30
 
 log = logging.getLogger("prism_safe")
 
@@ -45,6 +48,11 @@ class Synthesiser:
     ) -> Synthesised | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
         self.found = None
+        if wanted is not None and hint is not None and self._engine in ("auto", "numeric"):
+            narrow = self._among_wanted(rules, seed, hint, wanted)
+            if narrow and len(rules.graph.targets) > _FULL_GROWTH_TRANSITIONS:
+                return self.confirmed(rules, narrow)
+            seed = narrow.scheduler.allowed if narrow else seed
         game, start = self._game_for(rules, hint), self.first(rules, seed, hint)
         if start is None:
             return None
@@ -52,10 +60,10 @@ class Synthesiser:
         solver = self._solver(rules)
         if self._engine == "smt" and solver is not None:
             return self._search(solver, game, seed, start, deadline)
-        shield, found = self._grown(game, start, wanted)
+        shield, found = self._grown(game, start, None, self._work)
         if solver is not None:
             shield, proven = most_permissive(solver, game, seed, shield, deadline)
-            found = replace(self._grown(game, shield, wanted)[1], engine=self._engine, most_permissive=proven)
+            found = replace(self._grown(game, shield, None, self._work)[1], engine=self._engine, most_permissive=proven)
             if not proven:
                 log.warning("%s reached its limit: this shield is the most permissive so far", self._engine)
         self.found = found
@@ -71,6 +79,18 @@ class Synthesiser:
         if start == Refusal(certain=False):
             raise LimitReached("within the limits, no shield was found and none was ruled out")
         return start if isinstance(start, Completed) else None
+
+    def _among_wanted(self, rules: Rules, seed: Bools, hint: Ints, wanted: Ints) -> Synthesised | None:
+        """Grow with the wanted choices alone. That is quick, because they all lead towards the goal."""
+        g = rules.graph
+        permitted = rules.closed(seed | chosen(g, hint) | chosen(g, wanted) | ~(g.risky & g.pays)[g.sources])
+        game = Game(replace(rules, permitted=rules.permitted & permitted), hint)
+        start = game.complete(seed, prove=True)
+        if isinstance(start, Refusal):
+            return None
+        self._grown(game, start, wanted, max(self._work / 8, _SWEEPS * len(g.targets)))
+        self.found = self.found and replace(self.found, locally_maximal=False)
+        return self.found
 
     def confirmed(self, rules: Rules, found: Synthesised) -> Synthesised:
         """Under `auto`, have z3 find the shield as a model of the encoding, unless it is too large."""
@@ -109,14 +129,14 @@ class Synthesiser:
         shield, maximal = one_at_a_time(solver, game, first if isinstance(first, Completed) else start, deadline)
         return self._keep(game.rules, shield, maximal, "numeric" if shield is start and not maximal else "smt")
 
-    def _grown(self, game: Game, start: Completed, wanted: Ints | None) -> tuple[Completed, Synthesised]:
+    def _grown(self, game: Game, start: Completed, wanted: Ints | None, work: float) -> tuple[Completed, Synthesised]:
         """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
         rules, maximal = game.rules, False
         self._keep(rules, start, False, "numeric")
         for prove in (False, True):
-            growth = Growth(game, start, self._ask_referee, prove=prove)
+            growth = Growth(game, start, self._ask_referee if game is self._game else None, prove=prove)
             try:
-                maximal = growth.run(wanted, self._work)
+                maximal = growth.run(wanted, work)
             finally:
                 shield = growth.shield
                 proof = shield.certificate or certify(rules.product, shield.allowed, shield.risks, NEVER)

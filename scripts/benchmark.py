@@ -1,0 +1,197 @@
+"""Time prism_safe and its peers as whole processes, in turn, and print Markdown tables.
+
+    python scripts/benchmark.py [GROUP ...]
+
+Memory is the peak of the sum over a process and its children. A ratio is the peer's time over ours.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).resolve().parents[1]
+LONGEST = 1800.0  # seconds, for our own runs
+DETERMINISTIC_LIMIT = 40.0
+OBJECTIVES = {"janitor": ("crash", "fuel"), "follow_line": ("off_line", "time"), "explorer": ("lost", "energy")}
+
+
+@dataclass(frozen=True)
+class Instance:
+    """`optimum` is that over randomised schedulers, and `deterministic` that over the others where it is known."""
+
+    name: str
+    model: str
+    constants: str
+    bound: float
+    optimum: float
+    deterministic: float | None = None
+
+    @property
+    def path(self) -> str:
+        return str(ROOT / "models" / f"{self.model}.prism")
+
+    @property
+    def properties(self) -> tuple[str, str]:
+        hazard, reward = OBJECTIVES[self.model]
+        return f'R{{"{reward}"}}min=? [ F "goal" ]', f'P<={self.bound} [ F "{hazard}" ]'
+
+
+PAPER = (
+    Instance("janitor", "janitor", "", 0.1, 76.447651, 76.619345),
+    Instance("follow_line_30", "follow_line", "", 0.01, 749.259387),
+    Instance("follow_line_40", "follow_line", "LENGTH=40", 0.12, 997.737982),
+    Instance("explorer_6", "explorer", "", 0.08, 37.526316, 37.88),
+    Instance("explorer_8", "explorer", "WIDTH=8,HEIGHT=8", 0.12, 65.458366, 66.03478),
+)
+LARGE = (
+    Instance("janitor_10", "janitor", "N=10", 0.002, 144.331886),
+    Instance("follow_line_1000", "follow_line", "LENGTH=1000,DIST=50", 0.01, 26359.40301),
+    Instance("explorer_60", "explorer", "WIDTH=60,HEIGHT=60,RANGE=10", 0.1, 523.68248),
+)
+MILLION = Instance("follow_line_5000", "follow_line", "LENGTH=5000,DIST=100", 0.01, 133597.1944)
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    megabytes: float
+    answer: dict  # empty if the process gave none
+    timed_out: bool
+
+    def outcome(self, optimum: float | None) -> str:
+        if not self.answer:
+            return "time-out" if self.timed_out else "failed"
+        upper, lower = (float(self.answer.get(side) or "nan") for side in ("upper", "lower"))
+        if self.answer["status"] in ("value", "infeasible"):
+            wrong = optimum is not None and not math.isclose(upper, optimum, rel_tol=1e-4)
+            return f"{'wrong: ' * wrong}{upper:.8g}"
+        wrong = optimum is not None and not lower * (1 - 2e-6) <= optimum <= upper * (1 + 2e-6)
+        learned = f", {len(self.answer['iterations'])} deployments, {self.answer['episodes']:,} episodes" if "episodes" in self.answer else ""
+        return f"{'wrong: ' * wrong}{self.answer['status']} {lower:.8g} to {upper:.8g}{learned}"
+
+    def cells(self, optimum: float | None) -> list[str]:
+        return [f"{self.seconds:.2f}", f"{self.megabytes:.0f}", self.outcome(optimum)]
+
+
+def timed(arguments: list[str], limit: float) -> Run:
+    with tempfile.TemporaryFile("w+") as output:
+        start, peak, timed_out = time.perf_counter(), 0, False
+        process = psutil.Popen([sys.executable, *arguments], stdout=output, stderr=subprocess.DEVNULL, cwd=ROOT)
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+            if timed_out := time.perf_counter() - start > limit:
+                process.kill()
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(0.05)
+        seconds = time.perf_counter() - start
+        output.seek(0)
+        text = output.read()
+    return Run(seconds, peak / 1e6, json.loads(text) if text.startswith("{") else {}, timed_out)
+
+
+def ours(command: str, instance: Instance, *options: str, limit: float = LONGEST) -> Run:
+    constants = ["--const", instance.constants] if instance.constants else []
+    properties = [word for text in instance.properties for word in ("--prop", text)]
+    return timed(["-m", "prism_safe", command, instance.path, *constants, *properties, "--json", *options], limit)
+
+
+def storm(instance: Instance, limit: float, restriction: str = "") -> Run:
+    script = str(ROOT / "scripts" / "storm_peer.py")
+    return timed([script, instance.path, instance.constants, *instance.properties, restriction], limit)
+
+
+def row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def table(title: str, *columns: str) -> None:
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def versus(title: str, peer: str) -> None:
+    table(title, "Problem", "s", "MB", "Result", f"{peer}: s", "MB", "Result", "Ratio")
+
+
+def compare(instance: Instance, us: Run, peer: Run, optimum: float | None) -> None:
+    unfinished = peer.timed_out or peer.answer.get("status") == "stopped"
+    ratio = f"{'> ' * unfinished}{peer.seconds / us.seconds:.3g}" if peer.answer or unfinished else "-"
+    row(instance.name, *us.cells(optimum), *peer.cells(optimum), ratio)
+
+
+def randomized() -> None:
+    versus("`solve --randomized --gap 1e-6`", "Storm's `multi`")
+    for instance in LARGE:
+        us = ours("solve", instance, "--randomized", "--gap", "1e-6")
+        compare(instance, us, storm(instance, 10 * us.seconds), instance.optimum)
+
+
+def deterministic() -> None:
+    versus("`solve`", "Storm's deterministic `multi`")
+    for instance in PAPER:
+        peer = storm(instance, DETERMINISTIC_LIMIT, "deterministic")
+        compare(instance, ours("solve", instance), peer, instance.deterministic)
+
+
+def paper() -> None:
+    versus("`learn`", "`--method paper`")
+    for instance in PAPER:
+        us = ours("learn", instance)
+        limit = 100 * us.seconds
+        peer = ours("learn", instance, "--method", "paper", "--timeout", str(limit), limit=limit + 60)
+        compare(instance, us, peer, instance.deterministic)
+
+
+def large() -> None:
+    versus("`solve` and `learn` on large models", "`learn`")
+    for instance in (*LARGE, MILLION):
+        compare(instance, ours("solve", instance), ours("learn", instance), None)
+
+
+def shared() -> None:
+    table("`learn --cost-depends-on x,y`", "Problem", "s", "MB", "Result")
+    for instance in (instance for instance in PAPER if instance.model != "follow_line"):
+        row(instance.name, *ours("learn", instance, "--cost-depends-on", "x,y").cells(instance.deterministic))
+
+
+def small() -> None:
+    from qlearning_speed import measure
+
+    table("Small jobs", "Job", "Ours", "Baseline", "Ours over baseline")
+    compiled, python = measure()
+    row("Q-learning, steps/s, against plain Python", f"{compiled:,.0f}", f"{python:,.0f}", f"{compiled / python:.3g}")
+    commands = ["-m", "prism_safe", "check", "conflict.prism", "--prop", 'Pmax=? [ F "bad" ]'], ["-c", "import stormpy, lark, numpy"]
+    check, imports = (sorted(timed(command, 60).seconds for _ in range(5))[2] for command in commands)
+    row("`check`, s, against importing stormpy, lark and numpy", f"{check:.2f}", f"{imports:.2f}", f"{check / imports:.2g}")
+
+
+GROUPS = {group.__name__: group for group in (randomized, deterministic, large, shared, small, paper)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; by default all")
+    groups = parser.parse_args().groups or list(GROUPS)
+    if unknown := set(groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(sorted(unknown))}")
+    for options in ((), ("--randomized",)):  # so that no timed run compiles
+        ours("learn", PAPER[0], *options)
+    for group in groups:
+        GROUPS[group]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""Steps a second of the compiled Q-learning and of the same loop in plain Python, in one shield on the janitor."""
+
+from __future__ import annotations
+
+import random
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import prism_safe
+from prism_safe import options
+from prism_safe.learning.deployment import make_learner
+from prism_safe.learning.knowledge import Knowledge, cost_bounds, model_costs
+from prism_safe.learning.qlearning import RATE, simulate
+from prism_safe.planning.search import Search
+from prism_safe.planning.target import Target
+from prism_safe.synthesis.synthesiser import Synthesiser
+
+
+def plain_python(q, g, true_costs, steps):
+    """Written for speed too: lists only, and each node's allowed choices and each row's outcomes ready made."""
+    future, costs, unseen = q.future.tolist(), q.costs[q.kinds].tolist(), q.unseen[q.kinds].tolist()
+    pays, guide, true_costs = g.pays.tolist(), q.guide.tolist(), true_costs.tolist()
+    allowed = [[c for c in range(*g.groups[n : n + 2]) if future[c] < np.inf] for n in range(len(pays))]
+    rows = [slice(*g.rows[c : c + 2]) for c in range(len(future))]
+    outcomes = [list(zip(g.targets[row].tolist(), g.probabilities[row].tolist(), strict=True)) for row in rows]
+    taken, episode, uniform, start = 0, 0, random.Random(0).random, time.perf_counter()
+    while taken < steps:
+        node, best, episode = g.initial, guide[g.initial], episode + 1
+        while pays[node]:
+            c, left = guide[node] if episode % 2 else best, uniform()
+            for node, probability in outcomes[c]:  # noqa: B007
+                left -= probability
+                if left < 0:
+                    break
+            if unseen[c]:
+                unseen[c], costs[c] = False, true_costs[c]
+            value = np.inf if pays[node] else 0.0
+            for other in allowed[node] if pays[node] else ():
+                if costs[other] + future[other] < value:
+                    best, value = other, costs[other] + future[other]
+            future[c] += RATE * (value - future[c])
+            taken += 1
+    return taken / (time.perf_counter() - start)
+
+
+def measure() -> tuple[float, float]:
+    problem = prism_safe.load(Path(__file__).resolve().parents[1] / "models" / "janitor.prism")
+    rules, _ = options.rules_for(problem, False, False, (), (), None)
+    paid = np.ones(problem.model.mdp.choices, np.bool_)
+    knowledge = Knowledge(problem.model, cost_bounds(problem, None, None, paid), None, paid)
+    search = Search(rules, knowledge.optimistic())
+    search.run(Target(0.1), 1)
+    shield = Synthesiser("numeric", 1e8).synthesise(rules, search.best.scheduler.allowed)
+    q = make_learner(knowledge, search.best, shield.scheduler.allowed, np.random.SeedSequence(0))
+    costs, news = rules.product.costs(model_costs(problem)), np.empty(len(q.unseen), np.int32)
+    python = plain_python(q, rules.graph, costs, 2_000_000)
+    simulate(q, rules.graph, costs, 0, 1, 1, news)
+    start = time.perf_counter()
+    episodes, _, steps, _ = simulate(q, rules.graph, costs, 0, 10**9, 40_000_000, news)
+    return (steps - episodes) / (time.perf_counter() - start), python
+
+
+if __name__ == "__main__":
+    compiled, python = measure()
+    print(f"compiled {compiled:,.0f} steps/s, plain Python {python:,.0f} steps/s, ratio {compiled / python:.1f}")
