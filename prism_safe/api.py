@@ -72,7 +72,9 @@ def learn(
     options.one_of("synthesis", synthesis, ENGINES)
     if options.one_of("method", method, ("optimistic", "paper")) == "paper":
         if randomized or synthesis not in ("auto", "smt"):
-            raise Error("--method paper runs z3 on deterministic schedulers; leave out --randomized and --synthesis")
+            raise Error(
+                "--method paper runs z3 on deterministic schedulers; leave out --randomized and --synthesis"
+            )
         timeout = paper.DEFAULT_SECONDS if timeout is None else timeout
     rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
     paid = np.zeros(problem.model.mdp.choices, np.bool_)
@@ -100,7 +102,9 @@ def learn(
         options.whole_number("max_episodes", max_episodes, 0),
         progress or (lambda iteration: None),
     )
-    ending = _ending(lambda: paper.learn_as_printed(run) if method == "paper" else learn_optimistically(run, synthesis))
+    ending = _ending(
+        lambda: paper.learn_as_printed(run) if method == "paper" else learn_optimistically(run, synthesis)
+    )
     run.report()
     result = replace(
         _result(rules, restrictions, target, run.lower, run.best, ending),
@@ -128,7 +132,11 @@ def solve(
     """
     target = options.target_for(problem, gap)
     rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
-    nodes = default_nodes(rules) if max_iterations is None else options.whole_number("max_iterations", max_iterations, 0)
+    nodes = (
+        default_nodes(rules)
+        if max_iterations is None
+        else options.whole_number("max_iterations", max_iterations, 0)
+    )
     search = Search(rules, model_costs(problem))
     ending = _ending(lambda: search.run(target, nodes))
     return _unless_interrupted(
@@ -173,13 +181,17 @@ def shield(
     return Shield(synthesiser.found)
 
 
-def conflict_sets(problem: Problem, *, limit: int = 100, timeout: float | None = _CONFLICT_SECONDS) -> ConflictSets:
+def conflict_sets(
+    problem: Problem, *, limit: int = 100, timeout: float | None = _CONFLICT_SECONDS
+) -> ConflictSets:
     """Up to `limit` minimal sets of choices such that every scheduler that takes them all is unsafe.
 
     They depend on the safety property alone.
     """
     limit = options.whole_number("limit", limit, 0)
-    rules, _ = options.rules_for(replace(options.checked(problem), performance=None), False, False, (), (), timeout)
+    rules, _ = options.rules_for(
+        replace(options.checked(problem), performance=None), False, False, (), (), timeout
+    )
     product, model, sets = rules.product, problem.model, []
 
     def described(c: int) -> Choice:
@@ -199,7 +211,9 @@ def _refuse_mixed_memoryless(rules: Rules, restrictions: Sequence[Restriction]) 
     relaxed = replace(rules, memoryless=False)
     if Synthesiser("numeric", 0).first(relaxed, np.zeros_like(rules.required)) is None:
         raise Infeasible(explain(relaxed, restrictions))
-    raise LimitReached("no deterministic memoryless shield exists, and the search for a randomised one is not convex")
+    raise LimitReached(
+        "no deterministic memoryless shield exists, and the search for a randomised one is not convex"
+    )
 
 
 def _ending(work: Callable[[], object]) -> str | None:
@@ -230,7 +244,10 @@ def _result(
     upper = math.inf if best is None else best.upper
     status: Status = "stopped"
     if math.isinf(lower):
-        status, ending = "infeasible", explain(replace(rules, deadline=options.deadline_for(None)), restrictions)
+        status, ending = (
+            "infeasible",
+            explain(replace(rules, deadline=options.deadline_for(None)), restrictions),
+        )
     elif target.met(upper):
         status, ending = "satisfied", None
     elif target.refuted(lower) and rules.product.problem.performance:

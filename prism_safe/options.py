@@ -21,7 +21,9 @@ def rules_for(
 ) -> tuple[Rules, list[Restriction]]:
     deadline = deadline_for(timeout)
     restrictions = read_restrictions(checked(problem).model, _texts(require), _texts(forbid))
-    return make_rules(build_product(problem), restrictions, bool(memoryless), bool(randomized), deadline), restrictions
+    return make_rules(
+        build_product(problem), restrictions, bool(memoryless), bool(randomized), deadline
+    ), restrictions
 
 
 def checked(problem: Problem) -> Problem:
@@ -70,6 +72,6 @@ def _performance(problem: Problem) -> Performance:
         example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
         raise Error(
             f"{problem.model.name}: there is a safety property but no performance property; "
-            f"add one such as {example} [ F \"goal\" ], or ask for a shield alone"
+            f'add one such as {example} [ F "goal" ], or ask for a shield alone'
         )
     return problem.performance

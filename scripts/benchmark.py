@@ -23,7 +23,11 @@ import psutil
 ROOT = Path(__file__).resolve().parents[1]
 LONGEST = 1800.0  # seconds, for our own runs
 DETERMINISTIC_LIMIT = 40.0
-OBJECTIVES = {"janitor": ("crash", "fuel"), "follow_line": ("off_line", "time"), "explorer": ("lost", "energy")}
+OBJECTIVES = {
+    "janitor": ("crash", "fuel"),
+    "follow_line": ("off_line", "time"),
+    "explorer": ("lost", "energy"),
+}
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,11 @@ class Run:
             wrong = optimum is not None and not math.isclose(upper, optimum, rel_tol=1e-4)
             return f"{'wrong: ' * wrong}{upper:.8g}"
         wrong = optimum is not None and not lower * (1 - 2e-6) <= optimum <= upper * (1 + 2e-6)
-        learned = f", {len(self.answer['iterations'])} deployments, {self.answer['episodes']:,} episodes" if "episodes" in self.answer else ""
+        learned = (
+            f", {len(self.answer['iterations'])} deployments, {self.answer['episodes']:,} episodes"
+            if "episodes" in self.answer
+            else ""
+        )
         return f"{'wrong: ' * wrong}{self.answer['status']} {lower:.8g} to {upper:.8g}{learned}"
 
     def cells(self, optimum: float | None) -> list[str]:
@@ -87,10 +95,14 @@ class Run:
 def timed(arguments: list[str], limit: float) -> Run:
     with tempfile.TemporaryFile("w+") as output:
         start, peak, timed_out = time.perf_counter(), 0, False
-        process = psutil.Popen([sys.executable, *arguments], stdout=output, stderr=subprocess.DEVNULL, cwd=ROOT)
+        process = psutil.Popen(
+            [sys.executable, *arguments], stdout=output, stderr=subprocess.DEVNULL, cwd=ROOT
+        )
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+                peak = max(
+                    peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True)))
+                )
             if timed_out := time.perf_counter() - start > limit:
                 process.kill()
             with contextlib.suppress(psutil.TimeoutExpired):
@@ -104,7 +116,9 @@ def timed(arguments: list[str], limit: float) -> Run:
 def ours(command: str, instance: Instance, *options: str, limit: float = LONGEST) -> Run:
     constants = ["--const", instance.constants] if instance.constants else []
     properties = [word for text in instance.properties for word in ("--prop", text)]
-    return timed(["-m", "prism_safe", command, instance.path, *constants, *properties, "--json", *options], limit)
+    return timed(
+        ["-m", "prism_safe", command, instance.path, *constants, *properties, "--json", *options], limit
+    )
 
 
 def storm(instance: Instance, limit: float, restriction: str = "") -> Run:
@@ -172,18 +186,35 @@ def small() -> None:
 
     table("Small jobs", "Job", "Ours", "Baseline", "Ours over baseline")
     compiled, python = measure()
-    row("Q-learning, steps/s, against plain Python", f"{compiled:,.0f}", f"{python:,.0f}", f"{compiled / python:.3g}")
-    commands = ["-m", "prism_safe", "check", "conflict.prism", "--prop", 'Pmax=? [ F "bad" ]'], ["-c", "import stormpy, lark, numpy"]
+    row(
+        "Q-learning, steps/s, against plain Python",
+        f"{compiled:,.0f}",
+        f"{python:,.0f}",
+        f"{compiled / python:.3g}",
+    )
+    commands = (
+        ["-m", "prism_safe", "check", "conflict.prism", "--prop", 'Pmax=? [ F "bad" ]'],
+        ["-c", "import stormpy, lark, numpy"],
+    )
     check, imports = (sorted(timed(command, 60).seconds for _ in range(5))[2] for command in commands)
-    row("`check`, s, against importing stormpy, lark and numpy", f"{check:.2f}", f"{imports:.2f}", f"{check / imports:.2g}")
+    row(
+        "`check`, s, against importing stormpy, lark and numpy",
+        f"{check:.2f}",
+        f"{imports:.2f}",
+        f"{check / imports:.2g}",
+    )
 
 
 GROUPS = {group.__name__: group for group in (randomized, deterministic, large, shared, small, paper)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; by default all")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; by default all"
+    )
     groups = parser.parse_args().groups or list(GROUPS)
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(sorted(unknown))}")

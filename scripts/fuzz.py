@@ -24,7 +24,9 @@ from tests.trials import TRIALS
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--models", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--trials", type=int, default=len(TRIALS), help="how many, drawn for each model")
@@ -32,7 +34,10 @@ def main() -> int:
     arguments = parser.parse_args()
     names = [name for name in TRIALS if arguments.only in name]
     logging.disable(logging.WARNING)
-    readable, seeds = certificate.READABLE_CHOICES, collections.defaultdict(lambda: collections.defaultdict(list))
+    readable, seeds = (
+        certificate.READABLE_CHOICES,
+        collections.defaultdict(lambda: collections.defaultdict(list)),
+    )
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.models):
         case = random_case(seed, tiny=seed % 2 == 1)
         certificate.READABLE_CHOICES = readable if seed // 2 % 2 else -1
@@ -46,7 +51,9 @@ def main() -> int:
                 print(f"{name}, seed {seed}: {traceback.format_exc(limit=-2)}", flush=True)
             seeds[name, "tiny" if seed % 2 else "plain"][outcome].append(seed)
     for (name, kind), outcomes in sorted(seeds.items()):
-        counts = "  ".join(f"{outcome} {len(outcomes[outcome]):5}" for outcome in ("full", "open", "failed", "too large"))
+        counts = "  ".join(
+            f"{outcome} {len(outcomes[outcome]):5}" for outcome in ("full", "open", "failed", "too large")
+        )
         print(f"{name:28} {kind:5}  {counts}  {outcomes['open'][:5] or ''}")
     return int(any(outcomes["failed"] for outcomes in seeds.values()))
 

@@ -27,7 +27,9 @@ def plain_python(q, g, true_costs, steps):
     pays, guide, true_costs = g.pays.tolist(), q.guide.tolist(), true_costs.tolist()
     allowed = [[c for c in range(*g.groups[n : n + 2]) if future[c] < np.inf] for n in range(len(pays))]
     rows = [slice(*g.rows[c : c + 2]) for c in range(len(future))]
-    outcomes = [list(zip(g.targets[row].tolist(), g.probabilities[row].tolist(), strict=True)) for row in rows]
+    outcomes = [
+        list(zip(g.targets[row].tolist(), g.probabilities[row].tolist(), strict=True)) for row in rows
+    ]
     taken, episode, uniform, start = 0, 0, random.Random(0).random, time.perf_counter()
     while taken < steps:
         node, best, episode = g.initial, guide[g.initial], episode + 1
@@ -67,4 +69,6 @@ def measure() -> tuple[float, float]:
 
 if __name__ == "__main__":
     compiled, python = measure()
-    print(f"compiled {compiled:,.0f} steps/s, plain Python {python:,.0f} steps/s, ratio {compiled / python:.1f}")
+    print(
+        f"compiled {compiled:,.0f} steps/s, plain Python {python:,.0f} steps/s, ratio {compiled / python:.1f}"
+    )

@@ -85,7 +85,9 @@ class Case:
         start = self.enter(None, 0)
         violating = ancestors(chain, lambda n: n[1] == "violated")
         hits = {n: sum(p for t, p in chain[n].items() if t[1] == "violated") for n in chain}
-        risk = solve(chain, {n: hits[n] for n in violating if n[1] == "open"}).get(start, int(start[1] == "violated"))
+        risk = solve(chain, {n: hits[n] for n in violating if n[1] == "open"}).get(
+            start, int(start[1] == "violated")
+        )
         paying = [n for n in chain if not n[2]]
         if not set(paying) <= ancestors(chain, lambda n: n[2]):
             return risk, math.inf
@@ -134,7 +136,9 @@ class Case:
 
     def optimum(self, memoryless=False, required=(), forbidden=()):
         """The least cost of a safe deterministic scheduler that some shield allows."""
-        shields = self.shields(memoryless=memoryless, required=required, forbidden=forbidden) if required else None
+        shields = (
+            self.shields(memoryless=memoryless, required=required, forbidden=forbidden) if required else None
+        )
         costs = [
             cost
             for policy, (risk, cost) in self.policies.items()
@@ -174,8 +178,12 @@ class Case:
         rewards = {"cost": true, "cost_lower": true * 0, "cost_upper": true * 0 + 10}
         names = ("", *(f"a{c}" for c in range(len(true))))
         actions = np.arange(1, len(names), dtype=np.int32)
-        model = Model("random", mdp, {"s": np.arange(states)}, names, actions, tuple(rewards), rewards.get, None)
-        hazard, released, goal = (np.isin(range(states), list(s)) for s in (self.hazard, self.released, self.goal))
+        model = Model(
+            "random", mdp, {"s": np.arange(states)}, names, actions, tuple(rewards), rewards.get, None
+        )
+        hazard, released, goal = (
+            np.isin(range(states), list(s)) for s in (self.hazard, self.released, self.goal)
+        )
         safety = Safety("safety", Threshold(self.bound, self.strict), hazard, released & ~hazard, self.steps)
         kappa = None if self.kappa is None else Threshold(self.kappa)
         return Problem(model, safety, Performance("performance", goal, "cost", kappa))

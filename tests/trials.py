@@ -25,7 +25,11 @@ def restrictions(case, seed):
 
 
 def as_options(memoryless=False, required=(), forbidden=()):
-    return {"memoryless": memoryless, "require": [f"a{c}" for c in required], "forbid": [f"a{c}" for c in forbidden]}
+    return {
+        "memoryless": memoryless,
+        "require": [f"a{c}" for c in required],
+        "forbid": [f"a{c}" for c in forbidden],
+    }
 
 
 def check_result(case, result, optimum, memoryless=False, forbidden=(), **_):
@@ -56,7 +60,9 @@ def check_shield(case, shield, maximal=True, **rules):
     assert case.worst_risk(pairs) <= shield.risk * (1 + 1e-15)
     assert shield.allowed_choices == counted(pairs)
     if shield.locally_maximal:
-        assert not any(pairs < other and case.is_shield(other, **rules) for other in case.permissive_schedulers)
+        assert not any(
+            pairs < other and case.is_shield(other, **rules) for other in case.permissive_schedulers
+        )
     return shield.locally_maximal or not maximal
 
 
@@ -98,7 +104,9 @@ def try_kappa(case):
     if not 0 < optimum < math.inf:
         return True
     near = [(optimum * Fraction(99, 100), "infeasible"), (optimum, "satisfied"), (optimum * 2, "satisfied")]
-    statuses = [(prism_safe.solve(replace(case, kappa=kappa).problem()).status, right) for kappa, right in near]
+    statuses = [
+        (prism_safe.solve(replace(case, kappa=kappa).problem()).status, right) for kappa, right in near
+    ]
     assert all(status in (right, "stopped") for status, right in statuses), statuses
     return all(status == right for status, right in statuses)
 
@@ -120,7 +128,9 @@ def try_learn(case, method="optimistic", synthesis="auto", **rules):
 def try_shield(case, synthesis="auto", randomized=False, **rules):
     shields = case.shields(**rules)
     try:
-        shield = prism_safe.shield(case.problem(), synthesis=synthesis, randomized=randomized, **as_options(**rules))
+        shield = prism_safe.shield(
+            case.problem(), synthesis=synthesis, randomized=randomized, **as_options(**rules)
+        )
     except prism_safe.Infeasible:
         assert not shields
         return True
@@ -139,14 +149,18 @@ def try_conflicts(case):
     if len(nodes) > 6:
         raise TooLarge
     expected = []
-    for picks in sorted(itertools.product(*([-1, *free.enabled(n[0])] for n in nodes)), key=lambda p: -p.count(-1)):
+    for picks in sorted(
+        itertools.product(*([-1, *free.enabled(n[0])] for n in nodes)), key=lambda p: -p.count(-1)
+    ):
         chosen = {(node, c) for node, c in zip(nodes, picks, strict=True) if c >= 0}
         if not any(known <= chosen for known in expected) and not any(
             all(policy.get(node, c) == c for node, c in chosen) for policy in safe
         ):
             expected.append(chosen)
     found = prism_safe.conflict_sets(case.problem(), limit=10_000)
-    sets = [sorted((choice.index, choice.state.get("_steps", 0)) for choice in conflict) for conflict in found]
+    sets = [
+        sorted((choice.index, choice.state.get("_steps", 0)) for choice in conflict) for conflict in found
+    ]
     assert sorted(sets) == sorted(sorted((c, node[3]) for node, c in chosen) for chosen in expected)
     return found.complete
 
@@ -154,7 +168,9 @@ def try_conflicts(case):
 TRIALS = {
     "solve": lambda case, seed: try_solve(case),
     "solve memoryless": lambda case, seed: try_solve(case, memoryless=True),
-    "solve restricted": lambda case, seed: try_solve(case, memoryless=seed % 3 == 0, **restrictions(case, seed)),
+    "solve restricted": lambda case, seed: try_solve(
+        case, memoryless=seed % 3 == 0, **restrictions(case, seed)
+    ),
     "solve randomized": lambda case, seed: try_randomized(case),
     "solve randomized memoryless": lambda case, seed: try_randomized_memoryless(case),
     "solve kappa": lambda case, seed: try_kappa(case),
@@ -163,7 +179,9 @@ TRIALS = {
     "learn restricted": lambda case, seed: try_learn(case, **restrictions(case, seed)),
     "learn randomized": lambda case, seed: try_randomized(case, "learn"),
     "learn paper": lambda case, seed: try_learn(case, method="paper", memoryless=seed % 3 == 0),
-    "learn engines": lambda case, seed: try_learn(case, synthesis=("smt", "maxsmt", "milp", "numeric")[seed % 4]),
+    "learn engines": lambda case, seed: try_learn(
+        case, synthesis=("smt", "maxsmt", "milp", "numeric")[seed % 4]
+    ),
     "shield randomized": lambda case, seed: try_shield(case, randomized=True, memoryless=seed % 3 == 0),
     "conflicts": lambda case, seed: try_conflicts(case),
     **{

@@ -9,7 +9,7 @@ import numpy as np
 from prism_safe.learning.environments import Environment, Tally
 from prism_safe.learning.knowledge import Knowledge
 from prism_safe.learning.qlearning import Learner
-from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.evaluation import evaluate, visits
 from prism_safe.mdp.graph import chosen, next_values, reached
 from prism_safe.mdp.iteration import cheapest
@@ -64,14 +64,18 @@ def deploy(
             return True
 
 
-def make_learner(knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np.random.SeedSequence) -> Learner:
+def make_learner(
+    knowledge: Knowledge, plan: Candidate, allowed: Bools, seed: np.random.SeedSequence
+) -> Learner:
     rules, product, g = plan.rules, plan.rules.product, plan.rules.graph
     steps = g.pays[g.sources].astype(np.float64)
     step_cost = 1e-9 * (float(knowledge.high.max()) or 1.0)
     costs = product.costs(knowledge.optimistic()) + step_cost * steps
     optimum = cheapest(g, allowed, costs, plan.solution.policy, rules.deadline)
     guide = optimum.policy
-    if rules.memoryless:  # the optimum inside the shield has memory, and it is the plan's costs that are needed
+    if (
+        rules.memoryless
+    ):  # the optimum inside the shield has memory, and it is the plan's costs that are needed
         guide = np.where(reached(g, chosen(g, plan.solution.policy)), plan.solution.policy, guide)
     length = min(evaluate(g, guide, steps).cost, _LONGEST_EPISODE)
     return Learner(

@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from prism_safe.errors import Error
-from prism_safe.limits import Deadline
 from prism_safe.learning.knowledge import Knowledge
 from prism_safe.learning.qlearning import Learner, choose, simulate, successor, update
+from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.evaluation import evaluate
 from prism_safe.mdp.product import Product
@@ -50,14 +50,18 @@ class Simulator:
         self._costs, self._knowledge = true_costs, knowledge
         self._mapped: tuple[Product, Floats, Ints] | None = None
 
-    def run(self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline) -> None:
+    def run(
+        self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
+    ) -> None:
         if self._mapped is None or self._mapped[0] is not product:
             self._mapped = product, product.costs(self._costs), np.empty(len(q.unseen), np.int32)
         _, costs, news = self._mapped
         end = tally.episodes + episodes
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
-            counts = simulate(q, product.graph, costs, tally.episodes, end - tally.episodes, _STEPS_AT_A_TIME, news)
+            counts = simulate(
+                q, product.graph, costs, tally.episodes, end - tally.episodes, _STEPS_AT_A_TIME, news
+            )
             choices = product.choice[news[: counts[3]]]
             tally.episodes += counts[0]
             tally.violations += counts[1]
@@ -82,7 +86,9 @@ class External:
     def __init__(self, system: System, knowledge: Knowledge) -> None:
         self._system, self._knowledge = system, knowledge
 
-    def run(self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline) -> None:
+    def run(
+        self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
+    ) -> None:
         model, g = product.problem.model, product.graph
         end = tally.episodes + episodes
         while tally.episodes < end and tally.steps < steps:

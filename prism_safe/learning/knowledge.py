@@ -34,19 +34,25 @@ def model_costs(problem: Problem) -> Floats:
     return model.costs(performance.reward)
 
 
-def cost_bounds(problem: Problem, lower: float | str | None, upper: float | str | None, paid: Bools) -> CostBounds:
+def cost_bounds(
+    problem: Problem, lower: float | str | None, upper: float | str | None, paid: Bools
+) -> CostBounds:
     """Each bound is a number or a reward structure; by default NAME_lower and NAME_upper, or 0 and the largest cost."""
     model, name = problem.model, problem.performance and problem.performance.reward
     lower = f"{name}_lower" if lower is None and f"{name}_lower" in model.reward_names else lower
     upper = f"{name}_upper" if upper is None and f"{name}_upper" in model.reward_names else upper
     defaults = lower is None or upper is None
     if upper is None and name is not None and name not in model.reward_names:
-        raise Error(f'{model.name}: no upper bound on the costs; add rewards "{name}_upper", or give --cost-upper')
+        raise Error(
+            f'{model.name}: no upper bound on the costs; add rewards "{name}_upper", or give --cost-upper'
+        )
     upper = float(model_costs(problem).max(initial=0, where=paid)) if upper is None else upper
     (low, low_text), (high, high_text) = _bound(model, lower or 0.0, "lower"), _bound(model, upper, "upper")
     text = f"each cost lies between {low_text} and {high_text}"
     if defaults:
-        logging.getLogger("prism_safe").warning("assuming that %s; --cost-lower and --cost-upper change that", text)
+        logging.getLogger("prism_safe").warning(
+            "assuming that %s; --cost-lower and --cost-upper change that", text
+        )
     return CostBounds(low, high, text)
 
 
@@ -68,7 +74,9 @@ def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
 class Knowledge:
     """Choices of one kind cost the same. Each kind's cost lies between `low` and `high`, which meet once it is seen."""
 
-    def __init__(self, model: Model, bounds: CostBounds, depends_on: Sequence[str] | None, paid: Bools) -> None:
+    def __init__(
+        self, model: Model, bounds: CostBounds, depends_on: Sequence[str] | None, paid: Bools
+    ) -> None:
         self.model, self.bounds, self._paid = model, bounds, paid
         self.kinds = np.arange(len(paid), dtype=np.int32) if depends_on is None else _kinds(model, depends_on)
         count = int(self.kinds.max(initial=0)) + 1
@@ -118,13 +126,17 @@ class Knowledge:
         others = np.where(seen, self._witness[kinds], choices[firsts[first_of]])
         expected = np.where(seen, self.low[kinds], costs[firsts[first_of]])
         for i in np.flatnonzero(np.abs(costs - expected) > TOLERANCE * costs)[:1]:
-            other = f"{model.describe_choice(others[i])} costs {expected[i]:.12g}; add what tells them apart to"
+            other = (
+                f"{model.describe_choice(others[i])} costs {expected[i]:.12g}; add what tells them apart to"
+            )
             remedy = (
                 f"it cost {expected[i]:.12g} before; the cost of a choice has to be fixed"
                 if others[i] == choices[i]
                 else f"{other} --cost-depends-on"
             )
-            raise Error(f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, but {remedy}")
+            raise Error(
+                f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, but {remedy}"
+            )
         low, high = self.low[kinds], self.high[kinds]
         for i in np.flatnonzero((costs < low * (1 - TOLERANCE)) | (costs > high * (1 + TOLERANCE)))[:1]:
             raise Error(
@@ -138,7 +150,9 @@ def _kinds(model: Model, variables: Sequence[str]) -> Ints:
     for name in variables:
         if name not in model.variables:
             known = ", ".join(model.variables)
-            raise Error(f"--cost-depends-on: {model.name} has no variable {name!r}; its variables are {known}")
+            raise Error(
+                f"--cost-depends-on: {model.name} has no variable {name!r}; its variables are {known}"
+            )
         values, ranks = np.unique(model.variables[name], return_inverse=True)
         places = np.unique(places * len(values) + ranks, return_inverse=True)[1]
     keys = places[model.mdp.sources] * len(model.action_names) + model.actions

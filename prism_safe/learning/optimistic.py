@@ -38,7 +38,9 @@ def _shield_around(run: Run, plan: Candidate, price: float, synthesiser: Synthes
     last, seed = run.shield, plan.scheduler.allowed
     if last and last.scheduler.product is plan.rules.product and not (seed & ~last.scheduler.allowed).any():
         return last
-    found = synthesiser.synthesise(plan.rules, seed, plan.solution.policy, promising_choices(run.knowledge, plan, price))
+    found = synthesiser.synthesise(
+        plan.rules, seed, plan.solution.policy, promising_choices(run.knowledge, plan, price)
+    )
     if found is None:
         raise AssertionError("a certified plan fits no shield")
     return found

@@ -19,9 +19,9 @@ from prism_safe.planning.relaxation import Relaxation
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.planning.target import Target
 from prism_safe.synthesis.answer import any_shield, one_at_a_time
+from prism_safe.synthesis.shield import Synthesised, certified
 from prism_safe.synthesis.smt import Unguided
 from prism_safe.synthesis.structure import Structure
-from prism_safe.synthesis.shield import Synthesised, certified
 
 DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it always has a time limit
 
@@ -30,7 +30,7 @@ def learn_as_printed(run: Run) -> None:
     rules, g = run.rules, run.rules.graph
     if not starts_well(g, rules.usable):
         run.raise_lower(math.inf)
-        return
+        return None
     _raise_lower(run)
     solver, game = Unguided(Structure(rules)), Game(rules)
     tried = math.inf  # no scheduler in a shield so far costs less
@@ -75,10 +75,13 @@ def _learn_inside(run: Run, shield: Synthesised) -> tuple[Candidate, float]:
 def _raise_lower(run: Run) -> None:
     """The least expected cost with unseen costs at their lower bounds, safe or not."""
     rules = run.rules
-    optimiser = Optimiser(rules.graph, rules.usable, rules.product.costs(run.knowledge.optimistic()), rules.deadline)
+    optimiser = Optimiser(
+        rules.graph, rules.usable, rules.product.costs(run.knowledge.optimistic()), rules.deadline
+    )
     optimum = optimiser.solve(0.0)
     free, gap = Relaxation(0.0, optimum, optimum.cost), run.target.precision(optimum.cost)
-    run.raise_lower(max(storm_bound(rules, optimiser, free, gap), own_bound(rules, optimiser, free)))
+    with storm_bound(rules, optimiser, free, gap) as bound:
+        run.raise_lower(max(own_bound(rules, optimiser, free), bound()))
 
 
 def _exhausted(run: Run, tried: float) -> None:

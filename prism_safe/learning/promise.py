@@ -24,7 +24,10 @@ def promising_choices(knowledge: Knowledge, plan: Candidate, price: float) -> In
     behind = product.costs(knowledge.optimistic()) + rises
     weights = np.exp(-np.maximum(behind, 0) / (_TEMPERATURE * widths[widths > 0].mean()))
     # Choices that lead away from the goal would let a scheduler circle, and collect risk on every lap.
-    flows = _flows(g, weights * (plan.rules.usable & (rises <= 1e-12 * values[g.sources]))) * (g.risky & g.pays)[g.sources]
+    flows = (
+        _flows(g, weights * (plan.rules.usable & (rises <= 1e-12 * values[g.sources])))
+        * (g.risky & g.pays)[g.sources]
+    )
     choices = np.flatnonzero(flows > 0)
     return choices[np.argsort(-flows[choices], kind="stable")]
 

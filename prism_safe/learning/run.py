@@ -80,11 +80,15 @@ class Run:
 
     def check_limits(self) -> None:
         if len(self.iterations) >= self.max_iterations:
-            raise LimitReached(f"the limit of {self.max_iterations} deployments was reached; raise --max-iterations")
+            raise LimitReached(
+                f"the limit of {self.max_iterations} deployments was reached; raise --max-iterations"
+            )
         if self.episodes >= self.max_episodes:
             raise LimitReached(f"the limit of {self.max_episodes} episodes was reached; raise --max-episodes")
         if self._steps_left <= 0:
-            raise LimitReached(f"the limit on steps was reached after {self._steps:,}; widen --gap, or give tighter cost bounds")
+            raise LimitReached(
+                f"the limit on steps was reached after {self._steps:,}; widen --gap, or give tighter cost bounds"
+            )
 
     def explore(self, shield: Synthesised, plan: Candidate, tolerable: float) -> None:
         """Deploy a shield, or read from the journal what its deployment brought."""
@@ -115,7 +119,9 @@ class Run:
         effort = Effort(tolerable, self._patience, self.max_episodes - self.episodes, self._steps_left)
         seed = np.random.SeedSequence([self.seed, number])
         try:
-            finished = deploy(self.environment, self.knowledge, plan, shield.scheduler.allowed, effort, seed, tally)
+            finished = deploy(
+                self.environment, self.knowledge, plan, shield.scheduler.allowed, effort, seed, tally
+            )
         finally:
             seconds, self._clock = time.monotonic() - self._clock, time.monotonic()
             row = Iteration(self.lower, self.upper, tally.episodes, tally.violations, seconds, shield.facts)

@@ -111,7 +111,9 @@ def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
 
 
 @kernel
-def _make_inductive(g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints, p: Ints, noise: float) -> bool:
+def _make_inductive(
+    g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints, p: Ints, noise: float
+) -> bool:
     """Raise p until `Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
 
     Each probability is rounded to the side that makes the sum larger. The sum is at most 2^125 in size.

@@ -18,7 +18,17 @@ from prism_safe.mdp.arrival import attractor, starts_well, viable
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.enclosure import lower_risks
 from prism_safe.mdp.evaluation import Solution
-from prism_safe.mdp.graph import Graph, aimless, best_choices, chosen, components, next_values, ordered_for, reached, trimmed
+from prism_safe.mdp.graph import (
+    Graph,
+    aimless,
+    best_choices,
+    chosen,
+    components,
+    next_values,
+    ordered_for,
+    reached,
+    trimmed,
+)
 from prism_safe.mdp.iteration import Optimiser, safest
 from prism_safe.mdp.raising import raise_traps, screen, sweep
 from prism_safe.mdp.rules import Rules
@@ -51,7 +61,9 @@ class Game:
         self._graph = g = ordered_for(rules.graph, rules.usable)
         self._order = g.order[g.risky[g.order]]
 
-    def complete(self, forced: Bools, after: Completed | None = None, *, prove: bool = False) -> Completed | Refusal:
+    def complete(
+        self, forced: Bools, after: Completed | None = None, *, prove: bool = False
+    ) -> Completed | Refusal:
         """A shield with the forced choices, which include those of `after`. With `prove`, it is certified."""
         rules, g = self.rules, self.rules.graph
         if not starts_well(g, rules.usable):
@@ -77,14 +89,18 @@ class Game:
             forced, guessed = rules.closed(forced | (urgent if urgent.any() else picks)), True
             dirty[:] = True
 
-    def widen(self, shield: Completed, choices: Ints, refused: Bools, budget: float) -> tuple[Completed, Ints]:
+    def widen(
+        self, shield: Completed, choices: Ints, refused: Bools, budget: float
+    ) -> tuple[Completed, Ints]:
         """Add what sweeps alone can decide, and mark what they refuse. Also returns the undecided choices.
 
         The new nodes are completed once, at the end. If that fails, all choices are left undecided.
         """
         g, forced, risks, marks = self.rules.graph, shield.allowed.copy(), shield.risks.copy(), refused.copy()
         limits, seen = (self._clear, self._limit), reached(g, forced)
-        work, undecided = screen(g, self._order, forced, self.rules.usable, risks, seen, choices, marks, limits, budget)
+        work, undecided = screen(
+            g, self._order, forced, self.rules.usable, risks, seen, choices, marks, limits, budget
+        )
         self.work += work
         self.most_work += work  # what was screened should not be lost for want of its completion
         wider = self.complete(forced, Completed(forced, shield.policy, risks, None))
@@ -109,7 +125,9 @@ class Game:
         g, usable = self._graph, self.rules.usable
         return lower_risks(g, usable, safest(g, usable, self._hint, self.rules.deadline))
 
-    def _judged(self, found: Completed, forced: Bools, usable: Bools, prove: bool, guessed: bool) -> Completed | Refusal:
+    def _judged(
+        self, found: Completed, forced: Bools, usable: Bools, prove: bool, guessed: bool
+    ) -> Completed | Refusal:
         rules, g = self.rules, self.rules.graph
         if not prove and found.risks[g.initial] < self._clear:
             return found
@@ -123,7 +141,17 @@ class Game:
         others = usable & ~found.allowed & (picked & g.risky)[g.sources]
         return Refusal(proof.certain and not guessed and not others.any())
 
-    def _play(self, g: Graph, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float, *, checked: bool) -> Ints | Refusal:
+    def _play(
+        self,
+        g: Graph,
+        forced: Bools,
+        usable: Bools,
+        risks: Floats,
+        dirty: Bools,
+        limit: float,
+        *,
+        checked: bool,
+    ) -> Ints | Refusal:
         """Raise `risks` to the value of the game, and return our policy.
 
         A refusal that declares a problem infeasible rests on `checked` values; one that ends growth need not.

@@ -60,9 +60,7 @@ def upper_cost(g: Graph, solution: Solution, costs: Floats) -> float:
 
 
 @kernel
-def _repair(
-    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float
-) -> bool:
+def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float) -> bool:
     """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""
     groups, rows, targets, probabilities = g.groups, g.rows, g.targets, g.probabilities
     order, starts, outwards = g.order, g.starts, 1.0 if margin > 0 else -1.0
@@ -89,7 +87,9 @@ def _repair(
                         continue
                     if not leaves > 0 or not excess < np.inf:
                         return False
-                    bounds[node] = max(0.0, _moved(g, c, bounds, outwards * excess / leaves, rewards[c], margin))
+                    bounds[node] = max(
+                        0.0, _moved(g, c, bounds, outwards * excess / leaves, rewards[c], margin)
+                    )
                     moved = True
     return True
 

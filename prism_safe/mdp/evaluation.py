@@ -69,12 +69,21 @@ def _solve_sparse(g: Graph, policy: Ints, costs: Floats, values: Floats, risks: 
     with warnings.catch_warnings(action="ignore"):  # a singular matrix gives NaN, which is handled below
         solved = spsolve((diags_array(step.sum(axis=1)) - step[:, nodes]).tocsc(), known)
     values[nodes] = np.where(solved[:, 0] >= 0, np.minimum(solved[:, 0], _HUGE), _HUGE)
-    risks[nodes] = np.where(g.risky[nodes], np.clip(np.nan_to_num(solved[:, 1], nan=1), 0, 1), g.violated[nodes])
+    risks[nodes] = np.where(
+        g.risky[nodes], np.clip(np.nan_to_num(solved[:, 1], nan=1), 0, 1), g.violated[nodes]
+    )
 
 
 @kernel
 def _solve_components(
-    g: Graph, policy: Ints, costs: Floats, values: Floats, risks: Floats, order: Ints, starts: Ints, first: int
+    g: Graph,
+    policy: Ints,
+    costs: Floats,
+    values: Floats,
+    risks: Floats,
+    order: Ints,
+    starts: Ints,
+    first: int,
 ) -> int:
     """Solve the components from `first` on. Returns one that needs sparse LU, or -1 when all are done."""
     rows, targets, probabilities, risky = g.rows, g.targets, g.probabilities, g.risky
@@ -141,7 +150,14 @@ def _solve_cycle(
 
 @kernel
 def _eliminate(
-    g: Graph, policy: Ints, costs: Floats, values: Floats, risks: Floats, nodes: Ints, place: Ints, entries: int
+    g: Graph,
+    policy: Ints,
+    costs: Floats,
+    values: Floats,
+    risks: Floats,
+    nodes: Ints,
+    place: Ints,
+    entries: int,
 ) -> bool:
     """Sparse state elimination. It never subtracts, so it stays precise even if a cycle is left only rarely.
 
@@ -150,7 +166,11 @@ def _eliminate(
     rows, targets, probabilities, size = g.rows, g.targets, g.probabilities, len(nodes)
     work, room = _ELIMINATION_WORK * entries + 200_000, min(size * size // 2, 12 * entries + 20_000)
     # Row i ends up as a distribution over later nodes and leaving, with the cost and risk met on the way.
-    starts, columns, shares = np.zeros(size + 1, np.int64), np.empty(room + size, np.int32), np.empty(room + size)
+    starts, columns, shares = (
+        np.zeros(size + 1, np.int64),
+        np.empty(room + size, np.int32),
+        np.empty(room + size),
+    )
     ends, row, later = np.empty((size, 3)), np.zeros(size), np.empty(size, np.int32)
     for i in range(size):
         c, first, count = policy[nodes[i]], i, 0
@@ -167,7 +187,11 @@ def _eliminate(
             share = row[j]
             if share > 0:
                 row[j] = 0.0
-                leaves, cost, risk = leaves + share * ends[j, 0], cost + share * ends[j, 1], risk + share * ends[j, 2]
+                leaves, cost, risk = (
+                    leaves + share * ends[j, 0],
+                    cost + share * ends[j, 1],
+                    risk + share * ends[j, 2],
+                )
                 work -= starts[j + 1] - starts[j] + 3
                 for k in range(starts[j], starts[j + 1]):
                     column, gain = columns[k], share * shares[k]

@@ -53,7 +53,9 @@ def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline
     fixed = dict.fromkeys(np.flatnonzero(nodes & ~g.pays).tolist(), _ZERO)
     try:
         solver = _Solver(product, deadline, WORK)
-        values = solver.evaluate(np.where(nodes & g.pays, policy, -1), fixed, lambda c: Fraction(f"{costs[c]:.15g}"))
+        values = solver.evaluate(
+            np.where(nodes & g.pays, policy, -1), fixed, lambda c: Fraction(f"{costs[c]:.15g}")
+        )
     except _TooMuchWork:
         return None
     return values[g.initial]

@@ -13,7 +13,16 @@ _SCREENING_SWEEPS = 12
 
 
 @kernel
-def sweep(g: Graph, order: Ints, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, limit: float, sweeps: int) -> int:
+def sweep(
+    g: Graph,
+    order: Ints,
+    forced: Bools,
+    usable: Bools,
+    risks: Floats,
+    dirty: Bools,
+    limit: float,
+    sweeps: int,
+) -> int:
     """Sweep the dirty nodes of `order` until none is left or the limit is passed. Returns the work done."""
     groups, rows, targets, probabilities = g.groups, g.rows, g.targets, g.probabilities
     back_offsets, back_choices, sources, pays = g.back_offsets, g.back_choices, g.sources, g.pays
@@ -50,7 +59,9 @@ def sweep(g: Graph, order: Ints, forced: Bools, usable: Bools, risks: Floats, di
 
 
 @kernel
-def raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Bools, order: Ints, starts: Ints) -> None:
+def raise_traps(
+    g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Bools, order: Ints, starts: Ints
+) -> None:
     """No node of a set that has to be left is safer than the safest way out of it."""
     inside = np.zeros(len(risks), np.bool_)
     for k in range(len(starts) - 1):

@@ -28,11 +28,19 @@ class Restriction:
 
 
 def read_restrictions(model: Model, require: Sequence[str], forbid: Sequence[str]) -> list[Restriction]:
-    return [_read(model, text, required) for required, texts in ((True, require), (False, forbid)) for text in texts]
+    return [
+        _read(model, text, required)
+        for required, texts in ((True, require), (False, forbid))
+        for text in texts
+    ]
 
 
 def make_rules(
-    product: Product, restrictions: Sequence[Restriction], memoryless: bool, randomized: bool, deadline: Deadline
+    product: Product,
+    restrictions: Sequence[Restriction],
+    memoryless: bool,
+    randomized: bool,
+    deadline: Deadline,
 ) -> Rules:
     required, forbidden = (np.zeros(product.mdp.choices, np.bool_) for _ in range(2))
     for restriction in restrictions:

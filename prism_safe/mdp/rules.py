@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools
 from prism_safe.mdp.arrival import viable
@@ -33,6 +35,11 @@ class Rules:
     def bound(self) -> Threshold:
         return self.product.problem.safety.bound
 
+    @property
+    def convex(self) -> bool:
+        """Whether mixing two schedulers that meet the rules gives another, if mixes are allowed."""
+        return not self.memoryless and not self.required.any()
+
     @cached_property
     def usable(self) -> Bools:
         """The choices that no argument from the graph alone rules out."""
@@ -45,5 +52,6 @@ class Rules:
         return self.product.tied(choices) if self.memoryless else choices
 
     def with_mixes(self, mixed: Mixed) -> Rules:
-        required = mixed.mask(self.required) & ~mixed.mask(self.required & False)
+        required = np.zeros(mixed.product.mdp.choices, np.bool_)
+        required[mixed.moved] = self.required
         return replace(self, product=mixed.product, permitted=mixed.mask(self.permitted), required=required)

@@ -2,42 +2,54 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from prism_safe.mdp.arrays import Floats, spans
+from prism_safe.errors import StormFailure
+from prism_safe.mdp.arrays import Floats
 from prism_safe.mdp.enclosure import lower_values
 from prism_safe.mdp.iteration import Optimiser
 from prism_safe.mdp.rules import Rules
 from prism_safe.planning.relaxation import Relaxation
-from prism_safe.storm.bounds import least_reward
+from prism_safe.storm import worker
+from prism_safe.storm.task import Task
 
 
-def storm_bound(rules: Rules, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> float:
-    """`Rmin(cost + price * risk) - price * λ` by Storm; 0 if it finds no sound answer."""
-    g, mask = optimiser.g, optimiser.mask
+@contextmanager
+def storm_bound(
+    rules: Rules, optimiser: Optimiser, relaxed: Relaxation, gap: float
+) -> Iterator[Callable[[], float]]:
+    """Has Storm work out `Rmin(cost + price * risk) - price * λ` while the block runs.
+
+    The block gets a function that waits for the bound. That is 0 if Storm reaches none.
+    """
+    g = optimiser.g
     rewards, values = _priced(optimiser, relaxed)
     if relaxed.value <= 0 or values[g.initial] == 0:
-        return 0.0
-    # A run ends, for Storm, where it can go on for ever at no cost and no risk.
-    ended = ~g.pays & (values == 0)
-    kept = mask & ~ended[g.sources]
-    entries, rows = spans(g.rows, np.flatnonzero(kept))
-    sizes = np.bincount(g.sources[kept], minlength=len(ended))
-    # Storm wants a choice in every state, so the nodes without one get a loop.
-    empty = np.flatnonzero(sizes == 0)
-    at_row = np.cumsum(sizes)[empty]
-    least = least_reward(
-        np.cumsum(np.concatenate([[0], np.maximum(sizes, 1)])),
-        np.cumsum(np.concatenate([[0], np.insert(np.diff(rows), at_row, 1)])),
-        np.insert(g.targets[entries], rows[at_row], empty),
-        np.insert(g.probabilities[entries], rows[at_row], 1.0),
-        np.insert(rewards[kept], at_row, 0.0),
-        ended,
-        max(1e-12, min(1e-6, gap / 20 * relaxed.value / values[g.initial])),
-        rules.deadline,
-    )
-    # Storm's bounds allow for stopping early, but not for rounding.
-    return 0.0 if least is None else _less_budget(rules, relaxed, min(least, values[g.initial]) * (1 - 1e-11))
+        yield lambda: 0.0
+        return
+    ended = ~g.pays & (values == 0)  # here a run can go on for ever at no cost and no risk
+    formula = 'R{"cost"}min=? [ F "goal" ]'
+    task = Task(formula, g.groups, g.rows, g.targets, g.probabilities, {"goal": ended}, {"cost": rewards})
+    precision = max(1e-12, min(1e-6, gap / 20 * relaxed.value / values[g.initial]))
+
+    def bound() -> float:
+        try:
+            least = result()
+        except StormFailure:
+            least = None
+        # Storm's bounds allow for stopping early, but not for rounding.
+        return (
+            0.0
+            if least is None
+            else _less_budget(rules, relaxed, min(least, values[g.initial]) * (1 - 1e-11))
+        )
+
+    arguments = task, optimiser.mask & ~ended[g.sources], precision
+    with worker.started(
+        "prism_safe.storm.bounds:least_reward", *arguments, deadline=rules.deadline
+    ) as result:
+        yield bound
 
 
 def own_bound(rules: Rules, optimiser: Optimiser, relaxed: Relaxation) -> float:

@@ -29,7 +29,11 @@ class Candidate:
     def risk(self) -> float:
         """Its risk, rounded. The certificate's can be a little above that."""
         certificate = self.scheduler.certificate
-        return float(certificate.risk) if certificate.scale == 1 else min(self.solution.risk, float(certificate.risk))
+        return (
+            float(certificate.risk)
+            if certificate.scale == 1
+            else min(self.solution.risk, float(certificate.risk))
+        )
 
     def at(self, model_costs: Floats) -> Candidate:
         """The same scheduler, with other costs."""
@@ -53,7 +57,9 @@ def admit(rules: Rules, solution: Solution, costs: Floats) -> Candidate | Refusa
         shield = Game(rules, solution.policy).complete(allowed, prove=True)
         if isinstance(shield, Refusal):
             return shield
-    return Candidate(rules, solution, PermissiveScheduler(rules.product, allowed, proof), _upper(rules, solution, costs))
+    return Candidate(
+        rules, solution, PermissiveScheduler(rules.product, allowed, proof), _upper(rules, solution, costs)
+    )
 
 
 def _upper(rules: Rules, solution: Solution, costs: Floats) -> float:

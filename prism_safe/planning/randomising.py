@@ -14,11 +14,11 @@ from prism_safe.mdp.mixing import WEIGHT_DECIMALS, with_mixes
 from prism_safe.mdp.rules import Rules
 
 
-def mixtures(rules: Rules, costs: Floats, safe: Solution, unsafe: Ints) -> Iterator[tuple[Rules, Ints]]:
+def mixtures(rules: Rules, safe: Solution, unsafe: Ints) -> Iterator[tuple[Rules, Ints]]:
     """Policies that use up the risk budget, with their rules. Each keeps further from the bound than the last."""
     nodes = np.flatnonzero(safe.policy != unsafe)
     bold, careful = unsafe[nodes], safe.policy[nodes]
-    weight = _root(rules, costs, safe, bold, careful)
+    weight = _root(rules, safe, bold, careful)
     for digits in _roundings(weight):
         if 0 < digits < 10**WEIGHT_DECIMALS:
             mixed = with_mixes(rules.product, bold, careful, Fraction(digits, 10**WEIGHT_DECIMALS))
@@ -32,12 +32,12 @@ def _roundings(weight: Floats) -> Iterator[int]:
     yield from (math.floor(w * 10**WEIGHT_DECIMALS) for w in below)
 
 
-def _root(rules: Rules, costs: Floats, safe: Solution, bold: Ints, careful: Ints) -> Floats:
+def _root(rules: Rules, safe: Solution, bold: Ints, careful: Ints) -> Floats:
     """The weights of the bold choices at which the risk is the bound, and slightly less."""
-    g, bound = rules.graph, float(rules.bound.value)
+    bound = float(rules.bound.value)
     goals = bound * (1 - np.array([0, 5e-11, 1e-8, 1e-6]))
     if len(bold) == 1:
-        return _in_one_node(rules, costs, safe, int(bold[0]), goals)
+        return _in_one_node(rules, safe, int(bold[0]), goals)
     mixed = with_mixes(rules.product, bold, careful, Fraction(1, 2))
     g, policy = mixed.product.graph, mixed.policy(safe.policy)
     g, first = g._replace(probabilities=g.probabilities.copy()), g.rows[mixed.mixes]
@@ -51,7 +51,7 @@ def _root(rules: Rules, costs: Floats, safe: Solution, bold: Ints, careful: Ints
     return np.array([high, low * (1 - 1e-9), low * (1 - 1e-6), low * (1 - 1e-3)])
 
 
-def _in_one_node(rules: Rules, costs: Floats, safe: Solution, bold: int, goals: Floats) -> Floats:
+def _in_one_node(rules: Rules, safe: Solution, bold: int, goals: Floats) -> Floats:
     """With one node, the mix has the convex combination of the two policies' expected visits."""
     g = rules.graph
     node, unsafe = g.sources[bold], safe.policy.copy()

@@ -47,7 +47,9 @@ def looks_safe(rules: Rules, solution: Solution) -> bool:
     return isinstance(certify(rules.product, allowed, solution.risks, rules.deadline), Certificate)
 
 
-def relax(rules: Rules, optimiser: Optimiser, price: float, hint: Ints | None, cutoff: float, gap: float) -> Relaxation:
+def relax(
+    rules: Rules, optimiser: Optimiser, price: float, hint: Ints | None, cutoff: float, gap: float
+) -> Relaxation:
     """Search from a price and a policy, until the value is within `gap` of the peak or has passed `cutoff`."""
     bound = float(rules.bound.value)
     raises, cuts = iter(_RAISES if price else _RAISES[3:]), iter(_CUTS)
@@ -102,7 +104,9 @@ class Pivot:
     node: int
 
 
-def find_pivot(rules: Rules, optimiser: Optimiser, optimum: Solution, safe: Solution, unsafe: Solution) -> Pivot | None:
+def find_pivot(
+    rules: Rules, optimiser: Optimiser, optimum: Solution, safe: Solution, unsafe: Solution
+) -> Pivot | None:
     """Walk from the safe policy to the unsafe one, and find the step that crosses the bound by bisection."""
     g, priced = optimiser.g, optimiser.g.pays & optimiser.g.risky
     # Where a policy does not go, it may be poor at this price, and the policies in between may go there.

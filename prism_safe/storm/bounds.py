@@ -1,4 +1,7 @@
-"""Storm's sound lower bound on a least expected reward."""
+"""Runs in the worker: Storm's sound lower bound on a least expected reward.
+
+The model goes to Storm as a file in the Unified Markov Binary format, which it reads ten times as fast as lists.
+"""
 
 from __future__ import annotations
 
@@ -7,54 +10,69 @@ import json
 import math
 import tarfile
 import tempfile
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import stormpy
 
-from prism_safe.errors import Error, LimitReached
-from prism_safe.limits import Deadline
-from prism_safe.mdp.arrays import Bools, Floats, Ints
-from prism_safe.storm import worker
+from prism_safe.mdp.arrays import Bools, spans
+from prism_safe.storm.task import Task
 
 _WORK = 2e9  # transitions that Storm may visit; a count, not a time, so that runs repeat
 _MOST_ITERATIONS = 500_000
 
 
-def least_reward(
-    groups: Ints,
-    rows: Ints,
-    targets: Ints,
-    probabilities: Floats,
-    rewards: Floats,
-    goal: Bools,
-    precision: float,
-    deadline: Deadline,
-) -> float | None:
-    """A lower bound on `Rmin=? [ F goal ]` from state 0, within a relative precision. None if Storm has none."""
-    parts = {
-        "index.json": np.frombuffer(_index(len(goal), len(rewards), len(targets)), np.uint8),
-        "state-to-choices.bin": groups.astype("<i8", copy=False),
-        "state-is-initial.bin": _bits(np.arange(len(goal)) == 0),
-        "choice-to-branches.bin": rows.astype("<i8", copy=False),
-        "branch-to-target.bin": targets.astype("<i8"),
-        "branch-to-probability.bin": probabilities.astype("<f8", copy=False),
-        "annotations/aps/goal/states/values.bin": _bits(goal),
-        "annotations/rewards/cost/choices/values.bin": rewards.astype("<f8", copy=False),
-    }
-    iterations = int(min(_MOST_ITERATIONS, 1000 + _WORK / len(targets)))
-    try:
-        with tempfile.TemporaryDirectory(prefix="prism_safe-") as folder:
-            path = Path(folder, "model.umb")
-            with tarfile.TarFile(path, "w", copybufsize=1 << 22) as archive:
-                for name, array in parts.items():
-                    member = tarfile.TarInfo(name)
-                    member.size = array.nbytes
-                    archive.addfile(member, io.BytesIO(array.data))
-            return worker.call(f"{__name__}:_check", str(path), precision, iterations, deadline=deadline)
-    except LimitReached:
-        raise
-    except (Error, OSError):
-        return None
+def least_reward(task: Task, kept: Bools, precision: float) -> float | None:
+    """A lower bound on the task's formula with the kept choices only, within a relative precision.
+
+    The task has the label "goal" and the rewards "cost". None if Storm reaches no bound.
+    """
+    environment = stormpy.environments.sound()
+    environment.solver().min_max().precision = stormpy.Rational(f"1/{math.ceil(1 / precision)}")
+    iterations = int(min(_MOST_ITERATIONS, 1000 + _WORK / len(task.targets)))
+    environment.solver().min_max().maximal_number_of_iterations = iterations
+    model, query = _model(task, kept), stormpy.parse_property(task.formula)
+    lower = stormpy.model_checking(model, query, environment=environment, only_initial_states=True)[
+        task.initial
+    ].lower
+    return float(lower) if lower is not None and math.isfinite(lower) else None
+
+
+def _model(task: Task, kept: Bools) -> Any:
+    # The file has no name, so nothing is left behind if the process is killed.
+    with tempfile.TemporaryFile() as file:
+        with tarfile.TarFile(mode="w", fileobj=file, copybufsize=1 << 22) as archive:
+            for name, array in _parts(task, kept):
+                member = tarfile.TarInfo(name)
+                member.size = array.nbytes
+                archive.addfile(member, io.BytesIO(array.data))
+        file.seek(0)
+        return stormpy.build_model_from_umb(f"/dev/fd/{file.fileno()}")
+
+
+def _parts(task: Task, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
+    entries, rows = spans(task.rows, np.flatnonzero(kept))
+    groups = np.concatenate([[0], np.cumsum(kept)])[task.groups]
+    # Storm wants a choice in every state, so the states without one get a loop.
+    empty = np.flatnonzero(np.diff(groups) == 0)
+    at_row = groups[empty]
+    counts = task.states, int(groups[-1]) + len(empty), len(entries) + len(empty)
+    yield "index.json", np.frombuffer(_index(*counts), np.uint8)
+    yield "state-to-choices.bin", _offsets(np.maximum(np.diff(groups), 1))
+    yield "state-is-initial.bin", _bits(np.arange(task.states) == task.initial)
+    yield "choice-to-branches.bin", _offsets(np.insert(np.diff(rows), at_row, 1))
+    yield "branch-to-target.bin", np.insert(task.targets[entries], rows[at_row], empty).astype(np.int64)
+    yield "branch-to-probability.bin", np.insert(task.probabilities[entries], rows[at_row], 1.0)
+    yield "annotations/aps/goal/states/values.bin", _bits(task.labels["goal"])
+    yield (
+        "annotations/rewards/cost/choices/values.bin",
+        np.insert(task.choice_rewards["cost"][kept], at_row, 0.0),
+    )
+
+
+def _offsets(lengths: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
 def _bits(flags: Bools) -> np.ndarray:
@@ -62,9 +80,14 @@ def _bits(flags: Bools) -> np.ndarray:
 
 
 def _index(states: int, choices: int, transitions: int) -> bytes:
-    """The table of contents of a file in the Unified Markov Binary format."""
     double = {"size": 64, "type": "double"}
-    counts = {"states": states, "choices": choices, "branches": transitions, "initial-states": 1, "players": 1}
+    counts = {
+        "states": states,
+        "choices": choices,
+        "branches": transitions,
+        "initial-states": 1,
+        "players": 1,
+    }
     counts |= {"choice-actions": 0, "branch-actions": 0, "observations": 0}
     system = {f"#{name}": count for name, count in counts.items()}
     goal = {"alias": "goal", "applies-to": ["states"], "type": {"size": 1, "type": "bool"}}
@@ -76,19 +99,3 @@ def _index(states: int, choices: int, transitions: int) -> bytes:
         "annotations": {"aps": {"goal": goal}, "rewards": {"cost": cost}},
     }
     return json.dumps(index).encode()
-
-
-def _check(path: str, precision: float, iterations: int) -> float | None:
-    """Runs in Storm's process."""
-    import stormpy
-
-    environment = stormpy.environments.sound()
-    environment.solver().min_max().precision = stormpy.Rational(f"1/{math.ceil(1 / precision)}")
-    environment.solver().min_max().maximal_number_of_iterations = iterations
-    query = stormpy.parse_property('R{"cost"}min=? [ F "goal" ]')
-    try:
-        model = stormpy.build_model_from_umb(path)
-        lower = stormpy.model_checking(model, query, environment=environment, only_initial_states=True)[0].lower
-    except RuntimeError:
-        return None
-    return float(lower) if lower is not None and math.isfinite(lower) else None

@@ -12,6 +12,8 @@ import socket
 import subprocess
 import sys
 import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -114,25 +116,40 @@ def call(function: str, *arguments: object, deadline: Deadline = NEVER) -> Any:
 
     An `Error` that it raises is raised here. Any other exception, and a crash, is a `StormFailure`.
     """
+    with started(function, *arguments, deadline=deadline) as result:
+        return result()
+
+
+@contextmanager
+def started(function: str, *arguments: object, deadline: Deadline = NEVER) -> Iterator[Callable[[], Any]]:
+    """As `call`, but the block runs while the child works. It gets a function that waits for the result."""
     request = channel.encode((function, arguments))
     deadline.check()
     while not _WORKER.lock.acquire(timeout=0.1):
         deadline.check()
+    answered = False
+
+    def result() -> Any:
+        nonlocal answered
+        value, error = _receive(child, deadline)
+        answered = True
+        if error:
+            raise error
+        return value
+
     try:
-        result, error = _exchange(_WORKER.running(), request, deadline)
-    except BaseException:
-        _WORKER.stop()
-        raise
+        child = _WORKER.running()
+        with suppress(ConnectionError):  # waiting for the result tells why
+            channel.send(child.connection, request, deadline)
+        yield result
     finally:
+        if not answered:
+            _WORKER.stop()
         _WORKER.lock.release()
-    if error:
-        raise error
-    return result
 
 
-def _exchange(child: _Child, request: list[bytes | memoryview], deadline: Deadline) -> Any:
+def _receive(child: _Child, deadline: Deadline) -> Any:
     try:
-        channel.send(child.connection, request, deadline)
         return channel.receive(child.connection, deadline)
     except (EOFError, ConnectionError):
         code = child.process.wait()

@@ -45,11 +45,15 @@ def any_shield(solver: Solver, game: Game, assumed: Bools, deadline: Deadline) -
     return Refusal(certain=False)
 
 
-def one_at_a_time(solver: Solver, game: Game, shield: Completed, deadline: Deadline) -> tuple[Completed, bool]:
+def one_at_a_time(
+    solver: Solver, game: Game, shield: Completed, deadline: Deadline
+) -> tuple[Completed, bool]:
     """The paper's growth: assume one more choice, and keep it if a model is left. Also: is it locally maximal?"""
     g, refused, certain = game.rules.graph, np.zeros_like(shield.allowed), True
     while deadline.remaining:
-        waiting = solver.structure.choices & reached(g, shield.allowed)[g.sources] & ~shield.allowed & ~refused
+        waiting = (
+            solver.structure.choices & reached(g, shield.allowed)[g.sources] & ~shield.allowed & ~refused
+        )
         if not waiting.any():
             return shield, certain
         assumed, choice = shield.allowed.copy(), int(np.argmax(waiting))
@@ -73,7 +77,10 @@ def most_permissive(
             break
         allowed = trimmed(g, structure.completed(answer.allowed))
         shield = game.complete(allowed | assumed, prove=True)
-        if isinstance(shield, Completed) and (shield.allowed & counted).sum() > (best.allowed & counted).sum():
+        if (
+            isinstance(shield, Completed)
+            and (shield.allowed & counted).sum() > (best.allowed & counted).sum()
+        ):
             best = shield
         if not answer.final:
             break

@@ -59,7 +59,9 @@ class _Enumeration:
                 raise LimitReached("the search for conflict sets reached its work limit")
             else:
                 taken = chosen(g, policy)
-                self._require_one([f"x{c}" for c in np.flatnonzero(self._elements & ~taken & reached(g, taken)[g.sources])])
+                self._require_one(
+                    [f"x{c}" for c in np.flatnonzero(self._elements & ~taken & reached(g, taken)[g.sources])]
+                )
 
     def _require_one(self, literals: list[str]) -> None:
         self._map.from_string(f"(assert (or false {' '.join(literals)}))")

@@ -38,9 +38,14 @@ def with_distributions(rules: Rules, found: Synthesised) -> tuple[Rules, Synthes
         larger = Game(wider).complete(mixed.mask(allowed) & wider.usable, prove=True)
         if isinstance(larger, Completed):
             # Where the mixes lead to new states, those get a single choice.
-            same_states = reached(wider.graph, larger.allowed)[: len(g.pays)].sum() == reached(g, allowed).sum()
+            same_states = (
+                reached(wider.graph, larger.allowed)[: len(g.pays)].sum() == reached(g, allowed).sum()
+            )
             maximal = found.locally_maximal and bool(same_states)
-            best, high = (wider, replace(found, scheduler=certified(wider, larger), locally_maximal=maximal)), middle
+            best, high = (
+                (wider, replace(found, scheduler=certified(wider, larger), locally_maximal=maximal)),
+                middle,
+            )
         else:
             low = middle + 1
     return best

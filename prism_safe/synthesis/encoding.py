@@ -23,7 +23,10 @@ class Encoding:
         self.structure, self._scale, self._fixed = structure, scale, fixed
         self.covered = np.zeros_like(structure.nodes)
         self._declared: set[int] = set()
-        self._risky, self._violated = structure.rules.graph.risky.tolist(), structure.rules.graph.violated.tolist()
+        self._risky, self._violated = (
+            structure.rules.graph.risky.tolist(),
+            structure.rules.graph.violated.tolist(),
+        )
         self._decided = structure.nodes.tolist()
 
     def start(self) -> str:
@@ -55,7 +58,9 @@ class Encoding:
 
     def number(self, risk: Fraction) -> str:
         risk *= self._scale
-        return f"{risk.numerator}.0" if risk.denominator == 1 else f"(/ {risk.numerator}.0 {risk.denominator}.0)"
+        return (
+            f"{risk.numerator}.0" if risk.denominator == 1 else f"(/ {risk.numerator}.0 {risk.denominator}.0)"
+        )
 
     def _node(self, node: int) -> Iterator[str]:
         choices = self.structure.choices_of(node)

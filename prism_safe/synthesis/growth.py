@@ -55,12 +55,18 @@ class Growth:
 
     def _waiting(self) -> Bools:
         rules, g = self._game.rules, self._game.rules.graph
-        return rules.usable & reached(g, self.shield.allowed)[g.sources] & ~self.shield.allowed & ~self._refused
+        return (
+            rules.usable & reached(g, self.shield.allowed)[g.sources] & ~self.shield.allowed & ~self._refused
+        )
 
     def _try(self, choices: Ints, limit: float) -> None:
         game, rules = self._game, self._game.rules
         choices = choices[(rules.usable & ~self.shield.allowed & ~self._refused)[choices]]
-        if not (self._prove or rules.memoryless or rules.required.any()) and len(choices) and game.work < limit:
+        if (
+            not (self._prove or rules.memoryless or rules.required.any())
+            and len(choices)
+            and game.work < limit
+        ):
             self.shield, choices = game.widen(self.shield, choices, self._refused, limit - game.work)
         self._add_in_batches(choices[self._waiting()[choices]], limit)
 

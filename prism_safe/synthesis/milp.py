@@ -22,7 +22,12 @@ class Milp:
     def __init__(self, structure: Structure) -> None:
         self.structure, self._highs = structure, highspy.Highs()
         rules, g = structure.rules, structure.rules.graph
-        for option, value in {"output_flag": False, "threads": 1, "random_seed": 0, "mip_rel_gap": 0.0}.items():
+        for option, value in {
+            "output_flag": False,
+            "threads": 1,
+            "random_seed": 0,
+            "mip_rel_gap": 0.0,
+        }.items():
             self._highs.setOptionValue(option, value)
         self._booleans = len(g.sources) + len(g.pays)
         lower = np.concatenate([np.zeros(self._booleans), g.violated])
@@ -41,7 +46,9 @@ class Milp:
 
     def add(self, clauses: Iterable[Clause]) -> None:
         for clause in clauses:
-            self._at_least(dict.fromkeys(clause.given, -1.0) | dict.fromkeys(clause.some, 1.0), 1 - len(clause.given))
+            self._at_least(
+                dict.fromkeys(clause.given, -1.0) | dict.fromkeys(clause.some, 1.0), 1 - len(clause.given)
+            )
 
     def solve(self, assumed: Bools, deadline: Deadline) -> Answer:
         highs, choices = self._highs, self.structure.choices

@@ -22,7 +22,9 @@ _FOR_EVER = 2**32 - 1  # z3's milliseconds for no time limit
 _INCREMENTAL_CHOICES = 6000  # above this, the simplex tableau grows faster than the shield
 
 
-def check(solver: Any, assumptions: list[Any], deadline: Deadline, *, work_limited: bool = False) -> bool | None:
+def check(
+    solver: Any, assumptions: list[Any], deadline: Deadline, *, work_limited: bool = False
+) -> bool | None:
     """Satisfiable or not; None if z3 reached a limit first."""
     solver.set("timeout", int(min(deadline.remaining * 1000 + 1, _FOR_EVER)))
     try:
@@ -53,7 +55,10 @@ class Guided:
         """True once z3 has the shield as a model of the encoding; False if time ran out."""
         sources, encoding = self.rules.graph.sources, self._encoding
         nodes = np.bincount(sources[shield.allowed], minlength=len(encoding.covered)) > 0
-        if np.count_nonzero(encoding.structure.choices & (nodes | encoding.covered)[sources]) <= _INCREMENTAL_CHOICES:
+        if (
+            np.count_nonzero(encoding.structure.choices & (nodes | encoding.covered)[sources])
+            <= _INCREMENTAL_CHOICES
+        ):
             satisfiable = self._incrementally(shield, nodes)
         else:
             satisfiable = self._afresh(shield, nodes)
@@ -96,7 +101,9 @@ class Unguided:
         self._solver = (z3.Optimize if optimise else z3.Solver)(ctx=self._context)
         self._optimise, self._work_limited = optimise, work is not None
         text = self._encoding.start() + self._encoding.cover(structure.nodes)
-        self._variables = {c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()}
+        self._variables = {
+            c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()
+        }
         self._solver.from_string(text + self._encoding.clauses(structure.rule_clauses()))
         if work is not None:
             self._solver.set("rlimit", work)
@@ -108,7 +115,9 @@ class Unguided:
     def add(self, clauses: Iterable[Clause]) -> None:
         for clause in clauses:
             given = [z3.Not(self._variable(v)) for v in clause.given]
-            self._solver.add(z3.Or(*given, *map(self._variable, clause.some), z3.BoolVal(False, self._context)))
+            self._solver.add(
+                z3.Or(*given, *map(self._variable, clause.some), z3.BoolVal(False, self._context))
+            )
 
     def solve(self, assumed: Bools, deadline: Deadline) -> Answer:
         assumptions = [self._variables[c] for c in np.flatnonzero(assumed & self.structure.choices).tolist()]

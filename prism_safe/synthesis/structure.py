@@ -60,7 +60,9 @@ class Structure:
             for c in np.flatnonzero(self.nodes[g.sources]).tolist():
                 copies.setdefault(rules.product.units[c], []).append(c)
             for unit in copies.values():
-                for c, other in ((c, other) for c in unit for other in unit if c != other and self.choices[c]):
+                for c, other in (
+                    (c, other) for c in unit for other in unit if c != other and self.choices[c]
+                ):
                     yield Clause([c, self.reach(g.sources[other])], [other] if self.choices[other] else [])
 
     def entry_clauses(self) -> Iterator[Clause]:

@@ -63,7 +63,9 @@ class Synthesiser:
         shield, found = self._grown(game, start, None, self._work)
         if solver is not None:
             shield, proven = most_permissive(solver, game, seed, shield, deadline)
-            found = replace(self._grown(game, shield, None, self._work)[1], engine=self._engine, most_permissive=proven)
+            found = replace(
+                self._grown(game, shield, None, self._work)[1], engine=self._engine, most_permissive=proven
+            )
             if not proven:
                 log.warning("%s reached its limit: this shield is the most permissive so far", self._engine)
         self.found = found
@@ -121,15 +123,23 @@ class Synthesiser:
             return Milp(structure)
         return Unguided(structure, optimise=self._engine == "maxsmt")
 
-    def _search(self, solver: Solver, game: Game, seed: Bools, start: Completed, deadline: Deadline) -> Synthesised:
+    def _search(
+        self, solver: Solver, game: Game, seed: Bools, start: Completed, deadline: Deadline
+    ) -> Synthesised:
         self._keep(game.rules, start, False, "numeric")
         first = any_shield(solver, game, seed, Deadline(deadline.remaining / 4))
         if isinstance(first, Refusal):
             log.warning("z3 found no first shield within its limit, so it starts from a safe scheduler")
-        shield, maximal = one_at_a_time(solver, game, first if isinstance(first, Completed) else start, deadline)
-        return self._keep(game.rules, shield, maximal, "numeric" if shield is start and not maximal else "smt")
+        shield, maximal = one_at_a_time(
+            solver, game, first if isinstance(first, Completed) else start, deadline
+        )
+        return self._keep(
+            game.rules, shield, maximal, "numeric" if shield is start and not maximal else "smt"
+        )
 
-    def _grown(self, game: Game, start: Completed, wanted: Ints | None, work: float) -> tuple[Completed, Synthesised]:
+    def _grown(
+        self, game: Game, start: Completed, wanted: Ints | None, work: float
+    ) -> tuple[Completed, Synthesised]:
         """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
         rules, maximal = game.rules, False
         self._keep(rules, start, False, "numeric")
