@@ -96,7 +96,11 @@ def learn(
 
         journal = open_journal(checkpoint, rules, knowledge)
     run = Run(
-        *(rules, target, knowledge, world, journal),
+        rules,
+        target,
+        knowledge,
+        world,
+        journal,
         options.whole_number("seed", seed, 0),
         options.whole_number("max_iterations", max_iterations, 0),
         options.whole_number("max_episodes", max_episodes, 0),
@@ -108,9 +112,9 @@ def learn(
     run.report()
     result = replace(
         _result(rules, restrictions, target, run.lower, run.best, ending),
-        shield=run.shield and Shield(run.shield),
+        shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
-        true_cost=run.best and world.true_cost(run.best.rules.product, run.best.solution.policy),
+        true_cost=world.true_cost(run.best.rules.product, run.best.solution.policy) if run.best else None,
     )
     return _unless_interrupted(result, ending)
 
@@ -260,4 +264,6 @@ def _result(
         status, ending = "optimal", None
     elif lower >= target.cutoff(upper):
         ending = "the cost bound is within rounding of the least possible cost; move it a little"
-    return Result(status, lower, upper, best and best.risk, best and Scheduler(best.scheduler), ending)
+    if best is None:
+        return Result(status, lower, upper, None, None, ending)
+    return Result(status, lower, upper, best.risk, Scheduler(best.scheduler), ending)

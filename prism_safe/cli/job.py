@@ -75,3 +75,4 @@ class Job:
 def _import_quietly() -> None:
     with suppress(Exception):  # the command imports it again, and then meets the same failure
         importlib.import_module("prism_safe.api")
+        importlib.import_module("prism_safe.mdp.kernel").warm_up()

@@ -6,15 +6,17 @@ That value starts at the optimistic optimum inside the shield, so whatever is un
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.graph import Graph
 from prism_safe.mdp.kernel import inner_kernel, kernel
 
 RATE = 0.3
+# The inner loops avoid branches, and their unsigned indices spare the test for a negative one.
 
 
 class Learner(NamedTuple):
@@ -29,11 +31,11 @@ class Learner(NamedTuple):
     step_cost: float  # too small to matter, but it makes a cycle of free choices lose its appeal
     horizon: int  # an episode longer than this follows the guide home
     cutoff: int  # and one longer than this is ended
-    random: Ints  # the state of the random generator
+    random: NDArray[Any]  # the state of the random generator
 
 
 @inner_kernel
-def uniform(state: Ints) -> float:
+def uniform(state: NDArray[Any]) -> float:
     """The next number of a SplitMix64 generator, in [0, 1)."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     z = (state[0] ^ (state[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -45,8 +47,8 @@ def uniform(state: Ints) -> float:
 def _greedy(groups: Ints, future: Floats, kinds: Ints, costs: Floats, node: int) -> tuple[int, float]:
     best, least = -1, np.inf
     for c in range(groups[node], groups[node + 1]):
-        if future[c] < np.inf and costs[kinds[c]] + future[c] < least:
-            best, least = c, costs[kinds[c]] + future[c]
+        value = costs[np.uint32(kinds[np.uint64(c)])] + future[np.uint64(c)]
+        best, least = c if value < least else best, min(value, least)
     return best, least
 
 
@@ -79,14 +81,12 @@ def update(q: Learner, rows: Ints, choice: int, cost: float, node: int, arrived:
 
 
 @inner_kernel
-def successor(rows: Ints, targets: Ints, probabilities: Floats, choice: int, random: Ints) -> int:
-    entry, last = rows[choice], rows[choice + 1] - 1
-    if entry < last:
-        left = uniform(random) - probabilities[entry]
-        while left >= 0 and entry < last:
-            entry += 1
-            left -= probabilities[entry]
-    return int(targets[entry])
+def successor(rows: Ints, targets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]) -> int:
+    entry, left = rows[choice], uniform(random)
+    for e in range(rows[choice], rows[choice + 1] - 1):
+        left -= probabilities[np.uint64(e)]
+        entry += left >= 0
+    return int(targets[np.uint64(entry)])
 
 
 @kernel
@@ -101,7 +101,7 @@ def simulate(
     rows, targets, probabilities, pays, random = g.rows, g.targets, g.probabilities, g.pays, q.random
     done = violations = taken = found = 0
     while done < episodes and taken < steps:
-        node, step = np.int64(g.initial), 0
+        node, step = g.initial, 0
         best, _ = _greedy(groups, future, kinds, costs, node)
         while pays[node] and step < q.cutoff:
             c = guide[node] if _guided(first + done, step, q.horizon) else best

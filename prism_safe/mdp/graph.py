@@ -38,8 +38,15 @@ def make_graph(mdp: Mdp, pays: Bools, risky: Bools, violated: Bools) -> Graph:
     hits *= risky[mdp.sources]
     return Graph(
         mdp.initial,
-        *(mdp.groups, mdp.rows, mdp.targets, mdp.probabilities, mdp.sources),
-        *(pays, risky, violated, hits),
+        mdp.groups,
+        mdp.rows,
+        mdp.targets,
+        mdp.probabilities,
+        mdp.sources,
+        pays,
+        risky,
+        violated,
+        hits,
         *_predecessors(mdp.states, mdp.rows, mdp.targets),
         *_components(mdp.groups, mdp.rows, mdp.targets, np.ones(mdp.choices, np.bool_)),
     )

@@ -19,7 +19,7 @@ from prism_safe.mdp.graph import Graph, chosen
 from prism_safe.mdp.kernel import kernel
 
 _GAIN = 1e-13  # a smaller relative gain may be rounding noise
-_SWEEPS = 6
+_SWEEPS = 3
 _EVALUATIONS = 300
 
 

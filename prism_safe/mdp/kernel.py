@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +28,11 @@ def _compiled(function: Function, **options: object) -> Function:
         return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
     except RuntimeError:  # no folder can take the cache
         return cast(Function, numba.njit(nogil=True, error_model="numpy", **options)(function))
+
+
+def warm_up() -> None:
+    """numba needs a third of a second before its first kernel. This lets a waiting caller spend it early."""
+    cpu_target.target_context.refresh()
 
 
 class _CompileNotice(event.Listener):

@@ -60,8 +60,12 @@ def with_mixes(product: Product, bold: Ints, careful: Ints, weight: Fraction) ->
     old = np.arange(mdp.choices)
     return Mixed(
         Product(
-            *(product.problem, extended),
-            *(product.state[origin], product.phase[origin], product.step[origin], product.pays[origin]),
+            product.problem,
+            extended,
+            product.state[origin],
+            product.phase[origin],
+            product.step[origin],
+            product.pays[origin],
             np.concatenate([np.insert(product.choice, at_row, -1), product.choice[parts]]),
             product.plain,
         ),

@@ -100,9 +100,17 @@ def build_product(problem: Problem) -> Product:
     if safety.steps is not None:
         capacity = max(capacity, min(capacity * (safety.steps + 1), MAX_UNROLLED_TRANSITIONS))
     *arrays, complete = _explore(
-        *(int(model.initial), model.groups, model.rows, model.targets, model.codes),
-        *(np.array(states, np.bool_) for states in (safety.hazard, safety.released, goal)),
-        *(safety.steps is not None, min(safety.steps or 0, 2**31 - 1), capacity),
+        int(model.initial),
+        model.groups,
+        model.rows,
+        model.targets,
+        model.codes,
+        np.array(safety.hazard, np.bool_),
+        np.array(safety.released, np.bool_),
+        np.array(goal, np.bool_),
+        safety.steps is not None,
+        min(safety.steps or 0, 2**31 - 1),
+        capacity,
     )
     if not complete:
         raise Error(
@@ -168,7 +176,7 @@ def _explore(
             for c in range(first, last):
                 for e in range(rows[c], rows[c + 1]):
                     t = targets[e]
-                    entered = _enter(np.int64(mode[node]), hazard[t], released[t] or over, goal[t])
+                    entered = _enter(mode[node] + 0, hazard[t], released[t] or over, goal[t])
                     known = latest[_MODES * t + entered] - 1
                     if known < 0 or step[known] != then:
                         known, state[nodes], mode[nodes], step[nodes] = nodes, t, entered, then

@@ -23,7 +23,7 @@ class Incumbent:
     def __init__(self, rules: Rules, model_costs: Floats, start: Candidate | None) -> None:
         self._rules, self._model_costs = rules, model_costs
         self.costs = rules.product.costs(model_costs)
-        self.best = start and start.at(model_costs)
+        self.best = start.at(model_costs) if start else None
 
     @property
     def upper(self) -> float:

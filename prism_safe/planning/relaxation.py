@@ -104,10 +104,11 @@ class Pivot:
     node: int
 
 
-def find_pivot(
-    rules: Rules, optimiser: Optimiser, optimum: Solution, safe: Solution, unsafe: Solution
-) -> Pivot | None:
+def find_pivot(rules: Rules, optimiser: Optimiser, relaxed: Relaxation) -> Pivot | None:
     """Walk from the safe policy to the unsafe one, and find the step that crosses the bound by bisection."""
+    optimum, safe, unsafe = relaxed.optimum, relaxed.safe, relaxed.unsafe
+    if safe is None or unsafe is None:
+        return None
     g, priced = optimiser.g, optimiser.g.pays & optimiser.g.risky
     # Where a policy does not go, it may be poor at this price, and the policies in between may go there.
     start = np.where(reached(g, chosen(g, safe.policy)) | ~priced, safe.policy, optimum.policy)

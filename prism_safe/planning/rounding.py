@@ -66,7 +66,7 @@ def _bargains(rules: Rules, optimiser: Optimiser, solution: Solution, budget: fl
     places = g.sources
     if rules.memoryless:
         units, places = rules.product.units, rules.product.sites[g.sources]
-        savings, risks = np.bincount(units, savings)[units], np.bincount(units, risks)[units]
+        savings[:], risks[:] = np.bincount(units, savings)[units], np.bincount(units, risks)[units]
     slack = max(0.0, budget - solution.risk)
     offers = np.flatnonzero((savings > 1e-12 * solution.cost) & (risks <= slack) & (often > 0))
     offers = offers[np.argsort(np.maximum(risks[offers], 0) / savings[offers], kind="stable")]

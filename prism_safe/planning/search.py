@@ -47,7 +47,7 @@ class Search:
     def __init__(self, rules: Rules, model_costs: Floats, previous: Search | None = None) -> None:
         """A `previous` search with other costs gives the start."""
         self.rules, self.nodes = rules, 0
-        self._incumbent = Incumbent(rules, model_costs, previous and previous.best)
+        self._incumbent = Incumbent(rules, model_costs, previous.best if previous else None)
         self.price: float = 0.0 if previous is None else previous.price  # what a unit of risk is worth
         self._optimum: Ints | None = None if previous is None else previous._optimum
         self._open = [_Node(0.0, 0, np.empty(0, np.int64), self.price, self._optimum)]
@@ -154,9 +154,7 @@ class Search:
     def _round(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> Pivot | None:
         if relaxed.safe is None:
             return None
-        pivot = relaxed.unsafe and find_pivot(
-            self.rules, optimiser, relaxed.optimum, relaxed.safe, relaxed.unsafe
-        )
+        pivot = find_pivot(self.rules, optimiser, relaxed)
         self._incumbent.round(
             optimiser, pivot.safe if pivot else relaxed.safe, pivot, relaxed.value * (1 + gap / 4)
         )

@@ -38,9 +38,13 @@ class Synthesised:
         nodes = self.scheduler.covered & (product.phase == START)
         enabled = nodes[product.mdp.sources] & (product.choice >= 0)
         return ShieldFacts(
-            float(self.scheduler.certificate.risk),
-            *(int(mask.sum()) for mask in (nodes, enabled & self.scheduler.allowed, enabled)),
-            *(self.locally_maximal, self.engine, self.most_permissive),
+            risk=float(self.scheduler.certificate.risk),
+            reachable_states=int(nodes.sum()),
+            allowed_choices=int((enabled & self.scheduler.allowed).sum()),
+            enabled_choices=int(enabled.sum()),
+            locally_maximal=self.locally_maximal,
+            synthesis=self.engine,
+            most_permissive=self.most_permissive,
         )
 
 
