@@ -27,6 +27,7 @@ class Effort:
     """How long a deployment may go on."""
 
     tolerable: float  # an expected cost still in doubt that is small enough to stop at
+    worthwhile: int  # episodes that it may take while they bring any news, since planning takes time too
     patience: int  # episodes without news
     episodes: int
     steps: int
@@ -58,7 +59,7 @@ def deploy(
         news = widths[knowledge.kinds[tally.choices[known:]]].sum()
         all_news, last_news = all_news + news, tally.episodes if news else last_news
         stale = news / batch <= max(_WORTH * effort.tolerable, _STALE * all_news / tally.episodes)
-        if stale and doubts @ q.unseen[kinds] <= enough:
+        if stale and (tally.episodes >= effort.worthwhile or not news) and doubts @ q.unseen[kinds] <= enough:
             return True
         if tally.episodes - last_news >= max(effort.patience, last_news):
             return True

@@ -116,7 +116,13 @@ class Run:
 
     def _deploy(self, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
         number, tally, finished = len(self.iterations), Tally(), False
-        effort = Effort(tolerable, self._patience, self.max_episodes - self.episodes, self._steps_left)
+        effort = Effort(
+            tolerable,
+            self.episodes // 30,
+            self._patience,
+            self.max_episodes - self.episodes,
+            self._steps_left,
+        )
         seed = np.random.SeedSequence([self.seed, number])
         try:
             finished = deploy(

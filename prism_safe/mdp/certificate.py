@@ -30,6 +30,7 @@ SCALE = 2**62
 READABLE_CHOICES = 100
 _READABLE_WORK = 3000
 _SWEEPS = 200
+_THINNEST = 4e-15  # a last margin to try where the usual one overshoots the bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,12 @@ class Refusal:
     certain: bool
 
 
-def certify(product: Product, allowed: Bools, risks: Floats, deadline: Deadline) -> Certificate | Refusal:
+def certify(
+    product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int = WORK
+) -> Certificate | Refusal:
     """Prove that every scheduler within the allowed choices is safe. `risks` estimates their worst risks.
 
-    `allowed` holds choices at the nodes that it reaches, and only there.
+    `allowed` holds choices at the nodes that it reaches, and only there. `work` limits the rationals.
     """
     g = product.graph
     mask = allowed & g.risky[g.sources]
@@ -66,7 +69,7 @@ def certify(product: Product, allowed: Bools, risks: Floats, deadline: Deadline)
         answer = _in_rationals(product, allowed, risks, deadline, _READABLE_WORK)
         if answer != Refusal(certain=False):
             return answer
-    return _in_integers(product, mask, risks) or _in_rationals(product, allowed, risks, deadline, WORK)
+    return _in_integers(product, mask, risks) or _in_rationals(product, allowed, risks, deadline, work)
 
 
 def _in_rationals(
@@ -84,13 +87,15 @@ def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | 
     g, bound = ordered_for(product.graph, mask), product.problem.safety.bound
     below = np.array([math.floor(p * SCALE) for p in product.mdp.fractions], np.int64)
     above = np.array([math.ceil(p * SCALE) for p in product.mdp.fractions], np.int64)
-    for margin in MARGINS:
+    margins = list(MARGINS)
+    while margins:
+        margin = margins.pop(0)
         estimate = np.where(g.risky, np.minimum(padded(np.clip(risks, 0, 1), margin), 1), g.violated)
         values = np.ceil(estimate * SCALE).astype(np.int64)
         inductive = _make_inductive(g, mask, product.mdp.codes, below, above, values, margin)
         if not bound.admits(Fraction(int(values[g.initial]), SCALE)):
-            return None
-        if inductive:
+            margins = [_THINNEST] if margin == MARGINS[0] else []
+        elif inductive:
             return Certificate(values, SCALE)
     return None
 

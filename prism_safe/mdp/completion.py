@@ -18,6 +18,7 @@ from prism_safe.mdp.arrival import attractor, starts_well, viable
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
 from prism_safe.mdp.enclosure import lower_risks
 from prism_safe.mdp.evaluation import Solution
+from prism_safe.mdp.exact import WORK
 from prism_safe.mdp.graph import (
     Graph,
     aimless,
@@ -34,7 +35,7 @@ from prism_safe.mdp.raising import raise_traps, screen, sweep
 from prism_safe.mdp.rules import Rules
 
 _LEVEL = 1e-12  # risks this close count as equal
-_DOUBT = 2e-11  # this close to the bound, floating point does not decide
+_ABOVE, _BELOW = 3e-13, 2e-11  # this close to the bound, floating point does not decide
 _SWEEPS = 8
 _ROUNDS = 400
 _SHORTCUTS = 60
@@ -56,8 +57,8 @@ class Game:
     def __init__(self, rules: Rules, hint: Ints | None = None) -> None:
         self.rules, self._hint = rules, hint
         self.work, self.most_work = 0.0, math.inf
-        self._limit = float(rules.bound.value) * (1 + _DOUBT)
-        self._clear = float(rules.bound.value) * (1 - _DOUBT)
+        self._limit = float(rules.bound.value) * (1 + _ABOVE)
+        self._clear = float(rules.bound.value) * (1 - _BELOW)
         self._graph = g = ordered_for(rules.graph, rules.usable)
         self._order = g.order[g.risky[g.order]]
 
@@ -132,7 +133,10 @@ class Game:
         if not prove and found.risks[g.initial] < self._clear:
             return found
         self.work += 20 * len(g.targets)
-        proof = certify(rules.product, found.allowed, found.risks, rules.deadline)
+        # A true tie has short rationals. While growing, a near one is not worth long rationals.
+        work = WORK if math.isinf(self.most_work) else min(WORK, 3 * len(g.targets) + 20_000)
+        proof = certify(rules.product, found.allowed, found.risks, rules.deadline, work)
+        self.work += 300 * work if isinstance(proof, Refusal) or proof.scale == 1 else 0
         if isinstance(proof, Certificate):
             return Completed(found.allowed, found.policy, found.risks, proof)
         # Other picks might have done better, unless there was nothing else to pick.

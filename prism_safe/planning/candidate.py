@@ -15,6 +15,8 @@ from prism_safe.mdp.graph import chosen, trimmed
 from prism_safe.mdp.permissive import PermissiveScheduler
 from prism_safe.mdp.rules import Rules
 
+_SMALL = 300  # choices; rationals are cheap below this
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -68,8 +70,9 @@ def _upper(rules: Rules, solution: Solution, costs: Floats) -> float:
     performance = rules.product.problem.performance
     kappa = None if performance is None else performance.bound
     tie = kappa is not None and not kappa.admits(upper) and solution.cost <= kappa.value * (1 + 1e-12)
+    loose = upper > solution.cost * (1 + (1e-10 if len(costs) < _SMALL else 1e-7))
     exact = None
-    if (tie or upper > solution.cost * (1 + 1e-10)) and math.isfinite(solution.cost):
+    if (tie or loose) and math.isfinite(solution.cost):
         exact = exact_cost(rules.product, solution.policy, costs, rules.deadline)
     if exact is not None:
         upper = min(upper, float(exact) * (1 + 1e-14))  # costs were rounded to 15 digits
