@@ -20,6 +20,7 @@ from prism_safe.learning.journal import Iteration, Journal
 from prism_safe.learning.knowledge import Knowledge, cost_bounds, model_costs
 from prism_safe.learning.optimistic import learn_optimistically
 from prism_safe.learning.run import Run
+from prism_safe.limits import orderly_interrupts
 from prism_safe.mdp.problem import Problem
 from prism_safe.mdp.restrictions import Restriction
 from prism_safe.mdp.rules import Rules
@@ -203,8 +204,9 @@ def conflict_sets(
         return Choice(product.valuation(product.mdp.sources[c]), model.action(index), index)
 
     try:
-        for conflict in itertools.islice(minimal_conflict_sets(rules), limit + 1):
-            sets.append(tuple(map(described, conflict)))
+        with orderly_interrupts():
+            for conflict in itertools.islice(minimal_conflict_sets(rules), limit + 1):
+                sets.append(tuple(map(described, conflict)))
     except LimitReached:
         return ConflictSets(sets, complete=False)
     return ConflictSets(sets[:limit], complete=len(sets) <= limit)
@@ -223,7 +225,8 @@ def _refuse_mixed_memoryless(rules: Rules, restrictions: Sequence[Restriction]) 
 def _ending(work: Callable[[], object]) -> str | None:
     """Do the work. Returns what ended it early, if anything did."""
     try:
-        work()
+        with orderly_interrupts():
+            work()
     except LimitReached as limit:
         return str(limit)
     except KeyboardInterrupt:

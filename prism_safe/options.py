@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Iterable, Sequence
 
 from prism_safe.errors import Error
-from prism_safe.limits import Deadline
+from prism_safe.limits import Deadline, orderly_interrupts
 from prism_safe.mdp.problem import Performance, Problem
 from prism_safe.mdp.product import build_product
 from prism_safe.mdp.restrictions import Restriction, make_rules, read_restrictions
@@ -21,9 +21,10 @@ def rules_for(
 ) -> tuple[Rules, list[Restriction]]:
     deadline = deadline_for(timeout)
     restrictions = read_restrictions(checked(problem).model, _texts(require), _texts(forbid))
-    return make_rules(
-        build_product(problem), restrictions, bool(memoryless), bool(randomized), deadline
-    ), restrictions
+    with orderly_interrupts():
+        product = build_product(problem)
+        product.graph  # noqa: B018 (made here, where Ctrl-C cannot land inside a kernel)
+    return make_rules(product, restrictions, bool(memoryless), bool(randomized), deadline), restrictions
 
 
 def checked(problem: Problem) -> Problem:

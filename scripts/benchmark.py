@@ -162,8 +162,7 @@ def deterministic() -> None:
 
 def paper() -> None:
     versus("`learn`", "`--method paper`")
-    for instance in PAPER:
-        us = ours("learn", instance)
+    for instance, us in [(instance, ours("learn", instance)) for instance in PAPER]:
         limit = 100 * us.seconds
         peer = ours("learn", instance, "--method", "paper", "--timeout", str(limit), limit=limit + 60)
         compare(instance, us, peer, instance.deterministic)

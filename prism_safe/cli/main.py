@@ -121,6 +121,13 @@ def _run(arguments: list[str]) -> int:
         )
     except (KeyboardInterrupt, click.Abort):
         return _fail("interrupted", INTERRUPTED)
+    except SystemError as error:  # what numba makes of a Ctrl-C that comes as a kernel returns
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        if not isinstance(cause, KeyboardInterrupt):
+            raise
+        return _fail("interrupted", INTERRUPTED)
 
 
 def _fail(message: str, code: int) -> int:

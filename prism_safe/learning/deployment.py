@@ -70,7 +70,7 @@ def make_learner(
 ) -> Learner:
     rules, product, g = plan.rules, plan.rules.product, plan.rules.graph
     steps = g.pays[g.sources].astype(np.float64)
-    step_cost = 1e-9 * (float(knowledge.high.max()) or 1.0)
+    step_cost = 1e-9 * float(knowledge.high.min(initial=1e9, where=knowledge.high > 0))
     costs = product.costs(knowledge.optimistic()) + step_cost * steps
     optimum = cheapest(g, allowed, costs, plan.solution.policy, rules.deadline)
     guide = optimum.policy

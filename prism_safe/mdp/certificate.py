@@ -21,7 +21,7 @@ from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.enclosure import MARGINS, padded
 from prism_safe.mdp.exact import WORK, exact_risks
-from prism_safe.mdp.graph import Graph, best_choices, next_values, ordered_for
+from prism_safe.mdp.graph import Graph, best_choices, next_values, ordered_for, reached
 from prism_safe.mdp.kernel import kernel
 from prism_safe.mdp.product import Product
 
@@ -61,9 +61,13 @@ def certify(
 ) -> Certificate | Refusal:
     """Prove that every scheduler within the allowed choices is safe. `risks` estimates their worst risks.
 
-    `allowed` holds choices at the nodes that it reaches, and only there. `work` limits the rationals.
+    `allowed` has to hold choices in the nodes that it reaches, and only there. `work` limits the rationals.
     """
     g = product.graph
+    decided = np.diff(g.groups) == 0
+    decided[g.sources[allowed]] = True
+    if not decided[reached(g, allowed)].all():  # nothing would bound the risk from there on
+        return Refusal(certain=True)
     mask = allowed & g.risky[g.sources]
     if np.count_nonzero(mask) <= READABLE_CHOICES:
         answer = _in_rationals(product, allowed, risks, deadline, _READABLE_WORK)

@@ -47,18 +47,22 @@ def exact_risks(
 
 
 def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline) -> Fraction | None:
-    """The expected cost of a policy that arrives, with costs read as decimals of 15 digits."""
+    """The expected cost of a policy that arrives, with costs read by `_as_written`."""
     g = product.graph
     nodes = reached(g, chosen(g, policy))
     fixed = dict.fromkeys(np.flatnonzero(nodes & ~g.pays).tolist(), _ZERO)
     try:
         solver = _Solver(product, deadline, WORK)
-        values = solver.evaluate(
-            np.where(nodes & g.pays, policy, -1), fixed, lambda c: Fraction(f"{costs[c]:.15g}")
-        )
+        values = solver.evaluate(np.where(nodes & g.pays, policy, -1), fixed, lambda c: _as_written(costs[c]))
     except _TooMuchWork:
         return None
     return values[g.initial]
+
+
+def _as_written(cost: float) -> Fraction:
+    """The simple fraction, such as 1/10 or 2/3, that has this double; else the double itself."""
+    simple = Fraction(cost).limit_denominator(10**6)
+    return simple if float(simple) == cost else Fraction(cost)
 
 
 class _Solver:

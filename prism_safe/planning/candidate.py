@@ -75,7 +75,7 @@ def _upper(rules: Rules, solution: Solution, costs: Floats) -> float:
     if (tie or loose) and math.isfinite(solution.cost):
         exact = exact_cost(rules.product, solution.policy, costs, rules.deadline)
     if exact is not None:
-        upper = min(upper, float(exact) * (1 + 1e-14))  # costs were rounded to 15 digits
+        upper = min(upper, float(exact) * (1 + 1e-15))  # each cost was read to within half a double
     if kappa is None or kappa.admits(upper):
         return upper
     if exact is not None and kappa.admits(exact):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,13 +32,12 @@ def default_nodes(rules: Rules) -> int:
     return max(40, int(_WORK / (len(rules.graph.targets) + _NODE_OVERHEAD)))
 
 
-@dataclass(frozen=True, order=True)
-class _Node:
+class _Node(NamedTuple):
     bound: float
-    number: int
-    removed: Ints = field(compare=False)  # the choices that branching has taken away
-    price: float = field(compare=False)
-    hint: Ints | None = field(compare=False)
+    number: int  # unique, so the heap compares no further
+    removed: Ints  # the choices that branching has taken away
+    price: float
+    hint: Ints | None
 
 
 class Search:
@@ -142,7 +141,7 @@ class Search:
         with storm_bound(rules, optimiser, relaxed, gap) as answer:
             pivot = self._round(optimiser, relaxed, gap)
             bound = answer()
-        self._open[0] = replace(self._open[0], bound=bound)
+        self._open[0] = self._open[0]._replace(bound=bound)
         if relaxed.safe and rules.required.any():
             self._incumbent.leave_room(optimiser, relaxed.safe, relaxed.price)
         if bound < min(target.cutoff(self.upper), relaxed.value * (1 - gap / 10)):

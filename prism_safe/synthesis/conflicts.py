@@ -19,7 +19,7 @@ from prism_safe.mdp.graph import chosen, next_values, reached
 from prism_safe.mdp.iteration import safest
 from prism_safe.mdp.rules import Rules
 from prism_safe.planning.relaxation import looks_safe, safer_policy
-from prism_safe.synthesis.smt import check
+from prism_safe.synthesis.smt import check, new_context
 
 _SAFE_IN_A_ROW = 2000
 
@@ -39,7 +39,7 @@ class _Enumeration:
         self._riskiest_first = choices[np.argsort(-rises[choices], kind="stable")].tolist()
         self._sources = g.sources.tolist()
         self._known: dict[int, list[frozenset[int]]] = defaultdict(list)  # by each of their choices
-        self._map = z3.Solver(ctx=z3.Context())
+        self._map = z3.Solver(ctx=new_context())
         self._map.from_string("".join(f"(declare-const x{c} Bool)" for c in choices.tolist()))
         for node in np.unique(g.sources[choices]).tolist():
             names = " ".join(f"x{c}" for c in rules.product.mdp.choices_of(node))

@@ -11,6 +11,7 @@ from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools
 from prism_safe.synthesis.answer import Answer
 from prism_safe.synthesis.structure import Clause, Structure
+from prism_safe.synthesis.watch import watched
 
 _NEGLIGIBLE = 1e-6  # leaving such a probability out relaxes the program, and spares HiGHS a tiny coefficient
 _SLACK = 1e-5  # above HiGHS's own tolerances, so that it cuts off no shield that meets the bound exactly
@@ -42,7 +43,7 @@ class Milp:
         for node in np.flatnonzero(structure.nodes).tolist():
             self._add_node(node)
         self.add([*structure.rule_clauses(), *structure.entry_clauses()])
-        self._highs.HandleKeyboardInterrupt = True
+        self._highs.HandleUserInterrupt = True
 
     def add(self, clauses: Iterable[Clause]) -> None:
         for clause in clauses:
@@ -55,14 +56,11 @@ class Milp:
         columns = np.arange(len(choices), dtype=np.int32)
         highs.changeColsBounds(len(columns), columns, (assumed & choices) * 1.0, choices * 1.0)
         highs.setOptionValue("time_limit", deadline.remaining)
-        highs.solve()
-        status = highs.getModelStatus()
-        if status == highspy.HighsModelStatus.kInterrupt:
-            raise KeyboardInterrupt
+        watched(highs.startSolve().join, highs.cancelSolve, deadline)
         if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return Answer(None, final=False)
         allowed = np.array(highs.getSolution().col_value[: len(choices)]) > 0.5
-        return Answer(allowed, final=status == highspy.HighsModelStatus.kOptimal)
+        return Answer(allowed, final=highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 
     def _add_node(self, node: int) -> None:
         structure, risks = self.structure, self._booleans

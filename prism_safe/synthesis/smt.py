@@ -17,29 +17,28 @@ from prism_safe.mdp.permissive import PermissiveScheduler
 from prism_safe.synthesis.answer import Answer
 from prism_safe.synthesis.encoding import Encoding
 from prism_safe.synthesis.structure import Clause, Structure
+from prism_safe.synthesis.watch import watched
 
 _FOR_EVER = 2**32 - 1  # z3's milliseconds for no time limit
 _INCREMENTAL_CHOICES = 6000  # above this, the simplex tableau grows faster than the shield
 
 
-def check(
-    solver: Any, assumptions: list[Any], deadline: Deadline, *, work_limited: bool = False
-) -> bool | None:
+def new_context() -> Any:
+    context = z3.Context()
+    z3.Z3_enable_concurrent_dec_ref(context.ref())  # Python may free terms while a check runs in its thread
+    return context
+
+
+def check(solver: Any, assumptions: list[Any], deadline: Deadline) -> bool | None:
     """Satisfiable or not; None if z3 reached a limit first."""
-    solver.set("timeout", int(min(deadline.remaining * 1000 + 1, _FOR_EVER)))
+    solver.set("timeout", int(min(deadline.remaining * 1000 + 1, _FOR_EVER)), "ctrl_c", False)
     try:
-        result = solver.check(*assumptions)
+        result = watched(lambda: solver.check(*assumptions), solver.ctx.interrupt, deadline)
     except z3.Z3Exception as error:  # some limits end a search this way
         if "memory" in str(error):
             raise MemoryError from None
         return None
-    if result != z3.unknown:
-        return bool(result == z3.sat)
-    # z3 takes over Ctrl-C while it runs, and may report it in the same word as a limit.
-    reason = solver.reason_unknown()
-    if "keyboard" in reason or ("canceled" in reason and deadline.remaining > 0.05 and not work_limited):
-        raise KeyboardInterrupt
-    return None
+    return None if result == z3.unknown else bool(result == z3.sat)
 
 
 class Guided:
@@ -88,7 +87,7 @@ class Guided:
 
 def _linear_solver() -> Any:
     """z3's default simplex pivots for seconds when all values change at once; this one does not."""
-    solver = z3.Solver(ctx=z3.Context())
+    solver = z3.Solver(ctx=new_context())
     solver.set("smt.arith.solver", 2, "smt.arith.propagation_mode", 0, "smt.relevancy", 0)
     return solver
 
@@ -97,9 +96,9 @@ class Unguided:
     """The whole encoding in one incremental solver, which gets no help from floating point."""
 
     def __init__(self, structure: Structure, *, optimise: bool = False, work: int | None = None) -> None:
-        self.structure, self._encoding, self._context = structure, Encoding(structure), z3.Context()
+        self.structure, self._encoding, self._context = structure, Encoding(structure), new_context()
         self._solver = (z3.Optimize if optimise else z3.Solver)(ctx=self._context)
-        self._optimise, self._work_limited = optimise, work is not None
+        self._optimise = optimise
         text = self._encoding.start() + self._encoding.cover(structure.nodes)
         self._variables = {
             c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()
@@ -121,7 +120,7 @@ class Unguided:
 
     def solve(self, assumed: Bools, deadline: Deadline) -> Answer:
         assumptions = [self._variables[c] for c in np.flatnonzero(assumed & self.structure.choices).tolist()]
-        satisfiable = check(self._solver, assumptions, deadline, work_limited=self._work_limited)
+        satisfiable = check(self._solver, assumptions, deadline)
         if satisfiable is False or (satisfiable is None and not self._optimise):
             return Answer(None, final=satisfiable is False)
         try:

@@ -64,11 +64,12 @@ class Synthesiser:
         if solver is not None:
             shield, proven = most_permissive(solver, game, seed, shield, deadline)
             found = replace(
-                self._grown(game, shield, None, self._work)[1], engine=self._engine, most_permissive=proven
+                self._grown(game, shield, None, self._work)[1],
+                engine=self._engine,
+                most_permissive=None if seed.any() else proven,
             )
             if not proven:
                 log.warning("%s reached its limit: this shield is the most permissive so far", self._engine)
-        self.found = found
         return self.confirmed(rules, found)
 
     def first(self, rules: Rules, seed: Bools, hint: Ints | None = None) -> Completed | None:
@@ -79,6 +80,7 @@ class Synthesiser:
             deadline = Deadline(min(self._seconds, rules.deadline.remaining))
             start = any_shield(Unguided(Structure(rules)), game, seed, deadline)
         if start == Refusal(certain=False):
+            rules.deadline.check()
             raise LimitReached("within the limits, no shield was found and none was ruled out")
         return start if isinstance(start, Completed) else None
 
@@ -96,6 +98,7 @@ class Synthesiser:
 
     def confirmed(self, rules: Rules, found: Synthesised) -> Synthesised:
         """Under `auto`, have z3 find the shield as a model of the encoding, unless it is too large."""
+        self.found = found
         if self._engine != "auto" or found.facts.enabled_choices > GUIDED_CHOICES:
             return found
         if self._guided is None or self._guided.rules is not rules:

@@ -1,0 +1,48 @@
+import math
+
+import pytest
+
+import prism_safe
+from prism_safe.learning.knowledge import model_costs
+from prism_safe.mdp.iteration import Optimiser
+from prism_safe.options import rules_for
+from prism_safe.planning import search
+from prism_safe.planning.bounds import own_bound, storm_bound
+from prism_safe.planning.relaxation import relax
+from prism_safe.storm import worker
+from tests.surface import JANITOR, trap
+
+
+@pytest.mark.parametrize(
+    ("name", "bound", "optimum"),
+    [("conflict", 0.3, 2.2), ("free_idling", 0.1, 7.4), ("hazard_after_goal", 0.1, 4.2)],
+)
+def test_storms_bound_and_ours_are_each_the_randomised_optimum(name, bound, optimum):
+    problem = trap(name, bound)
+    rules, _ = rules_for(problem, False, False, (), (), None)
+    optimiser = Optimiser(rules.graph, rules.usable, rules.product.costs(model_costs(problem)))
+    relaxed = relax(rules, optimiser, 0.0, None, math.inf, 1e-12)
+    with storm_bound(rules, optimiser, relaxed, 1e-6) as answer:
+        assert optimum * (1 - 1e-6) <= answer() <= optimum
+    assert optimum * (1 - 1e-9) <= own_bound(rules, optimiser, relaxed) <= optimum
+
+
+def test_the_bound_over_all_schedulers_is_storms(monkeypatch):
+    monkeypatch.setattr(search, "own_bound", lambda *arguments: 0.0)
+    assert prism_safe.solve(prism_safe.load(JANITOR), randomized=True).lower == pytest.approx(
+        76.447651, rel=1e-4
+    )
+
+
+def test_a_crash_of_storm_leaves_our_bound(monkeypatch):
+    problem, started = trap("conflict", 0.3), worker.started
+    monkeypatch.setattr(worker, "started", lambda *_, deadline: started("os:_exit", 1, deadline=deadline))
+    result = prism_safe.solve(problem, randomized=True)
+    assert result.status == "optimal"
+    assert result.lower <= 2.2 <= result.upper
+
+
+def test_a_limit_on_nodes_keeps_the_gap_open():
+    result = prism_safe.solve(prism_safe.load(JANITOR), max_iterations=1)
+    assert result.status == "stopped"
+    assert result.lower <= 76.447652 and result.upper >= 76.619344

@@ -1,0 +1,81 @@
+"""One suite for every engine."""
+
+from fractions import Fraction
+
+import pytest
+
+import prism_safe
+from prism_safe.mdp.certificate import Certificate
+from prism_safe.mdp.permissive import PermissiveScheduler
+from prism_safe.options import rules_for
+from prism_safe.synthesis import smt, synthesiser
+from prism_safe.synthesis.structure import Structure
+from tests.surface import JANITOR, ROOT, trap
+
+every_engine = pytest.mark.parametrize("engine", synthesiser.ENGINES)
+
+
+@every_engine
+def test_conflict_loses_exactly_one_choice(engine):
+    shield = prism_safe.shield(trap("conflict", 0.3), synthesis=engine)
+    assert (shield.allowed_choices, shield.enabled_choices, shield.locally_maximal) == (3, 4, True)
+    assert shield.risk == 0.24
+    assert shield.synthesis == {"auto": "z3"}.get(engine, engine)
+
+
+@every_engine
+def test_patrolling_is_forbidden(engine):
+    assert prism_safe.shield(trap("loitering", 0.01), synthesis=engine).allowed({"s": 0}) == ["leave"]
+
+
+@every_engine
+@pytest.mark.parametrize(("relation", "allowed"), [("<=", 4), ("<", 3)])
+def test_a_tie_is_decided_exactly(engine, relation, allowed):
+    shield = prism_safe.shield(trap("conflict", f'P{relation}0.36 [ F "bad" ]'), synthesis=engine)
+    assert (shield.allowed_choices, shield.locally_maximal) == (allowed, True)
+
+
+@every_engine
+def test_a_way_to_the_goal_is_left(engine):
+    assert prism_safe.shield(trap("free_idling", 0.1), synthesis=engine).allowed({"s": 1}) == ["wait", "walk"]
+    with pytest.raises(prism_safe.Infeasible, match="--forbid walk"):
+        prism_safe.shield(trap("free_idling", 0.1), synthesis=engine, forbid="walk")
+
+
+@every_engine
+def test_a_randomised_shield_mixes_in_the_forbidden_choice(engine):
+    shield = prism_safe.shield(trap("conflict", 0.3), synthesis=engine, require="a", randomized=True)
+    assert shield.mixes({"s": 1}) == [{"c": 0.5, "d": 0.5}]  # 0.6 * (0.3 + 0.2) is the bound
+    assert shield.risk == 0.3
+
+
+@pytest.mark.parametrize("engine", ["maxsmt", "milp"])
+def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
+    monkeypatch.setattr("prism_safe.api.SEARCH_SECONDS", 0.3)
+    shield = prism_safe.shield(prism_safe.load(ROOT / "models" / "follow_line.prism"), synthesis=engine)
+    assert shield.most_permissive is False
+    assert shield.risk <= 0.01
+    assert "most permissive so far" in caplog.text
+
+
+def test_a_work_limit_is_owned_up_to(monkeypatch):
+    monkeypatch.setattr("prism_safe.api._SHIELD_WORK", 1000)
+    shield = prism_safe.shield(prism_safe.load(JANITOR), synthesis="numeric")
+    assert not shield.locally_maximal
+
+
+def test_auto_leaves_large_shields_to_the_integer_check(monkeypatch):
+    monkeypatch.setattr(synthesiser, "GUIDED_CHOICES", 3)
+    assert prism_safe.shield(trap("conflict", 0.3)).synthesis == "numeric"
+
+
+@pytest.mark.parametrize("incremental_choices", [0, 100])
+def test_z3_takes_no_certificate_on_trust(incremental_choices, monkeypatch):
+    monkeypatch.setattr(smt, "_INCREMENTAL_CHOICES", incremental_choices)
+    rules, _ = rules_for(trap("conflict", 0.3), False, False, "a", (), None)
+    good = synthesiser.Synthesiser("numeric", 1e6).synthesise(rules, rules.required).scheduler
+    guided = smt.Guided(Structure(rules))
+    assert guided.confirm(good)
+    forged = Certificate({**good.certificate.values, 0: Fraction(1, 5)}, 1)
+    with pytest.raises(prism_safe.Error, match="z3 refutes"):
+        guided.confirm(PermissiveScheduler(good.product, good.allowed, forged))

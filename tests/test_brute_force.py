@@ -1,0 +1,32 @@
+"""Every engine and class of schedulers against brute force, on small random MDPs with cycles and zero costs."""
+
+import functools
+
+import pytest
+
+from prism_safe.mdp import certificate
+from tests.oracle import TooLarge, random_case
+from tests.trials import TRIALS
+
+case = functools.cache(random_case)
+
+
+def outcomes(name, seeds, tiny):
+    for seed in seeds:
+        try:
+            yield TRIALS[name](case(seed, tiny), seed)
+        except TooLarge:
+            continue
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_answers_are_right_and_full(name):
+    full = list(outcomes(name, range(0, 40, 2), tiny=False))
+    assert len(full) >= 10
+    assert all(full)
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_answers_are_right_with_tiny_probabilities_and_integer_certificates(name, monkeypatch):
+    monkeypatch.setattr(certificate, "READABLE_CHOICES", -1)
+    assert sum(outcomes(name, range(1, 17, 2), tiny=True)) >= 4

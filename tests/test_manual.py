@@ -1,0 +1,41 @@
+"""The README and the tutorial do what they say."""
+
+import re
+import shlex
+
+from tests.surface import ROOT, cli
+from tests.test_reference_docs import blocks
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for extension in ("prism", "props"):
+        (tmp_path / f"courier.{extension}").write_text(blocks("tutorial", extension)[0])
+    outputs = [cli(*shlex.split(line)[1:]) for line in "".join(blocks("tutorial", "sh")).splitlines()]
+    assert [ended.code for ended in outputs] == [0, 0, 0, 0]
+    assert "0.2213" in outputs[0].out
+    exec(blocks("tutorial", "python")[0], {})  # it asserts its own results
+
+
+def test_the_readme_shows_the_real_verdict():
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1].splitlines()
+    printed = cli("janitor.prism").out.splitlines()
+    assert shown[:5] == printed[:5]
+    # The rows depend on the last bits of the platform's arithmetic, but the verdict's form and optimum do not.
+    verdicts = [next(line for line in lines if line.startswith("Optimal")) for lines in (shown, printed)]
+    assert {re.sub(r"(?<=76\.)\d+|[\d.]+%", "", line) for line in verdicts} == {
+        re.sub(r"(?<=76\.)\d+|[\d.]+%", "", verdicts[0])
+    }
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target, anchor in re.findall(r"\]\(([\w/.]*)#?([\w-]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page.name, target)
+            text = linked.read_text() if anchor else ""
+            headings = [
+                re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-")
+                for h in re.findall(r"^#+ (.*)", text, re.M)
+            ]
+            assert not anchor or anchor in headings, (page.name, target, anchor)
