@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from prism_safe import options
+from prism_safe.endings import INTERRUPTED, ending_of, result_of, unless_interrupted
 from prism_safe.errors import Error, Infeasible, LimitReached
 from prism_safe.learning import paper
 from prism_safe.learning.environments import Environment, External, Simulator
@@ -25,11 +25,9 @@ from prism_safe.mdp.problem import Problem
 from prism_safe.mdp.restrictions import Restriction
 from prism_safe.mdp.rules import Rules
 from prism_safe.options import Names
-from prism_safe.planning.candidate import Candidate
 from prism_safe.planning.search import Search, default_nodes
-from prism_safe.planning.target import Target
-from prism_safe.results import Choice, ConflictSets, Interrupted, Result, Status
-from prism_safe.schedulers import Scheduler, Shield
+from prism_safe.results import Choice, ConflictSets, Interrupted, Result
+from prism_safe.schedulers import Shield
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.distributions import with_distributions
 from prism_safe.synthesis.infeasibility import explain
@@ -37,7 +35,6 @@ from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesise
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
 _CONFLICT_SECONDS = 60.0
-_INTERRUPTED = "interrupted"
 
 
 def learn(
@@ -78,19 +75,10 @@ def learn(
             )
         timeout = paper.DEFAULT_SECONDS if timeout is None else timeout
     rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
-    paid = np.zeros(problem.model.mdp.choices, np.bool_)
-    paid[rules.product.choice[rules.graph.pays[rules.graph.sources]]] = True
+    paid = rules.product.paid()
     bounds = cost_bounds(problem, cost_lower, cost_upper, paid)
     knowledge = Knowledge(problem.model, bounds, options.variable_names(cost_depends_on), paid)
-    world: Environment
-    if environment is not None:
-        from prism_safe.gym.system import as_system
-
-        world = External(as_system(problem, environment, state_of, actions), knowledge)
-    elif state_of is not None or actions is not None:
-        raise Error("state_of and actions describe an environment; give one as environment=...")
-    else:
-        world = Simulator(model_costs(problem), knowledge, paid)
+    world = _environment(problem, knowledge, environment, state_of, actions)
     journal = Journal()
     if checkpoint is not None:
         from prism_safe.formats.checkpoint import open_journal
@@ -107,17 +95,17 @@ def learn(
         options.whole_number("max_episodes", max_episodes, 0),
         progress or (lambda iteration: None),
     )
-    ending = _ending(
+    ending = ending_of(
         lambda: paper.learn_as_printed(run) if method == "paper" else learn_optimistically(run, synthesis)
     )
     run.report()
     result = replace(
-        _result(rules, restrictions, target, run.lower, run.best, ending),
+        result_of(rules, restrictions, target, run.lower, run.best, ending),
         shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
         true_cost=world.true_cost(run.best.rules.product, run.best.solution.policy) if run.best else None,
     )
-    return _unless_interrupted(result, ending)
+    return unless_interrupted(result, ending)
 
 
 def solve(
@@ -143,9 +131,9 @@ def solve(
         else options.whole_number("max_iterations", max_iterations, 0)
     )
     search = Search(rules, model_costs(problem))
-    ending = _ending(lambda: search.run(target, nodes))
-    return _unless_interrupted(
-        _result(rules, restrictions, target, search.lower, search.best, ending or search.obstacle), ending
+    ending = ending_of(lambda: search.run(target, nodes))
+    return unless_interrupted(
+        result_of(rules, restrictions, target, search.lower, search.best, ending or search.obstacle), ending
     )
 
 
@@ -176,10 +164,10 @@ def shield(
         elif randomized:
             synthesiser.confirmed(*with_distributions(rules, found))
 
-    ending = _ending(synthesise)
+    ending = ending_of(synthesise)
     if synthesiser.found is None:
-        raise KeyboardInterrupt if ending == _INTERRUPTED else LimitReached(ending)
-    if ending == _INTERRUPTED:
+        raise KeyboardInterrupt if ending == INTERRUPTED else LimitReached(ending)
+    if ending == INTERRUPTED:
         raise Interrupted(Shield(synthesiser.found))
     if ending:
         logging.getLogger("prism_safe").warning("this is the largest shield so far: %s", ending)
@@ -212,61 +200,27 @@ def conflict_sets(
     return ConflictSets(sets[:limit], complete=len(sets) <= limit)
 
 
+def _environment(
+    problem: Problem,
+    knowledge: Knowledge,
+    given: Any,
+    state_of: Callable[[Any], Any] | None,
+    actions: Sequence[str] | None,
+) -> Environment:
+    if given is not None:
+        from prism_safe.gym.system import as_system
+
+        return External(as_system(problem, given, state_of, actions), knowledge)
+    if state_of is not None or actions is not None:
+        raise Error("state_of and actions describe an environment; give one as environment=...")
+    return Simulator(model_costs(problem), knowledge)
+
+
 def _refuse_mixed_memoryless(rules: Rules, restrictions: Sequence[Restriction]) -> None:
-    """No deterministic memoryless shield exists. Only if none with memory does either are mixes ruled out too."""
+    """No deterministic memoryless shield exists. That rules out mixes only if none with memory exists either."""
     relaxed = replace(rules, memoryless=False)
     if Synthesiser("numeric", 0).first(relaxed, np.zeros_like(rules.required)) is None:
         raise Infeasible(explain(relaxed, restrictions))
     raise LimitReached(
         "no deterministic memoryless shield exists, and the search for a randomised one is not convex"
     )
-
-
-def _ending(work: Callable[[], object]) -> str | None:
-    """Do the work. Returns what ended it early, if anything did."""
-    try:
-        with orderly_interrupts():
-            work()
-    except LimitReached as limit:
-        return str(limit)
-    except KeyboardInterrupt:
-        return _INTERRUPTED
-    return None
-
-
-def _unless_interrupted(result: Result, ending: str | None) -> Result:
-    if ending == _INTERRUPTED:
-        raise Interrupted(result)
-    return result
-
-
-def _result(
-    rules: Rules,
-    restrictions: Sequence[Restriction],
-    target: Target,
-    lower: float,
-    best: Candidate | None,
-    ending: str | None,
-) -> Result:
-    upper = math.inf if best is None else best.upper
-    status: Status = "stopped"
-    if math.isinf(lower):
-        status, ending = (
-            "infeasible",
-            explain(replace(rules, deadline=options.deadline_for(None)), restrictions),
-        )
-    elif target.met(upper):
-        status, ending = "satisfied", None
-    elif target.refuted(lower) and rules.product.problem.performance:
-        status = "infeasible"
-        ending = (
-            f"No safe scheduler meets {rules.product.problem.performance.text}: "
-            f"the least possible cost lies between {lower:.7g} and {upper:.7g}."
-        )
-    elif lower >= target.cutoff(upper) and target.bound is None:
-        status, ending = "optimal", None
-    elif lower >= target.cutoff(upper):
-        ending = "the cost bound is within rounding of the least possible cost; move it a little"
-    if best is None:
-        return Result(status, lower, upper, None, None, ending)
-    return Result(status, lower, upper, best.risk, Scheduler(best.scheduler), ending)

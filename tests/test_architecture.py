@@ -29,6 +29,7 @@ LAYERS = [
         "schedulers",
         "results",
         "options",
+        "endings",
         "gym",
         "api",
     ],

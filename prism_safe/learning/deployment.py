@@ -10,9 +10,10 @@ from prism_safe.learning.environments import Environment, Tally
 from prism_safe.learning.knowledge import Knowledge
 from prism_safe.learning.qlearning import Learner
 from prism_safe.mdp.arrays import Bools, Ints
-from prism_safe.mdp.evaluation import evaluate, visits
+from prism_safe.mdp.evaluation import evaluate
 from prism_safe.mdp.graph import chosen, next_values, reached
 from prism_safe.mdp.iteration import cheapest
+from prism_safe.mdp.visits import visits
 from prism_safe.planning.candidate import Candidate
 
 _LONGEST_EPISODE = 20_000_000

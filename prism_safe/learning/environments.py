@@ -11,7 +11,7 @@ from prism_safe.errors import Error
 from prism_safe.learning.knowledge import Knowledge
 from prism_safe.learning.qlearning import Learner, choose, simulate, successor, update
 from prism_safe.limits import Deadline
-from prism_safe.mdp.arrays import Bools, Floats, Ints
+from prism_safe.mdp.arrays import Floats, Ints
 from prism_safe.mdp.evaluation import evaluate
 from prism_safe.mdp.product import Product
 
@@ -44,9 +44,9 @@ class Simulator:
 
     repeatable = True
 
-    def __init__(self, true_costs: Floats, knowledge: Knowledge, paid: Bools) -> None:
+    def __init__(self, true_costs: Floats, knowledge: Knowledge) -> None:
         # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
-        knowledge.check(np.flatnonzero(paid), true_costs[paid])
+        knowledge.check(np.flatnonzero(knowledge.paid), true_costs[knowledge.paid])
         self._costs, self._knowledge = true_costs, knowledge
         self._mapped: tuple[Product, Floats, Ints] | None = None
 

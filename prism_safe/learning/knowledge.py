@@ -77,7 +77,7 @@ class Knowledge:
     def __init__(
         self, model: Model, bounds: CostBounds, depends_on: Sequence[str] | None, paid: Bools
     ) -> None:
-        self.model, self.bounds, self._paid = model, bounds, paid
+        self.model, self.bounds, self.paid = model, bounds, paid
         self.kinds = np.arange(len(paid), dtype=np.int32) if depends_on is None else _kinds(model, depends_on)
         count = int(self.kinds.max(initial=0)) + 1
         self.low, self.high = np.zeros(count), np.full(count, np.inf)

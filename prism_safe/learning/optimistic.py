@@ -38,12 +38,15 @@ def _shield_around(run: Run, plan: Candidate, price: float, synthesiser: Synthes
     last, seed = run.shield, plan.scheduler.allowed
     if last and last.scheduler.product is plan.rules.product and not (seed & ~last.scheduler.allowed).any():
         return last
-    found = synthesiser.synthesise(
-        plan.rules, seed, plan.solution.policy, promising_choices(run.knowledge, plan, price)
-    )
-    if found is None:
-        raise AssertionError("a certified plan fits no shield")
-    return found
+    wanted = promising_choices(run.knowledge, plan, price)
+    try:
+        found = synthesiser.synthesise(plan.rules, seed, plan.solution.policy, wanted)
+    except LimitReached:
+        if not run.rules.deadline.remaining or run.rules.required.any():
+            raise
+        found = None
+    # Where growth cannot even start, the plan alone is a shield.
+    return found or synthesiser.confirmed(plan.rules, Synthesised(plan.scheduler, False, "numeric"))
 
 
 def _wanted(run: Run) -> float:
@@ -54,8 +57,9 @@ def _wanted(run: Run) -> float:
 def _plan(run: Run, search: Search) -> bool:
     """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
     nodes = default_nodes(run.rules)
-    _advance(run, search, 1.0, nodes)
+    _advance(run, search, 1.0, nodes)  # as far as a first plan
     while search.best is not None and not run.decided and run.upper > 0:
+        # The gap is the doubt about the plan's costs, plus what the search has not proven yet.
         wanted, doubt = _wanted(run), 1 - search.upper / run.upper
         if doubt >= 0.75 * wanted:  # learning has to go on, whatever the search finds
             _advance(run, search, max(doubt / 4, wanted / 2), search.nodes + nodes // 200)

@@ -67,6 +67,12 @@ class Product:
         """Costs of the model's choices as costs of ours. They stop at the goal."""
         return np.where(self.pays[self.mdp.sources] & (self.choice >= 0), model_costs[self.choice], 0.0)
 
+    def paid(self) -> Bools:
+        """The model's choices that a run can take before the goal."""
+        paid = np.zeros(self.problem.model.mdp.choices, np.bool_)
+        paid[self.choice[self.pays[self.mdp.sources] & (self.choice >= 0)]] = True
+        return paid
+
     def lift(self, model_mask: Bools) -> Bools:
         """A set of the model's choices as a set of ours, without mixes and their parts."""
         return model_mask[self.choice] & (self.choice >= 0) & (self.mdp.sources < self.plain)

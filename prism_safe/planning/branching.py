@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from prism_safe.mdp.arrays import Bools, Ints
-from prism_safe.mdp.evaluation import Solution, visits
+from prism_safe.mdp.evaluation import Solution
 from prism_safe.mdp.graph import chosen, reached, trimmed
 from prism_safe.mdp.rules import Rules
+from prism_safe.mdp.visits import visits
 from prism_safe.planning.relaxation import Pivot
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from prism_safe.mdp.arrays import Floats, Ints
-from prism_safe.mdp.evaluation import Solution, evaluate, visits
+from prism_safe.mdp.evaluation import Solution, evaluate
 from prism_safe.mdp.graph import chosen, next_values, reached
 from prism_safe.mdp.iteration import Optimiser
 from prism_safe.mdp.kernel import kernel
 from prism_safe.mdp.product import ARRIVED, START
 from prism_safe.mdp.rules import Rules
+from prism_safe.mdp.visits import visits
 
 _EVALUATIONS = 12
 

@@ -26,7 +26,8 @@ _MOST_ITERATIONS = 500_000
 def least_reward(task: Task, kept: Bools, precision: float) -> float | None:
     """A lower bound on the task's formula with the kept choices only, within a relative precision.
 
-    The task has the label "goal" and the rewards "cost". None if Storm reaches no bound.
+    The task has the label "goal" and the rewards "cost". None if Storm gives no bound, as it does when it runs out
+    of iterations or has to remove cycles of zero cost.
     """
     environment = stormpy.environments.sound()
     environment.solver().min_max().precision = stormpy.Rational(f"1/{math.ceil(1 / precision)}")

@@ -10,8 +10,8 @@ import numpy as np
 from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.certificate import Refusal
 from prism_safe.mdp.completion import Completed, Game
-from prism_safe.mdp.evaluation import visits
 from prism_safe.mdp.graph import chosen, next_values, reached
+from prism_safe.mdp.visits import visits
 
 # Decides what floating point left open: a shield with the given choices, or why not.
 Referee = Callable[[Bools], Completed | Refusal]

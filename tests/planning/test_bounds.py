@@ -15,7 +15,7 @@ from tests.surface import JANITOR, trap
 
 @pytest.mark.parametrize(
     ("name", "bound", "optimum"),
-    [("conflict", 0.3, 2.2), ("free_idling", 0.1, 7.4), ("hazard_after_goal", 0.1, 4.2)],
+    [("conflict", 0.3, 2.2), ("second_crossing", 0.25, 8), ("hazard_after_goal", 0.1, 4.2)],
 )
 def test_storms_bound_and_ours_are_each_the_randomised_optimum(name, bound, optimum):
     problem = trap(name, bound)
