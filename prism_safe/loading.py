@@ -8,7 +8,6 @@ from prism_safe.language.constants import Constants
 from prism_safe.language.files import Input, property_sources, read_sources
 from prism_safe.language.objectives import PerformanceObjective, SafetyObjective, objectives
 from prism_safe.language.program import Program
-from prism_safe.language.source import Source
 from prism_safe.language.specification import read_specification
 from prism_safe.limits import Deadline
 from prism_safe.mdp.initial import initial_states
@@ -16,8 +15,6 @@ from prism_safe.mdp.problem import Performance, Problem, Safety, Threshold
 from prism_safe.mdp.space import StateSpace
 from prism_safe.storm import worker
 from prism_safe.storm.build import DEFAULT_MAX_STATES, build
-
-__all__ = ["DEFAULT_MAX_STATES", "Source", "load", "read_sources"]
 
 
 def load(

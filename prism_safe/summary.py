@@ -39,9 +39,14 @@ def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
     """A row for each deployment, under `COLUMNS`. A long table loses its middle."""
     table: list[tuple[str, ...]] = [
         (
-            *(str(number), f"{row.seconds:.2f}", f"{row.shield.reachable_states:,}"),
+            str(number),
+            f"{row.seconds:.2f}",
+            f"{row.shield.reachable_states:,}",
             f"{row.shield.allowed_choices:,}/{row.shield.enabled_choices:,}",
-            *(f"{row.episodes:,}", f"{row.violations:,}", f"{row.lower:.7g}", f"{row.upper:.7g}"),
+            f"{row.episodes:,}",
+            f"{row.violations:,}",
+            f"{row.lower:.7g}",
+            f"{row.upper:.7g}",
         )
         for number, row in enumerate(iterations, start=1)
     ]

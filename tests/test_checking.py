@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 from prism_safe.checking import check
-from prism_safe.loading import Source
+from prism_safe.language.source import Source
 from prism_safe.resources import MODELS
 from prism_safe.storm import measures
 from tests.language.texts import answers, refusal, walker

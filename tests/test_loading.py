@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from prism_safe.errors import Error
-from prism_safe.loading import Source, load, read_sources
+from prism_safe.language.files import read_sources
+from prism_safe.language.source import Source
+from prism_safe.loading import load
 from tests.language.texts import refusal
 
 MODEL = """// Größe: 5 €

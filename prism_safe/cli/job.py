@@ -39,7 +39,8 @@ class Job:
 
     def load(self, randomized: bool) -> Problem:
         """Check the outputs and build the model. The numerical libraries are imported while Storm works."""
-        from prism_safe.loading import load, read_sources
+        from prism_safe.language.files import read_sources
+        from prism_safe.loading import load
 
         model, props = read_sources(self.inputs.model, self.inputs.props, self.inputs.properties)
         self.outputs.check([source.name for source in (model, props) if source], randomized)

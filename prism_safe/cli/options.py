@@ -82,6 +82,8 @@ learning = together(
 seed = click.option(
     "--seed", type=_COUNT, metavar="N", help="The same seed gives the same result.  [default: 0]"
 )
+# For the commands in which nothing is random, since scripts pass a seed to all.
+ignored_seed = click.option("--seed", type=int, hidden=True, expose_value=False)
 compare_storm = click.option(
     "--compare-storm", is_flag=True, help="Also run Storm's multi(...), for 30 s or --timeout at most."
 )

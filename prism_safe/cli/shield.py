@@ -37,7 +37,14 @@ class _Found:
 @model_inputs
 @options.together(options.schedulers, options.synthesis, options.export_shield, options.report)
 @click.option("--conflicts", is_flag=True, help="List minimal sets of choices that are unsafe together.")
-@click.option("--max-conflicts", type=click.IntRange(min=0), default=100, metavar="N", help="[default: 100]")
+@click.option(
+    "--max-conflicts",
+    type=click.IntRange(min=0),
+    default=100,
+    metavar="N",
+    help="The most sets to list.",
+    show_default=True,
+)
 @click.option(
     "--risk-if-allowed",
     "asked",
@@ -45,9 +52,7 @@ class _Found:
     metavar="ACTION[:GUARD]",
     help=f"Show the risk that allowing each such forbidden choice would bring, for the first {_MOST_RISKS}.",
 )
-@click.option(
-    "--seed", type=int, hidden=True, expose_value=False
-)  # nothing is random, but scripts pass it to all
+@options.ignored_seed
 def command(
     inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str, ...], **chosen: Any
 ) -> int:

@@ -18,9 +18,7 @@ from prism_safe.cli.outputs import Outputs
 @options.together(
     options.schedulers, options.search, options.compare_storm, options.export_scheduler, options.report
 )
-@click.option(
-    "--seed", type=int, hidden=True, expose_value=False
-)  # nothing is random, but scripts pass it to all
+@options.ignored_seed
 def command(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
     """Compute the best safe scheduler from the costs in the model, with no learning."""
     outputs = Outputs.taken_from(chosen)

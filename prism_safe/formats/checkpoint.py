@@ -75,7 +75,9 @@ class _Saver:
         except OSError as error:
             _LOG.warning(
                 "%s: cannot save the checkpoint (%s); it keeps its %d deployments, and the run goes on",
-                *(self.path, error.strerror or error, len(self.saved)),
+                self.path,
+                error.strerror or error,
+                len(self.saved),
             )
         else:
             self.saved = list(entries)
@@ -132,7 +134,11 @@ def _entry(record: dict[str, Any], limit: int) -> Entry:
         raise ValueError("its choices are not the model's")
     row = record["iteration"]
     iteration = Iteration(
-        *(float(row["lower"]), float(row["upper"]), int(row["episodes"]), int(row["violations"])),
-        *(float(row["seconds"]), ShieldFacts(**row["shield"])),
+        float(row["lower"]),
+        float(row["upper"]),
+        int(row["episodes"]),
+        int(row["violations"]),
+        float(row["seconds"]),
+        ShieldFacts(**row["shield"]),
     )
     return Entry(iteration, int(record["steps"]), choices.tolist(), costs.tolist(), bool(record["finished"]))

@@ -40,9 +40,16 @@ def _model(model: Model) -> list[object]:
     names = sorted(model.action_names)
     actions = np.array([names.index(name) for name in model.action_names])[model.actions]
     return [
-        *(mdp.initial, mdp.groups, mdp.rows, mdp.targets[order], mdp.probabilities[order]),
+        mdp.initial,
+        mdp.groups,
+        mdp.rows,
+        mdp.targets[order],
+        mdp.probabilities[order],
         " ".join(f"{p.numerator:x}/{p.denominator:x}" for p in exact),
-        *(" ".join(names), actions, " ".join(model.variables), *model.variables.values()),
+        " ".join(names),
+        actions,
+        " ".join(model.variables),
+        *model.variables.values(),
     ]
 
 

@@ -40,9 +40,8 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
         except Error as error:
             raise Refuted(f"{entries.place}: {error}") from None
     table = reader.table()
-    for entry in np.flatnonzero(table.find(table.state, table.phase, table.step) != np.arange(len(table)))[
-        :1
-    ]:
+    repeated = table.find(table.state, table.phase, table.step) != np.arange(len(table))
+    for entry in np.flatnonzero(repeated)[:1]:
         raise Refuted(f"there are two entries for {table.describe(entry)}")
     return table
 

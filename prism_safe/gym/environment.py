@@ -95,10 +95,8 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
 
     def _enter(self, place: lookup.Place, state: int) -> tuple[Observation, dict[str, Any]]:
         phase, step, violates = phases.enter(self._problem, place.phase, place.step, state)
-        self._place, self._violated = (
-            lookup.Place(state, int(phase), int(step)),
-            self._violated or bool(violates),
-        )
+        self._place = lookup.Place(state, int(phase), int(step))
+        self._violated |= bool(violates)
         labels = {name for name, holds in self._labels.items() if holds[state]}
         info = {
             "labels": labels,

@@ -11,10 +11,8 @@ from prism_safe.report.markup import Markup, element
 Point = tuple[float, float]
 
 # Okabe and Ito's colours, which most kinds of colour blindness leave distinct.
-BLUE, ORANGE, GREEN, RED, PINK, SKY, YELLOW = COLOURS = (
-    *("#0072b2", "#e69f00", "#009e73", "#d55e00"),
-    *("#cc79a7", "#56b4e9", "#f0e442"),
-)
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442")
+BLUE, ORANGE, GREEN, RED = COLOURS[:4]
 GREY = "#888888"
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 480, 320, 70, 462, 12, 274
 

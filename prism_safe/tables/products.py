@@ -31,9 +31,15 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
     used, codes = np.unique(codes, return_inverse=True)
     fractions = (*mdp.fractions, Fraction(1))
     return Table(
-        *(product.problem, product.state[nodes], product.phase[nodes], product.step[nodes]),
+        product.problem,
+        product.state[nodes],
+        product.phase[nodes],
+        product.step[nodes],
         np.append(np.searchsorted(mdp.sources[taken], nodes), len(taken)),
-        *(parts, choice, codes, tuple(fractions[code] for code in used)),
+        parts,
+        choice,
+        codes,
+        tuple(fractions[code] for code in used),
         _bounds(scheduler.certificate, nodes) if permissive else None,
     )
 

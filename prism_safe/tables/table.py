@@ -102,8 +102,13 @@ class Table:
         bounds = self.bounds and (self.bounds[0][entries], self.bounds[1][entries])
         return Table(
             self.problem,
-            *(self.state[entries], self.phase[entries], self.step[entries]),
-            *(options, parts, self.choice[kept], self.codes[kept]),
+            self.state[entries],
+            self.phase[entries],
+            self.step[entries],
+            options,
+            parts,
+            self.choice[kept],
+            self.codes[kept],
             weights=self.weights,
             bounds=bounds,
         )
