@@ -16,6 +16,9 @@ from prism_safe.schedulers import Shield, table_of
 from prism_safe.tables import lookup
 from prism_safe.tables.table import Distribution, describe
 
+# The draws have to be independent of the environment's, and of those of any generator that it spawns.
+_STREAM = 2**32 - 1
+
 
 class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Follows an environment in the model, and lets only those actions through that the shield allows.
@@ -62,10 +65,8 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         """Start an episode, which has to begin in the model's initial state."""
         self._place = None
         observation, info = self.env.reset(seed=seed, options=options)
-        if (
-            seed is not None
-        ):  # a stream of its own, since its draws have to be independent of the environment's
-            self._random = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+        if seed is not None:
+            self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
         state, first = self._translation.state(observation), lookup.start(self._table.problem)
         if state != first.state:
             raise Error(
@@ -80,6 +81,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         choice = self._allowed[wanted] if wanted in self._allowed else self._replacement(place, wanted)
         taken, self._place = self._position(choice), None
         observation, reward, terminated, truncated, info = self.env.step(self._translation.first + taken)
+        self._translation.check_taken(choice, info)
         state = self._translation.state(observation)
         if state not in mdp.targets[mdp.rows[choice] : mdp.rows[choice + 1]]:
             raise Error(

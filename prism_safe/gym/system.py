@@ -6,22 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from prism_safe.errors import Error
-from prism_safe.gym.translation import VOID, StateOf, Translation
+from prism_safe.gym.translation import StateOf, Translation
 from prism_safe.learning.environments import System
-from prism_safe.mdp.model import Model
 from prism_safe.mdp.problem import Problem
 
 
 def as_system(
     problem: Problem, environment: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
 ) -> System:
-    return _GymSystem(problem.model, environment, Translation(problem.model, environment, state_of, actions))
+    return _GymSystem(environment, Translation(problem.model, environment, state_of, actions))
 
 
 @dataclass(frozen=True)
 class _GymSystem:
-    model: Model
     env: Any
     translation: Translation
 
@@ -33,9 +30,5 @@ class _GymSystem:
         if (position := self.translation.position(choice)) is None:
             raise self.translation.lacks(choice)
         observation, reward, terminated, truncated, info = self.env.step(self.translation.first + position)
-        if info.get("replaced") is True:  # the cost would be put down to the wrong choice
-            raise Error(
-                f"the environment replaced {self.model.describe_choice(choice)}, and {VOID}; "
-                "give learn an environment without Shielded, since it deploys its own shields"
-            )
+        self.translation.check_taken(choice, info)
         return self.translation.state(observation), 0.0 - float(reward), bool(terminated), bool(truncated)

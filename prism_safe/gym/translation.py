@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import gymnasium
@@ -27,11 +27,13 @@ class Translation:
             raise Error(f"expected a Gymnasium environment, not {env!r}; make one with gymnasium.make(...)")
         if not isinstance(env.action_space, gymnasium.spaces.Discrete):
             raise Error(f"the action space has to be Discrete, not {env.action_space}; wrap the environment")
+        if _wrapped_in(env, gymnasium.wrappers.Autoreset):
+            raise Error("Autoreset hides where an episode starts; leave it out, or put it outside Shielded")
         names, self._numbers = action_numbers(model)
         if isinstance(env.unwrapped, PrismEnv):
             state_of = state_of or env.unwrapped._valuation
-            own = [name if name in names else None for name in env.unwrapped.actions]
-            actions = own if actions is None else actions
+            if actions is None and not _wrapped_in(env, gymnasium.ActionWrapper):  # which may renumber them
+                actions = [name if name in names else None for name in env.unwrapped.actions]
         if not callable(state_of) or actions is None:
             raise Error(
                 f"say how the environment relates to {model.name}: state_of=... turns an observation "
@@ -55,6 +57,14 @@ class Translation:
         """None if the environment has no such action."""
         return self._positions[self._numbers[choice]]
 
+    def check_taken(self, choice: int, info: dict[str, Any]) -> None:
+        """Another action than the one asked for would have its own risk and its own cost."""
+        if info.get("replaced") is True:
+            raise Error(
+                f"the environment replaced {self._model.describe_choice(choice)}, but the guarantee needs it "
+                "taken; give an environment without Shielded that has the model's actions"
+            )
+
     def lacks(self, choice: int) -> Error:
         state = self._model.describe(self._model.mdp.sources[choice])
         return Error(
@@ -63,11 +73,19 @@ class Translation:
         )
 
 
+def _wrapped_in(env: Any, kind: type) -> bool:
+    return isinstance(env, kind) or (isinstance(env, gymnasium.Wrapper) and _wrapped_in(env.env, kind))
+
+
 def _positions(
     model: Model, names: Sequence[str], actions: Sequence[str | None], size: int
 ) -> list[int | None]:
     """For each of the model's names, where it stands among the environment's actions."""
-    if isinstance(actions, str) or len(actions := list(actions)) != size:
+    if (
+        isinstance(actions, str | Mapping)
+        or not isinstance(actions, Iterable)
+        or len(actions := list(actions)) != size
+    ):
         raise Error(
             f"actions has to be a list of {size} names, one for each of the environment's, not {actions!r}"
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import PurePath
 
 from prism_safe.mdp.arrays import Bools
 from prism_safe.mdp.model import Model
@@ -48,3 +49,7 @@ class Problem:
     model: Model
     safety: Safety
     performance: Performance | None
+
+    def __repr__(self) -> str:
+        texts = " and ".join(item.text for item in (self.safety, self.performance) if item)
+        return f"<Problem on {PurePath(self.model.name).name} with {self.model.mdp.states} states: {texts}>"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -49,11 +49,6 @@ class StateSpace:
 
     def model(self, scope: Scope) -> Model:
         """The view that planning and learning have. `scope` holds the names that its `where` knows."""
-
-        def where(text: str) -> Bools:
-            parsed = parse_expression(Source("<condition>", text), scope.definitions)
-            return self.values(scope.typed(parsed, "bool", "a condition on states"))
-
         program, rewards = self.program, tuple(self.program.rewards)
         return Model(
             program.name,
@@ -63,9 +58,13 @@ class StateSpace:
             self.actions,
             rewards,
             self.costs,
-            where,
+            partial(self._where, scope),
             tuple(scope.labels),
         )
+
+    def _where(self, scope: Scope, text: str) -> Bools:
+        parsed = parse_expression(Source("<condition>", text), scope.definitions)
+        return self.values(scope.typed(parsed, "bool", "a condition on states"))
 
     def costs(self, name: str) -> Floats:
         """For each choice, its own reward plus that of its state."""

@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
@@ -148,3 +150,46 @@ def test_a_mix_lets_an_action_through_at_its_weight(tmp_path, only_the_mix):
     shield = prism_safe.Shield.load(path, problem)
     assert risk > 0.35 and shield.allowed({"s": 2}) == ([] if only_the_mix else ["bridge"])
     assert share_of_violations(Shielded(PrismEnv(problem), shield), 1500) == pytest.approx(risk, abs=0.045)
+
+
+def test_an_action_that_is_replaced_further_in_is_an_error():
+    problem = trap("second_crossing", 1)
+    inner = Shielded(PrismEnv(problem), prism_safe.shield(problem, forbid="ford"))
+    env = Shielded(inner, prism_safe.shield(problem))
+    env.reset(seed=0)
+    with pytest.raises(Error, match="the environment replaced action"):
+        for _ in range(3):
+            env.step(env.unwrapped.actions.index("ford"))
+
+
+def test_autoreset_has_to_be_outside():
+    env = gymnasium.wrappers.Autoreset(PrismEnv(trap("second_crossing", 0.25)))
+    with pytest.raises(Error, match="put it outside Shielded"):
+        Shielded(gymnasium.wrappers.TimeLimit(env, 9), crossing())
+
+
+def test_its_draws_are_not_those_of_a_generator_that_the_environment_spawns():
+    env = Shielded(PrismEnv(trap("second_crossing", 0.25)), crossing())
+    env.reset(seed=0)
+    assert env._random.random() not in [child.random() for child in env.np_random.spawn(3)]
+
+
+@pytest.mark.parametrize("actions", [3, dict(enumerate(ACTIONS))])
+def test_actions_have_to_be_a_list(actions):
+    with pytest.raises(Error, match="has to be a list of 3 names"):
+        scripted(0, actions=actions)
+
+
+def test_it_can_go_to_another_process_as_can_a_result():
+    problem = trap("second_crossing", 0.25)
+    result = prism_safe.learn(problem)
+    env, copy = pickle.loads(pickle.dumps((Shielded(PrismEnv(problem), result.shield), result)))
+    assert env.reset()[1]["action_mask"].any() and copy.scheduler.distribution({"s": 0})
+
+
+def test_renumbered_actions_have_to_be_named():
+    inner = PrismEnv(trap("second_crossing", 0.25))
+    env = gymnasium.wrappers.TransformAction(inner, lambda a: len(inner.actions) - 1 - a, inner.action_space)
+    with pytest.raises(Error, match="names its actions in order"):
+        Shielded(env, crossing())
+    assert share_of_violations(Shielded(env, crossing(), actions=inner.actions[::-1]), 50) < 0.5
