@@ -6,10 +6,13 @@ import math
 from collections.abc import Sequence
 from pathlib import PurePath
 
+import numpy as np
+
 from prism_safe.learning.journal import Iteration
 from prism_safe.mdp.problem import Problem
 from prism_safe.results import Result
 from prism_safe.schedulers import Shield
+from prism_safe.tables.phases import spread
 
 COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
 _MOST_ROWS = 60
@@ -71,6 +74,7 @@ def verdict(result: Result, problem: Problem | None) -> list[str]:
         return lines
     if result.risk is not None and result.status != "infeasible":
         lines.append(f"Its risk is {result.risk:.7g}, within the bound of {_bound(problem)}.")
+        lines += _unused_budget(result.risk, problem)
     if result.episodes:
         lines.append(
             f"Learning took {counted(len(result.iterations), 'deployment')} and "
@@ -95,12 +99,27 @@ def shield_verdict(shield: Shield, problem: Problem) -> list[str]:
         f"in the {counted(shield.reachable_states, 'state')} that it reaches.",
         f"The worst risk that it admits is {shield.risk:.7g}, within the bound of {_bound(problem)}.",
         extent,
+        *_unused_budget(shield.risk, problem),
     ]
 
 
 def ending(status: str, reason: str | None) -> str:
     text = (reason or "the bounds have not met").rstrip(".")
     return f"{status.capitalize()}: {f'no{text[2:]}' if text.startswith('No ') else text}."
+
+
+def _unused_budget(risk: float, problem: Problem) -> list[str]:
+    """The goal has to be reached surely, so a hazard that ends the run is avoided whatever the bound."""
+    mdp, hazard = problem.model.mdp, problem.safety.hazard
+    if risk > 0 or problem.safety.bound.value == 0 or problem.performance is None or not hazard.any():
+        return []
+    sources = np.repeat(mdp.sources, np.diff(mdp.rows))
+    if (spread(problem.performance.goal, mdp.targets, sources) & hazard).any():
+        return []
+    return [
+        "No hazard has a way on to the goal, so no risk can be taken before the goal, whatever the bound. "
+        'If a hazard ends the run, add it to the target, as in F "goal" | "crash".'
+    ]
 
 
 def _so_far(result: Result) -> str:

@@ -230,3 +230,38 @@ def test_files_as_editors_save_them(tmp_path, mark, encoding, newline):
     loaded = load(tmp_path / "m.prism")
     assert (loaded.model.mdp.transitions, loaded.performance.text) == (8, COST)
     assert "m.prism:20:16: " in refusal(loaded.model.costs, "loss")
+
+
+def test_arguments_in_the_wrong_place_are_named(tmp_path):
+    model, props, shield = (tmp_path / f"m.{suffix}" for suffix in ("prism", "props", "json"))
+    for path, text in ((model, MODEL), (props, SAFETY), (shield, "[]")):
+        path.write_text(text, "utf-8")
+    assert "not a model; the order is MODEL [PROPS]" in refusal(load, props, model)
+    assert "not properties; the order is MODEL [PROPS]" in refusal(load, model, model)
+    assert "the order is verify FILE.json MODEL" in refusal(load, shield)
+    assert "--const N=4" in refusal(load, model, "N=4")
+    assert "write constants={'N': 4}" in refusal(load, model, {"N": 4})
+    assert "write properties=[" in refusal(load, model, [SAFETY])
+    assert "save it in a file" in refusal(load, MODEL)
+    assert "did you mean 'm.prism'?" in refusal(load, tmp_path / "m")
+
+
+def test_a_problem_is_short_to_print_and_can_go_to_another_process():
+    problem = load("conflict.prism")
+    assert repr(problem).startswith("<Problem on conflict.prism with ") and "array" not in repr(problem)
+    copy = pickle.loads(pickle.dumps(problem))
+    assert (copy.model.where("s=1") == problem.model.where("s=1")).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "constants", "remedy"),
+    [
+        (MODEL.replace("endmodule", ""), None, "close the module above with endmodule"),
+        (MODEL, "N=2..4", "FIRST:LAST"),
+        (MODEL, None, "write 0.1 for 10%"),
+    ],
+    ids=["endmodule", "range", "percent"],
+)
+def test_slips_of_a_newcomer(text, constants, remedy):
+    safety = 'P<=10% [ F "bad" ]' if "%" in remedy else SAFETY
+    assert remedy in refusal(lambda: load(Source("m.prism", text), properties=[safety], constants=constants))

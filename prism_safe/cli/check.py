@@ -24,7 +24,12 @@ def command(inputs: Inputs) -> None:
     worker.start()
     from prism_safe.checking import check
 
-    summary, answers = check(inputs.model, inputs.props, **inputs.options)
+    try:
+        summary, answers = check(inputs.model, inputs.props, **inputs.options)
+    except (LimitReached, KeyboardInterrupt):
+        if inputs.as_json:
+            print_json({"model": None, "constants": None, "labels": None, "rewards": None, "results": []})
+        raise
     if not inputs.as_json:
         _print_summary(summary, in_full=not summary.properties)
         for answer in answers:

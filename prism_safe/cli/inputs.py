@@ -7,10 +7,13 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from prism_safe.cli.main import COMMANDS
+from prism_safe.errors import Error
 from prism_safe.storm import worker
 
 if TYPE_CHECKING:
@@ -86,6 +89,9 @@ def model_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
     def command(**given: Any) -> Any:
         given["constants"] = ",".join(given["constants"])
         inputs = Inputs(**{name: given.pop(name) for name in Inputs.__dataclass_fields__})
+        for word in (inputs.model, inputs.props):
+            if word in COMMANDS and not Path(word).exists():
+                raise Error(f"{word}: the command comes first, as in prism-safe {word} MODEL [PROPS]")
         return function(inputs=inputs, **given)
 
     for parameter in reversed(_PARAMETERS):

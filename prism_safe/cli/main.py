@@ -20,7 +20,7 @@ from prism_safe.errors import Error, LimitReached
 BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
 
 # Each is a module of this package with a `command`. They are described here so that --help imports none.
-_COMMANDS = {
+COMMANDS = {
     "learn": "Learn the best safe scheduler while costs are unknown (the default).",
     "solve": "Compute the best safe scheduler from known costs.",
     "shield": "Compute only a shield: the choices that are safe to allow.",
@@ -32,16 +32,14 @@ _COMMANDS = {
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return (
-            importlib.import_module(f"prism_safe.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
-        )
+        return importlib.import_module(f"prism_safe.cli.{cmd_name}").command if cmd_name in COMMANDS else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(_COMMANDS.items()))
+            formatter.write_dl(list(COMMANDS.items()))
 
 
 def _version(context: click.Context, _option: click.Parameter, asked: bool) -> None:
@@ -94,12 +92,28 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def _with_command(arguments: list[str]) -> list[str]:
-    if not arguments or arguments[0] in (*_COMMANDS, "-h", "--help", "--version"):
+    if not arguments or arguments[0] in (*COMMANDS, "-h", "--help", "--version"):
         return arguments
-    close = difflib.get_close_matches(arguments[0], _COMMANDS, n=1, cutoff=0.75)
+    if arguments[0] == "help" and not Path("help").exists():
+        return [*(name for name in arguments[1:2] if name in COMMANDS), "--help"]
+    close = difflib.get_close_matches(arguments[0], COMMANDS, n=1, cutoff=0.75)
     if close and arguments[0].isalpha() and not Path(arguments[0]).exists():
         raise Error(f"{arguments[0]}: this is neither a command nor a file; did you mean '{close[0]}'?")
     return ["learn", *arguments]
+
+
+def _with_owners(error: click.NoSuchOption) -> click.UsageError:
+    """An option of other commands is no slip of the pen, so name those in place of a similar option."""
+    context = click.Context(program)
+    commands = {name: program.get_command(context, name) for name in COMMANDS}
+    owners = [
+        name
+        for name, command in commands.items()
+        if command and any(error.option_name in parameter.opts for parameter in command.params)
+    ]
+    if not owners:
+        return error
+    return click.UsageError(f"{error.option_name} is only for {', '.join(owners)}.", error.ctx)
 
 
 def _run(arguments: list[str]) -> int:
@@ -108,6 +122,9 @@ def _run(arguments: list[str]) -> int:
             return program.invoke(context) or 0
     except click.exceptions.Exit as end:
         return end.exit_code
+    except click.NoSuchOption as error:
+        _with_owners(error).show()
+        return BAD_INPUT
     except click.ClickException as error:
         error.show()
         return BAD_INPUT

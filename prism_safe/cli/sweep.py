@@ -22,7 +22,11 @@ if TYPE_CHECKING:
 @click.command("sweep")
 @model_inputs
 @click.option(
-    "--seeds", metavar="0:4", help="Seeds for learn: a list, a range, or both, as in 1,5:7.  [default: 0]"
+    "--seeds",
+    "--seed",
+    "seeds",
+    metavar="0:4",
+    help="Seeds for learn: a list, a range, or both, as in 1,5:7.  [default: 0]",
 )
 @click.option("--solve", is_flag=True, help="Run solve in place of learn.")
 @click.option(

@@ -29,7 +29,11 @@ def command(file: str, inputs: Inputs) -> int:
     if inputs.as_json:
         print_json(header(job.problem) | {"status": status, "reason": reason, "risk": risk})
     elif verdict and job.problem:
-        goal = ", and it leaves a way to the goal from every state" if job.problem.performance else ""
+        goal = (
+            ", and it leaves a way to the goal from every state that it reaches"
+            if job.problem.performance
+            else ""
+        )
         click.echo(
             f"Confirmed: {file} keeps {job.problem.safety.text}. Its risk is at most {risk:.10g}{goal}."
         )

@@ -91,6 +91,8 @@ def _parsed(constant: Constant, text: str) -> Literal | None:
         return literal(text.lower() == "true")
     if re.fullmatch(r"[^?]*:.*", text):
         raise Error(f"--const: {constant.name}={text} is a range; give one value, or use the sweep command")
+    if ".." in text:
+        raise Error(f"--const: cannot read {constant.name}={text}; give one value, or for sweep FIRST:LAST")
     value = Scope(()).resolve(parse_expression(Source(f"--const {constant.name}", text)))
     finite = isinstance(value, Literal) and (value.type != "double" or value.exact is not None)
     return value if finite and isinstance(value, Literal) else None

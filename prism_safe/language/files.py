@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from prism_safe.errors import Error
@@ -12,6 +13,8 @@ from prism_safe.language.source import Source, listing, suggestion
 from prism_safe.resources import bundled_models
 
 Input = str | os.PathLike[str] | Source
+_NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
+_END_OF_MODULE = re.compile(r"^[ \t]*endmodule\b", re.MULTILINE)
 
 
 def read_sources(
@@ -26,9 +29,17 @@ def read_sources(
         if props is None and not properties and os.path.isfile(beside := path.with_suffix(".props")):  # noqa: PTH113
             props = beside
         model = Source.read(path)
+        if path.suffix in _NO_MODELS and "endmodule" not in model.text:
+            order = "verify FILE.json MODEL [PROPS]" if path.suffix == ".json" else "MODEL [PROPS]"
+            raise Error(f"{path}: this file has {_NO_MODELS[path.suffix]}, not a model; the order is {order}")
     if props is not None and not isinstance(props, Source):
         bundled = {f"{path.stem}.props": path.with_suffix(".props") for path in bundled_models().values()}
+        if isinstance(props, Mapping | list | tuple):
+            keyword = "constants" if isinstance(props, Mapping) else "properties"
+            raise Error(f"the second argument is the path of a property file; write {keyword}={props!r}")
         props = Source.read(_find(props, bundled))
+        if _END_OF_MODULE.search(props.text):
+            raise Error(f"{props.name}: this file has a model, not properties; the order is MODEL [PROPS]")
     return model, props
 
 
@@ -58,15 +69,21 @@ def _find(given: object, bundled: dict[str, Path]) -> Path:
             return bundled_path
     if folder:
         raise Error(f"{name}: this is a folder; name a file in it")
+    if "endmodule" in name:
+        raise Error("this is the text of a model; save it in a file, and give that file's path")
+    if re.fullmatch(r"\w+=[^/\[]*|[\d.]+", name):
+        raise Error(f"{name}: no such file; constants are given as --const N=4,p=0.1, without spaces")
     if "[" in name or "\n" in name:
         raise Error(f"{name[:80]!r}: no such file; give a path here, and the text of a property with --prop")
     try:
         neighbours = [
-            str(other) for other in path.parent.iterdir() if other.suffix in (path.suffix, ".prism", ".nm")
+            other for other in path.parent.iterdir() if other.suffix in (path.suffix, ".prism", ".nm")
         ]
     except (OSError, ValueError):
         neighbours = []
-    close = suggestion(path.name, [Path(other).name for other in neighbours] + list(bundled), "")
-    raise Error(
-        f"{name}: no such file; {close or f'check the path, or use a bundled one: {listing(bundled)}'}"
-    )
+    for other in neighbours:
+        if other.stem == path.name:
+            raise Error(f"{name}: no such file; did you mean '{other.name}'?")
+    known = [other.name for other in neighbours] + list(bundled)
+    remedy = suggestion(path.name, known, f"check the path, or use a bundled one: {listing(bundled)}")
+    raise Error(f"{name}: no such file; {remedy}")

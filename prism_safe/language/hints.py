@@ -15,6 +15,7 @@ _HINTS = (
     (r"&@&|@and\b", "'and' is written &"),
     (r"\|@\||@or\b", "'or' is written |"),
     (r"@%|%[^;]*@\^", "a % next to a % or a ^ has no agreed meaning; add parentheses"),
+    (r"\d\s*%\s*@\[", "a probability is a number from 0 to 1: write 0.1 for 10%"),
     (r"<@>", "inequality is written !="),
     (r"\d@,\d", "a decimal is written with a point: 0.5"),
     (r'@"[^"\n]*(\n|$)', "close the quotation on the same line"),

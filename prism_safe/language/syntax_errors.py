@@ -61,6 +61,10 @@ def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserS
     found, at = lexeme[0] if lexeme else "", Place(source, offset)
     if kind := _other_type(found, before):
         return _wrong_type(at, kind)
+    if opening := _opening_inside_module(before, found):
+        return Place(source, opening).error(
+            "a module is still open here; close the module above with endmodule"
+        )
     remedy = hint(code[max(0, offset - 200) : offset], code[offset : offset + 40])
     if remedy is None:
         expected = _expected(parser, state)
@@ -68,6 +72,15 @@ def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserS
             return Place(source, len(before)).error("the statement ends without a ';'; add one here")
         remedy = _choice(found, expected)
     return at.error(f"unexpected {_shown(found)}; {remedy}")
+
+
+def _opening_inside_module(before: str, found: str) -> int | None:
+    """Where a declaration starts whose keyword was taken for a variable of the module before it."""
+    opening = re.search(r"\b(label|rewards|formula|const|module|global)$", before[-20:])
+    if opening is None or not re.match(r'[\w"\[]', found):
+        return None
+    offset = len(before) - len(opening[0])
+    return offset if re.findall(r"\b(?:end)?module\b", before[:offset])[-1:] == ["module"] else None
 
 
 def _wrong_type(at: Place, kind: str) -> Error:

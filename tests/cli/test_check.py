@@ -107,3 +107,8 @@ finally:
     print(sorted({"numba", "scipy", "z3", "stormpy", "lark"} & set(sys.modules)))"""
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[-1] == "['lark']"
+
+
+def test_a_limit_in_the_build_still_gives_json(run):
+    code, out, _ = run("conflict", "--max-states", "4", "--json")
+    assert (code, json.loads(out)["model"], json.loads(out)["results"]) == (3, None, [])
