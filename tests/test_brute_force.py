@@ -30,3 +30,15 @@ def test_answers_are_right_and_full(name):
 def test_answers_are_right_with_tiny_probabilities_and_integer_certificates(name, monkeypatch):
     monkeypatch.setattr(certificate, "READABLE_CHOICES", -1)
     assert sum(outcomes(name, range(1, 17, 2), tiny=True)) >= 4
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        ("learn memoryless", 1680),  # a node that was good enough for a coarse gap has to be opened again
+        ("learn restricted", 1038),  # likewise
+        ("learn paper", 1984),  # the episodes follow another free scheduler than the plan
+    ],
+)
+def test_models_that_are_hard_to_finish(name, seed):
+    assert TRIALS[name](case(seed), seed)

@@ -7,8 +7,7 @@ import math
 from prism_safe.errors import LimitReached
 from prism_safe.learning.promise import promising_choices
 from prism_safe.learning.run import Run
-from prism_safe.mdp.iteration import cheapest
-from prism_safe.planning.candidate import Candidate, admit
+from prism_safe.planning.candidate import Candidate
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.planning.target import Target
 from prism_safe.synthesis.shield import Synthesised
@@ -31,7 +30,6 @@ def learn_optimistically(run: Run, engine: str) -> None:
         plan = search.best
         shield = _shield_around(run, plan, search.price, synthesiser)
         run.explore(shield, plan, _wanted(run) * plan.upper / 2)
-        run.consider(_cheapest_inside(run, plan, shield))
 
 
 def _shield_around(run: Run, plan: Candidate, price: float, synthesiser: Synthesiser) -> Synthesised:
@@ -79,13 +77,3 @@ def _advance(run: Run, search: Search, gap: float, nodes: int) -> None:
         run.raise_lower(search.lower)
     if search.best is not best:
         run.consider(search.best)
-
-
-def _cheapest_inside(run: Run, plan: Candidate, shield: Synthesised) -> Candidate | None:
-    """The best scheduler in the shield with unseen costs at their upper bounds. The Q-greedy one is no better."""
-    rules, costs = plan.rules, plan.rules.product.costs(run.knowledge.pessimistic())
-    solution = cheapest(rules.graph, shield.scheduler.allowed, costs, plan.solution.policy, rules.deadline)
-    if solution.cost >= run.upper:
-        return None
-    candidate = admit(rules, solution, costs)
-    return candidate if isinstance(candidate, Candidate) else None

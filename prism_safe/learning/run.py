@@ -14,8 +14,9 @@ from prism_safe.learning.deployment import Effort, deploy
 from prism_safe.learning.environments import Environment, Tally
 from prism_safe.learning.journal import Entry, Iteration, Journal
 from prism_safe.learning.knowledge import Knowledge
+from prism_safe.mdp.iteration import cheapest
 from prism_safe.mdp.rules import Rules
-from prism_safe.planning.candidate import Candidate
+from prism_safe.planning.candidate import Candidate, admit
 from prism_safe.planning.target import Target
 from prism_safe.synthesis.shield import Synthesised
 
@@ -102,6 +103,7 @@ class Run:
         self._patience = _PATIENCE if entry.choices else max(self._patience, entry.iteration.episodes) * 4
         self.consider(self.best)
         self.consider(plan)
+        self.consider(self._cheapest_inside(shield, plan))
 
     def report(self) -> None:
         """Put the present bounds in the latest deployment's row, and pass that on if it is new."""
@@ -113,6 +115,15 @@ class Run:
         if self._reported < len(self.iterations):
             self._reported = len(self.iterations)
             self.progress(self.iterations[-1])
+
+    def _cheapest_inside(self, shield: Synthesised, plan: Candidate) -> Candidate | None:
+        """The shield's best scheduler with unseen costs at their upper bounds. The Q-greedy one is no better."""
+        rules, costs = plan.rules, plan.rules.product.costs(self.knowledge.pessimistic())
+        solution = cheapest(
+            rules.graph, shield.scheduler.allowed, costs, plan.solution.policy, rules.deadline
+        )
+        candidate = admit(rules, solution, costs) if solution.cost < self.upper else None
+        return candidate if isinstance(candidate, Candidate) else None
 
     def _deploy(self, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
         number, tally, finished = len(self.iterations), Tally(), False

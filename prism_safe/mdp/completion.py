@@ -39,6 +39,7 @@ _ABOVE, _BELOW = 3e-13, 2e-11  # this close to the bound, floating point does no
 _SWEEPS = 8
 _ROUNDS = 400
 _SHORTCUTS = 60
+_PATIENCE = 30  # rounds, at most, between shortcuts
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,21 +67,37 @@ class Game:
         self, forced: Bools, after: Completed | None = None, *, prove: bool = False
     ) -> Completed | Refusal:
         """A shield with the forced choices, which include those of `after`. With `prove`, it is certified."""
-        rules, g = self.rules, self.rules.graph
-        if not starts_well(g, rules.usable):
+        g, usable = self._graph, self.rules.usable
+        if not starts_well(g, usable):
             return Refusal(certain=True)
-        forced, guessed = rules.closed(forced), False
-        risks = (self._least_risks if after is None else after.risks).copy()
-        dirty = np.full(len(risks), after is None)
+        forced = self.rules.closed(forced)
         if after is not None:
+            dirty = np.zeros_like(g.risky)
             dirty[g.sources[forced & ~after.allowed]] = True
+            return self._complete(forced, after.policy, after.risks.copy(), dirty, prove, checked=False)
+        known = self._safest.policy
+        answer = self._complete(
+            forced, known, self._safest.risks.copy(), g.risky.copy(), prove, checked=False
+        )
+        if isinstance(answer, Completed):
+            return answer
+        # This refusal may declare a problem infeasible, so it has to rest on checked values.
+        return self._complete(
+            forced, known, lower_risks(g, usable, self._safest), g.risky.copy(), prove, checked=True
+        )
+
+    def _complete(
+        self, forced: Bools, known: Ints, risks: Floats, dirty: Bools, prove: bool, *, checked: bool
+    ) -> Completed | Refusal:
+        rules, g, guessed = self.rules, self.rules.graph, False
         while True:
             usable = viable(g, rules.usable, forced) if (forced & ~rules.usable).any() else rules.usable
             if not starts_well(g, usable):
                 return Refusal(certain=not guessed)
-            policy = self._play(g, forced, usable, risks, dirty, self._limit, checked=after is None)
-            if isinstance(policy, Refusal):
-                return Refusal(policy.certain and not guessed)
+            level = self._play(g, forced, usable, risks, dirty, self._limit, checked=checked)
+            if isinstance(level, Refusal):
+                return Refusal(level.certain and not guessed)
+            policy = _picks(g, level, forced, known)
             allowed = trimmed(g, forced | chosen(g, policy))
             if not rules.memoryless or not (trimmed(g, rules.closed(allowed)) & ~allowed).any():
                 return self._judged(Completed(allowed, policy, risks, None), forced, usable, prove, guessed)
@@ -122,9 +139,8 @@ class Game:
         return min(1.0, float(risks[g.initial]))
 
     @cached_property
-    def _least_risks(self) -> Floats:
-        g, usable = self._graph, self.rules.usable
-        return lower_risks(g, usable, safest(g, usable, self._hint, self.rules.deadline))
+    def _safest(self) -> Solution:
+        return safest(self._graph, self.rules.usable, self._hint, self.rules.deadline)
 
     def _judged(
         self, found: Completed, forced: Bools, usable: Bools, prove: bool, guessed: bool
@@ -155,33 +171,33 @@ class Game:
         limit: float,
         *,
         checked: bool,
-    ) -> Ints | Refusal:
-        """Raise `risks` to the value of the game, and return our policy.
-
-        A refusal that declares a problem infeasible rests on `checked` values; one that ends growth need not.
-        """
-        forced, before, shortcuts = forced & usable, risks.copy(), 0
-        for _ in range(_ROUNDS):
+    ) -> Bools | Refusal:
+        """Raise `risks` to the value of the game, and return the choices that keep to it."""
+        forced, before, shortcuts, swept = forced & usable, risks.copy(), 0, 0
+        for number in range(_ROUNDS):
             self.rules.deadline.check()
-            self.work += sweep(g, self._order, forced, usable, risks, dirty, limit, _SWEEPS)
+            work = sweep(g, self._order, forced, usable, risks, dirty, limit, _SWEEPS)
+            self.work, swept = self.work + work, swept + work
             if risks[g.initial] > limit:
                 return Refusal(certain=True)
-            if self.work > self.most_work:
+            if self.work > self.most_work or shortcuts > _SHORTCUTS:
                 break
             if (dirty & g.risky).any():
-                if (shortcuts := shortcuts + 1) > _SHORTCUTS:
-                    break
                 # Nodes that have not moved are mostly best left out, but a cycle may run through them.
-                moving = g.risky if shortcuts % 3 == 0 else risks > before
-                np.maximum(risks, self._shortcut(forced, usable, risks, moving, checked), out=risks)
-                dirty |= g.risky
+                moving = g.risky if shortcuts % 3 == 2 else risks > before
+                fill = len(g.targets) * np.count_nonzero(moving) / 250  # what large cycles add to a shortcut
+                if swept >= fill / 4 or number % _PATIENCE == _PATIENCE - 1:
+                    np.maximum(risks, self._shortcut(forced, usable, risks, moving, checked), out=risks)
+                    dirty |= g.risky
+                    self.work += 100_000 + 20 * len(g.targets) + fill
+                    shortcuts, swept = shortcuts + 1, 0
                 continue
             self.work += 4 * len(g.targets)
             ahead = next_values(g, risks)
             level = usable & (~g.risky[g.sources] | (ahead <= risks[g.sources] * (1 + _LEVEL)))
-            policy, _ = attractor(g, level, forced)
+            policy, _ = attractor(g, level, level)
             if not (usable & (g.pays & (policy < 0))[g.sources]).any():
-                return np.where(g.pays, policy, best_choices(g, usable, np.where(forced, -1.0, ahead)))
+                return level
             raise_traps(g, usable, policy, risks, dirty, *components(g, level))
         return Refusal(certain=False)
 
@@ -194,5 +210,12 @@ class Game:
         optimiser = Optimiser(g, mask, np.zeros(len(mask)), self.rules.deadline)
         near = Solution(opponent, np.zeros(len(risks)), risks)
         solved = optimiser.solve_part(math.inf, best_choices(g, mask, ahead), near, moving)
-        self.work += 100_000 + 20 * len(g.targets) * (1 + np.count_nonzero(moving) / 5000)  # cycles fill in
         return lower_risks(g, mask, solved) if checked else solved.risks
+
+
+def _picks(g: Graph, level: Bools, forced: Bools, known: Ints) -> Ints:
+    """A policy that arrives. It keeps to a known one where it can, because near ties may hide long detours."""
+    has_forced = np.zeros_like(g.pays)
+    has_forced[g.sources[forced]] = True
+    preferred = np.where(has_forced[g.sources], forced, chosen(g, known))
+    return np.where(g.pays, attractor(g, level, preferred)[0], best_choices(g, level, -1.0 * preferred))

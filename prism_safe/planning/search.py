@@ -109,6 +109,8 @@ class Search:
             )
         elif (bound := max(node.bound, own_bound(rules, optimiser, relaxed))) < cutoff:
             pivot = self._round(optimiser, relaxed, gap)
+        if cutoff <= bound < self.upper:  # good enough for this target; a later one may ask for more
+            return bound, [node._replace(bound=bound, number=next(self._numbers), price=relaxed.price)]
         if relaxed.safe is None or bound >= cutoff or (rules.randomized and rules.convex):
             return bound, []
         safe = pivot.safe if pivot else relaxed.safe
