@@ -44,9 +44,6 @@ def forbidden_among(shield: Shield, choices: Bools) -> Iterator[Forbidden]:
     asked, owners = choices[enabled], table.owners[table.outright]
     asked[offsets[owners] + table.choice[table.parts[:-1][table.outright]] - enabled[offsets[owners]]] = False
     for entry, choice in zip(entries[asked], enabled[asked], strict=True):
-        state, phase = (
-            {name: values[entry].item() for name, values in columns.items()},
-            int(table.phase[entry]),
-        )
-        action = action_name(model, choice)
+        state = {name: values[entry].item() for name, values in columns.items()}
+        phase, action = int(table.phase[entry]), action_name(model, choice)
         yield Forbidden(state, phase, action, shield.risk_if_allowed(state, action, phase))

@@ -14,6 +14,7 @@ import click
 
 from prism_safe.cli.main import COMMANDS
 from prism_safe.errors import Error
+from prism_safe.formats.results import FORMAT
 from prism_safe.storm import worker
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ def model_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def print_json(fields: dict[str, Any]) -> None:
     """Print a result as the one JSON object on stdout."""
-    click.echo(json.dumps(_plain({"format": 1, **fields}), indent=2))
+    click.echo(json.dumps(_plain({"format": FORMAT, **fields}), indent=2))
 
 
 def _plain(value: Any) -> Any:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from prism_safe.mdp.problem import Problem
+if TYPE_CHECKING:
+    from prism_safe.mdp.problem import Problem
 
 FORMAT = 1
 Json = dict[str, Any]
@@ -20,7 +21,7 @@ _SHIELD_FIELDS = (
 )
 
 
-def number(value: float | None) -> float | str | None:
+def _number(value: float | None) -> float | str | None:
     return None if value is None else "inf" if value == math.inf else float(value)
 
 
@@ -28,12 +29,12 @@ def header(problem: Problem | None) -> Json:
     """Without a problem, because a limit ended the build, the sizes are not known."""
     mdp = problem and problem.model.mdp
     sizes = mdp and {"states": mdp.states, "choices": mdp.choices, "transitions": mdp.transitions}
-    return {"format": FORMAT, "model": sizes}
+    return {"model": sizes}
 
 
 # Results and shields are defined further up in the package, so these take whatever has their fields.
 def solve_fields(result: Any) -> Json:
-    bounds = {name: number(getattr(result, name)) for name in ("lower", "upper", "risk")}
+    bounds = {name: _number(getattr(result, name)) for name in ("lower", "upper", "risk")}
     return {"status": result.status, "reason": result.reason, **bounds}
 
 
@@ -41,15 +42,15 @@ def learn_fields(result: Any) -> Json:
     return solve_fields(result) | {
         "episodes": int(result.episodes),
         "violations": int(result.violations),
-        "true_cost": number(result.true_cost),
+        "true_cost": _number(result.true_cost),
         "iterations": [iteration_object(iteration) for iteration in result.iterations],
     }
 
 
 def iteration_object(iteration: Any) -> Json:
     return {
-        "lower": number(iteration.lower),
-        "upper": number(iteration.upper),
+        "lower": _number(iteration.lower),
+        "upper": _number(iteration.upper),
         "episodes": int(iteration.episodes),
         "violations": int(iteration.violations),
         "seconds": iteration.seconds,
