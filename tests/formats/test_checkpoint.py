@@ -9,7 +9,7 @@ from prism_safe import Error
 from prism_safe.learning.environments import Simulator
 from tests.surface import CONFLICT, COST, JANITOR, at_most, finish, from_text, python, trap
 
-OPTIONS = {"synthesis": "numeric", "gap": 0.02}
+OPTIONS = {"synthesis": "numeric", "gap": 0.001}
 KILLED = f"""
 import os, signal, sys, prism_safe
 rows = []
