@@ -57,7 +57,7 @@ def learn(
     checkpoint: str | os.PathLike[str] | None = None,
     environment: Any = None,
     state_of: Callable[[Any], Any] | None = None,
-    actions: Sequence[str] | None = None,
+    actions: Sequence[str | None] | None = None,
     progress: Callable[[Iteration], None] | None = None,
 ) -> Result:
     """Learn the cheapest safe scheduler while the costs are unknown, keeping the safety bound in each episode.
@@ -68,6 +68,8 @@ def learn(
     """
     target = options.target_for(problem, gap)
     options.one_of("synthesis", synthesis, ENGINES)
+    if progress is not None and not callable(progress):
+        raise Error(f"progress has to be a function that takes an iteration, not {progress!r}")
     if options.one_of("method", method, ("optimistic", "paper")) == "paper":
         if randomized or synthesis not in ("auto", "smt"):
             raise Error(
@@ -205,7 +207,7 @@ def _environment(
     knowledge: Knowledge,
     given: Any,
     state_of: Callable[[Any], Any] | None,
-    actions: Sequence[str] | None,
+    actions: Sequence[str | None] | None,
 ) -> Environment:
     if given is not None:
         from prism_safe.gym.system import as_system

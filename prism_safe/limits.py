@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import numbers
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from prism_safe.errors import LimitReached
+from prism_safe.errors import Error, LimitReached
 
 _CTRL_C = threading.Event()
 
@@ -18,6 +19,8 @@ class Deadline:
     """A point in time, `seconds` from now. With None it never comes, unless Ctrl-C brings it forward."""
 
     def __init__(self, seconds: float | None = None, *, heeds_ctrl_c: bool = True) -> None:
+        if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
+            raise Error(f"timeout has to be a number of seconds, not {seconds!r}")
         self._end = math.inf if seconds is None else time.monotonic() + seconds
         self._heeds_ctrl_c = heeds_ctrl_c
 

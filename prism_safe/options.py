@@ -19,7 +19,7 @@ Names = str | Iterable[str]
 def rules_for(
     problem: Problem, randomized: bool, memoryless: bool, require: Names, forbid: Names, timeout: float | None
 ) -> tuple[Rules, list[Restriction]]:
-    deadline = deadline_for(timeout)
+    deadline = Deadline(timeout)
     restrictions = read_restrictions(checked(problem).model, _texts(require), _texts(forbid))
     with orderly_interrupts():
         product = build_product(problem)
@@ -31,12 +31,6 @@ def checked(problem: Problem) -> Problem:
     if not isinstance(problem, Problem):
         raise Error(f"expected a problem, not {problem!r}; make one with prism_safe.load(...)")
     return problem
-
-
-def deadline_for(timeout: float | None) -> Deadline:
-    if timeout is not None and not (isinstance(timeout, numbers.Real) and timeout >= 0):
-        raise Error(f"timeout has to be a number of seconds, not {timeout!r}")
-    return Deadline(timeout)
 
 
 def target_for(problem: Problem, gap: float) -> Target:
@@ -64,6 +58,8 @@ def variable_names(names: Names | None) -> list[str] | None:
 
 
 def _texts(texts: Names) -> list[str]:
+    if not isinstance(texts, Iterable):
+        raise Error(f"expected a text or a list of texts, not {texts!r}")
     return [texts] if isinstance(texts, str) else [str(text) for text in texts]
 
 

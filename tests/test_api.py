@@ -98,7 +98,9 @@ def test_a_required_choice_takes_its_share_of_the_risk():
 
 
 def test_restrictions_that_cannot_be_met_are_narrowed_down():
-    with pytest.raises(prism_safe.Infeasible, match="meet --require a, --require c together"):
+    with pytest.raises(
+        prism_safe.Infeasible, match="meet --require a, --require c together: the risk would be at least 0.36"
+    ):
         prism_safe.shield(trap("conflict", 0.3), require=["a", "d", "c"], forbid="b:s=1")
 
 
@@ -128,6 +130,9 @@ def test_a_limit_stops_with_bounds_that_hold(limit):
     ("options", "message"),
     [
         ({"gap": -1}, "gap has to be"),
+        ({"timeout": "5"}, "timeout has to be"),
+        ({"require": 3}, "expected a text"),
+        ({"progress": True}, "progress has to be"),
         ({"seed": -1}, "seed has to be"),
         ({"synthesis": "z4"}, "one of auto"),
         ({"method": "paper", "randomized": True}, "leave out --randomized"),

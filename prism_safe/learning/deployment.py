@@ -75,9 +75,8 @@ def make_learner(
     costs = product.costs(knowledge.optimistic()) + step_cost * steps
     optimum = cheapest(g, allowed, costs, plan.solution.policy, rules.deadline)
     guide = optimum.policy
-    if (
-        rules.memoryless
-    ):  # the optimum inside the shield has memory, and it is the plan's costs that are needed
+    if rules.memoryless:
+        # The optimum inside the shield has memory, and it is the plan's costs that are needed.
         guide = np.where(reached(g, chosen(g, plan.solution.policy)), plan.solution.policy, guide)
     length = min(evaluate(g, guide, steps).cost, _LONGEST_EPISODE)
     return Learner(

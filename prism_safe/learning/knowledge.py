@@ -49,7 +49,7 @@ def cost_bounds(
     upper = float(model_costs(problem).max(initial=0, where=paid)) if upper is None else upper
     (low, low_text), (high, high_text) = _bound(model, lower or 0.0, "lower"), _bound(model, upper, "upper")
     text = f"each cost lies between {low_text} and {high_text}"
-    if defaults:
+    if defaults and (low <= high)[paid].all():  # bounds that cross get an error instead
         logging.getLogger("prism_safe").warning(
             "assuming that %s; --cost-lower and --cost-upper change that", text
         )

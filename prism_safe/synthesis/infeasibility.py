@@ -8,6 +8,7 @@ import numpy as np
 
 from prism_safe.errors import LimitReached
 from prism_safe.mdp.arrival import starts_well, viable
+from prism_safe.mdp.completion import Game
 from prism_safe.mdp.graph import aimless
 from prism_safe.mdp.iteration import safest
 from prism_safe.mdp.restrictions import Restriction, make_rules
@@ -28,7 +29,9 @@ def explain(rules: Rules, restrictions: Sequence[Restriction]) -> str:
             rest = [other for other in needed if other is not restriction]
             needed = needed if _may_be_feasible(rules, rest, rules.memoryless) else rest
         listed = ", ".join(map(str, needed))
-        return f"No shield can meet {listed}" + (" together. Drop one of them." if len(needed) > 1 else ".")
+        cause = _cause(make_rules(rules.product, needed, rules.memoryless, rules.randomized, rules.deadline))
+        together, remedy = (" together", "Drop one of them") if len(needed) > 1 else ("", "Drop or narrow it")
+        return f"No shield can meet {listed}{together}: {cause}. {remedy}."
     g, everything, text = rules.graph, np.ones_like(rules.permitted), rules.product.problem.safety.text
     arriving = viable(g, everything)
     least = safest(aimless(g), everything, None, rules.deadline).risk
@@ -41,6 +44,15 @@ def explain(rules: Rules, restrictions: Sequence[Restriction]) -> str:
     if least >= on_arrival * (1 - 1e-9):
         return f"{reason}."
     return f"{reason} if it is to reach the goal almost surely, and {least:.10g} if not. {_MISSED_GOAL}"
+
+
+def _cause(rules: Rules) -> str:
+    if not starts_well(rules.graph, viable(rules.graph, rules.permitted, rules.required)):
+        return "the goal could no longer be reached almost surely"
+    risk = Game(rules).worst_risk(rules.required)
+    if rules.bound.admits(risk * (1 + 1e-9)):
+        return "the same choices in every phase would be unsafe or miss the goal"
+    return f"the risk would be at least {risk:.10g}"
 
 
 def _may_be_feasible(rules: Rules, restrictions: Sequence[Restriction], memoryless: bool) -> bool:

@@ -100,6 +100,10 @@ class Unguided:
         self._solver = (z3.Optimize if optimise else z3.Solver)(ctx=self._context)
         self._optimise = optimise
         text = self._encoding.start() + self._encoding.cover(structure.nodes)
+        if structure.rules.convex and not optimise:
+            # As in the paper, every node gets a choice. That loses no shield here, and z3 is far quicker.
+            everywhere = (Clause([], [structure.reach(node)]) for node in np.flatnonzero(structure.nodes))
+            text += self._encoding.clauses(everywhere)
         self._variables = {
             c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()
         }
