@@ -99,7 +99,8 @@ def test_a_required_choice_takes_its_share_of_the_risk():
 
 def test_restrictions_that_cannot_be_met_are_narrowed_down():
     with pytest.raises(
-        prism_safe.Infeasible, match="meet --require a, --require c together: the risk would be at least 0.36"
+        prism_safe.Infeasible,
+        match=r"meet --require a, --require c together: the risk would be at least 0\.36",
     ):
         prism_safe.shield(trap("conflict", 0.3), require=["a", "d", "c"], forbid="b:s=1")
 

@@ -21,11 +21,10 @@ def test_the_readme_shows_the_real_verdict():
     shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1].splitlines()
     printed = cli("janitor.prism").out.splitlines()
     assert shown[:5] == printed[:5]
-    # The rows depend on the last bits of the platform's arithmetic, but the verdict's form and optimum do not.
-    verdicts = [next(line for line in lines if line.startswith("Optimal")) for lines in (shown, printed)]
-    assert {re.sub(r"(?<=76\.)\d+|[\d.]+%", "", line) for line in verdicts} == {
-        re.sub(r"(?<=76\.)\d+|[\d.]+%", "", verdicts[0])
-    }
+    # The numbers depend on the last bits of the platform's arithmetic, but the words and the optimum do not.
+    verdicts = [re.sub(r"\d[\d.,]*", "N", "\n".join(lines[-3:])) for lines in (shown, printed)]
+    assert verdicts[0] == verdicts[1]
+    assert "costs 76.6" in shown[-3] and "costs 76.6" in printed[-3]
 
 
 def test_links_between_pages_lead_somewhere():

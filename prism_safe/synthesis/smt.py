@@ -102,7 +102,9 @@ class Unguided:
         text = self._encoding.start() + self._encoding.cover(structure.nodes)
         if structure.rules.convex and not optimise:
             # As in the paper, every node gets a choice. That loses no shield here, and z3 is far quicker.
-            everywhere = (Clause([], [structure.reach(node)]) for node in np.flatnonzero(structure.nodes))
+            everywhere = (
+                Clause([], [structure.reach(node)]) for node in np.flatnonzero(structure.nodes).tolist()
+            )
             text += self._encoding.clauses(everywhere)
         self._variables = {
             c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()

@@ -83,10 +83,11 @@ def test_costs_that_are_not_shared_after_all_are_refused():
 
 
 def test_the_paper_method_ends_when_no_shield_is_left():
-    result = prism_safe.learn(trap("conflict", 0.3), method="paper")
+    rows = []
+    result = prism_safe.learn(trap("conflict", 0.3), method="paper", progress=rows.append)
     assert (result.status, round(result.upper, 9)) == ("optimal", 2.8)
     assert all(row.shield.synthesis == "smt" for row in result.iterations)
-    assert result.iterations[0].lower <= 1.6  # the cheapest scheduler, safe or not
+    assert rows[0].lower <= 1.6  # the cheapest scheduler, safe or not
 
 
 def test_the_time_limit_holds_inside_z3():

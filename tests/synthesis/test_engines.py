@@ -38,7 +38,7 @@ def test_a_tie_is_decided_exactly(engine, relation, allowed):
 @every_engine
 def test_a_way_to_the_goal_is_left(engine):
     assert prism_safe.shield(trap("free_idling", 0.1), synthesis=engine).allowed({"s": 1}) == ["wait", "walk"]
-    with pytest.raises(prism_safe.Infeasible, match="--forbid walk: the risk would be at least 0.5"):
+    with pytest.raises(prism_safe.Infeasible, match=r"--forbid walk: the risk would be at least 0\.5"):
         prism_safe.shield(trap("free_idling", 0.1), synthesis=engine, forbid="walk")
 
 
