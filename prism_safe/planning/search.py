@@ -29,7 +29,7 @@ _HINT_BYTES = 500_000_000
 
 
 def default_nodes(rules: Rules) -> int:
-    return max(40, int(_WORK / (len(rules.graph.targets) + _NODE_OVERHEAD)))
+    return max(200, int(_WORK / (len(rules.graph.targets) + _NODE_OVERHEAD)))
 
 
 class _Node(NamedTuple):
