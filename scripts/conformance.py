@@ -23,7 +23,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from prism_safe.checking import check
 from prism_safe.errors import Error
-from prism_safe.language.parser import parse_model, parse_properties
+from prism_safe.language.parser import parse_model
+from prism_safe.language.property_parser import parse_properties
 from prism_safe.language.source import Source
 from prism_safe.language.specification import declared_names
 from prism_safe.loading import load

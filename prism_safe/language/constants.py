@@ -14,7 +14,7 @@ import numpy as np
 from prism_safe.errors import Error
 from prism_safe.language.declarations import Constant, File
 from prism_safe.language.expressions import MAX_INTEGER, Literal, literal
-from prism_safe.language.parser import parse_expression
+from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source, listing, suggestion
 

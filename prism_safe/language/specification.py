@@ -17,9 +17,10 @@ from prism_safe.language.declarations import (
     VariableDeclaration,
 )
 from prism_safe.language.expressions import LabelReference, Node
-from prism_safe.language.parser import parse_model, parse_properties
+from prism_safe.language.parser import parse_model
 from prism_safe.language.program import Program, check_model
 from prism_safe.language.properties import Property, Query, Temporal
+from prism_safe.language.property_parser import parse_properties
 from prism_safe.language.rationals import exact_value
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source, listing, suggestion

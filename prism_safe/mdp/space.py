@@ -13,8 +13,8 @@ from prism_safe.errors import Error
 from prism_safe.language.declarations import Reward
 from prism_safe.language.evaluation import Array, States, evaluate
 from prism_safe.language.expressions import Expression
-from prism_safe.language.parser import parse_expression
 from prism_safe.language.program import Program
+from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.rationals import ZERO, Rationals
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source, listing, suggestion

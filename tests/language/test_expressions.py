@@ -7,7 +7,7 @@ import pytest
 
 from prism_safe.language.evaluation import States, evaluate
 from prism_safe.language.normalised import normalise
-from prism_safe.language.parser import parse_expression
+from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.rationals import Rationals
 from prism_safe.language.source import Source
 from prism_safe.storm import worker

@@ -6,8 +6,9 @@ import pytest
 
 from prism_safe.checking import check
 from prism_safe.errors import Error
-from prism_safe.language.parser import parse_expression, parse_model
+from prism_safe.language.parser import parse_model
 from prism_safe.language.program import check_model
+from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source
 from prism_safe.storm.build import build
