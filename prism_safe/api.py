@@ -6,13 +6,14 @@ import itertools
 import logging
 import os
 from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from prism_safe import options
-from prism_safe.endings import INTERRUPTED, ending_of, result_of, unless_interrupted
+from prism_safe.endings import ending_of, nothing_found, result_of, why_infeasible
 from prism_safe.errors import Error, Infeasible, LimitReached
 from prism_safe.learning import paper
 from prism_safe.learning.environments import Environment, External, Simulator
@@ -26,11 +27,11 @@ from prism_safe.mdp.restrictions import Restriction
 from prism_safe.mdp.rules import Rules
 from prism_safe.options import Names
 from prism_safe.planning.search import Search, default_nodes
-from prism_safe.results import Choice, ConflictSets, Interrupted, Result
+from prism_safe.results import Choice, ConflictSets, Result
 from prism_safe.schedulers import Shield
+from prism_safe.spelling import option
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.distributions import with_distributions
-from prism_safe.synthesis.infeasibility import explain
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
@@ -73,41 +74,55 @@ def learn(
     if options.one_of("method", method, ("optimistic", "paper")) == "paper":
         if randomized or synthesis not in ("auto", "smt"):
             raise Error(
-                "--method paper runs z3 on deterministic schedulers; leave out --randomized and --synthesis"
+                f"{option('method', 'paper')} runs z3 on deterministic schedulers; "
+                f"leave out {option('randomized')} and {option('synthesis')}"
             )
         timeout = paper.DEFAULT_SECONDS if timeout is None else timeout
-    rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    try:
+        rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    except LimitReached as limit:
+        return nothing_found(str(limit))
     paid = rules.product.paid()
     bounds = cost_bounds(problem, cost_lower, cost_upper, paid)
     knowledge = Knowledge(problem.model, bounds, options.variable_names(cost_depends_on), paid)
     world = _environment(problem, knowledge, environment, state_of, actions)
+    seed = options.whole_number("seed", seed, 0)
+    max_iterations = options.whole_number("max_iterations", max_iterations, 0)
+    max_episodes = options.whole_number("max_episodes", max_episodes, 0)
     journal = Journal()
     if checkpoint is not None:
-        from prism_safe.formats.checkpoint import open_journal
+        from prism_safe.formats.checkpoint import Checkpoint
 
-        journal = open_journal(checkpoint, rules, knowledge)
-    run = Run(
-        rules,
-        target,
-        knowledge,
-        world,
-        journal,
-        options.whole_number("seed", seed, 0),
-        options.whole_number("max_iterations", max_iterations, 0),
-        options.whole_number("max_episodes", max_episodes, 0),
-        progress or (lambda iteration: None),
-    )
-    ending = ending_of(
-        lambda: paper.learn_as_printed(run) if method == "paper" else learn_optimistically(run, synthesis)
-    )
-    run.report()
+        journal = Checkpoint(checkpoint, rules, knowledge)
+    with closing(journal):
+        run = Run(
+            rules,
+            target,
+            knowledge,
+            world,
+            journal,
+            seed,
+            max_iterations,
+            max_episodes,
+            progress=progress or (lambda iteration: None),
+        )
+        ending = ending_of(
+            lambda: (
+                paper.learn_as_printed(run) if method == "paper" else learn_optimistically(run, synthesis)
+            ),
+            rules.deadline,
+        )
+    reported = ending_of(run.report, rules.deadline)  # the user's `progress` may raise here too
+    true_cost = None
+    with suppress(MemoryError):
+        true_cost = world.true_cost(run.best.rules.product, run.best.solution.policy) if run.best else None
     result = replace(
-        result_of(rules, restrictions, target, run.lower, run.best, ending),
+        result_of(rules, restrictions, target, run.lower, run.best, ending.reason),
         shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
-        true_cost=world.true_cost(run.best.rules.product, run.best.solution.policy) if run.best else None,
+        true_cost=true_cost,
     )
-    return unless_interrupted(result, ending)
+    return (ending if ending.error else reported).deliver(result)
 
 
 def solve(
@@ -126,16 +141,19 @@ def solve(
     `max_iterations` limits the nodes of branch and bound; the default depends on the model's size.
     """
     target = options.target_for(problem, gap)
-    rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    try:
+        rules, restrictions = options.rules_for(problem, randomized, memoryless, require, forbid, timeout)
+    except LimitReached as limit:
+        return nothing_found(str(limit))
     nodes = (
         default_nodes(rules)
         if max_iterations is None
         else options.whole_number("max_iterations", max_iterations, 0)
     )
     search = Search(rules, model_costs(problem))
-    ending = ending_of(lambda: search.run(target, nodes))
-    return unless_interrupted(
-        result_of(rules, restrictions, target, search.lower, search.best, ending or search.obstacle), ending
+    ending = ending_of(lambda: search.run(target, nodes), rules.deadline)
+    return ending.deliver(
+        result_of(rules, restrictions, target, search.lower, search.best, ending.reason or search.obstacle)
     )
 
 
@@ -160,20 +178,18 @@ def shield(
     def synthesise() -> None:
         found = synthesiser.synthesise(rules, np.zeros_like(rules.required))
         if found is None and not (randomized and memoryless):
-            raise Infeasible(explain(rules, restrictions))
+            raise Infeasible(why_infeasible(rules, restrictions))
         if found is None:
             _refuse_mixed_memoryless(rules, restrictions)
         elif randomized:
             synthesiser.confirmed(*with_distributions(rules, found))
 
-    ending = ending_of(synthesise)
+    ending = ending_of(synthesise, rules.deadline)
     if synthesiser.found is None:
-        raise KeyboardInterrupt if ending == INTERRUPTED else LimitReached(ending)
-    if ending == INTERRUPTED:
-        raise Interrupted(Shield(synthesiser.found))
-    if ending:
-        logging.getLogger("prism_safe").warning("this is the largest shield so far: %s", ending)
-    return Shield(synthesiser.found)
+        raise ending.error or LimitReached(ending.reason)
+    if ending.reason and not ending.error:
+        logging.getLogger("prism_safe").warning("this is the largest shield so far: %s", ending.reason)
+    return ending.deliver(Shield(synthesiser.found))
 
 
 def conflict_sets(
@@ -184,20 +200,18 @@ def conflict_sets(
     They depend on the safety property alone.
     """
     limit = options.whole_number("limit", limit, 0)
-    rules, _ = options.rules_for(
-        replace(options.checked(problem), performance=None), False, False, (), (), timeout
-    )
-    product, model, sets = rules.product, problem.model, []
+    problem, sets = replace(options.checked(problem), performance=None), []
 
     def described(c: int) -> Choice:
-        index = int(product.choice[c])
-        return Choice(product.valuation(product.mdp.sources[c]), model.action(index), index)
+        product, index = rules.product, int(rules.product.choice[c])
+        return Choice(product.valuation(product.mdp.sources[c]), problem.model.action(index), index)
 
     try:
-        with orderly_interrupts():
+        rules, _ = options.rules_for(problem, False, False, (), (), timeout)
+        with orderly_interrupts(rules.deadline):
             for conflict in itertools.islice(minimal_conflict_sets(rules), limit + 1):
                 sets.append(tuple(map(described, conflict)))
-    except LimitReached:
+    except (LimitReached, MemoryError):
         return ConflictSets(sets, complete=False)
     return ConflictSets(sets[:limit], complete=len(sets) <= limit)
 
@@ -222,7 +236,7 @@ def _refuse_mixed_memoryless(rules: Rules, restrictions: Sequence[Restriction]) 
     """No deterministic memoryless shield exists. That rules out mixes only if none with memory exists either."""
     relaxed = replace(rules, memoryless=False)
     if Synthesiser("numeric", 0).first(relaxed, np.zeros_like(rules.required)) is None:
-        raise Infeasible(explain(relaxed, restrictions))
+        raise Infeasible(why_infeasible(relaxed, restrictions))
     raise LimitReached(
         "no deterministic memoryless shield exists, and the search for a randomised one is not convex"
     )

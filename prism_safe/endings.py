@@ -4,37 +4,60 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
 
-from prism_safe.errors import LimitReached
-from prism_safe.limits import Deadline, orderly_interrupts
+from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached
+from prism_safe.limits import Deadline, grace, orderly_interrupts
 from prism_safe.mdp.restrictions import Restriction
 from prism_safe.mdp.rules import Rules
 from prism_safe.planning.candidate import Candidate
 from prism_safe.planning.target import Target
 from prism_safe.results import Interrupted, Result, Status
-from prism_safe.schedulers import Scheduler
+from prism_safe.schedulers import Scheduler, Shield
 from prism_safe.synthesis.infeasibility import explain
 
-INTERRUPTED = "interrupted"
+Found = TypeVar("Found", Result, Shield)
 
 
-def ending_of(work: Callable[[], object]) -> str | None:
-    """Do the work. Returns what ended it early, if anything did."""
+@dataclass(frozen=True)
+class Ending:
+    """What ended some work early, if anything did. A limit has a reason and no error."""
+
+    reason: str | None = None
+    error: BaseException | None = None
+
+    def deliver(self, found: Found) -> Found:
+        """Return what was found, or raise the error with that as its `result`."""
+        if isinstance(self.error, KeyboardInterrupt):
+            raise Interrupted(found)
+        if self.error is None:
+            return found
+        # An exception of the user's own code keeps its type, so that their handlers go on working.
+        with suppress(AttributeError):
+            self.error.result = getattr(self.error, "result", None) or found  # type: ignore[attr-defined]
+        raise self.error
+
+
+def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
+    """Do the work, whatever comes of it."""
     try:
-        with orderly_interrupts():
+        with orderly_interrupts(deadline):
             work()
     except LimitReached as limit:
-        return str(limit)
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    return None
+        return Ending(str(limit))
+    except MemoryError:  # not kept, because its traceback holds the memory that the result needs
+        return Ending(OUT_OF_MEMORY)
+    except KeyboardInterrupt as interrupt:
+        return Ending("interrupted", interrupt)
+    except BaseException as error:
+        return Ending(str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}", error)
+    return Ending()
 
 
-def unless_interrupted(result: Result, ending: str | None) -> Result:
-    if ending == INTERRUPTED:
-        raise Interrupted(result)
-    return result
+def nothing_found(reason: str | None) -> Result:
+    return Result("stopped", 0.0, math.inf, None, None, reason)
 
 
 def result_of(
@@ -49,7 +72,7 @@ def result_of(
     upper = math.inf if best is None else best.upper
     status: Status = "stopped"
     if math.isinf(lower):
-        status, ending = "infeasible", explain(replace(rules, deadline=Deadline()), restrictions)
+        status, ending = "infeasible", why_infeasible(rules, restrictions)
     elif target.met(upper):
         status, ending = "satisfied", None
     elif target.refuted(lower) and rules.product.problem.performance:
@@ -65,3 +88,10 @@ def result_of(
     if best is None:
         return Result(status, lower, upper, None, None, ending)
     return Result(status, lower, upper, best.risk, Scheduler(best.scheduler), ending)
+
+
+def why_infeasible(rules: Rules, restrictions: Sequence[Restriction]) -> str:
+    """The verdict is proven, so it stands even if a limit leaves no time for its reason."""
+    with suppress(LimitReached, MemoryError), orderly_interrupts(rules.deadline), grace():
+        return explain(rules, restrictions)
+    return f"No scheduler meets all that is asked together with {rules.product.problem.safety.text}."

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+OUT_OF_MEMORY = "out of memory; use smaller constants, or give the process more memory"
+
 
 class Error(Exception):
     """Bad input or usage. The message names the place, the cause and the remedy."""
+
+    result: Any = None  # if it ended `learn`, `solve` or `shield` under way: what was found by then
 
 
 class LimitReached(Error):

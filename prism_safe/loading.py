@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 from prism_safe.language.constants import Constants
@@ -62,6 +63,11 @@ def _require_plain_mdp(program: Program) -> None:
 
 def _safety(objective: SafetyObjective, space: StateSpace) -> Safety:
     hazard = space.values(objective.hazard)
+    if not hazard.any():
+        logging.getLogger("prism_safe").warning(
+            "the hazard of %s holds in no reachable state, so every scheduler is safe; check its condition",
+            objective.text,
+        )
     released = ~(space.values(objective.allowed) | hazard)
     return Safety(
         objective.text, Threshold(objective.bound, objective.strict), hazard, released, objective.steps

@@ -6,12 +6,13 @@ import numbers
 from collections.abc import Iterable, Sequence
 
 from prism_safe.errors import Error
-from prism_safe.limits import Deadline, orderly_interrupts
+from prism_safe.limits import Deadline, interruptible, orderly_interrupts
 from prism_safe.mdp.problem import Performance, Problem
 from prism_safe.mdp.product import build_product
 from prism_safe.mdp.restrictions import Restriction, make_rules, read_restrictions
 from prism_safe.mdp.rules import Rules
 from prism_safe.planning.target import Target
+from prism_safe.spelling import option
 
 Names = str | Iterable[str]
 
@@ -21,9 +22,9 @@ def rules_for(
 ) -> tuple[Rules, list[Restriction]]:
     deadline = Deadline(timeout)
     restrictions = read_restrictions(checked(problem).model, _texts(require), _texts(forbid))
-    with orderly_interrupts():
-        product = build_product(problem)
-        product.graph  # noqa: B018 (made here, where Ctrl-C cannot land inside a kernel)
+    with orderly_interrupts(deadline):
+        product = interruptible(lambda: build_product(problem))
+        interruptible(lambda: product.graph)
     return make_rules(product, restrictions, bool(memoryless), bool(randomized), deadline), restrictions
 
 
@@ -35,19 +36,21 @@ def checked(problem: Problem) -> Problem:
 
 def target_for(problem: Problem, gap: float) -> Target:
     if not (isinstance(gap, numbers.Real) and 0 <= gap < 1):
-        raise Error(f"gap has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent")
+        raise Error(
+            f"{option('gap')} has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent"
+        )
     return Target(float(gap), _performance(checked(problem)).bound)
 
 
 def whole_number(name: str, value: int, least: int) -> int:
     if not (isinstance(value, numbers.Integral) and value >= least):
-        raise Error(f"{name} has to be a whole number, {least} or more, not {value!r}")
+        raise Error(f"{option(name)} has to be a whole number, {least} or more, not {value!r}")
     return int(value)
 
 
 def one_of(name: str, value: str, choices: Sequence[str]) -> str:
     if value not in choices:
-        raise Error(f"{name} has to be one of {', '.join(choices)}, not {value!r}")
+        raise Error(f"{option(name)} has to be one of {', '.join(choices)}, not {value!r}")
     return value
 
 

@@ -71,9 +71,7 @@ class Shield:
         try:
             table = read_table(path, problem, NEVER)
             if not table.permissive:
-                raise Error(
-                    f"{path}: this is a scheduler; give a file that --export-shield or Shield.save wrote"
-                )
+                raise Error(f"{path}: this is a scheduler; give a file to which a shield was saved")
             table, risk = confirm(table, NEVER)
         except Refuted as refuted:
             raise Error(f"{path} is no shield for this problem, so compute a new one: {refuted}") from None

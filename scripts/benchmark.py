@@ -11,6 +11,7 @@ import argparse
 import contextlib
 import json
 import math
+import signal
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ import psutil
 ROOT = Path(__file__).resolve().parents[1]
 LONGEST = 1800.0  # seconds, for our own runs
 DETERMINISTIC_LIMIT = 40.0
+LIMIT = 8.0  # seconds, at which the runs of the group `limits` are in the thick of their work
 OBJECTIVES = {
     "janitor": ("crash", "fuel"),
     "follow_line": ("off_line", "time"),
@@ -92,7 +94,7 @@ class Run:
         return [f"{self.seconds:.2f}", f"{self.megabytes:.0f}", self.outcome(optimum)]
 
 
-def timed(arguments: list[str], limit: float) -> Run:
+def timed(arguments: list[str], limit: float, ctrl_c: float = math.inf) -> Run:
     with tempfile.TemporaryFile("w+") as output:
         start, peak, timed_out = time.perf_counter(), 0, False
         process = psutil.Popen(
@@ -103,6 +105,9 @@ def timed(arguments: list[str], limit: float) -> Run:
                 peak = max(
                     peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True)))
                 )
+            if time.perf_counter() - start > ctrl_c:
+                ctrl_c = math.inf
+                process.send_signal(signal.SIGINT)
             if timed_out := time.perf_counter() - start > limit:
                 process.kill()
             with contextlib.suppress(psutil.TimeoutExpired):
@@ -113,11 +118,15 @@ def timed(arguments: list[str], limit: float) -> Run:
     return Run(seconds, peak / 1e6, json.loads(text) if text.startswith("{") else {}, timed_out)
 
 
-def ours(command: str, instance: Instance, *options: str, limit: float = LONGEST) -> Run:
+def ours(
+    command: str, instance: Instance, *options: str, limit: float = LONGEST, ctrl_c: float = math.inf
+) -> Run:
     constants = ["--const", instance.constants] if instance.constants else []
     properties = [word for text in instance.properties for word in ("--prop", text)]
     return timed(
-        ["-m", "prism_safe", command, instance.path, *constants, *properties, "--json", *options], limit
+        ["-m", "prism_safe", command, instance.path, *constants, *properties, "--json", *options],
+        limit,
+        ctrl_c,
     )
 
 
@@ -204,7 +213,22 @@ def small() -> None:
     )
 
 
-GROUPS = {group.__name__: group for group in (randomized, deterministic, large, shared, small, paper)}
+def limits() -> None:
+    table("Seconds past a limit", "Problem", "Command", f"`--timeout {LIMIT:g}`", f"Ctrl-C after {LIMIT:g} s")
+    jobs = [(LARGE[1], f"shield --synthesis {engine}") for engine in ("auto", "smt", "maxsmt", "milp")]
+    jobs += [(PAPER[0], f"shield --synthesis {engine}") for engine in ("smt", "maxsmt", "milp")]
+    jobs += [(LARGE[1], "learn --method paper"), (LARGE[1], "shield --conflicts --randomized")]
+    jobs += [(LARGE[2], "learn"), (LARGE[2], "shield"), (MILLION, "solve"), (MILLION, "shield")]
+    for instance, line in jobs:
+        command, *options = line.split()
+        runs = (
+            ours(command, instance, *options, "--timeout", str(LIMIT), limit=10 * LIMIT),
+            ours(command, instance, *options, limit=10 * LIMIT, ctrl_c=LIMIT),
+        )
+        row(instance.name, f"`{line}`", *(f"{max(run.seconds - LIMIT, 0):.1f}" for run in runs))
+
+
+GROUPS = {group.__name__: group for group in (randomized, deterministic, large, shared, small, limits, paper)}
 
 
 def main() -> None:

@@ -9,6 +9,8 @@ from tests.surface import ENVIRONMENT, ROOT
 
 LAYERS = [
     "errors",
+    "spelling",
+    "lifeline",
     "limits",
     "resources",
     "extras",

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 import prism_safe
-from prism_safe.limits import NEVER, Deadline, orderly_interrupts
+from prism_safe.limits import NEVER, Deadline, grace, interruptible, orderly_interrupts
 from prism_safe.synthesis import milp, smt, watch
 from tests.surface import JANITOR, ROOT
 
@@ -19,7 +19,7 @@ def usual_handler():
 
 def test_ctrl_c_brings_the_deadlines_forward_and_is_raised_afterwards():
     seen = []
-    with pytest.raises(KeyboardInterrupt), orderly_interrupts():
+    with pytest.raises(KeyboardInterrupt), orderly_interrupts(NEVER):
         signal.raise_signal(signal.SIGINT)
         seen += [Deadline().remaining, NEVER.remaining]
     assert seen == [0, float("inf")]
@@ -29,11 +29,66 @@ def test_ctrl_c_brings_the_deadlines_forward_and_is_raised_afterwards():
 
 def test_a_second_ctrl_c_is_raised_at_once():
     seen = []
-    with pytest.raises(KeyboardInterrupt), orderly_interrupts():
+    with pytest.raises(KeyboardInterrupt), orderly_interrupts(NEVER):
         for number in (1, 2):
             signal.raise_signal(signal.SIGINT)
             seen.append(number)
     assert seen == [1]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_request_to_end_acts_as_ctrl_c_also_if_it_comes_twice(number):
+    seen = []
+    with pytest.raises(KeyboardInterrupt), orderly_interrupts(NEVER):
+        for _ in range(2):
+            signal.raise_signal(number)
+            seen.append(Deadline().remaining)
+    assert seen == [0, 0]
+    assert signal.getsignal(number) == signal.SIG_DFL
+
+
+def test_a_signal_that_the_program_ignores_stays_ignored():
+    previous = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with orderly_interrupts(NEVER):
+            signal.raise_signal(signal.SIGHUP)
+            assert Deadline(100).remaining > 0
+    finally:
+        signal.signal(signal.SIGHUP, previous)
+
+
+def test_grace_puts_off_a_deadline_that_has_come():
+    deadline = Deadline(0)
+    with grace(100):
+        assert 0 < deadline.remaining <= 100
+    assert deadline.remaining == 0
+
+
+@pytest.mark.parametrize("ending", [prism_safe.LimitReached, KeyboardInterrupt])
+def test_native_work_that_does_not_end_is_abandoned(ending):
+    released = threading.Event()
+    with (
+        pytest.raises(ending),
+        orderly_interrupts(Deadline(0 if ending is prism_safe.LimitReached else None)),
+    ):
+        if ending is KeyboardInterrupt:
+            signal.raise_signal(signal.SIGINT)
+        interruptible(lambda: released.wait(600))
+    released.set()
+
+
+def test_screening_in_slices_gives_the_shield_of_one_piece(monkeypatch):
+    problem, shields = prism_safe.load(ROOT / "models" / "follow_line.prism"), []
+    for size in (1, 1e18):
+        monkeypatch.setattr("prism_safe.mdp.completion._SLICE", size)
+        shields.append(repr(prism_safe.shield(problem, synthesis="numeric")))
+    assert shields[0] == shields[1]
+
+
+def test_no_time_at_all_is_a_stop_and_no_error():
+    problem = prism_safe.load(JANITOR)
+    assert {run(problem, timeout=0).status for run in (prism_safe.learn, prism_safe.solve)} == {"stopped"}
+    assert not prism_safe.conflict_sets(problem, timeout=0).complete
 
 
 @pytest.fixture

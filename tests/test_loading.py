@@ -265,3 +265,9 @@ def test_a_problem_is_short_to_print_and_can_go_to_another_process():
 def test_slips_of_a_newcomer(text, constants, remedy):
     safety = 'P<=10% [ F "bad" ]' if "%" in remedy else SAFETY
     assert remedy in refusal(lambda: load(Source("m.prism", text), properties=[safety], constants=constants))
+
+
+def test_a_hazard_that_holds_nowhere_gets_a_notice(caplog):
+    for hazard, notices in (("s=2", 0), ("s=2 & s=3", 1)):
+        load("conflict.prism", properties=[f"P<=0.3 [ F {hazard} ]"])
+        assert caplog.text.count("holds in no reachable state") == notices

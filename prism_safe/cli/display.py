@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import click
 
 from prism_safe import summary
+from prism_safe.cli.inputs import wrapped
 from prism_safe.comparison import Comparison
 from prism_safe.explanations import Forbidden
 from prism_safe.learning.journal import Iteration
@@ -34,10 +35,8 @@ def show_table(iterations: Sequence[Iteration]) -> None:
 
 
 def show_verdict(lines: Sequence[str]) -> None:
-    word, _, rest = lines[0].partition(":")
-    click.echo(
-        click.style(f"{word}:", fg=_COLOURS.get(word, "green"), bold=True) + "\n".join([rest, *lines[1:]])
-    )
+    word, _, rest = "\n".join(map(wrapped, lines)).partition(":")
+    click.echo(click.style(f"{word}:", fg=_COLOURS.get(word, "green"), bold=True) + rest)
 
 
 def show_comparison(storm: Comparison, result: Result, seconds: float) -> None:
@@ -45,8 +44,11 @@ def show_comparison(storm: Comparison, result: Result, seconds: float) -> None:
     ours = (
         "infeasible" if result.scheduler is None and result.status == "infeasible" else f"{result.upper:.7g}"
     )
-    click.echo(f"\nStorm's multi(...): {theirs} in {storm.seconds:.2f} s. Ours: {ours} in {seconds:.2f} s.")
-    click.echo(storm.note or "They agree.")
+    click.echo()
+    click.echo(
+        wrapped(f"Storm's multi(...): {theirs} in {storm.seconds:.2f} s. Ours: {ours} in {seconds:.2f} s.")
+    )
+    click.echo(wrapped(storm.note or "They agree."))
 
 
 def show_risks(risks: Sequence[Forbidden], limit: int) -> None:

@@ -5,6 +5,9 @@ from __future__ import annotations
 import functools
 import json
 import math
+import shutil
+import sys
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,6 +101,14 @@ def model_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
     for parameter in reversed(_PARAMETERS):
         command = parameter(command)
     return command
+
+
+def wrapped(sentence: str) -> str:
+    """On a terminal, broken between words to fit. Elsewhere it stays one line, for programs that search it."""
+    if not sys.stdout.isatty():
+        return sentence
+    width = shutil.get_terminal_size().columns
+    return textwrap.fill(sentence, width, break_long_words=False, break_on_hyphens=False)
 
 
 def print_json(fields: dict[str, Any]) -> None:

@@ -5,22 +5,25 @@ from __future__ import annotations
 import importlib
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from prism_safe.cli.inputs import Inputs
-from prism_safe.cli.main import BAD_INPUT, INTERRUPTED, STOPPED
+from prism_safe.cli.main import report_failure
 from prism_safe.cli.outputs import Outputs
-from prism_safe.errors import LimitReached
+from prism_safe.cli.process import BAD_INPUT, INTERRUPTED, REFUTED, STOPPED
+from prism_safe.errors import OUT_OF_MEMORY, LimitReached
 from prism_safe.limits import Deadline
 from prism_safe.storm import worker
 
 if TYPE_CHECKING:
     from prism_safe.mdp.problem import Problem
 
-_CODES = {"infeasible": 1, "refuted": 1, "stopped": STOPPED}
+Found = TypeVar("Found")
+
+_CODES = {"infeasible": REFUTED, "refuted": REFUTED, "stopped": STOPPED}
 
 
 class Job:
@@ -31,6 +34,7 @@ class Job:
         self.problem: Problem | None = None
         self.ending: str | None = None  # the limit or the interrupt that came first
         self.interrupted = False
+        self.failure = 0  # the exit code of an error that came after something was found
 
     @property
     def timeout(self) -> float | None:
@@ -61,16 +65,25 @@ class Job:
         except LimitReached as limit:
             self.ending = self.ending or str(limit)
         except MemoryError:
-            self.ending = (
-                self.ending or "out of memory; use smaller constants, or give the process more memory"
-            )
+            self.ending = self.ending or OUT_OF_MEMORY
         except KeyboardInterrupt:
             self.ending, self.interrupted = self.ending or "interrupted", True
 
+    def found(self, search: Callable[[], Found]) -> Found:
+        """What a call of `learn`, `solve` or `shield` found, also if Ctrl-C or an error then ended it."""
+        try:
+            return search()
+        except (Exception, KeyboardInterrupt) as error:
+            if (result := getattr(error, "result", None)) is None:
+                raise
+            self.interrupted = isinstance(error, KeyboardInterrupt)
+            self.failure = 0 if self.interrupted else report_failure(error)
+            self.ending = "interrupted" if self.interrupted else "an error ended the search"
+            return result
+
     def exit_code(self, status: str) -> int:
-        return (
-            INTERRUPTED if self.interrupted else BAD_INPUT if self.outputs.failed else _CODES.get(status, 0)
-        )
+        failure = self.failure or BAD_INPUT * self.outputs.failed
+        return INTERRUPTED if self.interrupted else failure or _CODES.get(status, 0)
 
 
 def _import_quietly() -> None:

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-import atexit
 import difflib
-import gc
+import errno
 import importlib
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import click
 
-from prism_safe.errors import Error, LimitReached
-
-BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+from prism_safe.cli.process import (
+    BAD_INPUT,
+    BROKEN_PIPE,
+    INTERRUPTED,
+    STOPPED,
+    memory_is_capped,
+    run_as_process,
+)
+from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached
+from prism_safe.limits import signals_as_interrupts
+from prism_safe.spelling import for_shell
 
 # Each is a module of this package with a `command`. They are described here so that --help imports none.
 COMMANDS = {
@@ -72,23 +80,28 @@ def program() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command line and exit. A command's return value is its exit code."""
-    atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a terminal that lacks a character is no reason to fail
-            stream.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        run_as_process(lambda: _exit_code(sys.argv[1:]))
+    sys.exit(_exit_code(list(arguments)))
+
+
+def _exit_code(arguments: list[str]) -> int:
     notices = logging.StreamHandler(sys.stderr)
     notices.setFormatter(logging.Formatter("notice: %(message)s"))
     logging.getLogger("prism_safe").addHandler(notices)
     try:
-        code = _run(list(sys.argv[1:] if arguments is None else arguments))
-        sys.stdout.flush()
+        with signals_as_interrupts(), for_shell():
+            code = _run(arguments)
+            sys.stdout.flush()
     except OSError as error:
         # What is still buffered for stdout would fail again as Python exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        code = BROKEN_PIPE if isinstance(error, BrokenPipeError) else _fail(f"error: {error}", BAD_INPUT)
+        code = BROKEN_PIPE if isinstance(error, BrokenPipeError) else report_failure(error)
+    except (Exception, KeyboardInterrupt) as error:
+        code = report_failure(error)
     finally:
         logging.getLogger("prism_safe").removeHandler(notices)
-    sys.exit(code)
+    return code
 
 
 def _with_command(arguments: list[str]) -> list[str]:
@@ -128,25 +141,33 @@ def _run(arguments: list[str]) -> int:
     except click.ClickException as error:
         error.show()
         return BAD_INPUT
-    except LimitReached as error:
-        return _fail(f"stopped: {error}", STOPPED)
-    except Error as error:
-        return _fail(str(error), BAD_INPUT)
-    except MemoryError:
-        return _fail(
-            "stopped: out of memory; use smaller constants, or give the process more memory", STOPPED
-        )
-    except (KeyboardInterrupt, click.Abort):
-        return _fail("interrupted", INTERRUPTED)
-    except SystemError as error:  # what numba makes of a Ctrl-C that comes as a kernel returns
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__ or cause.__context__
-        if not isinstance(cause, KeyboardInterrupt):
-            raise
-        return _fail("interrupted", INTERRUPTED)
 
 
-def _fail(message: str, code: int) -> int:
+def report_failure(error: BaseException) -> int:
+    """Say what ended a command, and return its exit code. That is never 1, which is a verdict."""
+    message, code = _failure(error)
     click.echo(message, err=True)
     return code
+
+
+def _failure(error: BaseException) -> tuple[str, int]:
+    # numba makes a SystemError of a Ctrl-C that comes as a kernel returns.
+    while isinstance(error, SystemError) and (cause := error.__cause__ or error.__context__):
+        error = cause
+    if isinstance(error, KeyboardInterrupt | click.Abort):
+        return "interrupted", INTERRUPTED
+    if isinstance(error, LimitReached):
+        return f"stopped: {error}", STOPPED
+    if isinstance(error, Error):
+        return str(error), BAD_INPUT
+    if isinstance(error, OSError) and error.errno not in (None, errno.ENOMEM):
+        return f"error: {error}", BAD_INPUT
+    if (
+        isinstance(error, MemoryError) or memory_is_capped()
+    ):  # libraries that cannot be loaded fail in many ways
+        return f"stopped: {OUT_OF_MEMORY}", STOPPED
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"internal error: {type(error).__name__} in {Path(place.filename).name}:{place.lineno}: {error}; "
+        "please report this as a bug, with the model and the command"
+    ), BAD_INPUT

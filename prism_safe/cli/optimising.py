@@ -40,13 +40,11 @@ def optimise(job: Job, learning: bool, options: dict[str, Any], compare_storm: b
 
 def _result(job: Job, problem: Problem, learning: bool, options: dict[str, Any], bar: Bar) -> Result:
     bar.say("learning" if learning else "solving")
-    try:
-        if learning:
-            return prism_safe.learn(problem, timeout=job.timeout, progress=bar.deployed, **options)
-        return prism_safe.solve(problem, timeout=job.timeout, **options)
-    except prism_safe.Interrupted as interrupted:
-        job.interrupted = True
-        return interrupted.result  # type: ignore[return-value]
+    if learning:
+        return job.found(
+            lambda: prism_safe.learn(problem, timeout=job.timeout, progress=bar.deployed, **options)
+        )
+    return job.found(lambda: prism_safe.solve(problem, timeout=job.timeout, **options))
 
 
 def _comparison(job: Job, problem: Problem, result: Result, options: dict[str, Any]) -> Comparison:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from prism_safe.errors import Error
+from prism_safe.errors import OUT_OF_MEMORY, Error
 from prism_safe.formats.files import File, check_outputs
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Outputs:
         if self.report is not None and problem and found:
             from prism_safe.report.page import write_report
 
-            with self._attempt():
+            with self._attempt(self.report):
                 write_report(self.report, problem, found, self.plot)
         elif self.report is not None:
             logging.getLogger("prism_safe").warning(
@@ -73,13 +73,16 @@ class Outputs:
             if found is None:
                 logging.getLogger("prism_safe").warning("there is no %s, so %s is not written", kind, path)
                 continue
-            with self._attempt():
+            with self._attempt(path):
                 found.save(path)
 
     @contextmanager
-    def _attempt(self) -> Iterator[None]:
+    def _attempt(self, path: str) -> Iterator[None]:
         try:
             yield
-        except Error as error:
+        except (Error, MemoryError) as error:
             self.failed = True
-            click.echo(str(error), err=True)
+            click.echo(
+                str(error) if isinstance(error, Error) else f"{path} is not written: {OUT_OF_MEMORY}",
+                err=True,
+            )

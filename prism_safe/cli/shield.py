@@ -14,6 +14,7 @@ from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Bar, progress_bar
+from prism_safe.limits import orderly_interrupts
 
 if TYPE_CHECKING:
     from prism_safe.explanations import Forbidden
@@ -72,9 +73,9 @@ def command(
             job.outputs.write(job.problem, found.shield)
             if asked and found.shield and not job.ending:
                 found.risks = []
-                for forbidden in itertools.islice(forbidden_among(found.shield, choices), _MOST_RISKS):
-                    found.risks.append(forbidden)
-                    job.deadline.check()
+                with orderly_interrupts(job.deadline):
+                    risks = itertools.islice(forbidden_among(found.shield, choices), _MOST_RISKS)
+                    found.risks.extend(job.deadline.during(risks))
             if conflicts and not job.ending:
                 bar.say("looking for conflict sets")
                 limits = options.given({"limit": max_conflicts, "timeout": job.timeout})
@@ -87,12 +88,10 @@ def command(
 def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Found, bar: Bar) -> None:
     bar.say("computing the shield")
     try:
-        found.shield, found.status = prism_safe.shield(problem, timeout=job.timeout, **chosen), "safe"
+        found.shield = job.found(lambda: prism_safe.shield(problem, timeout=job.timeout, **chosen))
+        found.status = "safe"
     except prism_safe.Infeasible as infeasible:
         found.status, found.reason = "infeasible", str(infeasible)
-    except prism_safe.Interrupted as interrupted:
-        found.shield, found.status = interrupted.result, "safe"  # type: ignore[assignment]
-        raise
 
 
 def _print_json(job: Job, found: _Found) -> None:

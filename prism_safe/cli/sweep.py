@@ -12,7 +12,7 @@ import click
 
 from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
-from prism_safe.cli.main import BAD_INPUT
+from prism_safe.cli.process import BAD_INPUT
 from prism_safe.cli.progress import progress_bar
 
 if TYPE_CHECKING:

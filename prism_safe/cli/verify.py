@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 import prism_safe
-from prism_safe.cli.inputs import Inputs, model_inputs, print_json
+from prism_safe.cli.inputs import Inputs, model_inputs, print_json, wrapped
 from prism_safe.cli.job import Job
 from prism_safe.cli.options import given
 from prism_safe.cli.outputs import Outputs
@@ -35,8 +35,10 @@ def command(file: str, inputs: Inputs) -> int:
             else ""
         )
         click.echo(
-            f"Confirmed: {file} keeps {job.problem.safety.text}. Its risk is at most {risk:.10g}{goal}."
+            wrapped(
+                f"Confirmed: {file} keeps {job.problem.safety.text}. Its risk is at most {risk:.10g}{goal}."
+            )
         )
     else:
-        click.echo(f"{status.capitalize()}: {reason}.")
+        click.echo(wrapped(f"{status.capitalize()}: {reason}."))
     return job.exit_code(status)

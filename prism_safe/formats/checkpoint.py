@@ -3,84 +3,91 @@
 from __future__ import annotations
 
 import base64
+import itertools
 import json
 import logging
+import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from contextlib import ExitStack, closing
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from prism_safe.errors import Error
-from prism_safe.formats.files import File, as_path, cannot_write, check_outputs, write_atomically
+from prism_safe.formats.files import File, as_path, cannot_write, check_outputs
 from prism_safe.formats.fingerprint import fingerprint
 from prism_safe.formats.records import Records, decode, encode
 from prism_safe.formats.results import iteration_object
 from prism_safe.learning.journal import Entry, Iteration, Journal
 from prism_safe.learning.knowledge import Knowledge
 from prism_safe.mdp.rules import Rules
+from prism_safe.spelling import option
 from prism_safe.synthesis.shield import ShieldFacts
 
-_KIND, _VERSION = "prism_safe checkpoint", 1
+_KIND, _VERSION = "prism_safe checkpoint", 2
+_FORMAT_1 = re.compile(
+    rb'"format":\s*1'
+)  # it lacks only `source` and `kept`, so its records are read as they are
 _UNTOUCHED = "it is left as it is, so give a new file name"
 _LOG = logging.getLogger("prism_safe")
 
 
-def open_journal(path: File, rules: Rules, knowledge: Knowledge) -> Journal:
-    """The journal in a checkpoint, which is created if need be. One of another problem is an `Error`."""
-    path, problem = as_path(path), fingerprint(rules, knowledge)
-    check_outputs([path])
-    try:
-        if not path.exists() or not path.stat().st_size:
-            write_atomically(
-                path, [json.dumps({"kind": _KIND, "format": _VERSION, "problem": problem}) + "\n"]
-            )
-        records = Records(path)
-        lines = records.read()
-    except OSError as error:
-        raise cannot_write(path, error) from None
-    _check_header(path, lines[0] if lines else b"", problem)
-    entries = _entries(path, lines[1:], knowledge.model.mdp.choices)
-    if entries:
-        _LOG.warning(
-            "resuming from %s, which holds %d deployment%s", path, len(entries), "s" * (len(entries) > 1)
-        )
-    return Journal(entries, _Saver(path, records, list(entries)), f"the checkpoint {path}")
+class Checkpoint(Journal):
+    """The journal in a file, which is created if need be. One of another problem is an `Error`."""
 
-
-@dataclass
-class _Saver:
-    """Appends the entries that are new. A failure does not end the run, whose result may be worth more."""
-
-    path: Path
-    records: Records
-    saved: list[Entry]
-
-    def __call__(self, entries: Sequence[Entry]) -> None:
+    def __init__(self, path: File, rules: Rules, knowledge: Knowledge) -> None:
+        self._path, problem = as_path(path), fingerprint(rules, knowledge)
+        check_outputs([path])
         try:
-            self._save(entries)
+            with ExitStack() as on_failure:
+                self._records = on_failure.enter_context(closing(Records(self._path)))
+                if self._records.is_empty:
+                    self._records.append(
+                        json.dumps({"kind": _KIND, "format": _VERSION, "problem": problem}) + "\n"
+                    )
+                header, *lines = self._records.read() or [b""]
+                _check_header(self._path, header, problem)
+                self._saved = _entries(self._path, lines, knowledge.model.mdp.choices)
+                on_failure.pop_all()
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        super().__init__(list(self._saved), f"the checkpoint {path}")
+        self._old_format, self._failing = _FORMAT_1.search(header), False
+        if count := len(self.entries):
+            _LOG.warning("resuming from %s, which holds %d deployment%s", path, count, "s" * (count > 1))
+
+    def write(self, number: int, entry: Entry) -> None:
+        super().write(number, entry)
+        try:
+            self._save()
         except KeyboardInterrupt:
-            self._save(entries)
+            self._save()
             raise
 
-    def _save(self, entries: Sequence[Entry]) -> None:
-        news = [
-            (n, entry)
-            for n, entry in enumerate(entries)
-            if n >= len(self.saved) or entry is not self.saved[n]
-        ]
+    def close(self) -> None:
+        self._records.close()
+
+    def _save(self) -> None:
+        """Append what is new. A failure does not end the run, whose result may be worth more."""
+        pairs = enumerate(itertools.zip_longest(self.entries, self._saved))
+        text = "".join(encode(_record(n, entry, saved)) for n, (entry, saved) in pairs if entry is not saved)
         try:
-            self.records.append("".join(encode(_record(number, entry)) for number, entry in news))
+            if self._old_format:
+                self._records.overwrite(self._old_format.end() - 1, b"%d" % _VERSION)
+            self._records.append(text)
         except OSError as error:
-            _LOG.warning(
-                "%s: cannot save the checkpoint (%s); it keeps its %d deployments, and the run goes on",
-                self.path,
-                error.strerror or error,
-                len(self.saved),
-            )
+            if not self._failing:
+                _LOG.warning(
+                    "%s: cannot save the checkpoint (%s); it keeps its %d deployments, and the run goes on",
+                    self._path,
+                    error.strerror or error,
+                    len(self._saved),
+                )
+            self._failing = True
         else:
-            self.saved = list(entries)
+            self._saved, self._old_format, self._failing = list(self.entries), None, False
 
 
 def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
@@ -90,24 +97,29 @@ def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
         header = None
     if not isinstance(header, dict) or header.get("kind") != _KIND:
         raise Error(f"{path}: this file is no checkpoint; {_UNTOUCHED}")
-    if header.get("format") != _VERSION or not isinstance(header.get("problem"), dict):
+    if header.get("format") not in (1, _VERSION) or not isinstance(header.get("problem"), dict):
         raise Error(
-            f"{path}: this checkpoint has format {header.get('format')}, not {_VERSION}; {_UNTOUCHED}"
+            f"{path}: this checkpoint has format {header.get('format')}, not 1 or {_VERSION}; {_UNTOUCHED}"
         )
     if other := next((part for part in problem if header["problem"].get(part) != problem[part]), None):
+        other = re.sub(r"--([a-z-]+)", lambda flag: option(flag[1].replace("-", "_")), other)
         raise Error(
             f"{path}: this checkpoint is of another problem, which differs in its {other}; {_UNTOUCHED}"
         )
 
 
-def _record(number: int, entry: Entry) -> dict[str, Any]:
+def _record(number: int, entry: Entry, saved: Entry | None) -> dict[str, Any]:
+    """A deployment is saved again and again as it goes on, each time without the costs that are on file."""
+    kept = len(saved.choices) if saved and saved.choices == entry.choices[: len(saved.choices)] else 0
     return {
         "number": number,
+        "source": entry.source,
+        "kept": kept,
         "iteration": iteration_object(entry.iteration) | {"shield": asdict(entry.iteration.shield)},
         "steps": int(entry.steps),
         "finished": bool(entry.finished),
-        "choices": base64.b64encode(np.array(entry.choices, "<i4").tobytes()).decode(),
-        "costs": base64.b64encode(np.array(entry.costs, "<f8").tobytes()).decode(),
+        "choices": base64.b64encode(np.array(entry.choices[kept:], "<i4").tobytes()).decode(),
+        "costs": base64.b64encode(np.array(entry.costs[kept:], "<f8").tobytes()).decode(),
     }
 
 
@@ -118,9 +130,15 @@ def _entries(path: Path, lines: Sequence[bytes], choices: int) -> list[Entry]:
             record = decode(line)
             if (number := record["number"]) not in range(len(entries) + 1):
                 raise ValueError("a deployment is missing")
-            entries[number : number + 1] = [
-                _entry(record, choices)
-            ]  # one that was run again replaces the old one
+            entry = _entry(record, choices)
+            if kept := record.get("kept", 0):
+                earlier = entries[number]
+                if kept != len(earlier.choices):
+                    raise ValueError("a part of a deployment is missing")
+                earlier.choices.extend(entry.choices)
+                earlier.costs.extend(entry.costs)
+                entry = replace(entry, choices=earlier.choices, costs=earlier.costs)
+            entries[number : number + 1] = [entry]
         except (ValueError, LookupError, TypeError) as error:
             remedy = "delete this line and all after it to resume from the earlier ones"
             raise Error(f"{path}:{row}: the checkpoint is damaged ({error}); {remedy}") from None
@@ -141,4 +159,11 @@ def _entry(record: dict[str, Any], limit: int) -> Entry:
         float(row["seconds"]),
         ShieldFacts(**row["shield"]),
     )
-    return Entry(iteration, int(record["steps"]), choices.tolist(), costs.tolist(), bool(record["finished"]))
+    return Entry(
+        iteration,
+        int(record["steps"]),
+        choices.tolist(),
+        costs.tolist(),
+        bool(record["finished"]),
+        record.get("source"),
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from fractions import Fraction
@@ -33,8 +34,8 @@ def lines(table: Table) -> Iterator[str]:
     reward = _reward_name(problem)
     free = "" if reward is None else " [0]"
     yield (
-        f"@type: {'MDP' if table.permissive else 'DTMC'}\n@parameters\n\n@reward_models\n{reward or ''}\n"
-        f"@nr_states\n{len(labels)}\n@nr_choices\n{len(table.owners) + len(ends)}\n@model\n"
+        f"@type: {'MDP' if table.permissive else 'DTMC'}\n@parameters\n\n@reward_models\n{_word(reward or '')}\n"
+        f"@nr_states\n{len(labels)}\n@nr_choices\n{len(table.owners) + len(labels) - len(table)}\n@model\n"
     )
     options = map(
         "".join, zip(_headings(table, reward is not None), _branches(induced, targets), strict=True)
@@ -46,10 +47,14 @@ def lines(table: Table) -> Iterator[str]:
 
 
 def _labels(table: Table, ends: Ints, violated: Bools, initial: int) -> list[str]:
-    """The model's own labels, and two that state the properties whatever their form."""
+    """The model's own labels, and two that state the properties whatever their form.
+
+    The format knows only the labels that some state has, so one that nothing reaches gets any others.
+    """
     model, states = table.problem.model, np.append(table.state, ends)
     holds = {"init": np.arange(len(states)) == initial}
-    holds |= {name: model.where(f'"{name}"')[states] for name in model.label_names}
+    for name in sorted(model.label_names, key=lambda name: _label(name) != name):  # which keep their names
+        holds[phases.unused(_label(name), holds)] = model.where(f'"{name}"')[states]
     holds[phases.unused("violated", holds)] = np.append(table.phase == phases.VIOLATED, violated)
     if table.problem.performance is not None:
         holds[phases.unused("arrived", holds)] = np.append(
@@ -58,7 +63,17 @@ def _labels(table: Table, ends: Ints, violated: Bools, initial: int) -> list[str
     texts = np.full(len(states), "", object)
     for name, where in holds.items():
         texts[where] += f" {name}"
-    return list(texts)
+    nowhere = "".join(f" {name}" for name, where in holds.items() if not where.any())
+    return [*texts, nowhere] if nowhere else list(texts)
+
+
+def _label(name: str) -> str:
+    return _word(name) if _word(name).isidentifier() else f"_{_word(name)}"
+
+
+def _word(name: str) -> str:
+    """The format splits names at spaces, and Storm's properties take only these characters."""
+    return re.sub(r"[^A-Za-z0-9_]", "_", name)
 
 
 def _reward_name(problem: Problem) -> str | None:

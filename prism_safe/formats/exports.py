@@ -7,6 +7,7 @@ from pathlib import Path
 from prism_safe.errors import Error
 from prism_safe.formats import drn, dtcontrol, json_writer, prism_text
 from prism_safe.formats.files import File, as_path, write_atomically
+from prism_safe.spelling import option
 from prism_safe.tables.table import Table
 
 _WRITERS = {".json": json_writer.lines, ".csv": dtcontrol.lines, ".txt": prism_text.lines, ".drn": drn.lines}
@@ -21,7 +22,8 @@ def files_of(path: File, randomized: bool) -> list[Path]:
         return [path]
     if randomized:
         raise Error(
-            f"{path}: dtControl's format cannot hold the probabilities of --randomized; use .json or .txt"
+            f"{path}: dtControl's format cannot hold the probabilities of {option('randomized', True)}; "
+            "use .json or .txt"
         )
     return [path, path.with_name(f"{path.stem}_config.json")]
 

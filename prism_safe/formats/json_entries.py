@@ -12,7 +12,7 @@ from typing import Any
 from prism_safe.errors import Error
 from prism_safe.formats.files import File, as_path
 
-REMEDY = "give a .json file that --export-scheduler or --export-shield wrote"
+REMEDY = "give a .json file to which a scheduler or a shield was saved"
 _OPENING = re.compile(r"\s*\[\s*(\]\s*\Z)?")
 _BETWEEN = re.compile(r"\s*(?:,\s*|(\]\s*\Z))")
 

@@ -6,8 +6,8 @@ import errno
 import fcntl
 import json
 import os
-import weakref
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +28,31 @@ def decode(line: bytes) -> Any:
 
 
 class Records:
-    """An existing file, which no other process can open in this way while the object lives."""
+    """A file, created if need be, which no other process or thread can open in this way until it is closed."""
 
     def __init__(self, path: Path) -> None:
-        self._descriptor = os.open(path, os.O_RDWR)
-        weakref.finalize(self, os.close, self._descriptor)
+        self._descriptor, self._end = os.open(path, os.O_RDWR | os.O_CREAT, 0o666), 0
         try:
-            fcntl.lockf(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EACCES, errno.EAGAIN):  # any other means a file system without locks
+                os.close(self._descriptor)
                 raise Error(
                     f"{path}: another run is using this checkpoint; wait for it, or choose another"
                 ) from None
-        self._end = 0
+
+    @property
+    def is_empty(self) -> bool:
+        return not os.fstat(self._descriptor).st_size
+
+    def close(self) -> None:
+        with suppress(OSError):  # a process that was forked meanwhile would keep the lock
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+        os.close(self._descriptor)
+
+    def overwrite(self, offset: int, byte: bytes) -> None:
+        """Change a single byte, which no crash can leave half done."""
+        os.pwrite(self._descriptor, byte, offset)
 
     def read(self) -> list[bytes]:
         """The complete lines. Any rest was cut short by a crash, and the next `append` replaces it."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from prism_safe.errors import Error
 from prism_safe.gym.translation import StateOf, Translation
 from prism_safe.learning.environments import System
 from prism_safe.mdp.problem import Problem
@@ -31,4 +32,10 @@ class _GymSystem:
             raise self.translation.lacks(choice)
         observation, reward, terminated, truncated, info = self.env.step(self.translation.first + position)
         self.translation.check_taken(choice, info)
-        return self.translation.state(observation), 0.0 - float(reward), bool(terminated), bool(truncated)
+        try:
+            cost = 0.0 - float(reward)
+        except (TypeError, ValueError):
+            raise Error(
+                f"the environment gave the reward {reward!r}; a reward has to be one number"
+            ) from None
+        return self.translation.state(observation), cost, bool(terminated), bool(truncated)

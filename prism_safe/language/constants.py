@@ -17,6 +17,7 @@ from prism_safe.language.expressions import MAX_INTEGER, Literal, literal
 from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source, listing, suggestion
+from prism_safe.spelling import option
 
 Constants = Mapping[str, object] | str | None
 
@@ -33,9 +34,13 @@ def split_constants(constants: Constants) -> dict[str, object]:
         if not part.strip():
             continue
         if not (equals and name and value):
-            raise Error(f"--const: cannot read {part.strip()!r}; write NAME=VALUE, as in N=5,p=0.1")
+            raise Error(
+                f"{option('constants')}: cannot read {part.strip()!r}; write NAME=VALUE, as in N=5,p=0.1"
+            )
         if values.setdefault(name, value) != value:
-            raise Error(f"--const: {name} is given as both {values[name]} and {value}; give one value")
+            raise Error(
+                f"{option('constants')}: {name} is given as both {values[name]} and {value}; give one value"
+            )
     return values
 
 
@@ -45,7 +50,7 @@ def check_names(values: Mapping[str, object], files: Iterable[File]) -> None:
     for name in values:
         if name not in known:
             remedy = suggestion(str(name), known, f"the constants are: {listing(known)}")
-            raise Error(f"--const: there is no constant '{name}'; {remedy}")
+            raise Error(f"{option('constants')}: there is no constant '{name}'; {remedy}")
 
 
 def with_values(file: File, values: Mapping[str, object]) -> File:
@@ -90,9 +95,15 @@ def _parsed(constant: Constant, text: str) -> Literal | None:
     if text.lower() in ("true", "false"):
         return literal(text.lower() == "true")
     if re.fullmatch(r"[^?]*:.*", text):
-        raise Error(f"--const: {constant.name}={text} is a range; give one value, or use the sweep command")
+        raise Error(
+            f"{option('constants')}: {constant.name}={text} is a range; "
+            "give one value, or use the sweep command"
+        )
     if ".." in text:
-        raise Error(f"--const: cannot read {constant.name}={text}; give one value, or for sweep FIRST:LAST")
-    value = Scope(()).resolve(parse_expression(Source(f"--const {constant.name}", text)))
+        raise Error(
+            f"{option('constants')}: cannot read {constant.name}={text}; "
+            "give one value, or for sweep FIRST:LAST"
+        )
+    value = Scope(()).resolve(parse_expression(Source(f"{option('constants')} {constant.name}", text)))
     finite = isinstance(value, Literal) and (value.type != "double" or value.exact is not None)
     return value if finite and isinstance(value, Literal) else None

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from prism_safe.errors import Error
-from prism_safe.learning.knowledge import Knowledge
+from prism_safe.learning.journal import Journal
+from prism_safe.learning.knowledge import TOLERANCE, Knowledge
 from prism_safe.learning.qlearning import Learner, choose, simulate, successor, update
 from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Floats, Ints
 from prism_safe.mdp.evaluation import evaluate
 from prism_safe.mdp.product import Product
 
+_SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
 _STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
 
 
@@ -27,6 +31,11 @@ class Tally:
     steps: int = 0
     choices: list[int] = field(default_factory=list)  # of the model, whose costs were news
     costs: list[float] = field(default_factory=list)
+    save: Callable[[], None] = lambda: None  # puts all this in the journal
+
+
+class ForeignCosts(Error):
+    """A checkpoint's costs are not those of the system at hand."""
 
 
 class System(Protocol):
@@ -42,7 +51,7 @@ class System(Protocol):
 class Simulator:
     """Samples the model. It gives away the cost of a choice only when that is taken."""
 
-    repeatable = True
+    source, repeatable = "simulator", True
 
     def __init__(self, true_costs: Floats, knowledge: Knowledge) -> None:
         # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
@@ -70,9 +79,13 @@ class Simulator:
             tally.costs += self._costs[choices].tolist()
             self._knowledge.record(choices, self._costs[choices])
 
-    def check_replayed(self, choices: Ints, costs: Floats) -> bool:
-        """Whether costs from a checkpoint are this simulator's."""
-        return bool(np.allclose(self._costs[choices], costs, rtol=1e-9, atol=0))
+    def expect(self, journal: Journal) -> None:
+        """Refuse a journal whose costs are not this simulator's."""
+        for entry in journal.entries:
+            if not np.allclose(self._costs[entry.choices], entry.costs, rtol=TOLERANCE, atol=0):
+                raise ForeignCosts(
+                    f"{journal.name} holds other costs than the model has; give a new file name"
+                )
 
     def true_cost(self, product: Product, policy: Ints) -> float | None:
         return evaluate(product.graph, policy, product.costs(self._costs)).cost
@@ -81,10 +94,18 @@ class Simulator:
 class External:
     """Runs the learner step by step in a system, and checks that the system keeps to the model."""
 
-    repeatable = False
+    source, repeatable = "environment", False
 
     def __init__(self, system: System, knowledge: Knowledge) -> None:
         self._system, self._knowledge = system, knowledge
+        self._journal, self._next_save = Journal(), Deadline(_SECONDS_UNSAVED)
+        self._untried: dict[int, float] = {}  # the journal's cost of each kind that this run has not seen yet
+
+    def expect(self, journal: Journal) -> None:
+        """Each cost in the journal is compared with the system's when a step next shows that."""
+        self._journal = journal
+        for entry in journal.entries:
+            self._untried.update(zip(self._knowledge.kinds[entry.choices].tolist(), entry.costs, strict=True))
 
     def run(
         self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
@@ -100,12 +121,15 @@ class External:
                     f"{model.describe(model.mdp.initial)}; the guarantee holds only if they agree"
                 )
             tally.episodes += 1
+            tally.violations += int(g.violated[g.initial])
             node, step, over = g.initial, 0, False
             while g.pays[node] and step < q.cutoff and not over:
                 deadline.check()
                 node, over = self._step(q, product, choose(q, node, tally.episodes - 1, step), tally)
                 step += 1
-            tally.violations += int(g.violated[node])
+                if not self._next_save.remaining:
+                    tally.save()
+                    self._next_save = Deadline(_SECONDS_UNSAVED)
 
     def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, bool]:
         model, g, choice = product.problem.model, product.graph, int(product.choice[c])
@@ -114,7 +138,9 @@ class External:
         else:
             state, cost, terminated, truncated = self._system.step(choice)
             tally.steps += 1
-            node = _node_after(product, c, state)
+            node, cost = _node_after(product, c, state), self._knowledge.as_meant(choice, cost)
+            tally.violations += int(g.violated[node] and g.risky[g.sources[c]])
+            self._try_journal(choice, cost)
             if not self._knowledge.agrees(choice, cost):
                 self._knowledge.record(np.array([choice]), np.array([cost]))
                 tally.choices.append(choice)
@@ -127,8 +153,14 @@ class External:
         update(q, g.rows, c, cost, node, not g.pays[node])
         return node, truncated
 
-    def check_replayed(self, choices: Ints, costs: Floats) -> bool:
-        return True
+    def _try_journal(self, choice: int, cost: float) -> None:
+        stored = self._untried.pop(self._knowledge.kinds[choice], None)
+        if stored is not None and not math.isclose(cost, stored, rel_tol=TOLERANCE):
+            raise ForeignCosts(
+                f"{self._journal.name} holds the costs of another system: "
+                f"{self._knowledge.model.describe_choice(choice)} costs {stored:.12g} there and {cost:.12g} in this "
+                "environment; give a new file name"
+            )
 
     def true_cost(self, product: Product, policy: Ints) -> float | None:
         return None

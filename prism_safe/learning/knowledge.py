@@ -13,8 +13,10 @@ from prism_safe.errors import Error
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.model import Model
 from prism_safe.mdp.problem import Problem
+from prism_safe.spelling import option
 
 TOLERANCE = 1e-9  # costs that differ by less, relatively, are the same cost computed in two ways
+SINGLE_PRECISION = 2.0**-22  # the relative error of a few operations on float32 numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +46,29 @@ def cost_bounds(
     defaults = lower is None or upper is None
     if upper is None and name is not None and name not in model.reward_names:
         raise Error(
-            f'{model.name}: no upper bound on the costs; add rewards "{name}_upper", or give --cost-upper'
+            f'{model.name}: no upper bound on the costs; add rewards "{name}_upper", or give {option("cost_upper")}'
         )
     upper = float(model_costs(problem).max(initial=0, where=paid)) if upper is None else upper
     (low, low_text), (high, high_text) = _bound(model, lower or 0.0, "lower"), _bound(model, upper, "upper")
     text = f"each cost lies between {low_text} and {high_text}"
     if defaults and (low <= high)[paid].all():  # bounds that cross get an error instead
         logging.getLogger("prism_safe").warning(
-            "assuming that %s; --cost-lower and --cost-upper change that", text
+            "assuming that %s; %s and %s change that", text, option("cost_lower"), option("cost_upper")
         )
     return CostBounds(low, high, text)
 
 
 def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
+    given = option(f"cost_{side}", bound)
     try:
         number = float(bound)
     except (TypeError, ValueError):
         if bound not in model.reward_names:
             known = ", ".join(f'"{name}"' for name in model.reward_names) or "none"
-            raise Error(
-                f"--cost-{side} {bound}: give a number or a reward structure; {model.name} has {known}"
-            ) from None
+            raise Error(f"{given}: give a number or a reward structure; {model.name} has {known}") from None
         return model.costs(str(bound)), f'rewards "{bound}"'
     if not 0 <= number < math.inf:
-        raise Error(f"--cost-{side} {bound}: a bound on costs has to be finite and at least 0")
+        raise Error(f"{given}: a bound on costs has to be finite and at least 0")
     return np.full(model.mdp.choices, number), f"{number:.12g}"
 
 
@@ -86,7 +87,9 @@ class Knowledge:
         self.high[np.isinf(self.high)] = 0
         self._witness = np.full(count, -1, np.int32)  # the choice whose cost was seen
         for c in np.flatnonzero(paid & (self.low > self.high * (1 + TOLERANCE))[self.kinds])[:1]:
-            shared = "" if depends_on is None else " and the choices that --cost-depends-on joins to it"
+            shared = (
+                "" if depends_on is None else f" and the choices that {option('cost_depends_on')} joins to it"
+            )
             raise Error(
                 f"{model.name}: for {model.describe_choice(c)}{shared}, the lower bound {self.low[self.kinds[c]]:.12g} "
                 f"on the cost is above the upper bound {self.high[self.kinds[c]]:.12g}; correct one of them"
@@ -110,7 +113,12 @@ class Knowledge:
     def agrees(self, choice: int, cost: float) -> bool:
         """Whether a cost is no news: that of its kind was seen, and is the same."""
         kind = self.kinds[choice]
-        return bool(self._witness[kind] >= 0 and abs(cost - self.low[kind]) <= TOLERANCE * cost)
+        return bool(self._witness[kind] >= 0 and math.isclose(cost, self.low[kind], rel_tol=TOLERANCE))
+
+    def as_meant(self, choice: int, cost: float) -> float:
+        """A cost from outside. One that rounding to single precision took past its bound is that bound."""
+        nearest = min(max(cost, self.bounds.lower[choice]), self.bounds.upper[choice])
+        return float(nearest) if math.isclose(cost, nearest, rel_tol=SINGLE_PRECISION) else cost
 
     def check(self, choices: Ints, costs: Floats) -> None:
         """Raise an error if costs contradict their bounds, each other, or those seen before. Learns nothing."""
@@ -119,7 +127,8 @@ class Knowledge:
         for i in np.flatnonzero(~((costs >= low * (1 - TOLERANCE)) & (costs <= high * (1 + TOLERANCE))))[:1]:
             raise Error(
                 f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, outside its bounds "
-                f"{low[i]:.12g} and {high[i]:.12g}; widen them in the model, or with --cost-lower and --cost-upper"
+                f"{low[i]:.12g} and {high[i]:.12g}; widen them in the model, "
+                f"or with {option('cost_lower')} and {option('cost_upper')}"
             )
         _, firsts, first_of = np.unique(kinds, return_index=True, return_inverse=True)
         seen = self._witness[kinds] >= 0
@@ -132,7 +141,7 @@ class Knowledge:
             remedy = (
                 f"it cost {expected[i]:.12g} before; the cost of a choice has to be fixed"
                 if others[i] == choices[i]
-                else f"{other} --cost-depends-on"
+                else f"{other} {option('cost_depends_on')}"
             )
             raise Error(
                 f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, but {remedy}"
@@ -141,7 +150,8 @@ class Knowledge:
         for i in np.flatnonzero((costs < low * (1 - TOLERANCE)) | (costs > high * (1 + TOLERANCE)))[:1]:
             raise Error(
                 f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, outside the bounds "
-                f"{low[i]:.12g} and {high[i]:.12g} of the choices that --cost-depends-on joins to it; add variables"
+                f"{low[i]:.12g} and {high[i]:.12g} of the choices that {option('cost_depends_on')} "
+                "joins to it; add variables"
             )
 
 
@@ -151,7 +161,7 @@ def _kinds(model: Model, variables: Sequence[str]) -> Ints:
         if name not in model.variables:
             known = ", ".join(model.variables)
             raise Error(
-                f"--cost-depends-on: {model.name} has no variable {name!r}; its variables are {known}"
+                f"{option('cost_depends_on')}: {model.name} has no variable {name!r}; its variables are {known}"
             )
         values, ranks = np.unique(model.variables[name], return_inverse=True)
         places = np.unique(places * len(values) + ranks, return_inverse=True)[1]

@@ -5,24 +5,29 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from prism_safe.errors import Error, LimitReached
+from prism_safe.errors import LimitReached
 from prism_safe.learning.deployment import Effort, deploy
-from prism_safe.learning.environments import Environment, Tally
+from prism_safe.learning.environments import Environment, ForeignCosts, Tally
 from prism_safe.learning.journal import Entry, Iteration, Journal
 from prism_safe.learning.knowledge import Knowledge
+from prism_safe.limits import grace
 from prism_safe.mdp.iteration import cheapest
 from prism_safe.mdp.rules import Rules
 from prism_safe.planning.candidate import Candidate, admit
 from prism_safe.planning.target import Target
+from prism_safe.spelling import option
 from prism_safe.synthesis.shield import Synthesised
 
 # A limit on the steps of all episodes together, so that a run of very long ones ends too.
 STEPS, STEPS_PER_CHOICE = 300_000_000, 5000
 _PATIENCE = 32
+# A resumed deployment is tried in an environment for this share of its episodes, and at least for so many.
+_TRIAL_SHARE, _LEAST_TRIAL = 0.05, 32
 
 
 @dataclass(eq=False)
@@ -48,6 +53,15 @@ class Run:
     _clock: float = field(default_factory=time.monotonic)
     _reported: int = 0
     _replayed: int = 0
+
+    def __post_init__(self) -> None:
+        source = self.environment.source
+        if other := {entry.source for entry in self.journal.entries} - {source, None}:
+            raise ForeignCosts(
+                f"{self.journal.name} holds costs from the {other.pop()}, but this run takes them from the "
+                f"{source}; give a new file name"
+            )
+        self.environment.expect(self.journal)
 
     @property
     def upper(self) -> float:
@@ -82,28 +96,49 @@ class Run:
     def check_limits(self) -> None:
         if len(self.iterations) >= self.max_iterations:
             raise LimitReached(
-                f"the limit of {self.max_iterations} deployments was reached; raise --max-iterations"
+                f"the limit of {self.max_iterations} deployments was reached; raise {option('max_iterations')}"
             )
         if self.episodes >= self.max_episodes:
-            raise LimitReached(f"the limit of {self.max_episodes} episodes was reached; raise --max-episodes")
+            raise LimitReached(
+                f"the limit of {self.max_episodes} episodes was reached; raise {option('max_episodes')}"
+            )
         if self._steps_left <= 0:
             raise LimitReached(
-                f"the limit on steps was reached after {self._steps:,}; widen --gap, or give tighter cost bounds"
+                f"the limit on steps was reached after {self._steps:,}; widen {option('gap')}, "
+                "or give tighter cost bounds"
             )
 
     def explore(self, shield: Synthesised, plan: Candidate, tolerable: float) -> None:
         """Deploy a shield, or read from the journal what its deployment brought."""
         number, entries = len(self.iterations), self.journal.entries
-        # What a simulator cut short is run again in full; a real system's episodes are too dear for that.
-        if number < len(entries) and (entries[number].finished or not self.environment.repeatable):
-            entry = self._replay(entries[number])
-            self.shield = shield
-        else:
-            entry = self._deploy(shield, plan, tolerable)
-        self._patience = _PATIENCE if entry.choices else max(self._patience, entry.iteration.episodes) * 4
+        stored = entries[number] if number < len(entries) else None
+        try:
+            # What a simulator cut short is run again in full; a real system's episodes are too dear for that.
+            if stored is None or (self.environment.repeatable and not stored.finished):
+                entry = self._deploy(shield, plan, tolerable)
+            else:
+                entry = self._resume(stored, shield, plan, tolerable)
+            self._patience = _PATIENCE if entry.choices else max(self._patience, entry.iteration.episodes) * 4
+        except ForeignCosts:
+            self._forget_costs()
+            raise
+        except BaseException:
+            with suppress(LimitReached, MemoryError), grace():  # what the episodes so far showed still counts
+                self._lower_upper(shield, plan)
+            raise
+        self._lower_upper(shield, plan)
+
+    def _lower_upper(self, shield: Synthesised, plan: Candidate) -> None:
         self.consider(self.best)
         self.consider(plan)
         self.consider(self._cheapest_inside(shield, plan))
+
+    def _forget_costs(self) -> None:
+        """The bounds rested on costs that have turned out to be another system's."""
+        best, self.best, self.lower = self.best, None, 0.0
+        self.iterations = [replace(row, lower=0.0, upper=math.inf) for row in self.iterations]
+        with suppress(LimitReached, MemoryError), grace():
+            self.best = best and best.at(self.knowledge.bounds.upper)
 
     def report(self) -> None:
         """Put the present bounds in the latest deployment's row, and pass that on if it is new."""
@@ -127,33 +162,53 @@ class Run:
 
     def _deploy(self, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
         number, tally, finished = len(self.iterations), Tally(), False
-        effort = Effort(
-            tolerable,
-            self.episodes // 30,
-            self._patience,
-            self.max_episodes - self.episodes,
-            self._steps_left,
-        )
-        seed = np.random.SeedSequence([self.seed, number])
+        tally.save = lambda: self.journal.write(number, self._entry(shield, tally, finished))
         try:
-            finished = deploy(
-                self.environment, self.knowledge, plan, shield.scheduler.allowed, effort, seed, tally
-            )
+            finished = self._episodes(shield, plan, tolerable, self.max_episodes - self.episodes, tally)
         finally:
-            seconds, self._clock = time.monotonic() - self._clock, time.monotonic()
-            row = Iteration(self.lower, self.upper, tally.episodes, tally.violations, seconds, shield.facts)
-            entry = Entry(row, tally.steps, tally.choices, tally.costs, finished)
+            entry = self._entry(shield, tally, finished)
             if tally.episodes:
-                self.shield, self._steps = shield, self._steps + tally.steps
-                self.iterations.append(row)
+                self._add_row(shield, entry)
                 self.journal.write(number, entry)
         return entry
 
-    def _replay(self, entry: Entry) -> Entry:
-        choices, costs = np.array(entry.choices, np.int64), np.array(entry.costs, np.float64)
-        if not self.environment.check_replayed(choices, costs):
-            raise Error(f"{self.journal.name} holds other costs than the model has; give a new file name")
-        self.knowledge.record(choices, costs)
-        self.iterations.append(entry.iteration)
-        self._steps, self._replayed = self._steps + entry.steps, len(self.iterations)
+    def _resume(self, entry: Entry, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
+        """Take over a deployment's costs. An environment first gets some episodes in which to contradict them."""
+        number, trial, unspent = len(self.iterations), Tally(), self.max_episodes - self.journal.episodes
+        is_tried = self.environment.repeatable or not entry.choices
+        try:
+            if not is_tried:
+                wanted = max(_LEAST_TRIAL, int(_TRIAL_SHARE * entry.iteration.episodes))
+                self._episodes(shield, plan, tolerable, min(wanted, unspent), trial)
+        except ForeignCosts:  # the file stays as it is
+            trial = Tally()
+            raise
+        finally:
+            entry = entry.followed_by(self._entry(shield, trial, entry.finished)) if trial.episodes else entry
+            self._add_row(shield, entry)
+            self._replayed = len(self.iterations)
+            if trial.episodes:
+                self.journal.write(number, entry)
+        if not (is_tried or trial.episodes):
+            raise LimitReached(
+                f"no episode is left to try the costs in {self.journal.name} against the environment; "
+                f"raise {option('max_episodes')}"
+            )
+        self.knowledge.record(np.array(entry.choices, np.int64), np.array(entry.costs, np.float64))
         return entry
+
+    def _episodes(
+        self, shield: Synthesised, plan: Candidate, tolerable: float, most: int, tally: Tally
+    ) -> bool:
+        effort = Effort(tolerable, self.episodes // 30, self._patience, most, self._steps_left)
+        seed = np.random.SeedSequence([self.seed, len(self.iterations)])
+        return deploy(self.environment, self.knowledge, plan, shield.scheduler.allowed, effort, seed, tally)
+
+    def _entry(self, shield: Synthesised, tally: Tally, finished: bool) -> Entry:
+        seconds = time.monotonic() - self._clock
+        row = Iteration(self.lower, self.upper, tally.episodes, tally.violations, seconds, shield.facts)
+        return Entry(row, tally.steps, tally.choices[:], tally.costs[:], finished, self.environment.source)
+
+    def _add_row(self, shield: Synthesised, entry: Entry) -> None:
+        self.shield, self._steps, self._clock = shield, self._steps + entry.steps, time.monotonic()
+        self.iterations.append(entry.iteration)

@@ -22,7 +22,7 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.enclosure import MARGINS, padded
 from prism_safe.mdp.exact import WORK, exact_risks
 from prism_safe.mdp.graph import Graph, best_choices, next_values, ordered_for, reached
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.kernel import kernel, sweeping
 from prism_safe.mdp.product import Product
 
 SCALE = 2**62
@@ -119,6 +119,7 @@ def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
     return types.UniTuple(types.int64, 2)(types.int64, types.int64, types.int64, types.int64), generate
 
 
+@sweeping
 @kernel
 def _make_inductive(
     g: Graph, mask: Bools, codes: Ints, below: Ints, above: Ints, p: Ints, noise: float

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from prism_safe.limits import grace
 from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.arrival import attractor, starts_well, viable
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
@@ -39,6 +40,8 @@ _ABOVE, _BELOW = 3e-13, 2e-11  # this close to the bound, floating point does no
 _SWEEPS = 8
 _ROUNDS = 400
 _SHORTCUTS = 60
+_SLICE = 3e7  # transitions screened between looks at the clock
+_RESERVE = 0.0
 _PATIENCE = 30  # rounds, at most, between shortcuts
 
 
@@ -116,16 +119,32 @@ class Game:
         """
         g, forced, risks, marks = self.rules.graph, shield.allowed.copy(), shield.risks.copy(), refused.copy()
         limits, seen = (self._clear, self._limit), reached(g, forced)
-        work, undecided = screen(
-            g, self._order, forced, self.rules.usable, risks, seen, choices, marks, limits, budget
-        )
-        self.work += work
-        self.most_work += work  # what was screened should not be lost for want of its completion
-        wider = self.complete(forced, Completed(forced, shield.policy, risks, None))
+        undecided, position, spent = np.zeros_like(forced), (0, max(1, len(choices) // 64)), 0
+        deadline, reserve = self.rules.deadline, _RESERVE * len(g.targets)
+        while position[0] < len(choices) and spent < budget and deadline.remaining > reserve * bool(spent):
+            work, position = screen(
+                g,
+                self._order,
+                forced,
+                self.rules.usable,
+                risks,
+                seen,
+                choices,
+                marks,
+                limits,
+                undecided,
+                position,
+                min(budget - spent, _SLICE),
+            )
+            spent += work
+        self.work += spent
+        self.most_work += spent  # what was screened should not be lost for want of its completion
+        with grace():
+            wider = self.complete(forced, Completed(forced, shield.policy, risks, None))
         if isinstance(wider, Refusal):
             return shield, choices
         refused |= marks
-        return wider, undecided
+        return wider, choices[undecided[choices]]
 
     def worst_risk(self, forced: Bools) -> float:
         """The least worst risk of a shield with the forced choices, whatever the bound."""

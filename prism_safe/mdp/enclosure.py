@@ -14,7 +14,7 @@ import numpy as np
 from prism_safe.mdp.arrays import Bools, Floats
 from prism_safe.mdp.evaluation import Solution
 from prism_safe.mdp.graph import Graph, chosen, ordered_for, trimmed
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.kernel import kernel, sweeping
 
 _EPSILON = 2.0**-52
 # Wider margins are tried when a narrow one leaves too much to repair.
@@ -59,6 +59,7 @@ def upper_cost(g: Graph, solution: Solution, costs: Floats) -> float:
     return math.inf
 
 
+@sweeping
 @kernel
 def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float) -> bool:
     """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""

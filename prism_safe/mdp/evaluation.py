@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from prism_safe.limits import interruptible
 from prism_safe.mdp.arrays import Bools, Floats, Ints, spans
 from prism_safe.mdp.graph import Graph, chosen, components
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.kernel import kernel, sweeping
 
 # A component is solved by elimination if that takes few operations for each transition, else by
 # Gauss-Seidel if that takes few sweeps, else by sparse LU.
@@ -62,13 +64,16 @@ def _solve_sparse(g: Graph, policy: Ints, costs: Floats, values: Floats, risks: 
     values[nodes] = risks[nodes] = 0
     known = np.column_stack([costs[policy[nodes]] + step @ values, step @ risks])
     with warnings.catch_warnings(action="ignore"):  # a singular matrix gives NaN, which is handled below
-        solved = spsolve((diags_array(step.sum(axis=1)) - step[:, nodes]).tocsc(), known)
+        solved = interruptible(
+            partial(spsolve, (diags_array(step.sum(axis=1)) - step[:, nodes]).tocsc(), known)
+        )
     values[nodes] = np.where(solved[:, 0] >= 0, np.minimum(solved[:, 0], _HUGE), _HUGE)
     risks[nodes] = np.where(
         g.risky[nodes], np.clip(np.nan_to_num(solved[:, 1], nan=1), 0, 1), g.violated[nodes]
     )
 
 
+@sweeping
 @kernel
 def _solve_components(
     g: Graph,

@@ -16,7 +16,7 @@ from prism_safe.mdp.arrays import Bools, Floats, Ints
 from prism_safe.mdp.arrival import proper_policy
 from prism_safe.mdp.evaluation import Solution, evaluate
 from prism_safe.mdp.graph import Graph, chosen
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.kernel import kernel, sweeping
 
 _GAIN = 1e-13  # a smaller relative gain may be rounding noise
 _SWEEPS = 3
@@ -71,6 +71,7 @@ def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> Solu
     return Optimiser(g, mask, g.pays[g.sources].astype(np.float64), deadline).solve(math.inf, hint)
 
 
+@sweeping
 @kernel
 def _improve(
     g: Graph,

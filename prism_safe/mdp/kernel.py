@@ -1,20 +1,24 @@
-"""Compilation of the hot loops. Compiled code is cached on disk, so only the first run waits for it."""
+"""Compilation of the hot loops."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numba.core.registry import cpu_target
+
+from prism_safe.limits import interruptible
+from prism_safe.mdp.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_BRIEF_TRANSITIONS = 50_000  # on a smaller graph, even the most sweeps that a kernel makes take a moment
+
 
 def kernel(function: Function) -> Function:
-    """Compile a function. A kernel calls kernels of its own file only: the cache tracks no others."""
+    """Compile a function when it is first called."""
     return _compiled(function)
 
 
@@ -23,32 +27,27 @@ def inner_kernel(function: Function) -> Function:
     return _compiled(function, inline="always")
 
 
+def sweeping(function: Function) -> Function:
+    """For a kernel that sweeps its first argument, a graph, many times: the run's deadline does not wait for it."""
+
+    def call(g: Any, *arguments: Any) -> Any:
+        work = partial(function, g, *arguments)
+        return interruptible(work) if len(g.targets) > _BRIEF_TRANSITIONS else work()
+
+    return cast(Function, call)
+
+
 def _compiled(function: Function, **options: object) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
-    except RuntimeError:  # no folder can take the cache
-        return cast(Function, numba.njit(nogil=True, error_model="numpy", **options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
+        compile_for = (
+            dispatcher._compile_for_args
+        )  # compiling takes seconds, which a deadline does not wait for
+        dispatcher._compile_for_args = lambda *arguments: interruptible(partial(compile_for, *arguments))
+    return cast(Function, dispatcher)
 
 
 def warm_up() -> None:
     """numba needs a third of a second before its first kernel. This lets a waiting caller spend it early."""
     cpu_target.target_context.refresh()
-
-
-class _CompileNotice(event.Listener):
-    """Says once what the first run is waiting for."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("prism_safe."):
-            self.said = True
-            logging.getLogger("prism_safe").warning(
-                "compiling the numerical kernels; they are cached, so only the first run waits for this"
-            )
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())

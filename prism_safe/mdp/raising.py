@@ -100,17 +100,18 @@ def screen(
     choices: Ints,
     refused: Bools,
     limits: tuple[float, float],
+    undecided: Bools,
+    position: tuple[int, int],
     budget: float,
-) -> tuple[int, Ints]:
+) -> tuple[int, tuple[int, int]]:
     """Force as many of the choices as sweeps alone show to fit, in batches that double and halve.
 
     Below the first limit a batch is taken, and above the second refused. Choices of nodes not `seen` are
-    passed over. Returns the work done, and the choices that sweeps could not decide.
+    passed over. The `position` is how many choices are done, and the size of the next batch. Returns the
+    work done and the new position.
     """
     trial, dirty = risks.copy(), np.zeros(len(risks), np.bool_)
-    batch, undecided = np.empty(len(choices), np.int64), np.empty(len(choices), np.int64)
-    done = work = left_open = 0
-    size = max(1, len(choices) // 64)
+    batch, (done, size), work = np.empty(len(choices), np.int64), position, 0
     while done < len(choices) and work < budget:
         end, count = done, 0
         while end < len(choices) and count < size:
@@ -127,9 +128,7 @@ def screen(
             dirty[node] = False
         fits, beyond = settled and trial[g.initial] < limits[0], trial[g.initial] > limits[1]
         if not fits and count == 1:
-            refused[batch[0]] = beyond
-            undecided[left_open] = batch[0]
-            left_open += not refused[batch[0]]
+            refused[batch[0]], undecided[batch[0]] = beyond, not beyond
         for node in order:
             risks[node] = trial[node] = trial[node] if fits else risks[node]
         for c in batch[:count]:
@@ -138,4 +137,4 @@ def screen(
                 seen[g.targets[e]] |= fits
         done = end if fits or count <= 1 else done
         size = min(2 * size, len(choices)) if fits else max(1, count // (2 if beyond else 8))
-    return work, undecided[:left_open]
+    return work, (done, size)

@@ -15,6 +15,7 @@ from prism_safe.mdp.arrays import Bools
 from prism_safe.mdp.model import Model
 from prism_safe.mdp.product import Product
 from prism_safe.mdp.rules import Rules
+from prism_safe.spelling import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Restriction:
     choices: Bools  # of the model
 
     def __str__(self) -> str:
-        return f"--{'require' if self.required else 'forbid'} {self.text}"
+        return option("require" if self.required else "forbid", self.text)
 
 
 def read_restrictions(model: Model, require: Sequence[str], forbid: Sequence[str]) -> list[Restriction]:

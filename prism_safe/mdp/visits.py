@@ -6,7 +6,7 @@ import numpy as np
 
 from prism_safe.mdp.arrays import Floats, Ints
 from prism_safe.mdp.graph import Graph, chosen, components
-from prism_safe.mdp.kernel import kernel
+from prism_safe.mdp.kernel import kernel, sweeping
 
 
 def visits(g: Graph, policy: Ints) -> Floats:
@@ -14,6 +14,7 @@ def visits(g: Graph, policy: Ints) -> Floats:
     return _visits(g, policy, *components(g, chosen(g, policy)))
 
 
+@sweeping
 @kernel
 def _visits(g: Graph, policy: Ints, order: Ints, starts: Ints) -> Floats:
     rows, targets, probabilities = g.rows, g.targets, g.probabilities

@@ -22,6 +22,7 @@ from prism_safe.planning.candidate import Candidate, admit
 from prism_safe.planning.incumbent import Incumbent
 from prism_safe.planning.relaxation import Pivot, Relaxation, find_pivot, relax
 from prism_safe.planning.target import Target
+from prism_safe.spelling import option
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
 _NODE_OVERHEAD = 15_000  # what a node costs however small the model, in transitions
@@ -71,10 +72,16 @@ class Search:
     def obstacle(self) -> str:
         """Why a search that has ended left the gap open."""
         if self.rules.randomized and not self.rules.convex:
-            return "with --memoryless or --require, the randomised problem is not convex and the gap may stay open"
+            return (
+                f"with {option('memoryless')} or {option('require')}, the randomised problem is not convex "
+                "and the gap may stay open"
+            )
         if not self._open:
-            return "the bounds are as close as floating point can prove them here; widen --gap"
-        return f"branch and bound reached its limit of {self.nodes} nodes; widen --gap, or try --randomized"
+            return f"the bounds are as close as floating point can prove them here; widen {option('gap')}"
+        return (
+            f"branch and bound reached its limit of {self.nodes} nodes; "
+            f"widen {option('gap')}, or try {option('randomized', True)}"
+        )
 
     def run(self, target: Target, nodes: int, precision: float | None = None) -> None:
         """Go on until the target is reached or this many nodes are done in all.

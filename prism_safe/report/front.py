@@ -10,7 +10,7 @@ import numpy as np
 
 from prism_safe.errors import LimitReached
 from prism_safe.learning.knowledge import model_costs
-from prism_safe.limits import Deadline
+from prism_safe.limits import Deadline, orderly_interrupts
 from prism_safe.mdp.arrival import starts_well, viable
 from prism_safe.mdp.iteration import Optimiser
 from prism_safe.mdp.problem import Problem
@@ -30,7 +30,7 @@ def pareto_front(problem: Problem) -> list[Point]:
     optimiser = Optimiser(product.graph, usable, product.costs(model_costs(problem)), Deadline(_SECONDS))
     corners: list[Point] = []
     edges: set[tuple[Point, Point]] = set()  # with no corner below them
-    with suppress(LimitReached):
+    with suppress(LimitReached), orderly_interrupts(optimiser.deadline):
         hint = None
         for weight in (0.0, math.inf):
             solution = optimiser.solve(weight, hint)

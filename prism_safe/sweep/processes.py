@@ -10,6 +10,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
 from prism_safe.formats.rows import Row
+from prism_safe.lifeline import die_with_parent
+from prism_safe.limits import SIGNALS
 from prism_safe.sweep.run import Run, perform
 
 
@@ -70,15 +72,18 @@ class _Worker:
 
 
 def _start_deaf(process: multiprocessing.process.BaseProcess) -> None:
-    """A terminal's Ctrl-C is for the parent. The child inherits that it is ignored, from its very start."""
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Signals to the whole group are for the parent. The child inherits that they are ignored, from its very start."""
+    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in SIGNALS}
     try:
         process.start()
     finally:
-        signal.signal(signal.SIGINT, handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _serve(connection: Connection) -> None:
+    if parent := multiprocessing.parent_process():
+        die_with_parent(parent.sentinel)
     with suppress(EOFError, ConnectionError):  # the parent has gone
         while True:
             connection.send(perform(connection.recv()))

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import prism_safe
-from prism_safe.errors import Error, LimitReached
+from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached
 from prism_safe.formats.results import learn_fields, solve_fields
 from prism_safe.formats.rows import Row
 from prism_safe.language.source import Source
+from prism_safe.spelling import for_shell
 
 _FIELDS = ("status", "lower", "upper", "risk", "true_cost", "episodes", "violations", "deployments", "states")
 _ALONE = threading.Lock()  # z3 cannot serve two threads of one process
@@ -39,7 +40,7 @@ class Run:
 
 def perform(run: Run) -> Row:
     """The run's row. Whatever goes wrong is said there."""
-    with _ALONE:
+    with _ALONE, for_shell():
         fields: dict[str, Any] = {}
         start, log = time.monotonic(), logging.getLogger("prism_safe")
         muted, log.disabled = log.disabled, True  # each run would give the same notices
@@ -49,6 +50,8 @@ def perform(run: Run) -> Row:
             fields |= _result(run, problem, time.monotonic() - start)
         except LimitReached as limit:
             fields |= {"status": "stopped", "reason": str(limit)}
+        except MemoryError:
+            fields |= {"status": "stopped", "reason": OUT_OF_MEMORY}
         except Exception as error:
             return run.failed(str(error) if isinstance(error, Error) else repr(error))
         finally:

@@ -13,6 +13,7 @@ import numpy as np
 import z3
 
 from prism_safe.errors import LimitReached
+from prism_safe.limits import time_is_up
 from prism_safe.mdp.arrays import Ints
 from prism_safe.mdp.certificate import Refusal
 from prism_safe.mdp.graph import chosen, next_values, reached
@@ -42,6 +43,7 @@ class _Enumeration:
         self._map = z3.Solver(ctx=new_context())
         self._map.from_string("".join(f"(declare-const x{c} Bool)" for c in choices.tolist()))
         for node in np.unique(g.sources[choices]).tolist():
+            rules.deadline.check()
             names = " ".join(f"x{c}" for c in rules.product.mdp.choices_of(node))
             self._map.from_string(f"(assert ((_ at-most 1) {names}))")
 
@@ -70,7 +72,7 @@ class _Enumeration:
         """A set from the map, filled up with risky choices as far as it then contains no known conflict set."""
         satisfiable = check(self._map, [], self._rules.deadline)
         if satisfiable is None:
-            raise LimitReached("the time limit was reached in z3; raise --timeout to go further")
+            raise time_is_up()
         if not satisfiable:
             return None
         model = self._map.model()

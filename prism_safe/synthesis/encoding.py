@@ -63,6 +63,7 @@ class Encoding:
         )
 
     def _node(self, node: int) -> Iterator[str]:
+        self.structure.rules.deadline.check()
         choices = self.structure.choices_of(node)
         yield from self._declare([node])
         for c in choices:

@@ -13,6 +13,7 @@ from prism_safe.mdp.graph import aimless
 from prism_safe.mdp.iteration import safest
 from prism_safe.mdp.restrictions import Restriction, make_rules
 from prism_safe.mdp.rules import Rules
+from prism_safe.spelling import option
 from prism_safe.synthesis.synthesiser import Synthesiser
 
 _MISSED_GOAL = (
@@ -39,7 +40,10 @@ def explain(rules: Rules, restrictions: Sequence[Restriction]) -> str:
         return f"No scheduler reaches the goal almost surely. {_MISSED_GOAL} The least possible risk is {least:.10g}."
     on_arrival = safest(g, arriving, None, rules.deadline).risk
     if rules.memoryless and _may_be_feasible(rules, [], memoryless=False):
-        return f"No memoryless scheduler keeps {text} and reaches the goal. Without --memoryless, one does."
+        return (
+            f"No memoryless scheduler keeps {text} and reaches the goal. "
+            f"Without {option('memoryless', True)}, one does."
+        )
     reason = f"No scheduler keeps {text}: the least possible risk is {on_arrival:.10g}"
     if least >= on_arrival * (1 - 1e-9):
         return f"{reason}."

@@ -46,7 +46,7 @@ class Milp:
         self._highs.HandleUserInterrupt = True
 
     def add(self, clauses: Iterable[Clause]) -> None:
-        for clause in clauses:
+        for clause in self.structure.rules.deadline.during(clauses):
             self._at_least(
                 dict.fromkeys(clause.given, -1.0) | dict.fromkeys(clause.some, 1.0), 1 - len(clause.given)
             )

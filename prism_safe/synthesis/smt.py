@@ -10,7 +10,7 @@ import numpy as np
 import z3
 
 from prism_safe.errors import Error
-from prism_safe.limits import Deadline
+from prism_safe.limits import Deadline, grace, interruptible
 from prism_safe.mdp.arrays import Bools
 from prism_safe.mdp.certificate import SCALE
 from prism_safe.mdp.permissive import PermissiveScheduler
@@ -20,6 +20,7 @@ from prism_safe.synthesis.structure import Clause, Structure
 from prism_safe.synthesis.watch import watched
 
 _FOR_EVER = 2**32 - 1  # z3's milliseconds for no time limit
+_LONG_TEXT = 100_000  # characters
 _INCREMENTAL_CHOICES = 6000  # above this, the simplex tableau grows faster than the shield
 
 
@@ -27,6 +28,14 @@ def new_context() -> Any:
     context = z3.Context()
     z3.Z3_enable_concurrent_dec_ref(context.ref())  # Python may free terms while a check runs in its thread
     return context
+
+
+def read(solver: Any, text: str) -> None:
+    """Add declarations and assertions in SMT-LIB. z3 takes seconds over a long text."""
+    if len(text) > _LONG_TEXT:
+        interruptible(lambda: solver.from_string(text))
+    else:
+        solver.from_string(text)
 
 
 def check(solver: Any, assumptions: list[Any], deadline: Deadline) -> bool | None:
@@ -67,21 +76,20 @@ class Guided:
 
     def _incrementally(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
         encoding, g = self._encoding, self.rules.graph
-        self._solver.from_string(encoding.cover(nodes))
+        read(self._solver, encoding.cover(nodes))
         risks = np.flatnonzero(nodes & g.risky).tolist()
         values = "".join(f"(assert (= p{n} {encoding.number(shield.certificate[n])}))" for n in risks)
         self._solver.push()
-        try:
-            self._solver.from_string(encoding.choose(shield.allowed) + values)
-            return check(self._solver, [], self.rules.deadline)
-        finally:
-            self._solver.pop()
+        read(self._solver, encoding.choose(shield.allowed) + values)
+        satisfiable = check(self._solver, [], self.rules.deadline)
+        self._solver.pop()  # not after an exception: the solver may then still be at work, and is not used again
+        return satisfiable
 
     def _afresh(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
         """With the values written into the constraints, no simplex is needed."""
         structure, solver = Structure(replace(self.rules, permitted=shield.allowed)), _linear_solver()
         encoding = Encoding(structure, SCALE, shield.certificate)
-        solver.from_string(encoding.start() + encoding.cover(nodes) + encoding.choose(shield.allowed))
+        read(solver, encoding.start() + encoding.cover(nodes) + encoding.choose(shield.allowed))
         return check(solver, [], self.rules.deadline)
 
 
@@ -106,19 +114,18 @@ class Unguided:
                 Clause([], [structure.reach(node)]) for node in np.flatnonzero(structure.nodes).tolist()
             )
             text += self._encoding.clauses(everywhere)
-        self._variables = {
-            c: z3.Bool(f"y{c}", self._context) for c in np.flatnonzero(structure.choices).tolist()
-        }
-        self._solver.from_string(text + self._encoding.clauses(structure.rule_clauses()))
+        timed = structure.rules.deadline.during
+        self._variables = {c: self._variable(c) for c in timed(np.flatnonzero(structure.choices).tolist())}
+        read(self._solver, text + self._encoding.clauses(structure.rule_clauses()))
         if work is not None:
             self._solver.set("rlimit", work)
         if optimise:
             self.add(structure.entry_clauses())
-            for c in np.flatnonzero(structure.choices & structure.rules.product.counted).tolist():
+            for c in timed(np.flatnonzero(structure.choices & structure.rules.product.counted).tolist()):
                 self._solver.add_soft(self._variables[c])
 
     def add(self, clauses: Iterable[Clause]) -> None:
-        for clause in clauses:
+        for clause in self.structure.rules.deadline.during(clauses):
             given = [z3.Not(self._variable(v)) for v in clause.given]
             self._solver.add(
                 z3.Or(*given, *map(self._variable, clause.some), z3.BoolVal(False, self._context))
@@ -134,7 +141,9 @@ class Unguided:
         except z3.Z3Exception:
             return Answer(None, final=False)
         allowed = np.zeros_like(assumed)
-        allowed[[c for c, variable in self._variables.items() if z3.is_true(model[variable])]] = True
+        with grace():
+            variables = self.structure.rules.deadline.during(self._variables.items())
+            allowed[[c for c, variable in variables if z3.is_true(model[variable])]] = True
         return Answer(allowed, final=bool(satisfiable))
 
     def _variable(self, variable: int) -> Any:

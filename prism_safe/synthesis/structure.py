@@ -81,7 +81,7 @@ class Structure:
             return []
         cuts = []
         order, starts = components(g, allowed)
-        for k in np.flatnonzero((stuck | unseen)[order[starts[:-1]]]):
+        for k in self.rules.deadline.during(np.flatnonzero((stuck | unseen)[order[starts[:-1]]])):
             nodes = order[starts[k] : starts[k + 1]]
             clause = self._left(nodes) if stuck[nodes[0]] else self._entered(nodes)
             if not allowed[clause.some].any():

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from prism_safe.errors import LimitReached
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.limits import Deadline, grace, time_is_up
 from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.arrival import starts_well
 from prism_safe.mdp.certificate import Certificate, Refusal, certify
@@ -104,7 +104,7 @@ class Synthesiser:
         if self._guided is None or self._guided.rules is not rules:
             self._guided = Guided(Structure(rules))
         if not self._guided.confirm(found.scheduler):
-            raise LimitReached("the time limit was reached in z3; raise --timeout to go further")
+            raise time_is_up()
         self.found = replace(found, engine="z3")
         return self.found
 
@@ -152,7 +152,10 @@ class Synthesiser:
                 maximal = growth.run(wanted, work)
             finally:
                 shield = growth.shield
-                proof = shield.certificate or certify(rules.product, shield.allowed, shield.risks, NEVER)
+                with grace():
+                    proof = shield.certificate or certify(
+                        rules.product, shield.allowed, shield.risks, rules.deadline
+                    )
                 if isinstance(proof, Certificate):
                     shield = replace(shield, certificate=proof)
                     found = self._keep(rules, shield, maximal, "numeric")

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.limits import Deadline
+from prism_safe.limits import Deadline, interruptible
 from prism_safe.tables import phases
 from prism_safe.tables.induced import Induced, common_denominators
 from prism_safe.verification.elimination import TooMuchWork, eliminate
@@ -59,7 +59,7 @@ def _system(induced: Induced, initial: int) -> System | None:
 
 def _enclosures(system: System, deadline: Deadline) -> Iterator[tuple[Fraction, Fraction]]:
     """Ever narrower intervals round the risk. Doubles propose digits; exact residuals bound the error."""
-    solve = system.solver()
+    solve = interruptible(system.solver)
     guess = 4 * solve(np.ones(len(system.scales)))
     if not (np.abs(guess) < 2.0 ** (_PRECISION - 4)).all():
         return

@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.formats.json_reader import read_table
-from prism_safe.limits import Deadline
+from prism_safe.limits import Deadline, orderly_interrupts
 from prism_safe.mdp.problem import Problem
 from prism_safe.tables import phases
 from prism_safe.tables.induced import Induced, common_denominators, induce
@@ -43,7 +43,8 @@ def verify(
     """
     deadline = Deadline(timeout)
     try:
-        _, risk = confirm(read_table(path, problem, deadline), deadline)
+        with orderly_interrupts(deadline):
+            _, risk = confirm(read_table(path, problem, deadline), deadline)
     except Refuted as refuted:
         return Verdict(False, None, str(refuted))
     return Verdict(True, float(risk), None)
@@ -62,7 +63,7 @@ def confirm(table: Table, deadline: Deadline) -> tuple[Table, Fraction]:
     if initial < 0 or not phases.at_risk(first.phase):
         risk = Fraction(int(phases.enter(problem, phases.START, -1, first.state)[2]))
     elif table.bounds is not None:
-        _check_certificate(induced, *table.bounds)
+        _check_certificate(induced, *table.bounds, deadline)
         risk = Fraction(table.bounds[0][initial], table.bounds[1][initial])
     else:
         risk = chain_risk(induced, initial, deadline)
@@ -99,7 +100,9 @@ def _check_arrival(induced: Induced) -> None:
         raise Refuted(f"no way to the goal is left from {table.describe(entry)}")
 
 
-def _check_certificate(induced: Induced, numerators: Integers, denominators: Integers) -> None:
+def _check_certificate(
+    induced: Induced, numerators: Integers, denominators: Integers, deadline: Deadline
+) -> None:
     """No option raises the expected bound, and a violation counts 1. So no scheduler's risk is above it."""
     table = induced.table
     for entry in np.flatnonzero((table.phase == phases.VIOLATED) & (numerators < denominators))[:1]:
@@ -109,7 +112,7 @@ def _check_certificate(induced: Induced, numerators: Integers, denominators: Int
     # Two more values follow those of the entries: 1 for a violation, and 0 for leaving the table without one.
     ahead = np.where(induced.violates, -2, induced.target)
     numerators, denominators = np.append(numerators, [1, 0]), np.append(denominators, [1, 1])
-    for first in range(0, len(table.owners), _OPTIONS_AT_A_TIME):
+    for first in deadline.during(range(0, len(table.owners), _OPTIONS_AT_A_TIME)):
         owners, rows = (
             table.owners[first:][:_OPTIONS_AT_A_TIME],
             induced.rows[first:][: _OPTIONS_AT_A_TIME + 1],

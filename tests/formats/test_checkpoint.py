@@ -1,5 +1,6 @@
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -97,6 +98,7 @@ def test_ctrl_c_during_a_save_still_saves(tmp_path, monkeypatch):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
+    prism_safe.learn(trap("conflict", 0.3), checkpoint=tmp_path / "run", max_iterations=0)
     monkeypatch.setattr(os, "pwrite", interrupted)
     with pytest.raises(prism_safe.Interrupted):
         prism_safe.learn(trap("conflict", 0.3), checkpoint=(path := tmp_path / "run"))
@@ -109,8 +111,8 @@ def test_ctrl_c_during_a_save_still_saves(tmp_path, monkeypatch):
         (("0.6:(s'=2) + 0.4", "0.7:(s'=2) + 0.3"), 0.3, {}, "model or constants"),
         (("", ""), 0.35, {}, "safety property"),
         (('"goal" = s>=2', '"goal" = s>=1'), 0.3, {}, "performance property"),
-        (("", ""), 0.3, {"randomized": True}, "--randomized"),
-        (("", ""), 0.3, {"forbid": "b"}, "--forbid"),
+        (("", ""), 0.3, {"randomized": True}, "its randomized or"),
+        (("", ""), 0.3, {"forbid": "b"}, "or forbid"),
         (("", ""), 0.3, {"cost_upper": 9}, "cost bounds"),
         (("[a] true : 1", "[a] true : 2"), 0.3, {}, "other costs"),
     ],
@@ -136,7 +138,7 @@ def test_the_files_name_and_spelling_do_not_matter(tmp_path, episodes):
     [
         (lambda data: b"my notes", "no checkpoint"),
         (lambda data: b"\x80\x04\xff\n", "no checkpoint"),
-        (lambda data: data.replace(b'"format": 1', b'"format": 2'), "has format 2"),
+        (lambda data: data.replace(b'"format": 2', b'"format": 3'), "has format 3"),
         (lambda data: data.replace(b'"episodes": ', b'"episodes": 1'), "run:2: the checkpoint is damaged"),
     ],
 )
@@ -156,3 +158,15 @@ def test_two_runs_cannot_share_a_checkpoint(tmp_path):
 
     prism_safe.learn(trap("conflict", 0.3), checkpoint=tmp_path / "run", max_iterations=1, progress=meanwhile)
     assert others[0].code == 2 and "another run is using" in others[0].err
+
+
+def test_two_threads_cannot_share_a_checkpoint(tmp_path):
+    others = []
+
+    def meanwhile(_row):
+        with ThreadPoolExecutor() as pool:
+            others.append(pool.submit(prism_safe.learn, trap("conflict", 0.3), checkpoint=tmp_path / "run"))
+
+    first = prism_safe.learn(trap("conflict", 0.3), checkpoint=tmp_path / "run", progress=meanwhile)
+    assert all("another run is using" in str(other.exception()) for other in others) and others
+    assert outcome(prism_safe.learn(trap("conflict", 0.3), checkpoint=tmp_path / "run")) == outcome(first)

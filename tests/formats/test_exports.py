@@ -8,7 +8,7 @@ import stormpy
 import prism_safe
 from prism_safe import Error
 from prism_safe.formats.texts import fraction_text, weight_text
-from tests.surface import JANITOR, entries_of, from_text, trap
+from tests.surface import CONFLICT, COST, JANITOR, entries_of, from_text, trap
 
 SWITCH = """mdp module m on : bool; x : [-1..0] init -1;
   [flip] !on -> (on'=true);
@@ -99,6 +99,23 @@ def test_storm_confirms_a_shields_worst_risk(tmp_path):
 def test_the_label_violated_follows_the_property(tmp_path, safety, risk):
     prism_safe.shield(trap("second_crossing", safety, None)).save(path := tmp_path / "shield.drn")
     assert storm_values(path, 'Pmax=? [F "violated"]') == pytest.approx([risk])
+
+
+def test_labels_that_hold_nowhere_can_still_be_asked_for(tmp_path):
+    problem = from_text(CONFLICT.read_text() + 'label "never" = s=1;', 'P<=0 [ F "never" & s=0 ]', COST)
+    prism_safe.solve(problem).scheduler.save(path := tmp_path / "s.drn")
+    assert storm_values(path, 'P=? [F "violated"]', 'P=? [F "never"]') == pytest.approx([0, 0.6])
+
+
+def test_names_with_other_characters_are_made_words(tmp_path):
+    labels = 'label "not violated" = s!=2; label "not_violated" = s=1; label "2 init" = s=3;'
+    text = CONFLICT.read_text().replace('"cost"', '"my cost"') + labels
+    problem = from_text(text, 'P<=0.3 [ F "bad" ]', 'Rmin=? [ F "goal" ]')
+    prism_safe.solve(problem).scheduler.save(path := tmp_path / "s.drn")
+    queries = (f'P=? [F "{name}"]' for name in ("violated", "not_violated", "_not_violated", "_2_init"))
+    assert storm_values(path, *queries, 'R{"my_cost"}=? [F "goal"]') == pytest.approx(
+        [0.24, 0.6, 1, 0.4, 2.8]
+    )
 
 
 def test_numbers_lose_no_digit():

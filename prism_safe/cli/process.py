@@ -1,0 +1,80 @@
+"""The command line as a process of its own: its streams, and an exit code that means what it says."""
+
+from __future__ import annotations
+
+import atexit
+import gc
+import io
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from prism_safe.errors import OUT_OF_MEMORY
+from prism_safe.lifeline import die_with_parent
+from prism_safe.limits import SIGNALS, has_abandoned_work
+
+REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
+_IN_ORDER = 64  # a supervised run adds this to its exit code, which tells it from a library's own exit
+
+
+def run_as_process(run: Callable[[], int]) -> NoReturn:
+    atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more would take memory and save no time
+    _open_streams()
+    code = _supervised(run) if memory_is_capped() else run()
+    if has_abandoned_work():
+        os._exit(code)
+    sys.exit(code)
+
+
+def memory_is_capped() -> bool:
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return any(limit != resource.RLIM_INFINITY for limit in limits)
+
+
+class _Forgiving(io.FileIO):
+    """A notice that cannot be shown, on a full disk or a closed terminal, is no reason to lose the result."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError:
+            return len(data)
+
+
+def _open_streams() -> None:
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:  # it takes the place of a closed stream
+        pass
+    os.close(descriptor)
+    sys.stdout = sys.stdout or io.TextIOWrapper(io.FileIO(1, "w", closefd=False))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a character is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
+    stream = _Forgiving(os.dup(2), "w")
+    sys.stderr = io.TextIOWrapper(stream, sys.stdout.encoding, "backslashreplace", write_through=True)
+
+
+def _supervised(run: Callable[[], int]) -> int:
+    """When they get no memory, native libraries abort or exit with code 1. So the run is a child process."""
+    lifeline, held_end = os.pipe()
+    signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+    if (child := os.fork()) == 0:
+        os.close(held_end)
+        die_with_parent(lifeline)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # for those libraries; our messages go by `sys.stderr`
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # or a terminal's Ctrl-C would come twice
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+        os._exit(_IN_ORDER + run())
+    for number in SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda *_: os.kill(child, signal.SIGTERM))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    if code - _IN_ORDER in (0, REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE):
+        return code - _IN_ORDER
+    if code == -signal.SIGTERM:
+        return INTERRUPTED
+    print(f"stopped: {OUT_OF_MEMORY}", file=sys.stderr)
+    return STOPPED
