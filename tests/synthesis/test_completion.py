@@ -54,6 +54,8 @@ def test_a_cycle_that_has_to_be_left_is_as_risky_as_its_safest_exit():
     assert complete(by_hand(CIRCLE, 0.2)) == ("right climb", Fraction(1, 5))
     assert complete(by_hand(CIRCLE, 0.2), "left") == ("right left climb", Fraction(1, 5))
     assert complete(by_hand(CIRCLE, 0.19)) == NO
+    small = by_hand(CIRCLE, 0.19)
+    assert Game(small.rules).worst_risk(small.mask("left")) == pytest.approx(0.2)
 
 
 def test_a_risk_that_builds_up_over_a_million_rounds_is_found():
@@ -73,6 +75,14 @@ def test_a_forced_dead_end_is_avoided_if_it_can_be():
 def test_without_memory_a_choice_is_forced_in_every_phase():
     assert complete(by_hand(TWO_PHASES, 0.3, hazard={1}), "fast@1")[0] == "go on@1 fast@1 slow"
     assert complete(by_hand(TWO_PHASES, 0.3, hazard={1}, memoryless=True), "fast@1") == NO
+
+
+def test_a_failed_guess_rules_out_no_memoryless_shield():
+    # With memory it is safest to enter and wait. Without, that brings `leave` along, and only `quit` fits.
+    actions = {"go": (0, {1: 0.5, 2: 0.5}), "enter": (1, {2: 1}), "quit": (1, {BAD: 0.1, GOAL: 0.9})}
+    actions |= {"wait": (2, {2: 1}), "leave": (2, {BAD: 0.4, GOAL: 0.6})}
+    answer = complete(by_hand(actions, 0.3, goal={1}, memoryless=True))
+    assert answer in (UNDECIDED, ("go quit@2 leave", Fraction(1, 4)))
 
 
 @pytest.mark.parametrize("kind", core.KINDS)

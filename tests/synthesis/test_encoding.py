@@ -74,7 +74,7 @@ def test_a_start_in_a_hazard_has_the_risk_one(bound, strict, count):
     assert len(models(by_hand(CONFLICT, bound, strict=strict, hazard={0}))) == count
 
 
-def test_a_node_that_is_not_reached_needs_no_choice():
+def test_a_node_that_is_not_reached_may_be_unsafe():
     actions = {"home": (0, {GOAL: 1}), "visit": (0, {1: 1}), "crash": (1, {BAD: 1})}
     assert named_models(by_hand(actions, 0.5)) == {"home"}
 
