@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from prism_safe.errors import Error
+from prism_safe.errors import Error, LimitReached, StormFailure
 from prism_safe.language.constants import Constants
 from prism_safe.language.declarations import Constant
-from prism_safe.language.expressions import Literal, Name
-from prism_safe.language.files import Input, property_sources, read_sources
+from prism_safe.language.expressions import Expression, Literal, Name
+from prism_safe.language.files import Input, Properties, property_sources, read_sources
+from prism_safe.language.properties import Property
 from prism_safe.language.queries import PropertyResolver
 from prism_safe.language.scope import Scope
 from prism_safe.language.specification import Specification, read_specification
 from prism_safe.limits import Deadline
+from prism_safe.mdp.model import Valuation
 from prism_safe.mdp.numeric import Numeric
 from prism_safe.storm import worker
 from prism_safe.storm.answers import Value, answer
 from prism_safe.storm.build import DEFAULT_MAX_STATES, build
+from prism_safe.storm.failures import MORE_MEMORY
 from prism_safe.storm.measures import Checker
+from prism_safe.storm.tradeoffs import PRECISION
 
 
 @dataclass(frozen=True)
@@ -40,35 +45,72 @@ class Summary:
 
 @dataclass(frozen=True)
 class Answer:
-    """A property's value: a truth, a number, the pair of a range's ends, or the points of a Pareto curve."""
+    """A property's value: a truth, a number, the pair of a range's ends, or the points of a Pareto curve.
+
+    A property that was refused or failed has an `error` instead.
+    """
 
     name: str | None
     text: str
-    value: Value
+    value: Value | None = None
+    precision: float | None = None  # of a Pareto curve
+    states: tuple[tuple[Valuation, Value], ...] | None = None  # that a filter prints
+    error: Error | None = None
 
 
 def check(
     model: Input,
     props: Input | None = None,
     *,
-    properties: Sequence[str] | None = None,
+    properties: Properties = None,
     constants: Constants = None,
     max_states: int = DEFAULT_MAX_STATES,
     timeout: float | None = None,
-) -> tuple[Summary, Iterator[Answer]]:
+) -> tuple[Summary | None, Iterator[Answer]]:
     """Build a model, and answer its properties one by one as they are asked for. The arguments are `load`'s.
 
-    A property that is wrong or not supported is refused before the model is built.
+    Each property is answered or refused by itself, and only the time limit ends them all. If all are refused
+    as they are read, the model is not built and there is no summary.
     """
     deadline = Deadline(timeout)
     worker.start()
     given = property_sources(properties)
     specification = read_specification(*read_sources(model, props, properties), given, constants, deadline)
     resolver = PropertyResolver(specification)
-    resolved = [(item, resolver.whole(item.value)) for item in specification.properties]
-    checker = Checker(Numeric(build(specification.program, max_states, deadline)), deadline)
-    answers = (Answer(item.name, item.text, answer(value, checker)) for item, value in resolved)
-    return _summary(specification, checker.numeric), answers
+    resolved = [(item, _resolved(item, resolver)) for item in specification.properties]
+    refused = [Answer(item.name, item.text, error=node) for item, node in resolved if isinstance(node, Error)]
+    if refused and len(refused) == len(resolved):
+        return None, iter(refused)
+    checker = Checker(Numeric(build(specification.program, max_states, deadline)), deadline, max_states)
+    return _summary(specification, checker.numeric), (_answer(*pair, checker) for pair in resolved)
+
+
+def _resolved(item: Property, resolver: PropertyResolver) -> Expression | Error:
+    try:
+        return resolver.whole(item.value)
+    except Error as error:
+        return error
+
+
+def _answer(item: Property, node: Expression | Error, checker: Checker) -> Answer:
+    if isinstance(node, Error):
+        return Answer(item.name, item.text, error=node)
+    try:
+        found = answer(node, checker)
+    except MemoryError:
+        error: Error = LimitReached(item.at.report(f"out of memory; {MORE_MEMORY}"))
+    except StormFailure as failure:
+        error = type(failure)(item.at.report(str(failure)))
+    except Error as refusal:
+        if isinstance(refusal, LimitReached):
+            checker.deadline.check()
+        error = refusal
+    else:
+        if found.precision and found.precision > float(PRECISION):
+            message = f"this curve has a precision of {found.precision:g}, as a finer one took too long"
+            logging.getLogger("prism_safe").warning(f"{item.at}: {message}")
+        return Answer(item.name, item.text, found.value, found.precision, found.states)
+    return Answer(item.name, item.text, error=error)
 
 
 def _summary(specification: Specification, numeric: Numeric) -> Summary:

@@ -21,9 +21,10 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from prism_safe.checking import check
+from prism_safe.checking import Answer, check
 from prism_safe.errors import Error
 from prism_safe.language.parser import parse_model
+from prism_safe.language.properties import Unreadable
 from prism_safe.language.property_parser import parse_properties
 from prism_safe.language.source import Source
 from prism_safe.language.specification import declared_names
@@ -63,6 +64,17 @@ def benchmark_sizes(corpus: Path, max_states: int) -> Cases:
         )
 
 
+def benchmark_properties(corpus: Path, max_states: int) -> Cases:
+    """Each property file on the smallest listed instance of its model."""
+    with (corpus / "benchmarks" / "models.csv").open() as table:
+        rows = sorted(csv.DictReader(table), key=lambda row: int(row["states"]))
+    for path in sorted((corpus / "benchmarks").glob("*/*")):
+        row = next((row for row in rows if (path.parent / row["model_file"]).exists()), None)
+        if path.suffix in (".pctl", ".prctl", ".props") and row and int(row["states"]) <= max_states:
+            model = path.parent / row["model_file"]
+            yield f"{path.parent.name}/{path.name}", partial(_runs_whole, model, path, row["model_consts"])
+
+
 def problems(corpus: Path, max_states: int) -> Cases:
     for problem in json.loads((corpus / "problems.json").read_text()):
         if problem["states"] <= max_states:
@@ -83,7 +95,7 @@ def _refusal(path: Path, line: str) -> str | None:
     # A reward is looked at only when a property uses it.
     question = "Rmax=? [ C<=1 ]" if "endrewards" in path.read_text() else "true"
     try:
-        list(check(path, properties=[question])[1])
+        _answer(path, question, "")
     except Error as error:
         return (
             None
@@ -93,8 +105,15 @@ def _refusal(path: Path, line: str) -> str | None:
     return "it was accepted"
 
 
-def _value(model: Path, text: str, constants: str, expected: bool | float | str) -> str | None:
+def _answer(model: Path, text: str, constants: str) -> Answer:
     (answer,) = check(model, properties=[text], constants=constants)[1]
+    if answer.error:
+        raise answer.error
+    return answer
+
+
+def _value(model: Path, text: str, constants: str, expected: bool | float | str) -> str | None:
+    answer = _answer(model, text, constants)
     if isinstance(expected, bool):
         right = answer.value is expected
     else:
@@ -102,16 +121,23 @@ def _value(model: Path, text: str, constants: str, expected: bool | float | str)
     return None if right else f"{answer.value} instead of {expected}"
 
 
-def _parses(path: Path) -> None:
+def _parses(path: Path) -> str | None:
     models = [other for other in sorted(path.parent.iterdir()) if other.suffix in (".nm", ".pm", ".prism")]
     if path in models:
         parse_model(Source.read(path))
-    else:
-        parse_properties(Source.read(path), declared_names(parse_model(Source.read(models[0]))))
+        return None
+    file = parse_properties(Source.read(path), declared_names(parse_model(Source.read(models[0]))))
+    values = (getattr(item, "value", None) for item in file.items)
+    return next((value.message for value in values if isinstance(value, Unreadable)), None)
+
+
+def _runs_whole(model: Path, props: Path, constants: str) -> str | None:
+    return next((str(item.error) for item in check(model, props, constants=constants)[1] if item.error), None)
 
 
 def _size(model: Path, constants: str, expected: int) -> str | None:
-    states = check(Source.read(model), constants=constants)[0].states
+    summary, _ = check(Source.read(model), constants=constants)
+    states = summary and summary.states
     return None if states == expected else f"{states} states instead of {expected}"
 
 
@@ -147,7 +173,7 @@ def main() -> int:
     if not (arguments.corpus / "problems.json").is_file():
         parser.error(f"{arguments.corpus} is not the corpus: it has no problems.json")
     logging.getLogger("prism_safe").setLevel(logging.ERROR)
-    groups = (dialect, regression_suite, benchmark_files, benchmark_sizes, problems)
+    groups = (dialect, regression_suite, benchmark_files, benchmark_sizes, benchmark_properties, problems)
     verdicts = [
         _passes(g.__name__.replace("_", " "), g(arguments.corpus, arguments.max_states)) for g in groups
     ]

@@ -1,5 +1,6 @@
 import itertools
 import math
+import time
 from fractions import Fraction
 from functools import cache
 from random import Random
@@ -11,7 +12,8 @@ from scipy.optimize import linprog
 from prism_safe.checking import check
 from prism_safe.language.source import Source
 from prism_safe.resources import MODELS
-from prism_safe.storm import measures
+from prism_safe.storm import measures, tradeoffs
+from prism_safe.storm.multi_query import ask
 from tests.language.texts import answers, refusal, walker
 
 CONFLICT = (MODELS / "conflict.prism").read_text()
@@ -119,6 +121,8 @@ def test_multi_is_the_optimum_of_the_linear_program(seed, arithmetic):
     mdp = RandomMdp(seed)
     (value,) = answers(mdp.text, 'multi(Rmin=? [ F "b" | s=1 ], P<=0.3 [ !"b" U s=1 ])')
     expected = mdp.constrained_cost(0.3)
+    if expected is False and mdp.until(np.min, ~mdp.b, np.arange(SIZE) == 1)[0] <= 0.3:
+        expected = math.inf  # the threshold can be kept, but only by missing the goal
     assert value is False if expected is False else value == pytest.approx(expected, abs=1e-5)
     assert (value is False) == (expected is False)
 
@@ -163,6 +167,43 @@ def test_two_open_objectives_give_the_pareto_points(arithmetic):
     assert np.array(points) == pytest.approx(np.array([(0.16, 5.2), (0.24, 2.8), (0.36, 1.6)]), abs=1e-6)
 
 
+def test_a_curve_counts_no_scheduler_that_idles_for_free(arithmetic):
+    commands = "[] x=0 -> true; [a] x=0 -> (x'=1); [b] x=0 -> (x'=2);"
+    text = walker(commands, "rewards [a] true : 2; [b] true : 9; endrewards rewards [a] true : 5; endrewards")
+    assert answers(text, "multi(R{1}min=? [ F x>0 ], R{2}min=? [ F x>0 ])") == [((2, 5), (9, 0))]
+    assert answers(text, "multi(R{1}min=? [ F x>0 ], Pmin=? [ F x=1 ])") == [((2, 1), (9, 0))]
+    assert "no scheduler keeps all" in refusal(answers, text, "multi(Rmin=? [ F x=1 ], Rmin=? [ F x=2 ])")
+
+
+def test_infinite_rewards_in_multi(arithmetic):
+    text = walker("[] x=0 -> (x'=1); [] x=0 -> (x'=2);", "rewards x=1 : 1; endrewards")
+    expected = {
+        "multi(Rmax=? [ C ])": math.inf,
+        "multi(Rmin=? [ C ], P>=0.5 [ F x=1 ])": math.inf,
+        "multi(Rmin=? [ C ], P>=0.5 [ F x=2 ])": 0,
+        "multi(Tmin=? [ C ], P>=0.5 [ F x=2 ])": math.inf,
+    }
+    assert answers(text, *expected) == pytest.approx(list(expected.values()), abs=1e-6)
+    assert answers(text, "multi(R<=9 [ C ], P>=0.5 [ F x=1 ])")[0] is False
+    assert "can be infinite" in refusal(answers, text, "multi(Rmax=? [ C ], P>=0.5 [ F x=2 ])")
+    assert "there is no curve" in refusal(answers, text, "multi(Tmin=? [ C ], Pmax=? [ F x=2 ])")
+
+
+def test_a_curve_that_takes_too_long_is_given_as_far_as_it_got(monkeypatch, caplog):
+    def slow_when_fine(checker, *arguments, precision, **options):
+        while precision < Fraction(1, 10**3):
+            checker.deadline.check()
+            time.sleep(0.01)
+        return ask(checker, *arguments, precision=precision, **options)
+
+    answers(CONFLICT, "true")  # so that Storm's start does not count
+    monkeypatch.setattr(tradeoffs, "ask", slow_when_fine)
+    properties = ['multi(Pmin=? [ F "bad" ], Rmin=? [ F "goal" ])', 'Pmax=? [ F "bad" ]']
+    curve, after = check(Source("m", CONFLICT), properties=properties, timeout=4)[1]
+    assert (len(curve.value), curve.precision, after.value) == (3, 0.001, 0.36)
+    assert "precision of 0.001" in caplog.text
+
+
 def test_properties_can_use_each_other():
     assert answers(CONFLICT, '"half": "risk" / 2; "risk": Pmax=? [ F "bad" ]') == [0.18, 0.36]
     assert "refers to itself" in refusal(answers, CONFLICT, '"a": !"b"; "b": !"a"')
@@ -191,18 +232,30 @@ def test_several_initial_states_give_a_range_or_must_all_agree():
     ("text", "cause"),
     [
         ('P=? [ F "bad" ]', "ask for Pmin=? or Pmax=?"),
-        ('Pmax=? [ F G "bad" ]', "(LTL) are not supported"),
-        ('Pmax=? [ (F "bad") & (F "goal") ]', "(LTL) are not supported"),
-        ('Pmax=? [ F "bad" & X "goal" ]', "(LTL) are not supported"),
-        ('S=? [ "bad" ]', "steady-state operator S is not supported"),
-        ("Rmax=? [ LRA ]", "long-run average LRA is not supported"),
+        ('Pmax=? [ F "bad" & X "goal" ]', "add parentheses"),
+        ('Pmax=? [ "bad" & X "goal" | "bad" ]', "add parentheses"),
+        ('Pmax=? [ G F{"cost"}<=3 "bad" ]', "a reward bound inside LTL is not supported"),
+        ('Pmax=? [ G F<=101 "bad" ]', "above 100 inside LTL is not supported"),
+        ('Pmax=? [ (F "bad") = (F "goal") ]', "cannot be joined like this"),
+        ('Rmin=? [ F G "goal" ]', "LTL is supported only under P"),
+        ('Rmin=? [ F "goal" || F "bad" ]', "conditional expected reward is not supported"),
+        ('Pmax=? [ F "goal" || "bad" ]', "supported only as F a || F b"),
+        ('Rmin=? [ F{"cost"}<=3 "goal" ]', "F with this reward bound is not supported"),
+        ('Rmin=? [ C{"cost"}<=3 ]', "a reward bound on C is not supported"),
+        ("Rmin=? [ Cdiscount=0.9 ]", "discounted rewards are not supported"),
+        ('quantile(max B, Pmax>0.1 [ F{"cost"}>=B "bad" ])', "this form of quantile is not supported"),
+        ('quantile(A, B, Pmax>0.1 [ F{"cost"}<=B,<=A "bad" ])', "several bounds is not supported"),
+        ('multi(Pmax=? [ G F "bad" ], P<=0.3 [ F "bad" ])', "multi(...) does not support LTL"),
+        (
+            'multi(Pmin=? [ F "bad" ], Rmin=? [ C ], P>0 [ F s=1 ])',
+            "curve under a threshold is not supported",
+        ),
         ('E [ F "bad" ]', "CTL quantifier E is not supported"),
-        ('Pmax=? [ F{"cost"}<=3 "bad" ]', "reward bounds on temporal operators are not supported"),
         ('Rmin=? [ F<=3 "goal" ]', "F with this step bound is not supported"),
         ('Pmax=? [ F[3,2] "bad" ]', "put the smaller bound first"),
         ('Pmax=? [ F<=0.5 "bad" ]', "a step bound must be an integer"),
         ('multi(Rmax=? [ F "goal" ], P<=0.3 [ F "bad" ])', "multi(...) does not support"),
-        ("filter(print, s)", "the filter 'print' is not supported"),
+        ("filter(argmin, s)", "the filter 'argmin' is not supported"),
         ("filter(state, s, s<2)", "2 states satisfy this filter"),
     ],
 )

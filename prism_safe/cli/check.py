@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
+from prism_safe.cli.main import BAD_INPUT, STOPPED
 from prism_safe.errors import LimitReached
 from prism_safe.storm import worker
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 @click.command("check")
 @model_inputs
-def command(inputs: Inputs) -> None:
+def command(inputs: Inputs) -> int:
     """Model-check an MDP or DTMC as PRISM would.
 
     With no property, show the model's sizes, constants, labels and reward structures.
@@ -24,25 +25,35 @@ def command(inputs: Inputs) -> None:
     worker.start()
     from prism_safe.checking import check
 
+    summary, done = None, []
     try:
         summary, answers = check(inputs.model, inputs.props, **inputs.options)
+        if summary and not inputs.as_json:
+            _print_summary(summary, in_full=not summary.properties)
+        for answer in answers:
+            done.append(answer)
+            if summary and not inputs.as_json:
+                _print_answer(answer)
+            if answer.error:
+                click.echo(str(answer.error), err=True)
     except (LimitReached, KeyboardInterrupt):
         if inputs.as_json:
-            print_json({"model": None, "constants": None, "labels": None, "rewards": None, "results": []})
+            _print_json(summary, done)  # the answers so far still hold
         raise
-    if not inputs.as_json:
-        _print_summary(summary, in_full=not summary.properties)
-        for answer in answers:
-            title = f'"{answer.name}": ' if answer.name else ""
-            click.echo(f"{title}{answer.text}  =  {_shown(answer.value)}")
-        return
-    done: list[Answer] = []
-    try:
-        done.extend(answers)
-    except (LimitReached, KeyboardInterrupt):
-        _print_json(summary, done)  # the answers so far still hold
-        raise
-    _print_json(summary, done)
+    if inputs.as_json:
+        _print_json(summary, done)
+    errors = [answer.error for answer in done if answer.error]
+    return STOPPED if any(isinstance(error, LimitReached) for error in errors) else BAD_INPUT if errors else 0
+
+
+def _print_answer(answer: Answer) -> None:
+    title = f'"{answer.name}": ' if answer.name else ""
+    lines = [f"{title}{answer.text}  =  {'no answer' if answer.error else _shown(answer.value)}"]
+    for state, value in answer.states or ():
+        lines.append(
+            f"  ({', '.join(f'{name}={_shown(own)}' for name, own in state.items())}): {_shown(value)}"
+        )
+    click.echo("\n".join(lines))
 
 
 def _print_summary(summary: Summary, in_full: bool) -> None:
@@ -61,11 +72,31 @@ def _print_summary(summary: Summary, in_full: bool) -> None:
             click.echo(f"{title + ':':11}{', '.join(items) or 'none'}")
 
 
-def _print_json(summary: Summary, answers: list[Answer]) -> None:
-    model = {"states": summary.states, "choices": summary.choices, "transitions": summary.transitions}
-    results = [{"property": answer.text, "name": answer.name, "value": answer.value} for answer in answers]
-    names = {"constants": summary.constants, "labels": summary.labels, "rewards": summary.rewards}
-    print_json({"model": model, **names, "results": results})
+def _print_json(summary: Summary | None, answers: list[Answer]) -> None:
+    fields: dict[str, object] = dict.fromkeys(("model", "constants", "labels", "rewards"))
+    if summary:
+        fields = {
+            "model": {
+                "states": summary.states,
+                "choices": summary.choices,
+                "transitions": summary.transitions,
+            },
+            "constants": summary.constants,
+            "labels": summary.labels,
+            "rewards": summary.rewards,
+        }
+    print_json({**fields, "results": [_result(answer) for answer in answers]})
+
+
+def _result(answer: Answer) -> dict[str, object]:
+    result: dict[str, object] = {"property": answer.text, "name": answer.name, "value": answer.value}
+    if answer.error:
+        result["error"] = str(answer.error).partition("\n")[0]
+    if answer.precision:
+        result["precision"] = answer.precision
+    if answer.states is not None:
+        result["states"] = [{"state": state, "value": value} for state, value in answer.states]
+    return result
 
 
 def _shown(value: object) -> str:

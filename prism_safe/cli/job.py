@@ -39,11 +39,12 @@ class Job:
 
     def load(self, randomized: bool) -> Problem:
         """Check the outputs and build the model. The numerical libraries are imported while Storm works."""
-        from prism_safe.language.files import read_sources
+        from prism_safe.language.files import property_files, read_sources
         from prism_safe.loading import load
 
         model, props = read_sources(self.inputs.model, self.inputs.props, self.inputs.properties)
-        self.outputs.check([source.name for source in (model, props) if source], randomized)
+        read = [source.name for source in (model, props) if source]
+        self.outputs.check(read + property_files(self.inputs.properties), randomized)
         importing = threading.Thread(target=_import_quietly)
         importing.start()
         try:

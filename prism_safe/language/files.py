@@ -13,43 +13,86 @@ from prism_safe.language.source import Source, listing, suggestion
 from prism_safe.resources import bundled_models
 
 Input = str | os.PathLike[str] | Source
+Properties = Sequence[Input] | str | None
+_PROPERTY_FILE = re.compile(r"[^\[\"\n]*\.(props?|pctl|prctl|csl|txt)|[\w./~-]*/[\w.-]*\.[A-Za-z]+")
+_POSITIONS = re.compile(r"\s*[0-9]{1,9}(\s*,\s*[0-9]{1,9})*\s*")
+_TITLE = re.compile(r'\s*"[^"]*"\s*')
 _NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
 _END_OF_MODULE = re.compile(r"^[ \t]*endmodule\b", re.MULTILINE)
 
 
 def read_sources(
-    model: Input, props: Input | None = None, properties: Sequence[str] | str | None = None
+    model: Input, props: Input | None = None, properties: Properties = None
 ) -> tuple[Source, Source | None]:
     """The model's text and the property file's, which can be pickled and loaded elsewhere.
 
-    Without `props` and `properties`, the property file is the `.props` file beside the model, if any.
+    Without `props`, the property file is the `.props` file beside the model, if there is one and
+    `properties` is empty or picks from it.
     """
     if not isinstance(model, Source):
         path = _find(model, bundled_models())
-        if props is None and not properties and os.path.isfile(beside := path.with_suffix(".props")):  # noqa: PTH113
+        texts = [item.text if isinstance(item, Source) else str(item) for item in _listed(properties)]
+        needed = not texts or any(_POSITIONS.fullmatch(text) or _TITLE.fullmatch(text) for text in texts)
+        if props is None and needed and os.path.isfile(beside := path.with_suffix(".props")):  # noqa: PTH113
             props = beside
         model = Source.read(path)
         if path.suffix in _NO_MODELS and "endmodule" not in model.text:
             order = "verify FILE.json MODEL [PROPS]" if path.suffix == ".json" else "MODEL [PROPS]"
             raise Error(f"{path}: this file has {_NO_MODELS[path.suffix]}, not a model; the order is {order}")
     if props is not None and not isinstance(props, Source):
-        bundled = {f"{path.stem}.props": path.with_suffix(".props") for path in bundled_models().values()}
         if isinstance(props, Mapping | list | tuple):
             keyword = "constants" if isinstance(props, Mapping) else "properties"
             raise Error(f"the second argument is the path of a property file; write {keyword}={props!r}")
-        props = Source.read(_find(props, bundled))
-        if _END_OF_MODULE.search(props.text):
-            raise Error(f"{props.name}: this file has a model, not properties; the order is MODEL [PROPS]")
+        props = _read_properties(props)
     return model, props
 
 
-def property_sources(properties: Sequence[str] | str | None) -> list[Source]:
-    """The texts of `--prop`, named for messages."""
-    texts = [properties] if isinstance(properties, str) else properties or []
-    if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
+def property_sources(properties: Properties) -> list[Source]:
+    """The texts of `--prop`, named for messages. One that is a path stands for the text of that file."""
+    items, sources = _listed(properties), []
+    for number, item in enumerate(items, 1):
+        if isinstance(item, Source):
+            sources.append(item)
+        elif property_files([item]):
+            sources.append(_read_properties(item))
+        else:
+            sources.append(Source("--prop" if len(items) == 1 else f"--prop {number}", str(item)))
+    return sources
+
+
+def property_files(properties: Properties) -> list[str]:
+    """Those texts of `--prop` that are paths."""
+    return [
+        os.fspath(item)
+        for item in _listed(properties)
+        if isinstance(item, os.PathLike) or (isinstance(item, str) and _is_path(item))
+    ]
+
+
+def positions(source: Source) -> list[int]:
+    """The numbers of a text such as that of `--prop 2`, which picks from the property file."""
+    picks = source.name.startswith("--prop") and _POSITIONS.fullmatch(source.text)
+    return [int(word) for word in source.text.split(",")] if picks else []
+
+
+def _listed(properties: Properties) -> Sequence[Input]:
+    items = [properties] if isinstance(properties, str) else properties or []
+    if not isinstance(items, Sequence) or not all(isinstance(i, str | os.PathLike | Source) for i in items):
         raise Error(f"properties must be a list of texts such as 'P<=0.1 [ F \"bad\" ]', not {properties!r}")
-    names = ["--prop"] if len(texts) == 1 else [f"--prop {number + 1}" for number in range(len(texts))]
-    return [Source(name, text) for name, text in zip(names, texts, strict=True)]
+    return items
+
+
+def _is_path(text: str) -> bool:
+    is_file = os.path.exists(text) and not os.path.isdir(text)  # noqa: PTH110, PTH112
+    return bool(_PROPERTY_FILE.fullmatch(text)) or (is_file and not _POSITIONS.fullmatch(text))
+
+
+def _read_properties(path: str | os.PathLike[str]) -> Source:
+    bundled = {f"{model.stem}.props": model.with_suffix(".props") for model in bundled_models().values()}
+    source = Source.read(_find(path, bundled))
+    if _END_OF_MODULE.search(source.text):
+        raise Error(f"{source.name}: this file has a model, not properties; the order is MODEL [PROPS]")
+    return source
 
 
 def _find(given: object, bundled: dict[str, Path]) -> Path:

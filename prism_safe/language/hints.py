@@ -13,7 +13,7 @@ _HINTS = (
     (r"@/\*|/@\*|@#", "comments start with //"),
     (r"=@=", "equality is written ="),
     (r"&@&|@and\b", "'and' is written &"),
-    (r"\|@\||@or\b", "'or' is written |"),
+    (r"\|@\||@\|\||@or\b", "'or' is written |"),
     (r"@%|%[^;]*@\^", "a % next to a % or a ^ has no agreed meaning; add parentheses"),
     (r"\d\s*%\s*@\[", "a probability is a number from 0 to 1: write 0.1 for 10%"),
     (r"<@>", "inequality is written !="),
@@ -33,14 +33,17 @@ _HINTS = (
         "a command starts with its action in brackets: [] or [go]",
     ),
     (r"\b[PRT](min|max)?\s*\?\s*@", "a question is written with =?, as in Pmax=? [ F goal ]"),
-    (
-        r"\b[FGU]\s*@[{^]",
-        "reward bounds on temporal operators are not supported; count the reward in a variable",
-    ),
+    (r"\[\s*C\s*\{[^]]*@|\[\s*C\s*@\^", "a reward bound on C is not supported; use a step bound, C<=k"),
     (r"\}\s*@/\s*\{", "ratios of rewards are not supported; check each reward on its own"),
-    (r"\bquantile\s*\([^;]*@", "quantile(...) is not supported; check the property for some fixed bounds"),
+    (
+        r"\bquantile\s*\([^;[]*,[^;[]*@(,|\w+\s*,)",
+        "a quantile of several bounds is not supported; fix all but one",
+    ),
     (r"@<<|@\[\[", "strategy quantifiers are not supported; ask for a minimum or a maximum"),
-    (r"\[[^]]*@[FGXUW]\b", "temporal operators that are combined (LTL) are not supported; use one at a time"),
+    (
+        r"\[[^]]*@[FGXUW]\b",
+        "tools differ on how far a temporal operator reaches; add parentheses: (F a) & (G b)",
+    ),
 )
 
 

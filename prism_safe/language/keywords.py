@@ -7,21 +7,38 @@ declares is an operator. A declared one is an operator only where a name would m
 from __future__ import annotations
 
 from collections.abc import Container
+from itertools import pairwise
 
 from lark import Token
 
 DECLARING = {"const", "int", "double", "bool", "formula", "label"}
 _OPERATORS = {letter + end for letter in ("P", "R", "T", "S", "LRA") for end in ("", "min", "max")}
+_FUNCTIONS = ("multi", "filter", "quantile")
 _ENDS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "RPAR", "RSQB"}
 _STARTS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "FUNCTION", "LSQB"}
 _COMPARISONS = {"<", "<=", ">", ">="}
 _EDGE = Token("EDGE", "")
 
 
-def mark_keywords(tokens: list[Token], declared: Container[str]) -> None:
+def declared_in(tokens: list[Token]) -> set[str]:
+    return {str(name) for word, name in pairwise(tokens) if word in DECLARING}
+
+
+def starts_anew(before: Token, token: Token, after: Token, nested: bool) -> bool:
+    """Whether an unmarked token starts another item rather than continuing the one before.
+
+    Inside brackets, which a faulty item may have left open, only a word that typically comes first does.
+    """
+    if token.line == before.end_line or before.type not in (*_ENDS_OF_OPERANDS, "STRAY", "RBRACE"):
+        return False
+    typical = token in (*_OPERATORS, *_FUNCTIONS, *DECLARING) or (token.type, after) == ("STRING", ":")
+    return typical or (not nested and token.type in _STARTS_OF_OPERANDS and token != "[")
+
+
+def mark_keywords(tokens: list[Token], declared: Container[str], local: Container[str]) -> None:
     """Give each name that is an operator, and each property's title, its own token type."""
     padded = [_EDGE, *tokens, _EDGE, _EDGE]
-    local = {name for word, name in zip(padded, tokens, strict=False) if word in DECLARING}
+    _mark_bounds(tokens)
     depth, conditions, operator = 0, 0, ""
     for before, token, after, then in zip(padded, tokens, padded[2:], padded[3:], strict=False):
         depth += (token == "[") - (token == "]")
@@ -40,11 +57,25 @@ def mark_keywords(tokens: list[Token], declared: Container[str]) -> None:
             operator = token if token.type == "OPERATOR" else operator
 
 
+def _mark_bounds(tokens: list[Token]) -> None:
+    """The words in ^{rew{"c"}<=5, steps<=9}, and the direction of a quantile."""
+    braces = 0
+    for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if braces or (before, token) == ("^", "{"):
+            braces += (token == "{") - (token == "}")
+        if token in ("rew", "reward") and after == "{" and (braces or before in ("F", "G", "U", "W", ",")):
+            token.type = "REWARD"
+        elif token in ("steps", "time") and braces == 1 and before in ("{", ","):
+            token.type = "STEPS"
+        elif (before, token) == ("quantile", "(") and after in ("min", "max"):
+            after.type = "DIRECTION"
+
+
 def _infix(token: Token, after: Token, then: Token, is_name: bool) -> str | None:
     # An operand may also follow a step bound, as W does in `F<=5 W=1`, and R in `F<=5 R{"a"}<1 [...]`.
-    if token not in ("U", "W", "R") or after == "{" or (after, then) == ("=", "?"):
+    if token not in ("U", "W", "R") or (token, after) == ("R", "{") or (after, then) == ("=", "?"):
         return None
-    if is_name and token != "U" and after.type not in _STARTS_OF_OPERANDS:
+    if is_name and token != "U" and after != "{" and after.type not in _STARTS_OF_OPERANDS:
         return None
     return "BINARY_TEMPORAL"
 
@@ -52,7 +83,7 @@ def _infix(token: Token, after: Token, then: Token, is_name: bool) -> str | None
 def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: bool, operator: str) -> str:
     if token in ("min", "max") and (before.type == "OPERATOR" or (before == "}" and after != "}")):
         return "DIRECTION"
-    if token in ("C", "I", "S", "LRA") and before == "[" and operator.startswith("R") and after != "(":
+    if token in ("C", "I", "S", "LRA") and before == "[" and operator[:1] in ("R", "T") and after != "(":
         return "ACCUMULATION"
     if token in _OPERATORS:
         asks = after == "{" or (after in ("min", "max") and then != "(") or (after, then) == ("=", "?")
@@ -60,10 +91,10 @@ def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: boo
         compares = after in _COMPARISONS and (not is_name or (starts_property and token in ("P", "R")))
         return "OPERATOR" if asks or compares else "NAME"
     governs = after.type in _STARTS_OF_OPERANDS and before not in (*_COMPARISONS, "=")  # not the X of F<=X y
-    if token in ("F", "G", "X") and (not is_name or before == "[" or governs):
+    if token in ("F", "G", "X") and (not is_name or before == "[" or after == "{" or governs):
         return "UNARY_TEMPORAL"
     if token in ("A", "E") and after == "[" and not is_name:
         return "QUANTIFIER"
-    if token in ("multi", "filter") and after == "(":
+    if token in _FUNCTIONS and after == "(":
         return token.upper()
     return "NAME"

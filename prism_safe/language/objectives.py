@@ -9,7 +9,7 @@ from fractions import Fraction
 from prism_safe.errors import Error
 from prism_safe.language.expressions import Expression, LabelReference, literal
 from prism_safe.language.operators import operation
-from prism_safe.language.properties import Multi, Query, Temporal
+from prism_safe.language.properties import Multi, Query, Temporal, Unreadable
 from prism_safe.language.source import listing
 from prism_safe.language.specification import Specification
 
@@ -57,10 +57,16 @@ def _queries(specification: Specification) -> list[Query]:
     for item in specification.properties:
         value = item.value
         if isinstance(value, LabelReference) and value.name in specification.named:
-            value = specification.named[value.name].value
+            value = specification.named[
+                value.name
+            ].value  # even if a label has that name, which is no objective
+        if isinstance(value := specification.meaning(value), Unreadable):
+            raise Error(value.message)
         for part in value.objectives if isinstance(value, Multi) else [value]:
             if not isinstance(part, Query) or part.operator not in ("P", "R", "T"):
                 raise part.at.error(f"this is neither a safety nor a performance property; {_SAFETY_FORMS}")
+            if isinstance(part.path, Temporal) and part.path.rewards:
+                raise part.path.at.error("only check supports a reward bound; count the reward in a variable")
             queries.append(part)
     return queries
 

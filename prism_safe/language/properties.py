@@ -13,15 +13,24 @@ class Bound(Node):
 
     relation: str
     value: Expression
+    structure: Expression | None = None  # the "c" of `F{"c"}<5`
+
+
+@dataclass(frozen=True)
+class Unreadable(Expression):
+    """Stands for a faulty text. The fault is raised only if something needs the value."""
+
+    message: str
 
 
 @dataclass(frozen=True)
 class Temporal(Expression):
-    """X, F, G, U, W or R on its operands; or, with none, the reward objectives C, I, S and LRA."""
+    """X, F, G, U, W, R or the || of a condition; or, with no operands, the reward objectives C, I, S, LRA."""
 
     operator: str
     steps: tuple[Bound, ...]
     operands: tuple[Expression, ...]
+    rewards: tuple[Bound, ...] = ()
 
     @property
     def children(self) -> tuple[Expression, ...]:
@@ -51,6 +60,19 @@ class Multi(Expression):
     @property
     def children(self) -> tuple[Expression, ...]:
         return self.objectives
+
+
+@dataclass(frozen=True)
+class Quantile(Expression):
+    """The least or greatest value of the bound `variable` for which `operand` holds."""
+
+    direction: str | None
+    variable: str
+    operand: Expression
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return (self.operand,)
 
 
 @dataclass(frozen=True)

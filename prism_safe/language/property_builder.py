@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from lark import Token, v_args
 
 from prism_safe.language.builders import CURRENT_SOURCE, ExpressionBuilder, place
 from prism_safe.language.expressions import Expression, LabelReference, literal
-from prism_safe.language.properties import Bound, Filter, Multi, Property, Query, Temporal
+from prism_safe.language.properties import Bound, Filter, Multi, Property, Quantile, Query, Temporal
 
 _FILTER_SYMBOLS = {"&": "forall", "|": "exists", "+": "sum"}
 
@@ -17,6 +18,12 @@ _FILTER_SYMBOLS = {"&": "forall", "|": "exists", "+": "sum"}
 def text_between(start: int, end: int) -> str:
     """A part of the text being parsed, on one line and without comments."""
     return " ".join(re.sub(r"//.*", "", CURRENT_SOURCE.get().text[start:end]).split())
+
+
+def _temporal(word: Token, bounds: tuple[Bound, ...] | None, *operands: Expression) -> Temporal:
+    steps = tuple(bound for bound in bounds or () if bound.structure is None)
+    rewards = tuple(bound for bound in bounds or () if bound.structure is not None)
+    return Temporal(str(word), steps, operands, rewards, at=place(word))
 
 
 @v_args(inline=True)
@@ -49,6 +56,9 @@ class PropertyBuilder(ExpressionBuilder):
     def multi(self, word: Token, *parts: Any) -> Expression:
         return Multi(parts[:-1], at=place(word))
 
+    def quantile(self, word: Token, direction: Any, name: Token, operand: Expression, _: Token) -> Expression:
+        return Quantile(direction and str(direction), str(name), operand, at=place(word))
+
     def filter(self, word: Token, name: Token, operand: Expression, states: Any, _: Token) -> Expression:
         operator = _FILTER_SYMBOLS.get(name, str(name))
         return Filter(operator, operand, states or literal(True), at=place(word))
@@ -66,13 +76,25 @@ class PropertyBuilder(ExpressionBuilder):
         return states, "range" if len(words) > 1 else str(words[0]) if words else "state"
 
     def accumulation(self, word: Token, steps: tuple[Bound, ...] | None) -> Expression:
-        return Temporal(str(word), steps or (), (), at=place(word))
+        return _temporal(word, steps)
 
-    def unary_temporal(self, word: Token, steps: tuple[Bound, ...] | None, operand: Expression) -> Expression:
-        return Temporal(str(word), steps or (), (operand,), at=place(word))
+    def unary_temporal(self, word: Token, bounds: Any, operand: Expression) -> Expression:
+        return _temporal(word, bounds, operand)
 
-    def binary_temporal(self, left: Expression, word: Token, steps: Any, right: Expression) -> Expression:
-        return Temporal(str(word), steps or (), (left, right), at=place(word))
+    def binary_temporal(self, left: Expression, word: Token, bounds: Any, right: Expression) -> Expression:
+        return _temporal(word, bounds, left, right)
+
+    def conditional(self, event: Expression, word: Token, condition: Expression) -> Expression:
+        return _temporal(word, None, event, condition)
+
+    def bounds(self, *groups: tuple[Bound, ...]) -> tuple[Bound, ...]:
+        return tuple(bound for group in groups for bound in group)
+
+    def step_bound(self, _: Token | None, steps: tuple[Bound, ...]) -> tuple[Bound, ...]:
+        return steps
+
+    def reward_bound(self, _: Token | None, structure: Expression, bounds: Any) -> tuple[Bound, ...]:
+        return tuple(replace(bound, structure=structure) for bound in bounds)
 
     def steps(self, relation: Token, value: Expression) -> tuple[Bound, ...]:
         return (Bound(str(relation), value, at=place(relation)),)

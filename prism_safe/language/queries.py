@@ -5,35 +5,42 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from prism_safe.language.expressions import MAX_DEPTH, Expression, LabelReference, Operation, literal
+from prism_safe.language.expressions import MAX_DEPTH, Expression, LabelReference, Name, Operation, literal
+from prism_safe.language.ltl import is_path, ltl_text
 from prism_safe.language.operators import expect, operation
-from prism_safe.language.properties import Filter, Multi, Query, Temporal
+from prism_safe.language.properties import Bound, Filter, Multi, Quantile, Query, Temporal
+from prism_safe.language.rationals import exact_value
 from prism_safe.language.source import listing, suggestion
 from prism_safe.language.specification import Specification
 
-_UNSUPPORTED = {
-    "S": "the steady-state operator S",
-    "LRA": "the long-run average LRA",
-    "A": "the CTL quantifier A",
-    "E": "the CTL quantifier E",
-}
 # The type of operand that each filter takes, and the type that it gives. None is that of the operand.
 _FILTERS = {
     **dict.fromkeys(("min", "max", "sum", "range"), ("double", None)),
     **dict.fromkeys(("forall", "exists"), ("bool", "bool")),
-    **dict.fromkeys(("state", "first"), (None, None)),
+    **dict.fromkeys(("state", "first", "print", "printall"), (None, None)),
     "avg": ("double", "double"),
     "count": ("bool", "int"),
 }
-_SUPPORTED = "use P with one of X, F, G, U, W and R, or R with F, C or I"
+_STANDING_ALONE = ("range", "print", "printall")
+_QUANTILE = 'write quantile(min B, Pmax>=0.9 [ F{"cost"}<=B "goal" ]), or the same with F<=B'
+
+
+@dataclass(frozen=True)
+class RewardBound:
+    """A limit on the reward that a path has gathered when it arrives. A `reward` of None counts steps."""
+
+    reward: str | None
+    relation: str  # <, <=, > or >=
+    value: Fraction
 
 
 @dataclass(frozen=True)
 class Measure(Expression):
-    """A P, R or T operator with everything in it resolved.
+    """A P, S, R or T operator with everything in it resolved.
 
-    The forms of probabilities are "U" on two conditions and "X" on one; `complement` takes 1 minus that.
-    The forms of rewards are "F" on one condition, "C" and "I". A `reward` of None counts steps.
+    The forms of probabilities are "U" on two conditions and "X" on one, where `complement` takes 1 minus that;
+    "LTL"; "||", which is F of one condition given F of another; and "S", the long-run share of one.
+    The forms of rewards are "F" on one condition, "C", "I" and "LRA". A `reward` of None counts steps.
     """
 
     form: str
@@ -45,6 +52,8 @@ class Measure(Expression):
     direction: str | None = None  # as written
     relation: str | None = None
     threshold: Fraction | None = None
+    bounds: tuple[RewardBound, ...] = ()  # of "U"; if there are any, its step bounds are among them
+    ltl: str = ""  # for Storm, with the labels "c0", "c1", ... for the conditions
 
     @property
     def children(self) -> tuple[Expression, ...]:
@@ -52,7 +61,28 @@ class Measure(Expression):
 
     @property
     def is_probability(self) -> bool:
-        return self.form in ("U", "X")
+        return self.form in ("U", "X", "LTL", "||", "S")
+
+    @property
+    def maximises(self) -> bool:
+        """Whether more is better, as an objective of multi(...)."""
+        return self.relation.startswith(">") if self.relation else self.direction == "max"
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.first == 0 and self.last is None and not self.bounds
+
+
+@dataclass(frozen=True)
+class LeastBound(Expression):
+    """A quantile: the least upper bound on `reward` under which the threshold of `measure` still holds."""
+
+    measure: Measure  # without that bound
+    reward: str | None
+
+    @property
+    def children(self) -> tuple[Expression, ...]:
+        return (self.measure,)
 
 
 class PropertyResolver:
@@ -62,12 +92,13 @@ class PropertyResolver:
         self._specification = specification
         self._named: dict[str, Expression | None] = {}  # None while it is being resolved
         self._depth = 0
+        self._is_mdp = specification.program.kind == "mdp"
 
     def whole(self, node: Expression) -> Expression:
-        """A property, which alone may be a multi(...) or a range."""
-        if isinstance(node, LabelReference) and node.name not in self._specification.scope.labels:
-            named = self._specification.named.get(node.name)
-            node = named.value if named else node
+        """A property, which alone may be a multi(...), a range or a print."""
+        # An earlier property may have been refused half-way.
+        self._depth, self._named = 0, {name: value for name, value in self._named.items() if value}
+        node = self._specification.meaning(node)
         if isinstance(node, Multi):
             return self._multi(node)
         return self._filter(node) if isinstance(node, Filter) else self._resolve(node)
@@ -81,15 +112,17 @@ class PropertyResolver:
             case Operation():
                 result = operation(node.operator, [self._resolve(part) for part in node.operands], node.at)
             case Query():
-                result = self._query(node, needs_direction=self._specification.program.kind == "mdp")
-            case Filter() if node.operator != "range":
+                result = self._query(node, needs_direction=self._is_mdp)
+            case Quantile():
+                result = self._quantile(node)
+            case Filter() if node.operator not in _STANDING_ALONE:
                 result = self._filter(node)
             case Filter() | Multi():
-                raise node.at.error("multi(...) and a range cannot be part of a property; let it stand alone")
-            case Temporal():
                 raise node.at.error(
-                    f"temporal operators that are combined (LTL) are not supported; {_SUPPORTED}"
+                    "multi(...), a range and a print cannot be part of a property; let it stand alone"
                 )
+            case Temporal():
+                raise node.at.error("a condition on states is needed here; put this path formula inside P")
             case LabelReference(name=name) if name in self._specification.named and name not in scope.labels:
                 result = self._reference(node)
             case _:
@@ -109,14 +142,17 @@ class PropertyResolver:
         return expect(self._resolve(node), "bool", "a condition on states")
 
     def _query(self, query: Query, needs_direction: bool) -> Measure:
-        if query.operator in _UNSUPPORTED:
-            raise query.at.error(f"{_UNSUPPORTED[query.operator]} is not supported; {_SUPPORTED}")
+        if query.operator in ("A", "E"):
+            raise query.at.error(f"the CTL quantifier {query.operator} is not supported; use P>=1 or Pmax>0")
         if needs_direction and not (query.direction or query.threshold):
             name = query.operator
             raise query.at.error(
                 f"in an MDP this depends on the scheduler; ask for {name}min=? or {name}max=?"
             )
-        measure = self._probability(query.path) if query.operator == "P" else self._expectation(query)
+        if query.operator in ("S", "LRA"):
+            measure = Measure("S", (self._condition(query.path),))
+        else:
+            measure = self._probability(query.path) if query.operator == "P" else self._expectation(query)
         return replace(
             measure,
             direction=query.direction,
@@ -130,11 +166,15 @@ class PropertyResolver:
         negated, inner = False, path
         while isinstance(inner, Operation) and inner.operator == "!":
             negated, inner = not negated, inner.operands[0]
-        if not isinstance(inner, Temporal):
+        if not is_path(inner):
             return Measure("U", (literal(True), self._condition(path)), last=0)
+        if isinstance(inner, Temporal) and inner.operator == "||":
+            return self._conditional(inner)
+        if not isinstance(inner, Temporal) or any(map(is_path, inner.operands)):
+            return self._ltl(path)
         conditions = [self._condition(operand) for operand in inner.operands]
         if inner.operator == "X":
-            if inner.steps:
+            if inner.steps or inner.rewards:
                 raise inner.at.error("X takes no step bound; write F=k for the state after k steps")
             return Measure("X", tuple(conditions), complement=negated)
         if dual := inner.operator in ("G", "W", "R"):
@@ -142,21 +182,83 @@ class PropertyResolver:
         if inner.operator == "W":
             conditions = [conditions[1], operation("&", conditions, inner.at)]
         allowed = conditions[0] if len(conditions) == 2 else literal(True)
-        return Measure("U", (allowed, conditions[-1]), *self._specification.window(inner), negated != dual)
+        first, last = self._specification.window(inner)
+        measure = Measure("U", (allowed, conditions[-1]), first, last, complement=negated != dual)
+        return with_bounds(measure, *(part for bound in inner.rewards for part in self._bounds(bound)))
+
+    def _bounds(self, bound: Bound) -> list[RewardBound]:
+        reward = self._specification.reward_name(bound)
+        value = exact_value(self._specification.scope.constant(bound.value, "double", "a reward bound"))
+        if value is None or value < 0 or (value == 0 and bound.relation == "<"):
+            raise bound.value.at.error("this reward bound is out of range; rewards add up to 0 or more")
+        relations = (">=", "<=") if bound.relation == "=" else (bound.relation,)
+        return [RewardBound(reward, relation, value) for relation in relations]
+
+    def _ltl(self, path: Expression) -> Measure:
+        atoms: dict[Expression, int] = {}
+        text = ltl_text(
+            path,
+            self._specification,
+            lambda node: f'"c{atoms.setdefault(self._condition(node), len(atoms))}"',
+        )
+        return Measure("LTL", tuple(atoms), ltl=text)
+
+    def _conditional(self, path: Temporal) -> Measure:
+        conditions = []
+        for side in path.operands:
+            match side:
+                case Temporal(operator="F", steps=(), rewards=(), operands=(target,)) if not is_path(target):
+                    conditions.append(self._condition(target))
+                case _:
+                    raise path.at.error(
+                        "a conditional probability is supported only as F a || F b, without bounds; "
+                        "'or' is written |"
+                    )
+        return Measure("||", tuple(conditions))
+
+    def _quantile(self, node: Quantile) -> LeastBound:
+        query, variable = node.operand, Name(node.variable)
+        unsupported = node.at.error(f"this form of quantile is not supported; {_QUANTILE}")
+        if not (isinstance(query, Query) and query.operator == "P" and isinstance(query.path, Temporal)):
+            raise unsupported
+        path = query.path
+        steps, rewards = (tuple(b for b in own if b.value != variable) for own in (path.steps, path.rewards))
+        sought = [bound for bound in (*path.steps, *path.rewards) if bound.value == variable]
+        rest = replace(query, path=replace(path, steps=steps, rewards=rewards))
+        others = [rest, *(bound.value for bound in (*steps, *rewards, query.threshold) if bound)]
+        if (
+            node.direction == "max"
+            or [bound.relation for bound in sought] != ["<="]
+            or not (query.threshold and query.threshold.relation.startswith(">"))
+            or path.operator not in ("F", "U")
+            or any(map(is_path, path.operands))
+            or any(part == variable for other in others for part in other.walk())
+        ):
+            raise unsupported
+        reward = self._specification.reward_name(sought[0]) if sought[0].structure else None
+        return LeastBound(self._query(rest, needs_direction=False), reward, type="double", at=node.at)
 
     def _expectation(self, query: Query) -> Measure:
         path = query.path
         reward = self._specification.reward_name(query) if query.operator == "R" else None
-        if not isinstance(path, Temporal):
+        if isinstance(path, Operation) and path.operands[0] == Name("Cdiscount"):
+            raise path.at.error("discounted rewards are not supported; use C or C<=k")
+        if isinstance(path, Temporal) and path.operator == "||":
+            raise path.at.error("a conditional expected reward is not supported; leave out the condition")
+        if not isinstance(path, Temporal) or any(map(is_path, path.operands)):
             raise path.at.error(
-                "an expected reward needs F, C or I first, as in [ F goal ]; LTL is not supported"
+                "an expected reward needs F, C, I or S, as in [ F goal ]; LTL is supported only under P"
             )
-        if path.operator in _UNSUPPORTED:
-            raise path.at.error(f"{_UNSUPPORTED[path.operator]} is not supported; {_SUPPORTED}")
-        relations = [bound.relation for bound in path.steps]
+        if path.operator in ("S", "LRA") and not path.steps:
+            return Measure("LRA", (), reward=reward)
+        relations = [bound.relation for bound in (*path.steps, *path.rewards)]
         if (path.operator, *relations) not in (("F",), ("C",), ("C", "<="), ("I", "=")):
-            form = path.operator + (" with this step bound" if relations else "")
-            raise path.at.error(f"an expected reward of {form} is not supported; use F goal, C, C<=k or I=k")
+            form = path.operator + (
+                f" with this {'reward' if path.rewards else 'step'} bound" if relations else ""
+            )
+            raise path.at.error(
+                f"an expected reward of {form} is not supported; use F goal, C, C<=k, I=k or S"
+            )
         conditions = tuple(self._condition(operand) for operand in path.operands)
         return Measure(path.operator, conditions, 0, self._specification.window(path)[1], reward=reward)
 
@@ -176,12 +278,24 @@ class PropertyResolver:
             if not isinstance(query, Query):
                 raise query.at.error("this is no objective; multi(...) takes P and R operators")
             measures.append(measure := self._query(query, needs_direction=True))
-            maximises = (
-                (measure.relation or "").startswith(">") if measure.relation else measure.direction == "max"
-            )
-            if measure.form in ("X", "I") or measure.first > 0 or (measure.form == "F" and maximises):
-                raise query.at.error(
-                    "multi(...) does not support X, I, lower step bounds or a maximal reward until a goal; "
-                    "check this objective on its own"
-                )
+            unsupported = {
+                "X": measure.form == "X",
+                "I": measure.form == "I",
+                "LTL": measure.form == "LTL",
+                "a conditional probability": measure.form == "||",
+                "a lower step bound": measure.first > 0,
+                "a maximal reward until a goal": measure.form == "F" and measure.maximises,
+            }
+            if name := next((name for name, found in unsupported.items() if found), None):
+                raise query.at.error(f"multi(...) does not support {name}; check this objective on its own")
         return Multi(tuple(measures), at=node.at)
+
+
+def with_bounds(measure: Measure, *bounds: RewardBound) -> Measure:
+    """The measure with further reward bounds, which its step bounds then join."""
+    if not bounds:
+        return measure
+    steps = [RewardBound(None, ">=", Fraction(measure.first))] if measure.first else []
+    if measure.last is not None:
+        steps.append(RewardBound(None, "<=", Fraction(measure.last)))
+    return replace(measure, first=0, last=None, bounds=(*measure.bounds, *steps, *bounds))

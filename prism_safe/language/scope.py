@@ -16,6 +16,7 @@ from prism_safe.language.expressions import (
     Operation,
 )
 from prism_safe.language.operators import expect, fold, operation
+from prism_safe.language.properties import Unreadable
 from prism_safe.language.rationals import exact_value
 from prism_safe.language.source import listing, suggestion
 
@@ -73,6 +74,8 @@ class Scope:
         match node:
             case Literal():
                 return node
+            case Unreadable():
+                raise Error(node.message)
             case Name() | LabelReference():
                 return self._placed(self._lookup(node), node)
             case Operation(operator=operator, operands=operands):

@@ -26,7 +26,7 @@ class Numeric:
     def mdp(self) -> Mdp:
         """The transitions as PRISM counts them: in a DTMC, with one choice to a state."""
         mdp = self.space.mdp
-        if self._is_plain:
+        if self.is_plain:
             return mdp
         rationals = Rationals()
         sources = np.repeat(mdp.sources.astype(np.int64), np.diff(mdp.rows))
@@ -36,8 +36,22 @@ class Numeric:
         rows = merge(sources, mdp.targets, rationals.combine(operator.truediv, codes, divisors), rationals)
         return make_mdp(np.ones(mdp.states, np.int64), *rows, rationals)
 
-    def probabilities(self, exact: bool) -> Array:
-        return np.array(self.mdp.fractions, object)[self.mdp.codes] if exact else self.mdp.probabilities
+    @cached_property
+    def by_command(self) -> Mdp:
+        """A DTMC in which each step is two: the pick of a command, and then that command's move.
+
+        Its states are the model's, followed by one for each enabled command.
+        """
+        mdp, counts = self.space.mdp, np.diff(self.space.mdp.groups)
+        sizes, of_state = distinct(counts)
+        return Mdp(
+            mdp.initial,
+            np.arange(mdp.states + mdp.choices + 1),
+            np.concatenate([mdp.groups[:-1], mdp.choices + mdp.rows]),
+            np.concatenate([mdp.states + np.arange(mdp.choices), mdp.targets]),
+            np.concatenate([len(mdp.fractions) + np.repeat(of_state, counts), mdp.codes]),
+            (*mdp.fractions, *(Fraction(1, size) for size in sizes.tolist())),
+        )
 
     def state_rewards(self, name: str | None, exact: bool) -> Array:
         return self._rewards(name, exact)[0]
@@ -46,12 +60,18 @@ class Numeric:
         """For each choice, its own reward plus that of its state. The name None counts steps."""
         of_states, of_choices = self._rewards(name, exact)
         groups = self.space.mdp.groups
-        if self._is_plain:
+        if self.is_plain:
             return of_choices + np.repeat(of_states, np.diff(groups))
         return of_states + np.add.reduceat(of_choices, groups[:-1]) / np.diff(groups).astype(of_states.dtype)
 
+    def command_costs(self, name: str | None) -> Array:
+        """The exact costs before a DTMC's commands are averaged, which is what a single path gathers."""
+        of_states, of_choices = self._rewards(name, exact=True)
+        return of_choices + np.repeat(of_states, np.diff(self.space.mdp.groups))
+
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether each command is a choice of `mdp`."""
         return self.space.program.kind == "mdp" or self.space.mdp.choices == self.space.mdp.states
 
     def _rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from prism_safe.language.evaluation import Array, States, evaluate
 from prism_safe.language.expressions import Expression, Name, Operation
 from prism_safe.language.properties import Filter, Multi
-from prism_safe.language.queries import Measure
-from prism_safe.mdp.arrays import Bools
+from prism_safe.language.queries import LeastBound, Measure
+from prism_safe.mdp.arrays import Bools, Ints
+from prism_safe.mdp.model import Valuation
 from prism_safe.storm.measures import MARGIN, Checker
+from prism_safe.storm.quantiles import quantiles
 from prism_safe.storm.tradeoffs import trade_off
 
 Value = bool | int | float | tuple
@@ -30,26 +32,52 @@ _REDUCTIONS = {
 }
 
 
-def answer(node: Expression, checker: Checker) -> Value:
-    """The value of a resolved property.
+@dataclass(frozen=True)
+class Outcome:
+    value: Value
+    precision: float | None = None  # of a Pareto curve
+    states: tuple[tuple[Valuation, Value], ...] | None = None  # that a filter prints
 
-    With several initial states, as in PRISM, a condition must hold in all, and a number that differs between
-    them is given as its range.
-    """
+
+def answer(node: Expression, checker: Checker) -> Outcome:
+    """The value of a resolved property."""
     space = checker.numeric.space
-    if isinstance(node, Multi):
-        if space.initials > 1:
-            raise node.at.error("multi(...) needs one initial state; narrow the init block")
-        measures = [measure for measure in node.objectives if isinstance(measure, Measure)]
-        return trade_off(checker, [(measure, _conditions(measure, checker)) for measure in measures])
-    if isinstance(node, Filter) and node.operator == "range":
-        values = _selected(node, checker, exact=False)
-        return values.min().item(), values.max().item()
-    values = _values(node, checker, space.table['"init"'], exact=False)[: space.initials]
+    match node:
+        case Multi():
+            if space.initials > 1:
+                raise node.at.error("multi(...) needs one initial state; narrow the init block")
+            measures = [measure for measure in node.objectives if isinstance(measure, Measure)]
+            return Outcome(*trade_off(checker, [(item, _conditions(item, checker)) for item in measures]))
+        case Filter(operator="range"):
+            values = _selected(node, checker, exact=False)
+            return Outcome((values.min().item(), values.max().item()))
+        case Filter(operator="print" | "printall"):
+            return _printed(node, checker)
+    return Outcome(_initially(_values(node, checker, space.table['"init"'], exact=False), checker))
+
+
+def _printed(node: Filter, checker: Checker) -> Outcome:
+    """As in PRISM, print leaves out 0 and false, and the value is that of the operand alone."""
+    space = checker.numeric.space
+    chosen = _values(node.states, checker, np.ones(space.mdp.states, bool), exact=False)
+    values = _values(node.operand, checker, chosen | space.table['"init"'], exact=False)
+    rows = _in_order(
+        np.flatnonzero(chosen if node.operator == "printall" else chosen & (values != 0)), checker
+    )
+    states = []
+    for row in rows.tolist():
+        checker.deadline.check()
+        states.append(({name: own[row].item() for name, own in space.variables.items()}, values[row].item()))
+    return Outcome(_initially(values, checker), states=tuple(states))
+
+
+def _initially(values: Array, checker: Checker) -> Value:
+    """As in PRISM, a condition must hold in all initial states, and a number that differs is a range."""
+    values = values[: checker.numeric.space.initials]
     low, high = values.min().item(), values.max().item()
     return (
         low
-        if node.type == "bool" or space.initials == 1 or np.isclose(low, high, MARGIN / 10, 0)
+        if values.dtype == bool or len(values) == 1 or np.isclose(low, high, MARGIN / 10, 0)
         else (low, high)
     )
 
@@ -63,7 +91,7 @@ def _values(node: Expression, checker: Checker, wanted: Bools, exact: bool) -> A
         if isinstance(part, Operation):
             exact = exact or part.operator not in _CONTINUOUS
             return replace(part, operands=tuple([plain(operand, exact) for operand in part.operands]))
-        if not isinstance(part, Measure | Filter):
+        if not isinstance(part, Measure | LeastBound | Filter):
             return part
         if (name := f"#{id(part)} {exact}") not in table:
             table[name] = _column(part, checker, wanted, exact)
@@ -76,14 +104,15 @@ def _values(node: Expression, checker: Checker, wanted: Bools, exact: bool) -> A
     return everywhere
 
 
-def _column(node: Measure | Filter, checker: Checker, wanted: Bools, exact: bool) -> Array:
+def _column(node: Measure | LeastBound | Filter, checker: Checker, wanted: Bools, exact: bool) -> Array:
     if isinstance(node, Filter):
         values = _selected(node, checker, exact)
         return np.full(len(wanted), _REDUCTIONS[node.operator](values))  # type: ignore[operator]
-    conditions = _conditions(node, checker)
-    return (
-        checker.truths(node, conditions, wanted) if node.relation else checker.values(node, conditions, exact)
-    )
+    if isinstance(node, LeastBound):
+        return quantiles(checker, node, _conditions(node.measure, checker), wanted)
+    if node.relation:
+        return checker.truths(node, _conditions(node, checker), wanted)
+    return checker.values(node, _conditions(node, checker), wanted, exact)
 
 
 def _conditions(measure: Measure, checker: Checker) -> list[Bools]:
@@ -102,6 +131,13 @@ def _selected(node: Filter, checker: Checker, exact: bool) -> Array:
         )
     if len(rows) == 0 and node.operator not in ("forall", "exists", "count", "sum"):
         raise node.at.error("no state satisfies this filter; widen its condition")
-    if node.operator == "first" and space.variables:  # PRISM orders states by their values
-        rows = rows[np.lexsort([column[rows] for column in reversed(list(space.variables.values()))])]
+    if node.operator == "first":
+        rows = _in_order(rows, checker)[:1]
+        chosen = np.arange(len(chosen)) == rows[0]
     return _values(node.operand, checker, chosen, exact)[rows]
+
+
+def _in_order(rows: Ints, checker: Checker) -> Ints:
+    """PRISM orders states by their values."""
+    columns = [column[rows] for column in checker.numeric.space.variables.values()]
+    return rows[np.lexsort(columns[::-1])] if columns else rows

@@ -1,4 +1,4 @@
-"""The value or truth of one P or R operator in each state."""
+"""The value or truth of one P, S or R operator in each state."""
 
 from __future__ import annotations
 
@@ -18,11 +18,13 @@ from prism_safe.mdp.arrays import Bools
 from prism_safe.mdp.numeric import Numeric
 from prism_safe.storm import worker
 from prism_safe.storm.task import Task
+from prism_safe.storm.unfolding import Monitor, unfold
 
 PRECISION = Fraction(1, 10**8)
 MARGIN = 1e-6  # a double this close to a threshold, relatively, decides nothing
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COARSE = ("LTL", "||", "S", "LRA")  # Storm's error in these may be absolute, and as large as MARGIN
 _FEW_STATES = 100  # up to here exact arithmetic costs nothing
 _NEARLY_ONE = 1 - Fraction(1, 10**7)  # above it, a double says too little about the rest of the distribution
 
@@ -33,17 +35,18 @@ class Checker:
 
     numeric: Numeric
     deadline: Deadline
+    max_states: int  # of a model in which rewards are counted
 
     @property
     def prefers_exact(self) -> bool:
         mdp = self.numeric.mdp
         return mdp.states <= _FEW_STATES or any(_NEARLY_ONE < p < 1 for p in mdp.fractions)
 
-    def values(self, measure: Measure, conditions: Sequence[Bools], exact: bool) -> Array:
-        """The answer to `=?`, as doubles."""
+    def values(self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, exact: bool) -> Array:
+        """The answer to `=?`, as doubles. It is right in the `wanted` states."""
         maximise = (measure.direction == "max") != measure.complement
-        exact = exact or (self.prefers_exact and measure.last is None and measure.first == 0)
-        values = self._optimum(measure, conditions, maximise, exact)
+        exact = exact or (self.prefers_exact and measure.is_unbounded)
+        values = self._optimum(measure, conditions, wanted, maximise, exact)
         values = 1 - values if measure.complement else values
         doubles = np.array([to_float(value) for value in values]) if exact else values
         return np.clip(doubles, 0, 1) if measure.is_probability else doubles
@@ -54,32 +57,49 @@ class Checker:
         maximise = measure.direction == "max" if measure.direction else relation.startswith("<")
         if measure.complement:
             relation, threshold, maximise = MIRRORED[relation], 1 - threshold, not maximise
-        unbounded = measure.first == 0 and measure.last is None
+        unbounded = measure.is_unbounded
+        if measure.bounds and threshold in (0, 1):
+            question = f"{_direction(maximise)}{relation}{threshold}"
+            return self._reward_bounded(measure, conditions, wanted, question, exact=False).astype(bool)
         if measure.form == "U" and unbounded and threshold in (0, 1):  # a question about the graph alone
             formula = f'P{_direction(maximise)}{relation}{threshold} [ "a" U "b" ]'
             return self._ask(formula, False, labels=dict(zip("ab", conditions, strict=True)))
         if not (unbounded and self.prefers_exact):
-            values, bound = self._optimum(measure, conditions, maximise, False), to_float(threshold)
-            if not (np.abs(values[wanted] - bound) <= MARGIN * bound + 1e-300).any():
+            values, bound = self._optimum(measure, conditions, wanted, maximise, False), to_float(threshold)
+            margin = 10 * MARGIN * max(bound, 1) if measure.form in _COARSE else MARGIN * bound + 1e-300
+            if not (np.abs(values[wanted] - bound) <= margin).any():
                 return _RELATIONS[relation](values, bound)
-        return _RELATIONS[relation](self._optimum(measure, conditions, maximise, True), threshold).astype(
-            bool
-        )
+        values = self._optimum(measure, conditions, wanted, maximise, True)
+        return _RELATIONS[relation](values, threshold).astype(bool)
 
     def task(self, formula: str, exact: bool, **parts: Any) -> Task:
-        mdp = self.numeric.mdp
-        return Task(formula, mdp.groups, mdp.rows, mdp.targets, self.numeric.probabilities(exact), **parts)
+        return Task.on(self.numeric.mdp, formula, exact, **parts)
 
-    def _optimum(self, measure: Measure, conditions: Sequence[Bools], maximise: bool, exact: bool) -> Array:
+    def costs(self, measure: Measure, conditions: Sequence[Bools], exact: bool) -> Array:
+        """What each choice earns. A long-run share is the long-run average of a reward of 1."""
+        if measure.form == "S":
+            return _numbers(conditions[0], exact)[self.numeric.mdp.sources]
+        return self.numeric.costs(measure.reward, exact)
+
+    def _optimum(
+        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool, exact: bool
+    ) -> Array:
         best = _direction(maximise)
+        if measure.bounds:
+            return self._reward_bounded(measure, conditions, wanted, f"{best}=?", exact)
+        if measure.form == "||":
+            return self._conditional(measure, conditions, wanted, best, exact)
+        if measure.form == "LTL":
+            return self._ltl(measure, conditions, best, exact)
         if measure.form == "U":
             return self._until(measure, conditions, best, exact)
         if measure.form == "X":
             return self._after(1, _numbers(conditions[0], exact), best)
         if measure.form == "I":
             return self._after(measure.last or 0, self.numeric.state_rewards(measure.reward, exact), best)
-        rewards = {"r": self.numeric.costs(measure.reward, exact)}
-        path = 'F "a"' if measure.form == "F" else "C" if measure.last is None else f"C<={measure.last}"
+        rewards = {"r": self.costs(measure, conditions, exact)}
+        steps = "" if measure.last is None else f"<={measure.last}"
+        path = {"F": 'F "a"', "C": f"C{steps}"}.get(measure.form, "LRA")
         labels = dict(zip("a", conditions, strict=False))
         return self._ask(f'R{{"r"}}{best}=? [ {path} ]', exact, labels=labels, choice_rewards=rewards)
 
@@ -92,6 +112,47 @@ class Checker:
             labels = dict(zip("ab", conditions, strict=True))
             rest = self._ask(f'P{best}=? [ "a" U{steps} "b" ]', exact, labels=labels)
         return self._after(measure.first, rest, best, within=conditions[0])
+
+    def _ltl(self, measure: Measure, conditions: Sequence[Bools], best: str, exact: bool) -> Array:
+        """Storm fails if nothing leads to the last state of its product, so the last state here is a loop."""
+        labels = {f"c{index}": np.append(mask, False) for index, mask in enumerate(conditions)}
+        task = self.task(f"P{best}=? [ {measure.ltl} ]", exact, labels=labels)
+        return self._run(task.with_last_state(task.states))[:-1]
+
+    def _reward_bounded(
+        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, question: str, exact: bool
+    ) -> Array:
+        values = _numbers(np.zeros(len(wanted), bool), exact)
+        if not wanted.any():
+            return values
+        mdp, (allowed, goal) = self.numeric.mdp, conditions
+        costs = [self.numeric.command_costs(bound.reward) for bound in measure.bounds]
+        if not self.numeric.is_plain:  # the average of the commands' rewards is not what any path gathers
+            mdp = self.numeric.by_command
+            between = np.ones(mdp.states - len(goal), bool)
+            costs = [np.append(np.zeros(len(goal), object), own) for own in costs]
+            allowed, goal = np.append(allowed, between), np.append(goal, ~between)
+        monitors, starts = [Monitor(measure, allowed, goal, costs)], np.flatnonzero(wanted)
+        product = unfold(mdp, monitors, starts, max_states=self.max_states, deadline=self.deadline)
+        task = Task.on(product.mdp, f'P{question} [ F "b" ]', exact, labels={"b": product.arrived[0]})
+        values[wanted] = self._run(task)[product.starts]
+        return values
+
+    def _conditional(
+        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, best: str, exact: bool
+    ) -> Array:
+        labels = dict(zip("ab", conditions, strict=True))
+        if (undefined := wanted & ~self._ask('Pmax>0 [ F "b" ]', False, labels=labels)).any():
+            state = self.numeric.space.states().describe(int(np.argmax(undefined)))
+            raise measure.at.error(
+                f"this is undefined, as the condition after || has probability 0 from the state {state}; "
+                "widen the condition, or leave that state out with a filter"
+            )
+        task = self.task(f'P{best}=? [ F "a" || F "b" ]', exact, labels=labels)
+        starts = np.flatnonzero(wanted)
+        return worker.call(
+            "prism_safe.storm.solver:values_at", task, PRECISION, starts, deadline=self.deadline
+        )
 
     def _after(self, steps: int, values: Array, best: str, within: Bools | None = None) -> Array:
         """The expectation of `values` after some steps. A run that steps from outside `within` counts 0."""

@@ -11,10 +11,8 @@ import socket
 import sys
 import threading
 
-from prism_safe.errors import Error, StormFailure
-from prism_safe.storm import channel
-
-OUT_OF_MEMORY = "Storm ran out of memory; use smaller constants, or give the process more memory"
+from prism_safe.errors import Error
+from prism_safe.storm import channel, failures
 
 
 def serve(descriptor: int, lifeline: int) -> None:
@@ -31,23 +29,21 @@ def serve(descriptor: int, lifeline: int) -> None:
 
 
 def _answer(function: str, arguments: tuple) -> list[bytes | memoryview]:
+    """A value, an error, and Storm's own words for that error."""
     try:
         module, _, name = function.partition(":")
-        return channel.encode((getattr(importlib.import_module(module), name)(*arguments), None))
+        return channel.encode((getattr(importlib.import_module(module), name)(*arguments), None, None))
     except Error as error:
-        failure = error
-    except MemoryError:
-        failure = StormFailure(OUT_OF_MEMORY)
+        return channel.encode((None, error, None))
     except Exception as error:
-        failure = StormFailure(f"Storm failed: {type(error).__name__}: {str(error)[:500]}")
-    return channel.encode((None, failure))
+        return channel.encode((None, failures.of_exception(error), f"{type(error).__name__}: {error}"))
 
 
 def _warm_up() -> None:
     try:
         import numpy  # noqa: F401
         from stormpy import developer
-    except ImportError:
+    except (ImportError, MemoryError):
         return  # the first request meets the same error, and reports it
     developer.set_log_level(developer.LogLevel.OFF)
 

@@ -13,6 +13,7 @@ import stormpy
 from stormpy.datastructures import BitVector, SparseMatrixBuilder
 
 from prism_safe.errors import StormFailure
+from prism_safe.mdp.arrays import Ints
 from prism_safe.storm.task import Task
 
 _CHUNK = 2**18  # entries that are Python objects at a time
@@ -20,14 +21,21 @@ _CHUNK = 2**18  # entries that are Python objects at a time
 
 def values(task: Task, precision: Fraction) -> np.ndarray:
     """The formula's truth or value in each state, to a relative precision unless the task is exact."""
-    environment = _environment(task)
-    if not task.exact:
-        environment.solver().min_max().precision = stormpy.Rational(str(precision))
-    result = _check(task, _model(task), environment)
+    result = _check(task, _model(task), _environment(task, precision))
     if not result.is_quantitative():
         return np.array([result[state] for state in range(task.states)], bool)
     vector = result.get_value_vector()
     return np.array([_fraction(value) for value in vector], object) if task.exact else np.array(vector)
+
+
+def values_at(task: Task, precision: Fraction, states: Ints) -> np.ndarray:
+    """For a formula that Storm answers only in the one initial state, which each of these is in turn."""
+    model, found = _model(task), np.zeros(task.states, object if task.exact else float)
+    for state in states.tolist():
+        model.labeling.set_states("init", BitVector(task.states, [state]))
+        value = _check(task, model, _environment(task, precision), only_initial_states=True).get_value(state)
+        found[state] = _fraction(value) if task.exact else value
+    return found
 
 
 def multi(task: Task, precision: Fraction | None) -> tuple[float | bool | tuple, float]:
@@ -46,12 +54,17 @@ def multi(task: Task, precision: Fraction | None) -> tuple[float | bool | tuple,
     ), seconds
 
 
-def _environment(task: Task) -> Any:
-    return stormpy.environments.exact() if task.exact else stormpy.environments.sound()
+def _environment(task: Task, precision: Fraction | None = None) -> Any:
+    environment = stormpy.environments.exact() if task.exact else stormpy.environments.sound()
+    if precision is not None and not task.exact:
+        environment.solver().min_max().precision = stormpy.Rational(str(precision))
+        environment.modelchecker().conditional().precision = stormpy.Rational(str(precision))
+    return environment
 
 
-def _check(task: Task, model: Any, environment: Any) -> Any:
-    result = stormpy.model_checking(model, stormpy.parse_property(task.formula), environment=environment)
+def _check(task: Task, model: Any, environment: Any, **options: bool) -> Any:
+    formula = stormpy.parse_property(task.formula)
+    result = stormpy.model_checking(model, formula, environment=environment, **options)
     if result is None:
         raise StormFailure("Storm does not support this property; simplify it")
     return result

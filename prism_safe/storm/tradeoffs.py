@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -12,57 +13,147 @@ from prism_safe.errors import LimitReached, StormFailure
 from prism_safe.language.queries import Measure
 from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools
-from prism_safe.storm import worker
-from prism_safe.storm.measures import MIRRORED, Checker
-from prism_safe.storm.task import Task, number
+from prism_safe.storm.failures import InfiniteReward
+from prism_safe.storm.measures import Checker
+from prism_safe.storm.multi_query import Objective, Result, ask
 
-Objective = tuple[Measure, Sequence[Bools]]  # a measure and the states in which its conditions hold
-Result = float | bool | tuple[tuple[float, ...], ...]
-
-_PRECISION = Fraction(1, 10**6)
+PRECISION = Fraction(1, 10**6)
+_COARSER = [Fraction(1, 10**digits) for digits in range(2, 6)]  # each digit of a curve takes longer
 _SURELY = Measure("U", (), relation=">=", threshold=Fraction(1))
 _SMALL = 0.01  # the precision is absolute, which says too little about a value below this
 _PATIENCE = 10  # seconds for doubles, and as many again for every 10,000 transitions
 _SLACK = Fraction(1, 10**5)
+_TOLL = Fraction(1, 10**40)  # on each step: it shows in no double, but makes idling for ever cost infinity
 
 
-def trade_off(checker: Checker, objectives: Sequence[Objective]) -> Result:
-    """The optimum, verdict or Pareto points over all schedulers. False if none keeps the thresholds."""
-    if not all(_is_attainable(checker, *objective) for objective in objectives):
-        return False
-    objectives = [*objectives, *_arrivals(checker, objectives)]
+def trade_off(checker: Checker, objectives: Sequence[Objective]) -> tuple[Result, float | None]:
+    """The optimum, verdict or Pareto points over all schedulers, and the precision of those points.
+
+    It is false if no scheduler keeps the thresholds.
+    """
+    asked = [objective for objective in objectives if not objective[0].relation]
     bounded = [objective for objective in objectives if objective[0].relation]
-    if 1 < len(bounded) < len(objectives) and not _solve(checker, bounded):
+    if len(asked) > 1:
+        if bounded:
+            raise bounded[0][0].at.error(
+                "a Pareto curve under a threshold is not supported; ask for this with =? too, or for one optimum"
+            )
+        return _curve(checker, asked)
+    if not bounded:
+        return _alone(checker, *asked[0]), None
+    if not all(_is_attainable(checker, *objective) for objective in bounded):
+        return False, None
+    if not asked:
+        return _is_feasible(checker, bounded), None
+    finite = _is_attainable(checker, *asked[0])
+    optimum = _optimum(checker, asked[0], bounded) if finite else False
+    # Storm does not tell thresholds that exclude each other from those that only an infinite cost keeps.
+    if optimum is False and _is_total(asked[0][0]) and _is_feasible(checker, bounded):
+        return math.inf, None
+    return optimum, None
+
+
+def _alone(checker: Checker, measure: Measure, masks: Sequence[Bools]) -> float:
+    return float(checker.values(measure, masks, checker.numeric.space.table['"init"'], exact=False)[0])
+
+
+def _is_total(measure: Measure) -> bool:
+    """Whether it is a reward that may be infinite."""
+    return measure.form in ("F", "C") and measure.last is None
+
+
+def _is_feasible(checker: Checker, bounded: Sequence[Objective]) -> bool:
+    """Whether one scheduler keeps all thresholds, given that each can be kept."""
+    return len(bounded) == 1 or bool(_solve(checker, [*bounded, *_arrivals(checker, bounded)]))
+
+
+def _optimum(checker: Checker, asked: Objective, bounded: Sequence[Objective]) -> Result:
+    bounded = [*bounded, *_arrivals(checker, [asked, *bounded])]
+    if not _is_feasible(checker, bounded):
         return False  # asked for an optimum under thresholds that exclude each other, Storm may hang
-    return _solve(checker, objectives)
+    return _solve(checker, [asked, *bounded])
 
 
-def _solve(checker: Checker, objectives: Sequence[Objective]) -> Result:
-    tight = any(m.threshold == 0 or (m.is_probability and m.threshold == 1) for m, _ in objectives)
-    result = None if tight or checker.prefers_exact else _in_doubles(checker, objectives)
-    return _ask(checker, objectives, exact=True) if result is None else result
+def _curve(checker: Checker, objectives: Sequence[Objective]) -> tuple[Result, float]:
+    """Ever finer curves, until one takes too long. The first has all the time that there is."""
+    for measure, masks in objectives:
+        if _is_total(measure) and math.isinf(_alone(checker, measure, masks)):
+            raise measure.at.error("this reward is infinite at its best, so there is no curve; leave it out")
+    # A curve cannot have the threshold that `_arrivals` adds.
+    toll = _TOLL if _arrivals(checker, objectives) else Fraction(0)
+    best, reached = _solve(checker, objectives, _COARSER[0], toll), _COARSER[0]
+    if best is False:
+        raise objectives[0][0].at.error("no scheduler keeps all these rewards finite; leave one out")
+    for precision in (*_COARSER[1:], PRECISION):
+        seconds = min(_patience(checker), checker.deadline.remaining / 2)  # other properties may follow
+        try:
+            best = _solve(replace(checker, deadline=Deadline(seconds)), objectives, precision, toll)
+        except (LimitReached, StormFailure):
+            break
+        reached = precision
+    return best, float(reached)
 
 
-def _in_doubles(checker: Checker, objectives: Sequence[Objective]) -> Result | None:
-    """The answer if doubles can give it. At a tie they may give the wrong one, or search without end."""
-    seconds = _PATIENCE * (1 + checker.numeric.mdp.transitions / 10_000)
-    hurried = replace(checker, deadline=Deadline(min(seconds, checker.deadline.remaining)))
+def _solve(
+    checker: Checker,
+    objectives: Sequence[Objective],
+    precision: Fraction = PRECISION,
+    toll: Fraction = Fraction(0),
+) -> Result:
+    measures = [measure for measure, _ in objectives]
+    tight = any(m.threshold == 0 or (m.is_probability and m.threshold == 1) for m in measures)
+    long_run = next((m for m in measures if m.form in ("S", "LRA")), None)  # which Storm has only in doubles
     try:
-        result = _ask(hurried, objectives, exact=False)
+        if not (toll or tight or checker.prefers_exact) or (long_run and not toll):
+            result = _in_doubles(checker, objectives, precision)
+            if result is not None and (long_run or not isinstance(result, float) or result >= _SMALL):
+                return result
+        if long_run:
+            raise long_run.at.error(
+                "this multi(...) needs exact arithmetic, which is not supported with a long-run average; "
+                "move the thresholds a little, or check each objective on its own"
+            )
+        is_curve = sum(measure.relation is None for measure in measures) > 1  # which is never finished at 0
+        return ask(
+            checker, objectives, exact=True, precision=precision if is_curve else Fraction(0), toll=toll
+        )
+    except InfiniteReward:
+        for measure in measures:
+            if _is_total(measure) and measure.maximises:
+                raise measure.at.error(
+                    "multi(...) does not support maximising a reward that can be infinite; use C<=k"
+                ) from None
+        return False
+
+
+def _patience(checker: Checker) -> float:
+    return _PATIENCE * (1 + checker.numeric.mdp.transitions / 10_000)
+
+
+def _in_doubles(checker: Checker, objectives: Sequence[Objective], precision: Fraction) -> Result | None:
+    """The answer if doubles can give it. At a tie they may give the wrong one, or search without end."""
+    hurried = replace(checker, deadline=Deadline(min(_patience(checker), checker.deadline.remaining)))
+    try:
+        result = ask(hurried, objectives, exact=False, precision=precision)
         if isinstance(result, bool):
             nudged = [(_nudged(measure, stricter=result), masks) for measure, masks in objectives]
-            return result if _ask(hurried, nudged, exact=False) is result else None
+            return result if ask(hurried, nudged, exact=False, precision=precision) is result else None
     except LimitReached:
+        if hurried.deadline.remaining:  # it is the size, which exact numbers would only make worse
+            raise
+        checker.deadline.check()
         return None
-    return None if isinstance(result, float) and result < _SMALL else result
+    return result
 
 
 def _arrivals(checker: Checker, objectives: Sequence[Objective]) -> list[Objective]:
     """To miss the goal costs infinitely much, but Storm lets a scheduler that idles for free get away."""
+    costly = [(measure, masks[0]) for measure, masks in objectives if measure.form == "F"]
+    goals = {goal.tobytes(): goal for _, goal in costly}
     return [
-        (_SURELY, [_everywhere(checker), masks[0]])
-        for measure, masks in objectives
-        if measure.form == "F" and _can_idle(checker, measure, masks[0])
+        (_SURELY, [_everywhere(checker), goal])
+        for goal in goals.values()
+        if _can_idle(checker, [measure for measure, own in costly if (own == goal).all()], goal)
     ]
 
 
@@ -72,12 +163,15 @@ def _is_attainable(checker: Checker, measure: Measure, masks: Sequence[Bools]) -
     if measure.relation:
         favourable = "max" if measure.relation.startswith(">") else "min"
         return bool(checker.truths(replace(measure, direction=favourable), masks, initial)[0])
-    return measure.form != "F" or _is_attainable(checker, _SURELY, [_everywhere(checker), masks[0]])
+    if measure.form == "F":
+        return _is_attainable(checker, _SURELY, [_everywhere(checker), masks[0]])
+    return not _is_total(measure) or measure.maximises or math.isfinite(_alone(checker, measure, masks))
 
 
-def _can_idle(checker: Checker, measure: Measure, goal: Bools) -> bool:
+def _can_idle(checker: Checker, measures: Sequence[Measure], goal: Bools) -> bool:
     mdp = checker.numeric.mdp
-    free = (checker.numeric.costs(measure.reward, exact=False) == 0) & ~goal[mdp.sources]
+    costs = sum(checker.numeric.costs(measure.reward, exact=False) for measure in measures)
+    free = (costs == 0) & ~goal[mdp.sources]
     while True:
         checker.deadline.check()
         idle = np.logical_or.reduceat(free, mdp.groups[:-1])
@@ -97,59 +191,5 @@ def _nudged(measure: Measure, stricter: bool) -> Measure:
     return replace(measure, threshold=min(moved, Fraction(1)) if measure.is_probability else moved)
 
 
-def _ask(checker: Checker, objectives: Sequence[Objective], exact: bool) -> Result:
-    formulas = [_formula(measure, str(index)) for index, (measure, _) in enumerate(objectives)]
-    labels, rewards = {}, {}
-    for index, (measure, masks) in enumerate(objectives):
-        labels[f"a{index}"] = np.append(masks[0] if measure.is_probability else _everywhere(checker), True)
-        labels[f"b{index}"] = np.append(masks[-1] if masks else _everywhere(checker), False)
-        if not measure.is_probability:
-            rewards[f"r{index}"] = np.append(checker.numeric.costs(measure.reward, exact), 0)
-    task = _with_prelude(
-        checker.task(f"multi({', '.join(formulas)})", exact, labels=labels, choice_rewards=rewards)
-    )
-    asked = [measure for measure, _ in objectives if measure.relation is None]
-    precision = Fraction(0) if exact and len(asked) < 2 else _PRECISION  # a curve is never finished at 0
-    try:
-        result, _ = worker.call("prism_safe.storm.solver:multi", task, precision, deadline=checker.deadline)
-    except StormFailure as failure:
-        raise objectives[0][0].at.error(
-            f"this multi(...) has no answer. {failure}; check each objective on its own"
-        ) from None
-    if isinstance(result, bool):
-        return result
-    found = [(result,)] if isinstance(result, float) else result
-    points = [
-        tuple(1 - x if m.complement else x for m, x in zip(asked, point, strict=True)) for point in found
-    ]
-    return points[0][0] if isinstance(result, float) else tuple(sorted(points))
-
-
 def _everywhere(checker: Checker) -> Bools:
     return np.ones(checker.numeric.mdp.states, bool)
-
-
-def _with_prelude(task: Task) -> Task:
-    """Storm fails if the initial state settles an objective, so a new last state comes one step before it."""
-    return replace(
-        task,
-        groups=np.append(task.groups, task.groups[-1] + 1),
-        rows=np.append(task.rows, task.rows[-1] + 1),
-        targets=np.append(task.targets, task.initial),
-        probabilities=np.append(task.probabilities, 1),
-        initial=task.states,
-    )
-
-
-def _formula(measure: Measure, index: str) -> str:
-    if measure.relation is None or measure.threshold is None:
-        question = "max=?" if (measure.direction == "max") != measure.complement else "min=?"
-    elif measure.complement:
-        question = f"{MIRRORED[measure.relation]}{number(1 - measure.threshold)}"
-    else:
-        question = f"{measure.relation}{number(measure.threshold)}"
-    steps = "" if measure.last is None else f"<={measure.last + 1}"  # one more for the prelude
-    if measure.is_probability:
-        return f'P{question} [ "a{index}" U{steps} "b{index}" ]'
-    path = f'F "b{index}"' if measure.form == "F" else f"C{steps}"
-    return f'R{{"r{index}"}}{question} [ {path} ]'

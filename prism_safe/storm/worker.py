@@ -6,8 +6,8 @@ One child serves all calls. An interrupted call kills it, so no half-finished re
 from __future__ import annotations
 
 import atexit
+import logging
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -19,7 +19,7 @@ from typing import Any
 
 from prism_safe.errors import StormFailure
 from prism_safe.limits import NEVER, Deadline
-from prism_safe.storm import channel
+from prism_safe.storm import channel, failures
 
 # The package is entered as a bare namespace, so that the child does not import the whole public API.
 _BOOT = """
@@ -131,8 +131,10 @@ def started(function: str, *arguments: object, deadline: Deadline = NEVER) -> It
 
     def result() -> Any:
         nonlocal answered
-        value, error = _receive(child, deadline)
+        value, error, words = _receive(child, deadline)
         answered = True
+        if words:
+            logging.getLogger("prism_safe").debug("Storm said: %s", words)
         if error:
             raise error
         return value
@@ -153,5 +155,4 @@ def _receive(child: _Child, deadline: Deadline) -> Any:
         return channel.receive(child.connection, deadline)
     except (EOFError, ConnectionError):
         code = child.process.wait()
-    ending = signal.strsignal(-code) if code < 0 else f"exit code {code}"
-    raise StormFailure(f"Storm ended abruptly ({ending}); if memory ran out, use smaller constants")
+    raise failures.of_exit(code)

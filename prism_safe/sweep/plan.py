@@ -8,7 +8,7 @@ from typing import Any
 
 from prism_safe.errors import Error
 from prism_safe.formats.rows import Row
-from prism_safe.language.files import property_sources, read_sources
+from prism_safe.language.files import property_files, property_sources, read_sources
 from prism_safe.language.objectives import objectives
 from prism_safe.language.specification import read_specification
 from prism_safe.sweep.cluster import on_cluster
@@ -47,20 +47,18 @@ def plan(
     loading = dict(loading)
     settings = combinations(loading.pop("constants"), len(numbers))
     sources = read_sources(model, props, loading["properties"])
+    files = [source.name for source in sources if source] + property_files(loading["properties"])
+    loading["properties"] = property_sources(loading["properties"])  # a run may be on another machine
     runs = [Run(*sources, constants, seed, loading, options) for constants in settings for seed in numbers]
     # A fault that is the same at both ends of the ranges, such as a syntax error, is no matter of one run.
     if (fault := _fault(runs[0])) and fault == _fault(runs[len(runs) // 2]) == _fault(runs[-1]):
         raise Error(fault)
-    return Sweep(runs, [source.name for source in sources if source])
+    return Sweep(runs, files)
 
 
 def _fault(run: Run) -> str | None:
     try:
-        objectives(
-            read_specification(
-                run.model, run.props, property_sources(run.loading["properties"]), run.constants
-            )
-        )
+        objectives(read_specification(run.model, run.props, run.loading["properties"], run.constants))
     except Error as error:
         return str(error)
     return None

@@ -32,9 +32,11 @@ def space(text, **limits):
 
 
 def answers(text, *properties, **options):
-    return [
-        answer.value for answer in check(Source("m", text), properties=properties, timeout=60, **options)[1]
-    ]
+    found = list(check(Source("m", text), properties=properties, timeout=60, **options)[1])
+    for answer in found:
+        if answer.error:
+            raise answer.error
+    return [answer.value for answer in found]
 
 
 def refusal(function, *arguments, **options):

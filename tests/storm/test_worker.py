@@ -39,23 +39,28 @@ def test_large_arrays_come_back_writable():
     assert result.sum() == 1 - 1_999_999 * 1_000_000
 
 
-def test_output_of_the_child_is_not_shown(capfd):
+def test_storms_words_are_only_in_the_debug_log(capfd, caplog):
+    caplog.set_level("DEBUG", "prism_safe")
     worker.call("os:write", 1, b"noise")
-    assert refusal(worker.call, "prism_safe.storm.explorer:parse_program", "nonsense").startswith(
-        "Storm failed"
-    )
+    message = refusal(worker.call, "prism_safe.storm.explorer:parse_program", "nonsense")
+    assert message == "Storm failed on this input; simplify it"
+    assert "WrongFormatException" in caplog.text
     assert capfd.readouterr() == ("", "")
 
 
-def test_errors_pass_and_memory_errors_become_errors():
+def test_errors_pass_and_memory_errors_become_limits():
     with pytest.raises(Error, match=r"^x: no such file"):
         worker.call("prism_safe.language.files:read_sources", "x")
-    with pytest.raises(StormFailure, match="out of memory"):
+    with pytest.raises(LimitReached, match="out of memory"):
         worker.call("builtins:bytearray", 2**60)
 
 
 def test_a_crash_is_an_error_and_the_next_call_works():
     with pytest.raises(StormFailure, match="ended abruptly"):
+        worker.call("signal:raise_signal", signal.SIGTERM)
+    with pytest.raises(
+        LimitReached, match="out of memory"
+    ):  # as the kernel ends a process that takes too much
         worker.call("signal:raise_signal", signal.SIGKILL)
     assert worker.call("operator:add", 1, 2) == 3
 

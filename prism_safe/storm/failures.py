@@ -1,0 +1,41 @@
+"""How a failure in Storm's process is put to the user. Storm's own words are only for the debug log."""
+
+from __future__ import annotations
+
+import resource
+import signal
+
+from prism_safe.errors import LimitReached, StormFailure
+
+MORE_MEMORY = "use smaller constants, or give the process more memory"
+_SIGNS_OF_NO_MEMORY = ("bad_alloc", "failed to map segment", "cannot allocate memory", "out of memory")
+_NO_FINITE_REWARD = ("finite reward", "infinite reward")
+
+
+class OutOfMemory(StormFailure, LimitReached):
+    """Memory is a limit like time, but the next task may need less of it."""
+
+
+class InfiniteReward(StormFailure):
+    """Storm's multi(...) works with finite rewards only."""
+
+
+def of_exception(error: Exception) -> StormFailure:
+    text = str(error).lower()
+    if isinstance(error, MemoryError) or any(sign in text for sign in _SIGNS_OF_NO_MEMORY):
+        return OutOfMemory(f"Storm ran out of memory; {MORE_MEMORY}")
+    if isinstance(error, ImportError):
+        return StormFailure("Storm cannot be loaded; install the package stormpy again")
+    if any(sign in text for sign in _NO_FINITE_REWARD):
+        return InfiniteReward("an expected reward is infinite; check each objective on its own")
+    return StormFailure("Storm failed on this input; simplify it")
+
+
+def of_exit(code: int) -> StormFailure:
+    """The kernel kills a process when memory runs out, and GMP aborts one when an allocation is refused."""
+    ending = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    is_limited = any(limit != resource.RLIM_INFINITY for limit in limits)
+    if code == -signal.SIGKILL or (is_limited and code == -signal.SIGABRT):
+        return OutOfMemory(f"Storm ended abruptly ({ending}), most likely out of memory; {MORE_MEMORY}")
+    return StormFailure(f"Storm ended abruptly ({ending}) on this input; simplify it")
