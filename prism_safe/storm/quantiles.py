@@ -35,6 +35,8 @@ def quantiles(checker: Checker, node: LeastBound, conditions: Sequence[Bools], w
 
     @cache
     def holds(level: int) -> Bools:
+        if node.reward is None and measure.is_unbounded:  # steps alone need no larger model
+            return checker.truths(replace(measure, last=level), conditions, possible)
         bounded = with_bounds(measure, RewardBound(node.reward, "<=", level * step))
         return checker.truths(bounded, conditions, possible)
 
