@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from prism_safe.errors import Error, LimitReached, StormFailure
+from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached, StormFailure
 from prism_safe.language.constants import Constants
 from prism_safe.language.declarations import Constant
 from prism_safe.language.expressions import Expression, Literal, Name
@@ -21,7 +21,6 @@ from prism_safe.mdp.numeric import Numeric
 from prism_safe.storm import worker
 from prism_safe.storm.answers import Value, answer
 from prism_safe.storm.build import DEFAULT_MAX_STATES, build
-from prism_safe.storm.failures import MORE_MEMORY
 from prism_safe.storm.measures import Checker
 from prism_safe.storm.tradeoffs import PRECISION
 
@@ -98,7 +97,7 @@ def _answer(item: Property, node: Expression | Error, checker: Checker) -> Answe
     try:
         found = answer(node, checker)
     except MemoryError:
-        error: Error = LimitReached(item.at.report(f"out of memory; {MORE_MEMORY}"))
+        error: Error = LimitReached(item.at.report(OUT_OF_MEMORY))
     except StormFailure as failure:
         error = type(failure)(item.at.report(str(failure)))
     except Error as refusal:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-OUT_OF_MEMORY = "out of memory; use smaller constants, or give the process more memory"
+MORE_MEMORY = "use smaller constants, or give the process more memory"
+OUT_OF_MEMORY = f"out of memory; {MORE_MEMORY}"
 
 
 class Error(Exception):

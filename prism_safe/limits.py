@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import resource
 import signal
 import threading
 import time
@@ -164,3 +165,8 @@ def interruptible(
 def has_abandoned_work() -> bool:
     """Whether Python would wait for an `interruptible` call before it exits."""
     return any(thread.name == _BACKGROUND for thread in threading.enumerate())
+
+
+def memory_is_capped() -> bool:
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return any(limit != resource.RLIM_INFINITY for limit in limits)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
-from prism_safe.cli.main import BAD_INPUT, STOPPED
+from prism_safe.cli.process import BAD_INPUT, STOPPED
 from prism_safe.errors import LimitReached
 from prism_safe.storm import worker
 

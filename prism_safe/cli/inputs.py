@@ -73,7 +73,7 @@ _PARAMETERS = (
         "properties",
         multiple=True,
         metavar="TEXT",
-        help="A property, in place of those in PROPS or in the .props file beside MODEL. Repeatable.",
+        help="A property, a file of them, or the number or quoted name of one in PROPS. Repeatable.",
     ),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."),
     click.option("--timeout", type=float, callback=_seconds, metavar="SECONDS", help="Stop after this time."),

@@ -15,16 +15,9 @@ from typing import NoReturn
 
 import click
 
-from prism_safe.cli.process import (
-    BAD_INPUT,
-    BROKEN_PIPE,
-    INTERRUPTED,
-    STOPPED,
-    memory_is_capped,
-    run_as_process,
-)
+from prism_safe.cli.process import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, STOPPED, run_as_process
 from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached
-from prism_safe.limits import signals_as_interrupts
+from prism_safe.limits import memory_is_capped, signals_as_interrupts
 from prism_safe.spelling import for_shell
 
 # Each is a module of this package with a `command`. They are described here so that --help imports none.

@@ -6,7 +6,6 @@ import atexit
 import gc
 import io
 import os
-import resource
 import signal
 import sys
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from typing import Any, NoReturn
 
 from prism_safe.errors import OUT_OF_MEMORY
 from prism_safe.lifeline import die_with_parent
-from prism_safe.limits import SIGNALS, has_abandoned_work
+from prism_safe.limits import SIGNALS, has_abandoned_work, memory_is_capped
 
 REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
 _IN_ORDER = 64  # a supervised run adds this to its exit code, which tells it from a library's own exit
@@ -28,11 +27,6 @@ def run_as_process(run: Callable[[], int]) -> NoReturn:
     if has_abandoned_work():
         os._exit(code)
     sys.exit(code)
-
-
-def memory_is_capped() -> bool:
-    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return any(limit != resource.RLIM_INFINITY for limit in limits)
 
 
 class _Forgiving(io.FileIO):

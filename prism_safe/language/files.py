@@ -11,6 +11,7 @@ from pathlib import Path
 from prism_safe.errors import Error
 from prism_safe.language.source import Source, listing, suggestion
 from prism_safe.resources import bundled_models
+from prism_safe.spelling import option
 
 Input = str | os.PathLike[str] | Source
 Properties = Sequence[Input] | str | None
@@ -56,7 +57,8 @@ def property_sources(properties: Properties) -> list[Source]:
         elif property_files([item]):
             sources.append(_read_properties(item))
         else:
-            sources.append(Source("--prop" if len(items) == 1 else f"--prop {number}", str(item)))
+            name = option("properties") + f" {number}" * (len(items) > 1)
+            sources.append(Source(name, str(item)))
     return sources
 
 
@@ -71,7 +73,7 @@ def property_files(properties: Properties) -> list[str]:
 
 def positions(source: Source) -> list[int]:
     """The numbers of a text such as that of `--prop 2`, which picks from the property file."""
-    picks = source.name.startswith("--prop") and _POSITIONS.fullmatch(source.text)
+    picks = source.name.partition(" ")[0] == option("properties") and _POSITIONS.fullmatch(source.text)
     return [int(word) for word in source.text.split(",")] if picks else []
 
 
@@ -115,9 +117,13 @@ def _find(given: object, bundled: dict[str, Path]) -> Path:
     if "endmodule" in name:
         raise Error("this is the text of a model; save it in a file, and give that file's path")
     if re.fullmatch(r"\w+=[^/\[]*|[\d.]+", name):
-        raise Error(f"{name}: no such file; constants are given as --const N=4,p=0.1, without spaces")
+        raise Error(
+            f"{name}: no such file; constants are given as {option('constants', 'N=4,p=0.1')}, without spaces"
+        )
     if "[" in name or "\n" in name:
-        raise Error(f"{name[:80]!r}: no such file; give a path here, and the text of a property with --prop")
+        raise Error(
+            f"{name[:80]!r}: no such file; give a path here, and a property's text with {option('properties')}"
+        )
     try:
         neighbours = [
             other for other in path.parent.iterdir() if other.suffix in (path.suffix, ".prism", ".nm")

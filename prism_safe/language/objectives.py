@@ -12,6 +12,7 @@ from prism_safe.language.operators import operation
 from prism_safe.language.properties import Multi, Query, Temporal, Unreadable
 from prism_safe.language.source import listing
 from prism_safe.language.specification import Specification
+from prism_safe.spelling import option
 
 _SAFETY_FORMS = 'write P<=0.1 [ F "bad" ], P<=0.1 [ "a" U "bad" ] or P>=0.9 [ G "safe" ]'
 _PERFORMANCE_FORMS = 'write R{"cost"}min=? [ F "goal" ], R{"cost"}<=10 [ F "goal" ] or Tmin=? [ F "goal" ]'
@@ -46,7 +47,9 @@ def objectives(specification: Specification) -> tuple[SafetyObjective, Performan
     for kind, found in (("safety", safety), ("performance", performance)):
         if len(found) > 1:
             second = [query for query in queries if (query.operator == "P") == (kind == "safety")][1]
-            raise second.at.error(f"a second {kind} property; keep one, or choose with --prop")
+            raise second.at.error(
+                f"a second {kind} property; keep one, or choose with {option('properties')}"
+            )
     if not safety:
         raise _no_safety_property(specification, performance)
     return safety[0], performance[0] if performance else None
@@ -121,7 +124,7 @@ def _no_safety_property(specification: Specification, performance: list[Performa
         command += ["--const", ",".join(f"{name}={value}" for name, value in specification.given.items())]
     names = {"labels": listing(labels, '"'), "reward structures": listing(program.rewards, '"')}
     return Error(
-        f"{program.name}: no safety property is given, by --prop or in a .props file\n"
+        f"{program.name}: no safety property is given, by {option('properties')} or in a .props file\n"
         + "".join(f"  {kind}: {text}\n" for kind, text in names.items())
         + f"  a command to adapt: {shlex.join(command)}"
     )

@@ -19,6 +19,7 @@ from prism_safe.language.operators import expect, fold, operation
 from prism_safe.language.properties import Unreadable
 from prism_safe.language.rationals import exact_value
 from prism_safe.language.source import listing, suggestion
+from prism_safe.spelling import option
 
 BUILT_IN_LABELS = ("init", "deadlock")
 
@@ -165,7 +166,7 @@ class Scope:
         ]
         example = ",".join(f"{name}=..." for name in open_ones)
         return constant.at.error(
-            f"the constant {constant.name} is undefined; give it a value with --const {example}"
+            f"the constant {constant.name} is undefined; give it a value with {option('constants', example)}"
         )
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import resource
 import signal
 
-from prism_safe.errors import LimitReached, StormFailure
+from prism_safe.errors import MORE_MEMORY, LimitReached, StormFailure
+from prism_safe.limits import memory_is_capped
 
-MORE_MEMORY = "use smaller constants, or give the process more memory"
 _SIGNS_OF_NO_MEMORY = ("bad_alloc", "failed to map segment", "cannot allocate memory", "out of memory")
 _NO_FINITE_REWARD = ("finite reward", "infinite reward")
 
@@ -34,8 +33,6 @@ def of_exception(error: Exception) -> StormFailure:
 def of_exit(code: int) -> StormFailure:
     """The kernel kills a process when memory runs out, and GMP aborts one when an allocation is refused."""
     ending = signal.strsignal(-code) if code < 0 else f"exit code {code}"
-    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    is_limited = any(limit != resource.RLIM_INFINITY for limit in limits)
-    if code == -signal.SIGKILL or (is_limited and code == -signal.SIGABRT):
+    if code == -signal.SIGKILL or (memory_is_capped() and code == -signal.SIGABRT):
         return OutOfMemory(f"Storm ended abruptly ({ending}), most likely out of memory; {MORE_MEMORY}")
     return StormFailure(f"Storm ended abruptly ({ending}) on this input; simplify it")

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
 import importlib
 import os
-import signal
 import socket
 import sys
-import threading
 
 from prism_safe.errors import Error
+from prism_safe.lifeline import die_with_parent
 from prism_safe.storm import channel, failures
 
 
 def serve(descriptor: int, lifeline: int) -> None:
     """Answer requests until the parent goes."""
-    _die_with_parent(lifeline)
+    die_with_parent(lifeline)
     connection = socket.socket(fileno=descriptor)
     sys.set_int_max_str_digits(0)  # exact results cross to and from Storm as text
     _warm_up()
@@ -46,18 +43,3 @@ def _warm_up() -> None:
     except (ImportError, MemoryError):
         return  # the first request meets the same error, and reports it
     developer.set_log_level(developer.LogLevel.OFF)
-
-
-def _die_with_parent(lifeline: int) -> None:
-    """The parent never writes to this pipe, so it becomes readable only when the parent is gone."""
-    if sys.platform == "linux":
-        # The kernel's SIGIO ends the process even while Storm holds the interpreter's lock.
-        signal.signal(signal.SIGIO, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGIO])
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC | os.O_NONBLOCK)
-        with contextlib.suppress(BlockingIOError):
-            os.read(lifeline, 1)
-            os._exit(0)  # it went before the signal was set up
-    else:
-        threading.Thread(target=lambda: (os.read(lifeline, 1), os._exit(0)), daemon=True).start()

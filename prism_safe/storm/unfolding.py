@@ -19,6 +19,7 @@ from prism_safe.language.queries import Measure, RewardBound
 from prism_safe.limits import Deadline
 from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.mdp import Mdp
+from prism_safe.spelling import option
 
 _FAILED, _ARRIVED, _COUNTING = 0, 1, 2  # a monitor's memory is one of the first two, or the last plus counts
 _MOST_KEYS = 2**62  # a state and its memories are one 64-bit integer
@@ -106,9 +107,7 @@ def unfold(
         deadline.check()
         seen |= found
         if len(seen) > max_states:
-            message = (
-                f"with the rewards counted there are more than {max_states:,} states; raise --max-states"
-            )
+            message = f"with the rewards counted there are more than {max_states:,} states; raise {option('max_states')}"
             raise LimitReached(monitors[0].at.report(message))
         found = set(expanded(np.fromiter(found, np.int64))[2].tolist()) - seen
     keys = np.sort(np.fromiter(seen, np.int64))
