@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextvars import ContextVar
-from fractions import Fraction
+from itertools import chain
 from typing import Any
 
 from lark import Token, Transformer, v_args
@@ -18,12 +18,15 @@ from prism_safe.language.expressions import (
     Node,
     Operation,
     literal,
+    numeral,
     spliced,
 )
+from prism_safe.language.rows import Rows
 from prism_safe.language.source import Place, Source
 
 # A parser is built once with its builder, so the text in hand has to reach the builder by another way.
 CURRENT_SOURCE: ContextVar[Source] = ContextVar("source")
+CURRENT_ROWS: ContextVar[Rows] = ContextVar("rows")
 _MAX_DIGITS = 1000
 
 
@@ -35,9 +38,8 @@ def _left_to_right(first: Expression, *rest: Any) -> Expression:
     """The tree of `a op b op c ...`, in which each run of `+`, `*`, `&` or `|` is one node."""
     operator, operands = "", [first]
     for token, operand in zip(rest[::2], rest[1::2], strict=True):
-        symbol = "+" if token == "-" else str(token)
-        if token == "-":
-            operand = Operation("-", (operand,), at=place(token))
+        if (symbol := str(token)) == "-":
+            symbol, operand = "+", Operation("-", (operand,), at=place(token))
         if operator and (symbol != operator or symbol not in ("+", "*", "&", "|")):
             operands = [_joined(operator, operands)]
         operator = symbol
@@ -79,7 +81,7 @@ class ExpressionBuilder(Transformer):
             raise at.error(f"integers end at 2^53; write {token}.0 if a double is meant")
         if math.isinf(float(token)):
             raise at.error("this number is too large for a double; write a smaller one")
-        return literal(int(token) if token.isdigit() else Fraction(token), at)
+        return numeral(token, at)
 
     def boolean(self, token: Token) -> Expression:
         return literal(token == "true", place(token))
@@ -120,6 +122,8 @@ class ModelBuilder(ExpressionBuilder):
         return model.VariableDeclaration(str(name), "int", (low, high), initial, at=place(name))
 
     def module(self, name: Token, *items: Node) -> Node:
+        if rows := CURRENT_ROWS.get(None):
+            rows.forget()
         variables = tuple(item for item in items if isinstance(item, model.VariableDeclaration))
         commands = tuple(item for item in items if isinstance(item, model.Command))
         return model.Module(str(name), variables, commands, at=place(name))
@@ -139,13 +143,17 @@ class ModelBuilder(ExpressionBuilder):
     def certain_update(self, assignments: tuple[model.Assignment, ...]) -> tuple[Node, ...]:
         return (model.Update(literal(1), assignments),)
 
-    def update(self, probability: Expression, assignments: tuple[model.Assignment, ...]) -> Node:
-        return model.Update(probability, assignments, at=probability.at)
+    def update(self, probability: Expression, assignments: tuple[model.Assignment, ...]) -> list[Node]:
+        return [model.Update(probability, assignments, at=probability.at)]
 
-    def updates(self, *items: Node) -> tuple[Node, ...]:
+    def row(self, token: Token) -> list[model.Update]:
+        return CURRENT_ROWS.get().updates(token.start_pos or 0, token.end_pos or 0)
+
+    def updates(self, *rows: list[Node]) -> tuple[Node, ...]:
+        return tuple(chain.from_iterable(rows))
+
+    def assignments(self, *items: Node) -> tuple[Node, ...]:
         return items
-
-    assignments = updates
 
     def assignment(self, primed: Token, value: Expression) -> Node:
         return model.Assignment(primed[:-1].strip(), value, at=place(primed))
@@ -155,6 +163,12 @@ class ModelBuilder(ExpressionBuilder):
 
     def reward(self, action: Name | None, guard: Expression, value: Expression) -> Node:
         return model.Reward(action.name if action else None, guard, value, at=(action or guard).at)
+
+    def observable(self, name: Token, value: Expression) -> Node:
+        return model.Observable(name.strip('"'), value, at=place(name))
+
+    def observables(self, keyword: Token, _: object) -> Node:
+        return model.Observable("", None, at=place(keyword))
 
     def init(self, keyword: Token, condition: Expression) -> Node:
         return model.InitialStates(condition, at=place(keyword))

@@ -41,7 +41,8 @@ def compose(modules: Modules, system: System | None) -> tuple[Move, ...]:
     """The moves in the order of Storm's choices: the lone commands, then the synchronised actions."""
     moves = _system(system, modules).moves if system else _all_parallel(modules)
     for move in moves:
-        _check_writers(move)
+        if len(move.parties) > 1:
+            _check_writers(move)
     position = {id(command): index for index, command in enumerate(c for cs in modules.values() for c in cs)}
     lone = [
         Move(move.action, (Party(party.module, (command,)),))
@@ -143,9 +144,9 @@ def _check_actions(part: Process, known: set[str]) -> None:
 def _check_writers(move: Move) -> None:
     writers: dict[str, str] = {}
     for party in move.parties:
-        for item in (a for c in party.commands for update in c.updates for a in update.assignments):
+        for update, item in ((u, a) for c in party.commands for u in c.updates for a in u.assignments):
             if writers.setdefault(item.variable, party.module) != party.module:
-                raise item.at.error(
+                raise update.own(item.at).error(
                     f"modules '{writers[item.variable]}' and '{party.module}' both write the global "
                     f"'{item.variable}' when they synchronise on [{move.action}]; let only one write it"
                 )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from prism_safe.language.expressions import Expression, Name, Node
+from prism_safe.language.source import Place
 
 Item = TypeVar("Item", bound=Node)
 
@@ -43,15 +44,29 @@ class VariableDeclaration(Node):
 
 
 @dataclass(frozen=True)
+class Observable(Node):
+    name: str
+    value: Expression | None  # None for an observables block
+
+
+@dataclass(frozen=True, slots=True)
 class Assignment(Node):
     variable: str
     value: Expression
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Update(Node):
+    """It may share its assignments with an earlier update, which has them `shift` characters before."""
+
     probability: Expression
     assignments: tuple[Assignment, ...]
+    shift: int = field(default=0, compare=False, repr=False)
+
+    def own(self, at: Place) -> Place:
+        """A place in the assignments as this update has it. One in a formula that they use stays."""
+        shared = self.assignments[0].at.offset <= at.offset < self.at.offset
+        return Place(at.source, at.offset + self.shift) if shared else at
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from prism_safe.language.expressions import (
     Name,
     Operation,
 )
-from prism_safe.language.source import Place
+from prism_safe.language.source import NOWHERE, Place
 
 Array = NDArray[Any]
 
@@ -29,9 +29,12 @@ _DTYPES = {"bool": np.bool_, "int": np.int64, "double": np.float64}
 class Fault(Error):
     """Something is wrong in one state. The message shows its place, the cause, the state and the remedy."""
 
-    def __init__(self, message: str, state: int = 0) -> None:
+    def __init__(self, message: str, state: int = 0, at: Place = NOWHERE, finding: str = "") -> None:
         super().__init__(message)
-        self.state = state
+        self.state, self.at, self.finding = state, at, finding
+
+    def moved(self, at: Place) -> Fault:
+        return Fault(at.report(self.finding), self.state, at, self.finding)
 
 
 class States:
@@ -61,7 +64,8 @@ class States:
 
     def fault(self, position: int, at: Place, cause: str, remedy: str) -> Fault:
         state = f" in state {self.describe(position)}" if self.table else ""
-        return Fault(at.report(f"{cause}{state}; {remedy}"), int(self.rows[position]))
+        finding = f"{cause}{state}; {remedy}"
+        return Fault(at.report(finding), int(self.rows[position]), at, finding)
 
 
 def no_variables() -> States:

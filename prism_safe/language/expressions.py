@@ -28,7 +28,7 @@ class Expression(Node):
     """`type` is "bool", "int" or "double" once a scope has resolved the expression."""
 
     type: str = field(default="", kw_only=True)
-    depth: int = field(default=0, init=False, compare=False, repr=False)
+    depth: int = field(default=1, init=False, compare=False, repr=False)
     size: int = field(default=1, init=False, compare=False, repr=False)
 
     @property
@@ -37,9 +37,13 @@ class Expression(Node):
 
     def __post_init__(self) -> None:
         # No tree beyond the limits ever exists, so code that walks one may recurse.
-        children = self.children
-        object.__setattr__(self, "depth", 1 + max([child.depth for child in children], default=0))
-        object.__setattr__(self, "size", 1 + sum([child.size for child in children]))
+        depth = size = 0
+        for child in self.children:
+            size += child.size
+            if child.depth > depth:
+                depth = child.depth
+        object.__setattr__(self, "depth", depth + 1)
+        object.__setattr__(self, "size", size + 1)
         if self.depth > MAX_DEPTH:
             raise self.at.error(
                 f"operators are nested more than {MAX_DEPTH} deep here; simplify the expression"
@@ -63,6 +67,9 @@ class Literal(Expression):
 
     value: bool | int | float
     exact: Fraction | None = None
+
+    def __post_init__(self) -> None:
+        """A leaf has nothing to measure."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +108,8 @@ def spliced(operator: str, operands: Sequence[Expression]) -> tuple[Expression, 
     Generated models nest thousands of steps as in ((a | b) | c) | d, which is not to count as depth.
     """
     anywhere = operator in ("&", "|", "min", "max")
+    if not anywhere and operator not in ("+", "*", "?"):
+        return tuple(operands)
     only = {"+": 0, "*": 0, "?": len(operands) - 1}.get(operator)  # doubles round, so sums keep their order
     flat: list[Expression] = []
     for index, inner in enumerate(operands):
@@ -115,4 +124,15 @@ def literal(value: bool | int | float | Fraction, at: Place = NOWHERE) -> Litera
     if isinstance(value, int):
         return Literal(value, type="bool" if isinstance(value, bool) else "int", at=at)
     exact = Fraction(repr(value)) if isinstance(value, float) else value
-    return Literal(float(exact), exact, type="double", at=at)
+    return Literal(exact.numerator / exact.denominator, exact, type="double", at=at)
+
+
+def numeral(text: str, at: Place) -> Literal:
+    """The constant that a number in a text stands for."""
+    if text.isdigit():
+        return Literal(int(text), type="int", at=at)
+    mantissa, _, exponent = text.lower().partition("e")
+    whole, _, decimals = mantissa.partition(".")
+    digits, places = int(whole + decimals), len(decimals) - int(exponent or 0)
+    exact = Fraction(digits, 10**places) if places > 0 else Fraction(digits * 10**-places)
+    return Literal(float(text), exact, type="double", at=at)

@@ -7,12 +7,15 @@ only which updates are possible: their exact probabilities are computed from the
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 
+from prism_safe.language.batches import batches
 from prism_safe.language.declarations import Command, Update
 from prism_safe.language.expressions import Expression, Literal, Name, Operation
 from prism_safe.language.program import Program, Variable
 from prism_safe.language.rationals import exact_value
+from prism_safe.limits import NEVER, Deadline
 
 # A variable that is always 0. Storm dies of a division by a constant 0, even in a command never enabled.
 _ZERO = "zero"
@@ -29,19 +32,28 @@ def storm_name(index: int) -> str:
     return f"v{index}"
 
 
-def normalise(program: Program, start: Sequence[int]) -> str:
+def normalise(program: Program, start: Sequence[int], deadline: Deadline = NEVER) -> str:
     """A PRISM text that reaches the program's states from the state `start`."""
     names = {variable.name: storm_name(index) for index, variable in enumerate(program.variables)}
     # As keys, so that Storm explores commands that differ only in their probabilities once.
     modules: dict[str | None, dict[str, None]] = {None: {f"{_ZERO} : [0..0];": None}}
     for variable, value in zip(program.variables, start, strict=True):
         modules.setdefault(variable.module, {})[_declaration(variable, names[variable.name], value)] = None
+    writer, gates = _Writer(names, deadline), []
+    for index, batch in enumerate(batches(program.moves, deadline)):
+        action = f"g{index}" if batch.gate else ""
+        gates += [f"[{action}] {expression_text(batch.gate, names)} -> true;"] if batch.gate else []
+        for guard, commands in groupby(batch.commands, writer.guard):
+            modules.setdefault(batch.module, {})[f"[{action}] {guard} -> {writer.updates(commands)};"] = None
     for index, move in enumerate(program.moves):
-        action = f"a{index}" if len(move.parties) > 1 else ""
-        for party in move.parties:
-            lines = (f"[{action}] {_command(command, names)};" for command in party.commands)
+        for party in move.parties if len(move.parties) > 1 else ():
+            lines = (
+                f"[a{index}] {writer.guard(item)} -> {writer.updates([item])};" for item in party.commands
+            )
             modules.setdefault(party.module, {}).update(dict.fromkeys(lines))
     text = ["mdp", *(f"global {line}" for line in modules.pop(None))]
+    if gates:  # first, because Storm takes actions in the order in which it first reads them
+        text += ["module gates", *gates, "endmodule"]
     for index, name in enumerate(name for name in program.modules if name in modules):
         text += [f"module m{index}", *modules[name], "endmodule"]
     return "\n".join(text) + "\n"
@@ -53,24 +65,38 @@ def _declaration(variable: Variable, name: str, value: int) -> str:
     return f"{name} : [{variable.low}..{variable.high}] init {value};"
 
 
-def _command(command: Command, names: Mapping[str, str]) -> str:
-    possible = [
-        u for u in command.updates if not isinstance(u.probability, Literal) or exact_value(u.probability)
-    ]
-    updates = dict.fromkeys(_update(update, names) for update in possible)
-    return f"{expression_text(command.guard, names)} -> {' + '.join(updates) or 'true'}"
+class _Writer:
+    def __init__(self, names: Mapping[str, str], deadline: Deadline) -> None:
+        self._names, self._deadline = names, deadline
+        self._shared: dict[int, str] = {}  # by the tree of the assignments
 
+    def guard(self, command: Command) -> str:
+        self._deadline.check()
+        return expression_text(command.guard, self._names)
 
-def _update(update: Update, names: Mapping[str, str]) -> str:
-    weight = "1"
-    if not isinstance(update.probability, Literal):
-        # In doubles, a difference that is exactly 0 may leave a trace.
-        cancels = any(
-            isinstance(part, Operation) and part.operator == "+" for part in update.probability.walk()
+    def updates(self, commands: Iterable[Command]) -> str:
+        """Those of commands with the same guard, which reach the same states if they are one command."""
+        texts = (
+            f"{self._weight(update.probability)}:{self._assignments(update)}"
+            for command in commands
+            for update in command.updates
+            if not isinstance(update.probability, Literal) or exact_value(update.probability)
         )
-        weight = f"({expression_text(update.probability, names)} > {1e-15 if cancels else 0} ? 1 : 0)"
-    assignments = (f"({names[a.variable]}' = {expression_text(a.value, names)})" for a in update.assignments)
-    return f"{weight} : {' & '.join(assignments) or 'true'}"
+        return "+".join(dict.fromkeys(texts)) or "true"
+
+    def _weight(self, probability: Expression) -> str:
+        if isinstance(probability, Literal):
+            return "1"
+        # In doubles, a difference that is exactly 0 may leave a trace.
+        cancels = any(isinstance(part, Operation) and part.operator == "+" for part in probability.walk())
+        return f"({expression_text(probability, self._names)} > {1e-15 if cancels else 0} ? 1 : 0)"
+
+    def _assignments(self, update: Update) -> str:
+        if (key := id(update.assignments)) not in self._shared:
+            names = self._names
+            texts = (f"({names[a.variable]}'={expression_text(a.value, names)})" for a in update.assignments)
+            self._shared[key] = "&".join(texts) or "true"
+        return self._shared[key]
 
 
 def expression_text(node: Expression, names: Mapping[str, str]) -> str:

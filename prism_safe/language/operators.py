@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import add, mul, truediv
 
 from prism_safe.language.evaluation import Fault, evaluate, no_variables
 from prism_safe.language.expressions import Expression, Literal, Operation, literal, spliced
-from prism_safe.language.rationals import UNDEFINED, Rationals
+from prism_safe.language.rationals import EXACT_FUNCTIONS, UNDEFINED, Rationals, exact_value
 from prism_safe.language.source import Place
 
 _SYNONYMS = {"^": "pow", "%": "mod"}
+_ARITHMETIC = {"+": add, "*": mul, "/": truediv}
 _ARITY = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 _DESCRIPTIONS = {"bool": "a Boolean", "int": "an integer", "double": "a double"}
 
@@ -67,8 +69,26 @@ def _common(operands: Sequence[Expression], role: str) -> str:
     return "double" if any(operand.type == "double" for operand in operands) else operands[0].type
 
 
+def _fold_arithmetic(node: Expression) -> Literal | None:
+    """The same value without arrays for the likes of 3/17 and 0.9*p, of which tables have thousands."""
+    match node:
+        case Operation(type="double", operator="+" | "*" | "/", operands=(Literal() as a, Literal() as b)):
+            left, right = exact_value(a), exact_value(b)
+            if (
+                b.value
+                and left is not None
+                and right
+                and (exact := EXACT_FUNCTIONS[node.operator](left, right))
+            ):
+                value = _ARITHMETIC[node.operator](float(a.value), float(b.value))
+                return Literal(value, exact, type="double", at=node.at)
+    return None
+
+
 def fold(node: Expression) -> Literal:
     """The value of an expression without variables. Raises a `Fault` if it has none."""
+    if simple := _fold_arithmetic(node):
+        return simple
     value = evaluate(node, no_variables())[0].item()
     if node.type != "double":
         return literal(value, node.at)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 from lark import Lark, Token, UnexpectedInput
 from lark.parsers.lalr_interactive_parser import InteractiveParser
 
-from prism_safe.language.builders import CURRENT_SOURCE, ModelBuilder
-from prism_safe.language.declarations import File
+from prism_safe.language.builders import CURRENT_ROWS, CURRENT_SOURCE, ModelBuilder
+from prism_safe.language.declarations import Assignment, File
 from prism_safe.language.grammar import load_parser
+from prism_safe.language.memory import uncollected
+from prism_safe.language.rows import Rows
 from prism_safe.language.source import Source
 from prism_safe.language.syntax_errors import explain
 from prism_safe.limits import NEVER, Deadline
@@ -19,30 +21,45 @@ from prism_safe.limits import NEVER, Deadline
 
 def parse_model(source: Source, deadline: Deadline = NEVER) -> File:
     """The declarations of a model file."""
-    with reading(source, _model_parser()) as run:
+    with uncollected(), reading(source, _model_parser()) as run:
         return parse_tokens(run, run.lexer_thread.lex(run.parser_state), deadline)
+
+
+def _parse_assignments(source: Source, start: int, end: int) -> tuple[Assignment, ...]:
+    run = _model_parser().parse_interactive(source.text[start:end], "assignments")
+    fed = None
+    try:
+        for fed in run.lexer_thread.lex(run.parser_state):
+            fed.start_pos += start
+            run.feed_token(fed)
+        return run.feed_eof()
+    except UnexpectedInput as error:
+        if fed is None or getattr(error, "token", None) is not fed:  # the lexer counts from `start`
+            error.pos_in_stream += start  # type: ignore[operator, assignment]
+        raise explain(error, source, _model_parser(), run.parser_state) from None
 
 
 @contextmanager
 def reading(source: Source, parser: Lark) -> Iterator[InteractiveParser]:
-    previous, run = CURRENT_SOURCE.set(source), parser.parse_interactive(source.text)
+    previous, run = CURRENT_SOURCE.set(source), parser.parse_interactive(source.text, "start")
+    rows = CURRENT_ROWS.set(Rows(source, partial(_parse_assignments, source)))
     try:
         yield run
     except UnexpectedInput as error:
         raise explain(error, source, parser, run.parser_state) from None
     finally:
         CURRENT_SOURCE.reset(previous)
+        CURRENT_ROWS.reset(rows)
 
 
 def parse_tokens(run: InteractiveParser, tokens: Iterable[Token], deadline: Deadline) -> File:
     token = None
-    for count, token in enumerate(tokens):
+    for token in tokens:
         run.feed_token(token)
-        if count % 4096 == 0:
-            deadline.check()
+        deadline.check()
     return run.feed_eof(token)
 
 
 @cache
 def _model_parser() -> Lark:
-    return load_parser("model", "contextual", ModelBuilder())
+    return load_parser("model", "contextual", ModelBuilder(), ["assignments"])

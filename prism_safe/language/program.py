@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from prism_safe.language import declarations as syntax
 from prism_safe.language.composition import Move, compose
-from prism_safe.language.declarations import Assignment, Command, File, RewardStructure
+from prism_safe.language.declarations import Assignment, Command, File, Reward, RewardStructure, Update
 from prism_safe.language.expressions import Expression, LabelReference, Name
+from prism_safe.language.memory import uncollected
 from prism_safe.language.renaming import Instance, instances
-from prism_safe.language.scope import Scope
+from prism_safe.language.scope import BUILT_IN_LABELS, Scope
 from prism_safe.language.source import Place, suggestion
 from prism_safe.limits import NEVER, Deadline
 
@@ -44,8 +45,10 @@ class Program:
     actions: tuple[str, ...]  # the first is ""
     rewards: Mapping[str, RewardStructure]  # one without a name has its position as its name: "1"
     scope: Scope
+    observables_at: Place | None  # the first declaration of what a POMDP would observe
 
 
+@uncollected()
 def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     """Check a parsed model, and resolve it."""
     modules = instances(file)
@@ -61,7 +64,8 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     actions = tuple(dict.fromkeys(["", *written, *(move.action for move in moves)]))
     kind = file.single(syntax.ModelType, "model type") or syntax.ModelType("mdp", at=file.at)
     initial = scope.typed(block.condition, "bool", "the init block") if block else None
-    rewards = _rewards(file, scope, actions)
+    rewards = _rewards(file, scope, actions, deadline)
+    observables = file.all(syntax.Observable)
     return Program(
         file.at.source.name,
         kind.name,
@@ -72,8 +76,20 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
         moves,
         actions,
         rewards,
-        scope,
+        _with_observables(scope, observables),
+        observables[0].at if observables else None,
     )
+
+
+def _with_observables(scope: Scope, observables: list[syntax.Observable]) -> Scope:
+    """As in PRISM, properties may use a named observable like a label. Here it has to be Boolean."""
+    labels = [
+        syntax.Label(item.name, item.value, at=item.at)
+        for item in observables
+        if item.value and scope.resolve(item.value).type == "bool"
+        if item.name not in scope.labels and item.name not in BUILT_IN_LABELS
+    ]
+    return scope.extended((), labels) if labels else scope
 
 
 def _scope(file: File, modules: list[Instance]) -> Scope:
@@ -118,12 +134,21 @@ def _commands(
     commands: dict[str, list[Command]] = {module.name: [] for module in modules}
     terms = 0
     for module, scope in zip(modules, scopes, strict=True):
+        shared: dict[int, tuple[tuple[Assignment, ...], int]] = {}  # with their terms, by the tree as written
         for written in module.body.commands:
             deadline.check()
-            commands[module.name].append(command := _command(written, module, scope, variables))
-            terms += command.guard.size
-            for update in command.updates:
-                terms += update.probability.size + sum(item.value.size for item in update.assignments)
+            guard, updates = scope.typed(written.guard, "bool", "a guard"), []
+            terms += guard.size
+            for update in written.updates:
+                probability = scope.typed(update.probability, "double", "a probability")
+                if (key := id(update.assignments)) not in shared:
+                    assignments = _assignments(update, module, scope, variables)
+                    shared[key] = assignments, sum(item.value.size for item in assignments)
+                assignments, size = shared[key]
+                terms += probability.size + size
+                updates.append(Update(probability, assignments, update.shift, at=update.at))
+            command = Command(module.rename(written.action), guard, tuple(updates), at=written.at)
+            commands[module.name].append(command)
             if terms > MAX_TERMS:
                 raise command.at.error(
                     f"with formulas and renamings expanded, the commands have more than {MAX_TERMS:,} terms; "
@@ -132,19 +157,17 @@ def _commands(
     return commands
 
 
-def _command(command: Command, module: Instance, scope: Scope, variables: Mapping[str, Variable]) -> Command:
-    guard, updates = scope.typed(command.guard, "bool", "a guard"), []
-    for update in command.updates:
-        probability = scope.typed(update.probability, "double", "a probability")
-        assignments: dict[str, Assignment] = {}
-        for item in update.assignments:
-            variable = _written(item, module, variables)
-            if variable.name in assignments:
-                raise item.at.error(f"{variable.name} is assigned twice in one update; keep one assignment")
-            value = scope.typed(item.value, variable.type, f"the new value of {variable.name}")
-            assignments[variable.name] = Assignment(variable.name, value, at=item.at)
-        updates.append(syntax.Update(probability, tuple(assignments.values()), at=update.at))
-    return Command(module.rename(command.action), guard, tuple(updates), at=command.at)
+def _assignments(
+    update: Update, module: Instance, scope: Scope, variables: Mapping[str, Variable]
+) -> tuple[Assignment, ...]:
+    assignments: dict[str, Assignment] = {}
+    for item in update.assignments:
+        variable = _written(item, module, variables)
+        if variable.name in assignments:
+            raise item.at.error(f"{variable.name} is assigned twice in one update; keep one assignment")
+        value = scope.typed(item.value, variable.type, f"the new value of {variable.name}")
+        assignments[variable.name] = Assignment(variable.name, value, at=item.at)
+    return tuple(assignments.values())
 
 
 def _written(item: Assignment, module: Instance, variables: Mapping[str, Variable]) -> Variable:
@@ -160,7 +183,10 @@ def _written(item: Assignment, module: Instance, variables: Mapping[str, Variabl
     return variables[name]
 
 
-def _rewards(file: File, scope: Scope, actions: tuple[str, ...]) -> dict[str, RewardStructure]:
+def _rewards(
+    file: File, scope: Scope, actions: tuple[str, ...], deadline: Deadline
+) -> dict[str, RewardStructure]:
+    known = set(actions)
     structures: dict[str, RewardStructure] = {}
     for position, structure in enumerate(file.all(RewardStructure), 1):
         name = structure.name or str(position)
@@ -168,10 +194,13 @@ def _rewards(file: File, scope: Scope, actions: tuple[str, ...]) -> dict[str, Re
             raise structure.at.error(f'there is already a reward structure "{name}"; rename one of them')
         items = []
         for item in structure.items:
-            if item.action and item.action not in actions:
+            deadline.check()
+            if item.action and item.action not in known:
                 remedy = suggestion(item.action, actions, "remove this reward, or label a command with it")
                 raise item.at.error(f"no command has the action '{item.action}'; {remedy}")
             guard = scope.typed(item.guard, "bool", "the guard of a reward")
-            items.append(replace(item, guard=guard, value=scope.typed(item.value, "double", "a reward")))
+            items.append(
+                Reward(item.action, guard, scope.typed(item.value, "double", "a reward"), at=item.at)
+            )
         structures[name] = RewardStructure(name, tuple(items), at=structure.at)
     return structures

@@ -16,6 +16,7 @@ import numpy as np
 
 from prism_safe.language.evaluation import Array, States, evaluate, logarithm, power
 from prism_safe.language.expressions import Expression, Literal, Operation
+from prism_safe.limits import NEVER, Deadline
 
 MAX_BITS = 20_000  # a rational that grows longer is replaced by its double
 UNDEFINED, ZERO, ONE = range(3)
@@ -26,7 +27,8 @@ Exact = Fraction | None  # None: infinite or not a number
 class Rationals:
     """A growing table of distinct rationals. A code is a position in `values`."""
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: Deadline = NEVER) -> None:
+        self._deadline = deadline
         self.values: list[Fraction] = [Fraction(0), Fraction(0), Fraction(1)]
         self._codes = {(0, 1): ZERO, (1, 1): ONE}
 
@@ -36,6 +38,8 @@ class Rationals:
         code = self._codes.setdefault(value.as_integer_ratio(), len(self.values))
         if code == len(self.values):
             self.values.append(value)
+            if code % 4096 == 0:
+                self._deadline.check()
         return code
 
     def combine(self, function: Callable[[Fraction, Fraction], Exact], left: Array, right: Array) -> Array:
@@ -63,7 +67,7 @@ class Rationals:
         codes = [self.evaluate(operand, states) for operand in node.operands]
         if node.operator == "-":
             return self.combine(operator.sub, np.full(len(states), ZERO), codes[0])
-        function = _FUNCTIONS[node.operator]
+        function = EXACT_FUNCTIONS[node.operator]
         result = reduce(lambda left, right: self.combine(function, left, right), codes)
         # After an infinite step, as in min(1, 1/x) at 0, doubles may still arrive at a number.
         if len(lost := np.flatnonzero(result == UNDEFINED)):
@@ -137,7 +141,7 @@ def _root(value: Fraction, degree: int) -> Exact:
     return root if root**degree == value else None
 
 
-_FUNCTIONS: dict[str, Callable[[Fraction, Fraction], Exact]] = {
+EXACT_FUNCTIONS: dict[str, Callable[[Fraction, Fraction], Exact]] = {
     "+": lambda left, right: _bounded(left + right),
     "*": lambda left, right: _bounded(left * right),
     "/": lambda left, right: _bounded(left / right) if right else None,

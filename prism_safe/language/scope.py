@@ -89,6 +89,10 @@ class Scope:
     @staticmethod
     def _placed(value: Expression, use: Expression) -> Expression:
         """A name's value at the place where it is used, which is where a type error is to be mended."""
+        if isinstance(value, Literal):  # `replace` is slow, and leaves are the most frequent
+            return Literal(value.value, value.exact, type=value.type, at=use.at)
+        if isinstance(value, Name):
+            return Name(value.name, type=value.type, at=use.at)
         return replace(value, at=use.at)
 
     def _lookup(self, use: Name | LabelReference) -> Expression:

@@ -8,10 +8,11 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from prism_safe.errors import Error
 
-MAX_FILE_BYTES = 16 * 2**20
+MAX_FILE_BYTES = 64 * 2**20
 _EXCERPT = 60  # characters shown on each side of the caret
 # UTF-32 comes first, because one of its marks starts with one of UTF-16's.
 _MARKS = (
@@ -68,8 +69,7 @@ def _decode(data: bytes) -> str:
         return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
-@dataclass(frozen=True, slots=True)
-class Place:
+class Place(NamedTuple):
     """A position in a source. It prints as `FILE:LINE:COLUMN`."""
 
     source: Source

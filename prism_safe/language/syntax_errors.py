@@ -31,8 +31,6 @@ _OTHER_TYPES = {
 _TELLTALES = {
     "clock": "pta",
     "invariant": "pta",
-    "observables": "pomdp",
-    "observable": "pomdp",
     "player": "smg",
 }
 _TYPE_LINE = re.compile(rf"^[ \t]*({'|'.join(_OTHER_TYPES)})[ \t]*(//.*)?$", re.MULTILINE)
@@ -106,7 +104,7 @@ def _shown(found: str) -> str:
 
 def _expected(parser: Lark, state: ParserState) -> list[str]:
     """What could have come instead, in the user's terms."""
-    names = _acceptable(state)
+    names = _acceptable(state) - {"OBSERVABLE", "OBSERVABLES"}  # which would only be ignored
     texts = {t.name: t.pattern.value for t in parser.terminals if t.pattern.type == "str"}
     expected = []
     if "NUMBER" in names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from fractions import Fraction
 from functools import reduce
@@ -11,30 +12,57 @@ import numpy as np
 from prism_safe.language.declarations import Command
 from prism_safe.language.evaluation import States
 from prism_safe.language.expressions import Literal
-from prism_safe.language.rationals import ONE, UNDEFINED, Rationals, distinct, to_float
-from prism_safe.mdp.arrays import Ints
+from prism_safe.language.rationals import ONE, UNDEFINED, Rationals, distinct, exact_value, to_float
+from prism_safe.limits import Deadline
+from prism_safe.mdp.arrays import Bools, Ints
 
 TOLERANCE = Fraction(1, 10**5)
-_ROUNDING = Fraction(1, 10**12)  # a sum this close to 1 is the doing of doubles, and worth no notice
+_ROUNDING = Fraction(1, 10**9)  # doubles, or rounding to a dozen decimals, stay closer: worth no notice
 
 
 class Distributions:
-    """Evaluates commands into codes of `rationals`, and keeps a notice for each that had to be normalised."""
+    """Evaluates commands into codes of `rationals`, and remembers those that had to be normalised."""
 
-    def __init__(self) -> None:
-        self.rationals = Rationals()
-        self.notices: dict[int, str] = {}  # by the command's offset, which its renamed copies share
-        self._constant: dict[tuple, list[int]] = {}
+    def __init__(self, deadline: Deadline) -> None:
+        self.rationals = Rationals(deadline)
+        # A sum, the command and a state, by the command's offset, which its renamed copies share.
+        self._normalised: dict[int, tuple[Fraction, Command, str]] = {}
+        self._constant: dict[int, Ints | None] = {}  # by the command's identity
 
-    def of(self, command: Command, states: States) -> list[Ints]:
-        """For each update, its probability in each of the states, where the command must be enabled."""
-        probabilities = tuple(update.probability for update in command.updates)
-        if not all(isinstance(probability, Literal) for probability in probabilities):
-            return self._evaluate(command, states)
-        if probabilities not in self._constant:
-            first = states.select(np.zeros(1, np.int64))
-            self._constant[probabilities] = [codes[0] for codes in self._evaluate(command, first)]
-        return [np.full(len(states), code, np.int32) for code in self._constant[probabilities]]
+    def of(self, command: Command, states: States) -> Ints:
+        """A row for each update with its probability in each of the states, where the command must be enabled.
+
+        One column stands for all states if the probabilities are constant.
+        """
+        if id(command) not in self._constant:
+            self._constant[id(command)] = self._constant_column(command, states)
+        column = self._constant[id(command)]
+        return np.array(self._evaluate(command, states), np.int32) if column is None else column
+
+    def notice(self) -> str | None:
+        """One line about the sums that were not 1, which names the worst."""
+        if not self._normalised:
+            return None
+        total, command, state = max(self._normalised.values(), key=lambda item: abs(item[0] - 1))
+        others = len(self._normalised) - 1
+        likewise = f", like {others:,} more command(s) at least as close" if others else ""
+        return f"{command.at}: {_cause(total)} in state {state}; normalised to 1{likewise}"
+
+    def _constant_column(self, command: Command, states: States) -> Ints | None:
+        """None unless all are constants that can be probabilities. Integers add up faster than fractions."""
+        ratios = []
+        for update in command.updates:
+            value = exact_value(update.probability) if isinstance(update.probability, Literal) else None
+            if value is None or value.numerator < 0:
+                return None
+            ratios.append(value.as_integer_ratio())
+        common = math.lcm(*{below for _, below in ratios})
+        weights = [above * (common // below) for above, below in ratios]
+        if (total := sum(weights)) != common:
+            self._check_sum(command, Fraction(total, common), states, True)
+        return np.array([self.rationals.code(Fraction(weight, total)) for weight in weights], np.int32)[
+            :, None
+        ]
 
     def _evaluate(self, command: Command, states: States) -> list[Ints]:
         columns = [self.rationals.evaluate(update.probability, states) for update in command.updates]
@@ -54,17 +82,16 @@ class Distributions:
         totals = reduce(lambda left, right: self.rationals.combine(operator.add, left, right), columns)
         if (totals == ONE).all():
             return columns
-        self._check_sums(command, states, totals)
+        for code in distinct(totals)[0].tolist():
+            self._check_sum(command, self.rationals.values[code], states, totals == code)
         return [self.rationals.combine(operator.truediv, codes, totals) for codes in columns]
 
-    def _check_sums(self, command: Command, states: States, totals: Ints) -> None:
-        for code in distinct(totals)[0].tolist():
-            total = self.rationals.values[code]
-            if abs(total - 1) <= _ROUNDING:
-                continue
-            cause = f"the probabilities of this command sum to {to_float(total):.12g}"
-            if abs(total - 1) > TOLERANCE:
-                raise states.fault(int(np.argmax(totals == code)), command.at, cause, "make them sum to 1")
-            if command.at.offset not in self.notices:
-                state = states.describe(int(np.argmax(totals == code)))
-                self.notices[command.at.offset] = f"{command.at}: {cause} in state {state}; normalised to 1"
+    def _check_sum(self, command: Command, total: Fraction, states: States, where: Bools | bool) -> None:
+        if (error := abs(total - 1)) > TOLERANCE:
+            raise states.fault(int(np.argmax(where)), command.at, _cause(total), "make them sum to 1")
+        if error >= _ROUNDING and command.at.offset not in self._normalised:
+            self._normalised[command.at.offset] = total, command, states.describe(int(np.argmax(where)))
+
+
+def _cause(total: Fraction) -> str:
+    return f"the probabilities of this command sum to {to_float(total):.12g}"

@@ -10,12 +10,14 @@ from functools import reduce
 import numpy as np
 
 from prism_safe.language.composition import Move, Party
-from prism_safe.language.declarations import Update
+from prism_safe.language.declarations import Command
 from prism_safe.language.evaluation import States, evaluate
 from prism_safe.language.program import Program
 from prism_safe.language.rationals import ONE, ZERO
+from prism_safe.limits import NEVER, Deadline
 from prism_safe.mdp.arrays import Bools, Ints, spans
 from prism_safe.mdp.distributions import Distributions
+from prism_safe.mdp.effects import Effects
 from prism_safe.mdp.packing import Packing
 
 
@@ -42,11 +44,12 @@ class Step:
 class Expander:
     """Applies the moves of a program to states."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, deadline: Deadline = NEVER) -> None:
+        self.program, self._deadline = program, deadline
         self.packing = Packing(program.variables)
-        self.distributions = Distributions()
+        self.distributions = Distributions(deadline)
         self._actions = {action: index for index, action in enumerate(program.actions)}
+        self._effects = Effects(self.packing)
 
     def step(self, states: States) -> Step:
         """Raises a `Fault` if the model is wrong in one of the states."""
@@ -70,7 +73,7 @@ class Expander:
         """The branches of a move and its number of choices in each state, or None if it has none."""
         enabled, guards = np.ones(len(states), bool), []
         for party in move.parties:
-            guards.append([evaluate(command.guard, states) for command in party.commands])
+            guards.append([self._guard(command, states) for command in party.commands])
             enabled &= reduce(np.logical_or, guards[-1])
             if not enabled.any():
                 return None
@@ -78,6 +81,10 @@ class Expander:
             self._party(party, own, enabled, states) for party, own in zip(move.parties, guards, strict=True)
         ]
         return reduce(self._product, parts)
+
+    def _guard(self, command: Command, states: States) -> Bools:
+        self._deadline.check()
+        return evaluate(command.guard, states)
 
     def _party(
         self, party: Party, guards: list[Bools], enabled: Bools, states: States
@@ -87,32 +94,19 @@ class Expander:
             positions = np.flatnonzero(guard & enabled)
             if len(positions) == 0:
                 continue
+            self._deadline.check()
             chosen, ranks = states.select(positions), counts[positions]
             counts[positions] = ranks + 1
-            for update, codes in zip(command.updates, self.distributions.of(command, chosen), strict=True):
-                if (possible := codes != ZERO).all():
-                    parts.append(Branches(positions, ranks, self._changes(update, chosen), codes))
-                elif possible.any():
-                    changes = self._changes(update, chosen.select(np.flatnonzero(possible)))
-                    parts.append(Branches(positions[possible], ranks[possible], changes, codes[possible]))
+            codes = self.distributions.of(command, chosen)
+            possible = codes != ZERO
+            changes = self._effects.changes(command.updates, chosen, possible)
+            codes = codes.repeat(len(chosen) // codes.shape[1], axis=1).ravel()
+            sources, ranks = (row[None].repeat(len(possible), axis=0).ravel() for row in (positions, ranks))
+            if not possible.all():
+                kept = np.flatnonzero(codes != ZERO)
+                sources, ranks, changes, codes = sources[kept], ranks[kept], changes[:, kept], codes[kept]
+            parts.append(Branches(sources, ranks, changes, codes))
         return _joined(parts), counts
-
-    def _changes(self, update: Update, states: States) -> Ints:
-        changes = self._no_changes(len(states))
-        for item in update.assignments:
-            variable, values = self.packing.variables[item.variable], evaluate(item.value, states)
-            if values.min() < variable.low or values.max() > variable.high:
-                first = int(np.argmax((values < variable.low) | (values > variable.high)))
-                raise states.fault(
-                    first,
-                    item.at,
-                    f"this update sets {variable.name} to {values[first]}, "
-                    f"outside its range {variable.low}..{variable.high},",
-                    "widen the range, or exclude that state with the guard",
-                )
-            word, weight = self.packing.digits[variable.name]
-            changes[word] += np.subtract(values, states[variable.name], dtype=np.int64) * weight
-        return changes
 
     def _no_changes(self, count: int) -> Ints:
         return np.zeros((len(self.packing.capacities), count), np.int64)
@@ -142,6 +136,8 @@ class Expander:
 
 
 def _joined(parts: Sequence[Branches]) -> Branches:
+    if len(parts) == 1:
+        return parts[0]
     return Branches(
         np.concatenate([part.states for part in parts]),
         np.concatenate([part.ranks for part in parts]),

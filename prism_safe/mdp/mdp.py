@@ -41,7 +41,7 @@ class Mdp:
     @cached_property
     def probabilities(self) -> Floats:
         """Each entry's probability, rounded to the nearest double."""
-        return np.array([float(p) for p in self.fractions], np.float64)[self.codes]
+        return np.array([p.numerator / p.denominator for p in self.fractions], np.float64)[self.codes]
 
     @cached_property
     def sources(self) -> Ints:

@@ -13,6 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from prism_safe.errors import Error
+from prism_safe.language.memory import uncollected
 from prism_safe.language.normalised import Unwieldy, normalise, storm_name
 from prism_safe.language.program import Program
 from prism_safe.limits import NEVER, Deadline
@@ -25,16 +26,16 @@ from prism_safe.storm import worker
 
 DEFAULT_MAX_STATES = 5_000_000
 _MOST_STATES = 2**31 - 2  # targets are 32-bit integers
-_NOTICES = 5
 _LOG = logging.getLogger("prism_safe")
 
 
+@uncollected()
 def build(program: Program, max_states: int = DEFAULT_MAX_STATES, deadline: Deadline = NEVER) -> StateSpace:
     """The reachable states with their exact transitions. Raises an `Error` for a fault in any of them."""
     if isinstance(max_states, bool) or not isinstance(max_states, int | np.integer) or max_states < 1:
         raise Error(f"the limit on states must be a positive integer, not {max_states!r}")
     max_states = min(int(max_states), _MOST_STATES)
-    expander, initial = Expander(program), initial_states(program)
+    expander, initial = Expander(program, deadline), initial_states(program)
     starts = expander.packing.pack(initial.table, len(initial))
     if len(initial) == 1 and program.variables:
         with suppress(WrongStates, Unwieldy):
@@ -44,7 +45,7 @@ def build(program: Program, max_states: int = DEFAULT_MAX_STATES, deadline: Dead
             if (keys[:, :1] == starts).all():
                 return _assemble(expander, keys, 1, deadline)
         _LOG.debug("Storm's states are not those of the exact model; searching again")
-        expander = Expander(program)
+        expander = Expander(program, deadline)
     return _assemble(expander, search(expander, starts, max_states, deadline), len(initial), deadline)
 
 
@@ -53,7 +54,7 @@ def _explore(expander: Expander, start: list[int], max_states: int, deadline: De
     booleans = {storm_name(index): item.type == "bool" for index, item in enumerate(program.variables)}
     columns, complete = worker.call(
         "prism_safe.storm.explorer:explore",
-        normalise(program, start),
+        normalise(program, start, deadline),
         booleans,
         max_states,
         deadline=deadline,
@@ -72,16 +73,16 @@ def _assemble(expander: Expander, keys: Ints, initials: int, deadline: Deadline)
     assembler = Assembler(expander, keys, initials)
     built = assembler.assemble(deadline)
     space = StateSpace(expander.program, assembler.table, initials, built.mdp, built.actions, built.deadlocks)
-    _notify(space, list(expander.distributions.notices.values()))
+    _notify(space, expander.distributions.notice())
     return space
 
 
-def _notify(space: StateSpace, normalised: list[str]) -> None:
+def _notify(space: StateSpace, normalised: str | None) -> None:
     name = space.program.name
-    for notice in normalised[:_NOTICES]:
-        _LOG.warning(notice)
-    if len(normalised) > _NOTICES:
-        _LOG.warning(f"{name}: likewise for {len(normalised) - _NOTICES:,} more command(s)")
+    if at := space.program.observables_at:
+        _LOG.warning(f"{at}: observables are ignored, since this is no POMDP; schedulers see the whole state")
+    if normalised:
+        _LOG.warning(normalised)
     if count := int(space.deadlocks.sum()):
         example = space.states().describe(int(np.argmax(space.deadlocks)))
         states = (

@@ -53,7 +53,7 @@ def test_exact_constants_do_not_grow_without_bound():
 def test_a_file_beyond_the_limit_is_refused(tmp_path):
     path = tmp_path / "large.prism"
     path.write_bytes(b" " * (MAX_FILE_BYTES + 1))
-    assert "larger than the limit of 16 MiB" in refusal(Source.read, path)
+    assert "larger than the limit of 64 MiB" in refusal(Source.read, path)
 
 
 def mutated(text, random):

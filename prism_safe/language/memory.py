@@ -1,0 +1,25 @@
+"""Keeps Python's garbage collector from walking a growing syntax tree over and over."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_MANY = 100_000  # fewer new objects are walked in a few milliseconds
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """For a block that makes millions of lasting objects without cycles."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
+            gc.freeze()  # there and back puts them in the oldest generation without a walk
+            gc.unfreeze()
+        gc.enable()
