@@ -213,6 +213,14 @@ def small() -> None:
     )
 
 
+def tables() -> None:
+    import table_models
+
+    table("Models that list their transitions", "Job", "Ours", "Baseline", "Ours over baseline")
+    for cells in table_models.measure():
+        row(*cells)
+
+
 def limits() -> None:
     table("Seconds past a limit", "Problem", "Command", f"`--timeout {LIMIT:g}`", f"Ctrl-C after {LIMIT:g} s")
     jobs = [(LARGE[1], f"shield --synthesis {engine}") for engine in ("auto", "smt", "maxsmt", "milp")]
@@ -228,7 +236,10 @@ def limits() -> None:
         row(instance.name, f"`{line}`", *(f"{max(run.seconds - LIMIT, 0):.1f}" for run in runs))
 
 
-GROUPS = {group.__name__: group for group in (randomized, deterministic, large, shared, small, limits, paper)}
+GROUPS = {
+    group.__name__: group
+    for group in (randomized, deterministic, large, shared, small, tables, limits, paper)
+}
 
 
 def main() -> None:

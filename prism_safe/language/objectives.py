@@ -12,7 +12,7 @@ from prism_safe.language.operators import operation
 from prism_safe.language.properties import Multi, Query, Temporal, Unreadable
 from prism_safe.language.source import listing
 from prism_safe.language.specification import Specification
-from prism_safe.spelling import option
+from prism_safe.spelling import in_shell, option
 
 _SAFETY_FORMS = 'write P<=0.1 [ F "bad" ], P<=0.1 [ "a" U "bad" ] or P>=0.9 [ G "safe" ]'
 _PERFORMANCE_FORMS = 'write R{"cost"}min=? [ F "goal" ], R{"cost"}<=10 [ F "goal" ] or Tmin=? [ F "goal" ]'
@@ -122,9 +122,11 @@ def _no_safety_property(specification: Specification, performance: list[Performa
     command = ["prism-safe", program.name, "--prop", f"P<=0.1 [ F {hazard} ]", "--prop", second]
     if specification.given:
         command += ["--const", ",".join(f"{name}={value}" for name, value in specification.given.items())]
+    call = f"load({program.name!r}, properties={command[3:6:2]})"
+    example = f"a command to adapt: {shlex.join(command)}" if in_shell() else f"a call to adapt: {call}"
     names = {"labels": listing(labels, '"'), "reward structures": listing(program.rewards, '"')}
     return Error(
         f"{program.name}: no safety property is given, by {option('properties')} or in a .props file\n"
         + "".join(f"  {kind}: {text}\n" for kind, text in names.items())
-        + f"  a command to adapt: {shlex.join(command)}"
+        + f"  {example}"
     )

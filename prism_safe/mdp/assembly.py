@@ -16,6 +16,7 @@ from prism_safe.mdp.arrays import Bools, Ints
 from prism_safe.mdp.expansion import Expander
 from prism_safe.mdp.mdp import Mdp
 from prism_safe.mdp.packing import StateIndex
+from prism_safe.spelling import option
 
 BLOCK = 2**14  # states expanded at a time: enough to hide Python's overhead, few enough to stay in cache
 
@@ -132,7 +133,8 @@ def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadlin
 
 def too_many_states(name: str, max_states: int) -> LimitReached:
     return LimitReached(
-        f"{name}: the model has more than {max_states:,} states; raise --max-states, or use smaller constants"
+        f"{name}: the model has more than {max_states:,} states; raise {option('max_states')}, "
+        "or use smaller constants"
     )
 
 

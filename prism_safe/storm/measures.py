@@ -6,6 +6,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Checker:
     deadline: Deadline
     max_states: int  # of a model in which rewards are counted
 
-    @property
+    @cached_property
     def prefers_exact(self) -> bool:
         mdp = self.numeric.mdp
         return mdp.states <= _FEW_STATES or any(_NEARLY_ONE < p < 1 for p in mdp.fractions)

@@ -107,7 +107,9 @@ def unfold(
         deadline.check()
         seen |= found
         if len(seen) > max_states:
-            message = f"counting the rewards takes more than {max_states:,} states; raise {option('max_states')}"
+            message = (
+                f"counting the rewards takes more than {max_states:,} states; raise {option('max_states')}"
+            )
             raise LimitReached(monitors[0].at.report(message))
         found = set(expanded(np.fromiter(found, np.int64))[2].tolist()) - seen
     keys = np.sort(np.fromiter(seen, np.int64))
