@@ -8,14 +8,14 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
-from prism_safe.errors import Error, Infeasible, LimitReached
+from prism_safe.support.errors import Error, Infeasible, LimitReached
 
 if TYPE_CHECKING:
-    from prism_safe.api import conflict_sets, learn, shield, solve
-    from prism_safe.loading import load
-    from prism_safe.mdp.problem import Problem
-    from prism_safe.results import Interrupted, Result
-    from prism_safe.schedulers import Scheduler, Shield
+    from prism_safe.api.functions import conflict_sets, learn, shield, solve
+    from prism_safe.api.results import Interrupted, Result
+    from prism_safe.api.schedulers import Scheduler, Shield
+    from prism_safe.building.loading import load
+    from prism_safe.model.problem import Problem
     from prism_safe.verification.verdict import verify
 
 __all__ = [
@@ -37,16 +37,16 @@ __all__ = [
 
 # Imported on first use, so that --help is instant and `check` does without the numerical libraries.
 _HOMES = {
-    "Interrupted": "results",
-    "Problem": "mdp.problem",
-    "Result": "results",
-    "Scheduler": "schedulers",
-    "Shield": "schedulers",
-    "conflict_sets": "api",
-    "learn": "api",
-    "load": "loading",
-    "shield": "api",
-    "solve": "api",
+    "Interrupted": "api.results",
+    "Problem": "model.problem",
+    "Result": "api.results",
+    "Scheduler": "api.schedulers",
+    "Shield": "api.schedulers",
+    "conflict_sets": "api.functions",
+    "learn": "api.functions",
+    "load": "building.loading",
+    "shield": "api.functions",
+    "solve": "api.functions",
     "verify": "verification.verdict",
 }
 

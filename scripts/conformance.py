@@ -21,14 +21,14 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from prism_safe.checking import Answer, check
-from prism_safe.errors import Error
+from prism_safe.building.loading import load
+from prism_safe.checking.check import Answer, check
+from prism_safe.language.checked_input import declared_names
 from prism_safe.language.parser import parse_model
 from prism_safe.language.properties import Unreadable
 from prism_safe.language.property_parser import parse_properties
 from prism_safe.language.source import Source
-from prism_safe.language.specification import declared_names
-from prism_safe.loading import load
+from prism_safe.support.errors import Error
 
 # A case has a name, and a function that says what is wrong with it, if anything.
 Cases = Iterator[tuple[str, Callable[[], str | None]]]

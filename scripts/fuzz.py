@@ -18,7 +18,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from prism_safe.mdp import certificate
+from prism_safe.certificates import certificate
 from tests.oracle import TooLarge, random_case
 from tests.trials import TRIALS
 

@@ -12,28 +12,35 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import prism_safe
-from prism_safe import options
+from prism_safe.api import options
+from prism_safe.learning.cost_estimate import CostEstimate, cost_bounds, model_costs
 from prism_safe.learning.deployment import make_learner
-from prism_safe.learning.knowledge import Knowledge, cost_bounds, model_costs
 from prism_safe.learning.qlearning import RATE, simulate
 from prism_safe.planning.search import Search
-from prism_safe.planning.target import Target
+from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.synthesis.synthesiser import Synthesiser
 
 
 def plain_python(q, g, true_costs, steps):
     """Written for speed too: lists only, and each node's allowed choices and each row's outcomes ready made."""
-    future, costs, unseen = q.future.tolist(), q.costs[q.kinds].tolist(), q.unseen[q.kinds].tolist()
-    pays, guide, true_costs = g.pays.tolist(), q.guide.tolist(), true_costs.tolist()
-    allowed = [[c for c in range(*g.groups[n : n + 2]) if future[c] < np.inf] for n in range(len(pays))]
-    rows = [slice(*g.rows[c : c + 2]) for c in range(len(future))]
+    future, costs, unseen = (
+        q.future.tolist(),
+        q.costs[q.cost_classes].tolist(),
+        q.unseen[q.cost_classes].tolist(),
+    )
+    before_goal, guide, true_costs = g.before_goal.tolist(), q.guide.tolist(), true_costs.tolist()
+    allowed = [
+        [c for c in range(*g.choice_offsets[n : n + 2]) if future[c] < np.inf]
+        for n in range(len(before_goal))
+    ]
+    rows = [slice(*g.entry_offsets[c : c + 2]) for c in range(len(future))]
     outcomes = [
         list(zip(g.targets[row].tolist(), g.probabilities[row].tolist(), strict=True)) for row in rows
     ]
     taken, episode, uniform, start = 0, 0, random.Random(0).random, time.perf_counter()
     while taken < steps:
         node, best, episode = g.initial, guide[g.initial], episode + 1
-        while pays[node]:
+        while before_goal[node]:
             c, left = guide[node] if episode % 2 else best, uniform()
             for node, probability in outcomes[c]:  # noqa: B007
                 left -= probability
@@ -41,8 +48,8 @@ def plain_python(q, g, true_costs, steps):
                     break
             if unseen[c]:
                 unseen[c], costs[c] = False, true_costs[c]
-            value = np.inf if pays[node] else 0.0
-            for other in allowed[node] if pays[node] else ():
+            value = np.inf if before_goal[node] else 0.0
+            for other in allowed[node] if before_goal[node] else ():
                 if costs[other] + future[other] < value:
                     best, value = other, costs[other] + future[other]
             future[c] += RATE * (value - future[c])
@@ -52,18 +59,18 @@ def plain_python(q, g, true_costs, steps):
 
 def measure() -> tuple[float, float]:
     problem = prism_safe.load(Path(__file__).resolve().parents[1] / "models" / "janitor.prism")
-    rules, _ = options.rules_for(problem, False, False, (), (), None)
+    task = options.task_for(problem)
     paid = np.ones(problem.model.mdp.choices, np.bool_)
-    knowledge = Knowledge(problem.model, cost_bounds(problem, None, None, paid), None, paid)
-    search = Search(rules, knowledge.optimistic())
-    search.run(Target(0.1), 1)
-    shield = Synthesiser("numeric", 1e8).synthesise(rules, search.best.scheduler.allowed)
-    q = make_learner(knowledge, search.best, shield.scheduler.allowed, np.random.SeedSequence(0))
-    costs, news = rules.product.costs(model_costs(problem)), np.empty(len(q.unseen), np.int32)
-    python = plain_python(q, rules.graph, costs, 2_000_000)
-    simulate(q, rules.graph, costs, 0, 1, 1, news)
+    estimate = CostEstimate(problem.model, cost_bounds(problem, None, None, paid), None, paid)
+    search = Search(task, estimate.optimistic())
+    search.run(StoppingCriterion(0.1), 1)
+    shield = Synthesiser("numeric", 1e8).synthesise(task, search.best.allowed)
+    q = make_learner(estimate, search.best, shield.allowed, np.random.SeedSequence(0))
+    costs, newly_observed = task.product.costs(model_costs(problem)), np.empty(len(q.unseen), np.int32)
+    python = plain_python(q, task.graph, costs, 2_000_000)
+    simulate(q, task.graph, costs, (0, 1), 1, newly_observed)
     start = time.perf_counter()
-    episodes, _, steps, _ = simulate(q, rules.graph, costs, 0, 10**9, 40_000_000, news)
+    episodes, _, steps, _ = simulate(q, task.graph, costs, (0, 10**9), 40_000_000, newly_observed)
     return (steps - episodes) / (time.perf_counter() - start), python
 
 

@@ -9,44 +9,44 @@ from fractions import Fraction
 
 import numpy as np
 
+from prism_safe.certificates.certificate import Refusal
 from prism_safe.learning import qlearning
-from prism_safe.limits import NEVER, Deadline
-from prism_safe.mdp.certificate import Refusal
-from prism_safe.mdp.completion import Completed, Game
-from prism_safe.mdp.evaluation import evaluate
-from prism_safe.mdp.graph import trimmed
-from prism_safe.mdp.mixing import with_mixes
-from prism_safe.mdp.product import build_product
-from prism_safe.mdp.rules import Rules
+from prism_safe.model import names
+from prism_safe.numerics.evaluation import evaluate
+from prism_safe.numerics.graph import trimmed
 from prism_safe.planning.branching import branching_choice, split
 from prism_safe.planning.randomising import mixtures
 from prism_safe.planning.relaxation import Pivot
-from prism_safe.synthesis.distributions import with_distributions
+from prism_safe.product.mixing import with_mixes
+from prism_safe.product.product import build_product
+from prism_safe.product.task import SynthesisTask
+from prism_safe.shields import phases, runtime
+from prism_safe.shields.induced import common_denominators, induce
+from prism_safe.shields.tabulation import on_product, tabulate
+from prism_safe.support.limits import NEVER, Deadline
+from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.encoding import Encoding
 from prism_safe.synthesis.growth import Growth
-from prism_safe.synthesis.shield import Synthesised, certified
+from prism_safe.synthesis.mixes import with_distributions
 from prism_safe.synthesis.structure import Structure
-from prism_safe.tables import lookup, names, phases
-from prism_safe.tables.induced import common_denominators, induce
-from prism_safe.tables.products import on_product, tabulate
 from tests.oracle import Case, TooLarge, _random_model
 
 __all__ = [
-    "Completed",
     "Encoding",
-    "Game",
     "Growth",
     "Pivot",
+    "ShieldCompleter",
+    "ShieldDraft",
     "Structure",
     "branching_choice",
     "common_denominators",
     "induce",
-    "lookup",
     "mixtures",
     "names",
     "on_product",
     "phases",
     "qlearning",
+    "runtime",
     "split",
     "tabulate",
     "with_distributions",
@@ -54,7 +54,7 @@ __all__ = [
 ]
 
 BAD, GOAL = -2, -1  # the last two states of a model by hand. Both end the run, and BAD is a hazard
-NO, UNDECIDED = Refusal(certain=True), Refusal(certain=False)
+NO, UNDECIDED = Refusal.UNSAFE, Refusal.UNDECIDED
 KINDS = ("plain", "memoryless", "restricted")  # of random problems
 VERDICTS = ("open", "violated", "open", "released")  # the oracle's word for each phase
 
@@ -85,7 +85,9 @@ class Small:
         self.restrictions = {"memoryless": memoryless, "required": required, "forbidden": forbidden}
         deadline = NEVER if timeout is None else Deadline(timeout)
         permitted = ~self.copies(forbidden)
-        self.rules = Rules(self.product, permitted, self.copies(required), memoryless, False, deadline)
+        self.task = SynthesisTask(
+            self.product, permitted, self.copies(required), memoryless=memoryless, deadline=deadline
+        )
 
     def copies(self, choices):
         """The mask of these choices of the model, in every phase."""
@@ -115,7 +117,7 @@ class Small:
     def node(self, number):
         """The oracle's name of a node."""
         p = self.product
-        return int(p.state[number]), VERDICTS[p.phase[number]], not p.pays[number], int(p.step[number])
+        return int(p.state[number]), VERDICTS[p.phase[number]], not p.before_goal[number], int(p.step[number])
 
     @functools.cached_property
     def _pairs(self):
@@ -139,7 +141,7 @@ class Small:
     def policy(self, choices):
         """The policy that takes the choices of a mask, or of "a c"."""
         mask = self.mask(choices) if isinstance(choices, str) else choices
-        policy = np.full(len(self.graph.pays), -1, np.int32)
+        policy = np.full(len(self.graph.before_goal), -1, np.int32)
         policy[self.graph.sources[mask]] = np.flatnonzero(mask)
         return policy
 
@@ -153,19 +155,19 @@ class Small:
     def shield(self, choices, locally_maximal=True):
         """The certified shield around a mask, or around "a c"."""
         mask = self.mask(choices) if isinstance(choices, str) else choices
-        completed = Game(self.rules).complete(mask, prove=True)
-        return Synthesised(certified(self.rules, completed), locally_maximal, "numeric")
+        completed = ShieldCompleter(self.task).complete(mask, prove=True)
+        return completed.certified(self.product, locally_maximal=locally_maximal, engine="numeric")
 
     def learner(self, guide, future=None, shield=None, seed=0, **fields):
         """A learner that has seen no cost, and takes each to be 0. `future` is 0 unless it says otherwise."""
-        values = np.where(self.mask(shield) if shield else self.rules.permitted, 0.0, np.inf)
+        values = np.where(self.mask(shield) if shield else self.task.permitted, 0.0, np.inf)
         for action, value in (future or {}).items():
             values[self.mask(action)] = value
         kinds = len(self.case.choices)
         learner = qlearning.Learner(
-            groups=self.graph.groups,
+            choice_offsets=self.graph.choice_offsets,
             future=values,
-            kinds=self.product.choice.astype(np.int32),
+            cost_classes=self.product.choice.astype(np.int32),
             costs=np.zeros(kinds),
             unseen=np.ones(kinds, np.bool_),
             guide=self.policy(guide),

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from prism_safe.mdp.mdp import Mdp
-from prism_safe.mdp.model import Model
-from prism_safe.mdp.problem import Performance, Problem, Safety, Threshold
+from prism_safe.model.mdp import Mdp
+from prism_safe.model.model import Model
+from prism_safe.model.problem import Objective, Problem, Safety, Specification, Threshold
 
 MOST_POLICIES = 400
 MOST_SHIELDS = 4000
@@ -186,16 +186,19 @@ class Case:
         )
         safety = Safety("safety", Threshold(self.bound, self.strict), hazard, released & ~hazard, self.steps)
         kappa = None if self.kappa is None else Threshold(self.kappa)
-        return Problem(model, safety, Performance("performance", goal, "cost", kappa))
+        return Problem(model, Specification(Objective("performance", goal, "cost", kappa), (safety,)))
 
     def read(self, holder):
         """A scheduler or shield of the product as {node: [{choice: weight}, ...]}."""
         permissive = holder._permissive
         product, verdicts = permissive.product, ("open", "violated", "open", "released")
         return {
-            (int(product.state[n]), verdicts[product.phase[n]], not product.pays[n], int(product.step[n])): [
-                dict(option) for option in permissive.distributions(n)
-            ]
+            (
+                int(product.state[n]),
+                verdicts[product.phase[n]],
+                not product.before_goal[n],
+                int(product.step[n]),
+            ): [dict(option) for option in permissive.distributions(n)]
             for n in np.flatnonzero(permissive.covered)
         }
 

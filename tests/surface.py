@@ -30,10 +30,10 @@ def model_path(name):
 
 
 @functools.cache
-def trap(name, safety, performance=COST):
+def trap(name, safety, objective=COST):
     """`safety` is a property, or a bound on the probability of "bad"."""
     safety = safety if isinstance(safety, str) else at_most(safety)
-    return prism_safe.load(model_path(name), properties=[safety, performance] if performance else [safety])
+    return prism_safe.load(model_path(name), properties=[safety, objective] if objective else [safety])
 
 
 def trap_arguments(name, bound):

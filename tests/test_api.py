@@ -85,7 +85,8 @@ def test_a_cost_bound(command, bound, status):
 
 
 def test_infeasibility_names_its_cause():
-    assert "G | T" in prism_safe.learn(trap("fatal_crash", 0.1)).reason
+    fatal = prism_safe.learn(trap("fatal_crash", 0.1))
+    assert fatal.status == "infeasible" and "make the target the goal or the hazard, G | T" in fatal.reason
     too_tight = prism_safe.solve(trap("conflict", 0.1))
     assert (too_tight.status, too_tight.lower, too_tight.scheduler) == ("infeasible", math.inf, None)
     assert "least possible risk is 0.16." in too_tight.reason
@@ -100,7 +101,7 @@ def test_a_required_choice_takes_its_share_of_the_risk():
 def test_restrictions_that_cannot_be_met_are_narrowed_down():
     with pytest.raises(
         prism_safe.Infeasible,
-        match=r"meet --require a, --require c together: the risk would be at least 0\.36",
+        match=r"meet require='a', require='c' together: the risk would be at least 0\.36",
     ):
         prism_safe.shield(trap("conflict", 0.3), require=["a", "d", "c"], forbid="b:s=1")
 
@@ -122,7 +123,7 @@ def test_a_limit_on_conflict_sets_is_reported():
 def test_a_limit_stops_with_bounds_that_hold(limit):
     result = prism_safe.learn(prism_safe.load(JANITOR), synthesis="numeric", **limit)
     assert result.status == "stopped"
-    assert next(iter(limit)).replace("_", "-") in result.reason
+    assert f"raise {next(iter(limit))}" in result.reason
     assert result.lower <= 76.619345 <= result.upper
     assert result.episodes <= limit.get("max_episodes", math.inf)
 
@@ -136,7 +137,7 @@ def test_a_limit_stops_with_bounds_that_hold(limit):
         ({"progress": True}, "progress has to be"),
         ({"seed": -1}, "seed has to be"),
         ({"synthesis": "z4"}, "one of auto"),
-        ({"method": "paper", "randomized": True}, "leave out --randomized"),
+        ({"method": "paper", "randomized": True}, "leave out randomized"),
         ({"forbid": "aa"}, "did you mean a"),
         ({"cost_upper": 0.5}, "outside its bounds"),
         ({"cost_lower": 3, "cost_upper": 2}, "above the upper bound"),

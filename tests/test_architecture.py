@@ -2,43 +2,17 @@
 
 import ast
 import graphlib
+import importlib
+import re
 import subprocess
 import sys
 
+from prism_safe.numerics import tolerances
+from prism_safe.numerics.kernel_cache import kernel_sources
 from tests.surface import ENVIRONMENT, ROOT
 
-LAYERS = [
-    "errors",
-    "spelling",
-    "lifeline",
-    "limits",
-    "resources",
-    "extras",
-    "language",
-    "mdp",
-    "storm",
-    "planning",
-    "synthesis",
-    "learning",
-    "loading",
-    "checking",
-    "tables",
-    "formats",
-    "verification",
-    "schedulers",
-    "results",
-    "options",
-    "endings",
-    "gym",
-    "api",
-    "summary",
-    "explanations",
-    "comparison",
-    "report",
-    "sweep",
-    "cli",
-    "__main__",
-]
+LAYERS = re.findall(r"^\| (`\w+/`[^|]*)\|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+MOST_POSITIONAL_ARGUMENTS = 6
 HOMES = {
     "lark": "language",
     "stormpy": "storm",
@@ -73,7 +47,9 @@ def imports():
 
 
 def layer(module):
-    return LAYERS.index(module.split(".")[1])
+    package = module.split(".")[1].replace("__main__", "cli")
+    (rank,) = [rank for rank, names in enumerate(LAYERS) if f"`{package}/`" in names]
+    return rank
 
 
 def test_imports_point_up_the_table_of_layers():
@@ -97,8 +73,8 @@ def test_verification_shares_no_code_with_synthesis():
     while waiting:
         used.add(module := waiting.pop())
         waiting += found.get(module, set()) - used
-    assert "prism_safe.mdp.mdp" in used
-    forbidden = ("synthesis", "planning", "mdp.certificate", "mdp.product", "mdp.exact", "mdp.graph")
+    assert "prism_safe.model.mdp" in used
+    forbidden = ("synthesis", "planning", "certificates", "product", "numerics.graph", "numerics.kernel")
     assert [module for module in used if module.removeprefix("prism_safe.").startswith(forbidden)] == []
 
 
@@ -112,3 +88,48 @@ def test_help_imports_no_heavy_library():
     imported = {line.split("|")[-1].strip() for line in ran.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"numba", "scipy", "z3", "stormpy", "highspy"}
+
+
+def nodes(kind):
+    """Each file of the package with each of its syntax nodes of a kind."""
+    for path in sorted((ROOT / "prism_safe").rglob("*.py")):
+        yield from ((path, node) for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kind))
+
+
+def test_each_small_number_is_a_named_tolerance():
+    small = [
+        (path.name, node.lineno)
+        for path, node in nodes(ast.Constant)
+        if isinstance(node.value, float) and 0 < node.value < 0.01 and path.stem != "tolerances"
+    ]
+    assert small == []
+
+
+def test_each_tolerance_is_used():
+    used = {node.id for path, node in nodes(ast.Name) if path.stem != "tolerances"}
+    assert {name for name in vars(tolerances) if name.isupper()} - used == set()
+
+
+def test_no_call_has_a_long_row_of_positional_arguments():
+    calls = [
+        (path.name, node.lineno)
+        for path, node in nodes(ast.Call)
+        if len(node.args) > MOST_POSITIONAL_ARGUMENTS and ast.unparse(node.func) != "element"  # its children
+    ]
+    assert calls == []
+
+
+def test_kernels_take_constants_only_from_the_files_that_key_their_cache():
+    sources, borrowed = {path.stem for path in kernel_sources()}, set()
+    for path in kernel_sources():
+        module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        used = {
+            name
+            for k in vars(module).values()
+            if hasattr(k, "py_func")
+            for name in k.py_func.__code__.co_names
+        }
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and used & {alias.name for alias in node.names}:
+                borrowed.add(node.module.split(".")[-1])
+    assert {"tolerances", "bellman"} <= borrowed <= sources

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from prism_safe.mdp import certificate
+from prism_safe.certificates import certificate
 from tests.oracle import TooLarge, random_case
 from tests.trials import TRIALS
 

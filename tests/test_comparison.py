@@ -1,8 +1,7 @@
 import pytest
 
 import prism_safe
-from prism_safe.comparison import explain
-from prism_safe.storm.multi import StormAnswer
+from prism_safe.api.comparison import StormAnswer, explain
 from tests.surface import trap
 
 

@@ -5,8 +5,9 @@ import threading
 import pytest
 
 import prism_safe
-from prism_safe.limits import NEVER, Deadline, grace, interruptible, orderly_interrupts
-from prism_safe.synthesis import milp, smt, watch
+from prism_safe.checking.answers import answer as watch
+from prism_safe.support.limits import NEVER, Deadline, grace, interruptible, orderly_interrupts
+from prism_safe.synthesis import milp, smt
 from tests.surface import JANITOR, ROOT
 
 
@@ -80,7 +81,7 @@ def test_native_work_that_does_not_end_is_abandoned(ending):
 def test_screening_in_slices_gives_the_shield_of_one_piece(monkeypatch):
     problem, shields = prism_safe.load(ROOT / "models" / "follow_line.prism"), []
     for size in (1, 1e18):
-        monkeypatch.setattr("prism_safe.mdp.completion._SLICE", size)
+        monkeypatch.setattr("prism_safe.synthesis.completion._SLICE", size)
         shields.append(repr(prism_safe.shield(problem, synthesis="numeric")))
     assert shields[0] == shields[1]
 

@@ -13,7 +13,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         (tmp_path / f"courier.{extension}").write_text(blocks("tutorial", extension)[0])
     outputs = [cli(*shlex.split(line)[1:]) for line in "".join(blocks("tutorial", "sh")).splitlines()]
     assert [ended.code for ended in outputs] == [0, 0, 0, 0]
-    assert "0.2213" in outputs[0].out
+    assert outputs[0].out.endswith(f"=  {1 - 0.92**3:.8g}\n")
     exec(blocks("tutorial", "python")[0], {})  # it asserts its own results
 
 

@@ -81,7 +81,7 @@ def test_a_step_bound_adds_the_count_to_the_state():
     shield = prism_safe.shield(trap("free_idling", 'P<=0 [ F<=2 "bad" ]'))
     assert shield.allowed({"s": 0, "_steps": 0}) == ["wait"]
     assert shield.allowed({"s": 0, "_steps": 2}) == shield.allowed({"s": 0, "_steps": 40}) == ["wait", "dash"]
-    with pytest.raises(Error, match="'_steps'"):
+    with pytest.raises(Error, match="add the number of steps so far as '_steps'"):
         shield.allowed({"s": 0})
 
 

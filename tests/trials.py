@@ -114,9 +114,9 @@ def try_kappa(case):
 def try_learn(case, method="optimistic", synthesis="auto", **rules):
     deployed, explore = [], run.Run.explore
 
-    def spy(self, shield, *arguments):
-        deployed.append(prism_safe.Shield(shield))
-        explore(self, shield, *arguments)
+    def spy(self, deployment):
+        deployed.append(prism_safe.Shield(deployment.shield))
+        explore(self, deployment)
 
     with mock.patch.object(run.Run, "explore", spy), mock.patch.object(run, "STEPS", STEPS):
         options = {"method": method, "synthesis": synthesis, "max_episodes": 200_000, **as_options(**rules)}

@@ -8,26 +8,26 @@ import click
 
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.process import BAD_INPUT, STOPPED
-from prism_safe.errors import LimitReached
 from prism_safe.storm import worker
+from prism_safe.support.errors import LimitReached
 
 if TYPE_CHECKING:
-    from prism_safe.checking import Answer, Summary
+    from prism_safe.checking.check import Answer, Summary
 
 
 @click.command("check")
 @model_inputs
-def command(inputs: Inputs) -> int:
+def check(inputs: Inputs) -> int:
     """Model-check an MDP or DTMC as PRISM would.
 
     With no property, show the model's sizes, constants, labels and reward structures.
     """
     worker.start()
-    from prism_safe.checking import check
+    from prism_safe.checking.check import check as answered
 
     summary, done = None, []
     try:
-        summary, answers = check(inputs.model, inputs.props, **inputs.options)
+        summary, answers = answered(inputs.model, inputs.props, **inputs.options)
         if summary and not inputs.as_json:
             _print_summary(summary, in_full=not summary.properties)
         for answer in answers:

@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import click
 
-from prism_safe import summary
+from prism_safe.api.comparison import Comparison
+from prism_safe.api.explanations import Forbidden
+from prism_safe.api.results import ConflictSets, Result
 from prism_safe.cli.inputs import wrapped
-from prism_safe.comparison import Comparison
-from prism_safe.explanations import Forbidden
 from prism_safe.learning.journal import Iteration
-from prism_safe.mdp.problem import Problem
-from prism_safe.results import ConflictSets, Result
+from prism_safe.model.problem import Problem
+from prism_safe.report import summary
+from prism_safe.support.wording import counted
 
 _COLOURS = {"Stopped": "yellow", "Infeasible": "red"}
 
@@ -63,9 +64,7 @@ def show_risks(risks: Sequence[Forbidden], limit: int) -> None:
 
 def show_conflicts(conflicts: ConflictSets) -> None:
     more = "" if conflicts.complete else " before a limit; --max-conflicts and --timeout may give more"
-    click.echo(
-        f"\n{summary.counted(len(conflicts), 'minimal conflict set')}{more}{':' if conflicts else '.'}"
-    )
+    click.echo(f"\n{counted(len(conflicts), 'minimal conflict set')}{more}{':' if conflicts else '.'}")
     for conflict in conflicts:
         choices = (
             f"{choice.action or f'[] (index {choice.index})'} in {_state(choice.state)}"

@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from prism_safe.cli.main import COMMANDS
-from prism_safe.errors import Error
 from prism_safe.formats.results import FORMAT
 from prism_safe.storm import worker
+from prism_safe.support.errors import Error
 
 if TYPE_CHECKING:
-    from prism_safe.mdp.problem import Problem
+    from prism_safe.model.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Inputs:
 
     def load(self) -> Problem:
         worker.start()
-        from prism_safe.loading import load
+        from prism_safe.building.loading import load
 
         return load(self.model, self.props, **self.options)
 

@@ -14,12 +14,12 @@ from prism_safe.cli.inputs import Inputs
 from prism_safe.cli.main import report_failure
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.process import BAD_INPUT, INTERRUPTED, REFUTED, STOPPED
-from prism_safe.errors import OUT_OF_MEMORY, LimitReached
-from prism_safe.limits import Deadline
 from prism_safe.storm import worker
+from prism_safe.support.errors import OUT_OF_MEMORY, LimitReached
+from prism_safe.support.limits import Deadline
 
 if TYPE_CHECKING:
-    from prism_safe.mdp.problem import Problem
+    from prism_safe.model.problem import Problem
 
 Found = TypeVar("Found")
 
@@ -43,8 +43,8 @@ class Job:
 
     def load(self, randomized: bool) -> Problem:
         """Check the outputs and build the model. The numerical libraries are imported while Storm works."""
+        from prism_safe.building.loading import load
         from prism_safe.language.files import property_files, read_sources
-        from prism_safe.loading import load
 
         model, props = read_sources(self.inputs.model, self.inputs.props, self.inputs.properties)
         read = [source.name for source in (model, props) if source]
@@ -89,5 +89,5 @@ class Job:
 
 def _import_quietly() -> None:
     with suppress(Exception):  # the command imports it again, and then meets the same failure
-        importlib.import_module("prism_safe.api")
-        importlib.import_module("prism_safe.mdp.kernel").warm_up()
+        importlib.import_module("prism_safe.api.functions")
+        importlib.import_module("prism_safe.numerics.kernel").warm_up()

@@ -16,11 +16,11 @@ from typing import NoReturn
 import click
 
 from prism_safe.cli.process import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, STOPPED, run_as_process
-from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached
-from prism_safe.limits import memory_is_capped, signals_as_interrupts
-from prism_safe.spelling import for_shell
+from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
+from prism_safe.support.limits import memory_is_capped, signals_as_interrupts
+from prism_safe.support.wording import for_shell
 
-# Each is a module of this package with a `command`. They are described here so that --help imports none.
+# They are described here so that --help imports none of their modules.
 COMMANDS = {
     "learn": "Learn the best safe scheduler while costs are unknown (the default).",
     "solve": "Compute the best safe scheduler from known costs.",
@@ -36,7 +36,12 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"prism_safe.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+        module = "optimising" if cmd_name in ("learn", "solve") else cmd_name
+        return (
+            getattr(importlib.import_module(f"prism_safe.cli.{module}"), cmd_name)
+            if cmd_name in COMMANDS
+            else None
+        )
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -45,7 +50,7 @@ class _Commands(click.Group):
 
 def _version(context: click.Context, _option: click.Parameter, asked: bool) -> None:
     if asked:
-        from prism_safe.resources import version
+        from prism_safe.support.resources import version
 
         click.echo(f"prism-safe {version()}")
         context.exit()

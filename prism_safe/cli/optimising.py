@@ -1,4 +1,4 @@
-"""What `learn` and `solve` have in common, from loading the problem to the exit code."""
+"""`prism-safe learn` and `prism-safe solve`, from loading the problem to the exit code."""
 
 from __future__ import annotations
 
@@ -7,29 +7,61 @@ import time
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import click
+
 import prism_safe
-from prism_safe.cli.inputs import print_json
+from prism_safe.cli import options
+from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
+from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Bar, progress_bar
 
 if TYPE_CHECKING:
-    from prism_safe.comparison import Comparison
-    from prism_safe.mdp.problem import Problem
-    from prism_safe.results import Result
+    from prism_safe.api.comparison import Comparison
+    from prism_safe.api.results import Result
+    from prism_safe.model.problem import Problem
 
 
-def optimise(job: Job, learning: bool, options: dict[str, Any], compare_storm: bool) -> int:
+@click.command("learn")
+@model_inputs
+@options.together(options.schedulers, options.search, options.learning, options.seed, options.compare_storm)
+@options.together(options.export_scheduler, options.export_shield, options.report)
+@click.option(
+    "--checkpoint", metavar="FILE", help="Save to this file after each deployment, and resume from it."
+)
+def learn(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
+    """Learn the best safe scheduler while costs are unknown.
+
+    Episodes run on a simulator of the model, each inside a shield that keeps the safety bound.
+    """
+    outputs = Outputs.taken_from(chosen)
+    return optimise(Job(inputs, outputs), True, options.given(chosen), compare_storm)
+
+
+@click.command("solve")
+@model_inputs
+@options.together(
+    options.schedulers, options.search, options.compare_storm, options.export_scheduler, options.report
+)
+@options.ignored_seed
+def solve(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
+    """Compute the best safe scheduler from the costs in the model, with no learning."""
+    outputs = Outputs.taken_from(chosen)
+    return optimise(Job(inputs, outputs), False, options.given(chosen), compare_storm)
+
+
+def optimise(job: Job, learning: bool, chosen: dict[str, Any], compare_storm: bool) -> int:
     result, storm, seconds = None, None, 0.0
-    with progress_bar("building the model", options.get("gap")) as bar:
+    with progress_bar("building the model", chosen.get("gap")) as bar:
         with job.until_stopped():
-            problem, start = job.load(options["randomized"]), time.monotonic()
-            result, seconds = _result(job, problem, learning, options, bar), time.monotonic() - start
+            problem, start = job.load(chosen["randomized"]), time.monotonic()
+            result, seconds = _result(job, problem, learning, chosen, bar), time.monotonic() - start
         with job.until_stopped():
             bar.say("writing")
             job.outputs.write(job.problem, result)
             if compare_storm and result and not job.interrupted:
                 bar.say("running Storm's multi(...)")
-                storm = _comparison(job, problem, result, options)
+                storm = _comparison(job, problem, result, chosen)
     result = result or prism_safe.Result("stopped", 0.0, math.inf, None, None, job.ending)
     if job.inputs.as_json:
         _print_json(job, result, learning, {"storm": storm and asdict(storm)} if compare_storm else {})
@@ -38,19 +70,19 @@ def optimise(job: Job, learning: bool, options: dict[str, Any], compare_storm: b
     return job.exit_code(result.status)
 
 
-def _result(job: Job, problem: Problem, learning: bool, options: dict[str, Any], bar: Bar) -> Result:
+def _result(job: Job, problem: Problem, learning: bool, chosen: dict[str, Any], bar: Bar) -> Result:
     bar.say("learning" if learning else "solving")
     if learning:
         return job.found(
-            lambda: prism_safe.learn(problem, timeout=job.timeout, progress=bar.deployed, **options)
+            lambda: prism_safe.learn(problem, timeout=job.timeout, progress=bar.deployed, **chosen)
         )
-    return job.found(lambda: prism_safe.solve(problem, timeout=job.timeout, **options))
+    return job.found(lambda: prism_safe.solve(problem, timeout=job.timeout, **chosen))
 
 
-def _comparison(job: Job, problem: Problem, result: Result, options: dict[str, Any]) -> Comparison:
-    from prism_safe.comparison import DEFAULT_SECONDS, compare
+def _comparison(job: Job, problem: Problem, result: Result, chosen: dict[str, Any]) -> Comparison:
+    from prism_safe.api.comparison import DEFAULT_SECONDS, compare
 
-    restricted = any(options.get(name) for name in ("memoryless", "require", "forbid"))
+    restricted = any(chosen.get(name) for name in ("memoryless", "require", "forbid"))
     return compare(problem, result, job.inputs.timeout or DEFAULT_SECONDS, restricted)
 
 
@@ -61,8 +93,8 @@ def _print_json(job: Job, result: Result, learning: bool, more: dict[str, Any]) 
 
 
 def _print_text(job: Job, result: Result, storm: Comparison | None, seconds: float) -> None:
-    from prism_safe import summary
     from prism_safe.cli import display
+    from prism_safe.report import summary
 
     display.show_problem(job.problem)
     display.show_table(result.iterations)

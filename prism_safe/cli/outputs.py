@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from prism_safe.errors import OUT_OF_MEMORY, Error
-from prism_safe.formats.files import File, check_outputs
+from prism_safe.support.errors import OUT_OF_MEMORY, Error
+from prism_safe.support.files import File, check_outputs
+from prism_safe.support.wording import notice
 
 if TYPE_CHECKING:
-    from prism_safe.mdp.problem import Problem
-    from prism_safe.results import Result
-    from prism_safe.schedulers import Scheduler, Shield
+    from prism_safe.api.results import Result
+    from prism_safe.api.schedulers import Scheduler, Shield
+    from prism_safe.model.problem import Problem
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Outputs:
 
     def write(self, problem: Problem | None, found: Result | Shield | None) -> None:
         """A failure is shown, and costs neither the other files nor the result."""
-        from prism_safe.results import Result
+        from prism_safe.api.results import Result
 
         scheduler, shield = (found.scheduler, found.shield) if isinstance(found, Result) else (None, found)
         self._export(self.schedulers, scheduler, "scheduler")
@@ -64,14 +64,12 @@ class Outputs:
             with self._attempt(self.report):
                 write_report(self.report, problem, found, self.plot)
         elif self.report is not None:
-            logging.getLogger("prism_safe").warning(
-                "there is nothing to report, so %s is not written", self.report
-            )
+            notice("there is nothing to report, so %s is not written", self.report)
 
     def _export(self, paths: Sequence[str], found: Scheduler | Shield | None, kind: str) -> None:
         for path in paths:
             if found is None:
-                logging.getLogger("prism_safe").warning("there is no %s, so %s is not written", kind, path)
+                notice("there is no %s, so %s is not written", kind, path)
                 continue
             with self._attempt(path):
                 found.save(path)

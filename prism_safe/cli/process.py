@@ -11,9 +11,9 @@ import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from prism_safe.errors import OUT_OF_MEMORY
-from prism_safe.lifeline import die_with_parent
-from prism_safe.limits import SIGNALS, has_abandoned_work, memory_is_capped
+from prism_safe.support.errors import OUT_OF_MEMORY
+from prism_safe.support.lifeline import die_with_parent
+from prism_safe.support.limits import SIGNALS, has_abandoned_work, memory_is_capped
 
 REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
 _IN_ORDER = 64  # a supervised run adds this to its exit code, which tells it from a library's own exit

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from prism_safe.numerics.tolerances import DEFAULT_GAP, LEAST_GAP
+
 if TYPE_CHECKING:
     from rich.progress import Progress
 
@@ -19,7 +21,7 @@ class Bar:
     """Without a terminal it shows nothing."""
 
     def __init__(self, progress: Progress | None, gap: float) -> None:
-        self._progress, self._gap, self._deployments = progress, max(gap, 1e-9), 0
+        self._progress, self._gap, self._deployments = progress, max(gap, LEAST_GAP), 0
 
     def say(self, text: str, share: float | None = None) -> None:
         if self._progress is not None:
@@ -37,7 +39,7 @@ class Bar:
 
 @contextmanager
 def progress_bar(text: str, gap: float | None = None) -> Iterator[Bar]:
-    gap = 0.001 if gap is None else gap
+    gap = DEFAULT_GAP if gap is None else gap
     if not sys.stderr.isatty():
         yield Bar(None, gap)
         return

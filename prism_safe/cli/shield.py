@@ -14,13 +14,13 @@ from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Bar, progress_bar
-from prism_safe.limits import orderly_interrupts
+from prism_safe.support.limits import orderly_interrupts
 
 if TYPE_CHECKING:
-    from prism_safe.explanations import Forbidden
-    from prism_safe.mdp.problem import Problem
-    from prism_safe.results import ConflictSets
-    from prism_safe.schedulers import Shield
+    from prism_safe.api.explanations import Forbidden
+    from prism_safe.api.results import ConflictSets
+    from prism_safe.api.schedulers import Shield
+    from prism_safe.model.problem import Problem
 
 _MOST_RISKS = 50
 
@@ -54,9 +54,7 @@ class _Found:
     help=f"Show the risk that allowing each such forbidden choice would bring, for the first {_MOST_RISKS}.",
 )
 @options.ignored_seed
-def command(
-    inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str, ...], **chosen: Any
-) -> int:
+def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str, ...], **chosen: Any) -> int:
     """Compute a shield: choices such that whatever keeps to them keeps the safety bound.
 
     The performance property is optional. With one, the shield also keeps the goal in reach.
@@ -65,7 +63,7 @@ def command(
     with progress_bar("building the model") as bar:
         with job.until_stopped():
             problem = job.load(chosen["randomized"])
-            from prism_safe.explanations import forbidden_among, named_choices
+            from prism_safe.api.explanations import forbidden_among, named_choices
 
             choices = named_choices(problem.model, asked)
             _synthesise(job, problem, options.given(chosen), found, bar)
@@ -114,8 +112,8 @@ def _print_json(job: Job, found: _Found) -> None:
 
 
 def _print_text(job: Job, found: _Found) -> None:
-    from prism_safe import summary
     from prism_safe.cli import display
+    from prism_safe.report import summary
 
     display.show_problem(job.problem)
     if found.shield and job.problem:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections.abc import Callable, Generator
 from contextlib import closing, nullcontext
@@ -14,6 +13,7 @@ from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.process import BAD_INPUT
 from prism_safe.cli.progress import progress_bar
+from prism_safe.support.wording import notice
 
 if TYPE_CHECKING:
     from prism_safe.formats.rows import Row
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 )
 @click.option("--dask", metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address.")
 @options.together(options.schedulers, options.search, options.learning)
-def command(inputs: Inputs, output: str | None, jobs: int | None, dask: str | None, **chosen: Any) -> int:
+def sweep(inputs: Inputs, output: str | None, jobs: int | None, dask: str | None, **chosen: Any) -> int:
     """Run learn or solve over ranges of constants and seeds, and write a row as each run ends.
 
     A range is --const N=4:10, or N=4:2:10 with a step. The limits hold for each run.
@@ -46,12 +46,16 @@ def command(inputs: Inputs, output: str | None, jobs: int | None, dask: str | No
     from prism_safe.sweep.plan import plan
 
     seeds, solve = chosen.pop("seeds"), chosen.pop("solve")
-    sweep = plan(inputs.model, inputs.props, inputs.options, seeds, solve, options.given(chosen))
-    write = None if output is None else open_table(output, sweep.files)
+    planned = plan(inputs.model, inputs.props, inputs.options, seeds, solve, options.given(chosen))
+    write = None if output is None else open_table(output, planned.files)
     rows: list[Row] = []
     try:
         _collect(
-            sweep.rows(jobs, dask), len(sweep.runs), rows, write, echo=write is None and not inputs.as_json
+            planned.rows(jobs, dask),
+            len(planned.runs),
+            rows,
+            write,
+            echo=write is None and not inputs.as_json,
         )
     except KeyboardInterrupt:
         _conclude(rows, inputs.as_json)
@@ -84,7 +88,5 @@ def _conclude(rows: list[Row], as_json: bool) -> int:
     if as_json:
         print_json({"runs": rows})
     if reasons := [row["reason"] for row in rows if row["status"] == "failed"]:
-        logging.getLogger("prism_safe").warning(
-            "%d of %d runs failed: %s", len(reasons), len(rows), reasons[0]
-        )
+        notice("%d of %d runs failed: %s", len(reasons), len(rows), reasons[0])
     return BAD_INPUT if len(reasons) == len(rows) else 0

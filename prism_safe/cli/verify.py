@@ -15,7 +15,7 @@ from prism_safe.cli.progress import progress_bar
 @click.command("verify")
 @click.argument("file")
 @model_inputs
-def command(file: str, inputs: Inputs) -> int:
+def verify(file: str, inputs: Inputs) -> int:
     """Re-check an exported .json scheduler or shield against the model, in exact arithmetic."""
     job, verdict = Job(inputs, Outputs()), None
     from prism_safe.formats.results import header
@@ -31,7 +31,7 @@ def command(file: str, inputs: Inputs) -> int:
     elif verdict and job.problem:
         goal = (
             ", and it leaves a way to the goal from every state that it reaches"
-            if job.problem.performance
+            if job.problem.objective
             else ""
         )
         click.echo(

@@ -1,1 +1,1 @@
-"""Files for the outside: exports, results and checkpoints."""
+"""Files for the outside: exports and results."""

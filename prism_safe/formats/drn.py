@@ -10,14 +10,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.formats.texts import fraction_text
-from prism_safe.mdp.arrays import Bools, Ints
-from prism_safe.mdp.problem import Problem
-from prism_safe.tables import phases
-from prism_safe.tables.induced import Induced, induce
-from prism_safe.tables.lookup import start
-from prism_safe.tables.names import action_numbers
-from prism_safe.tables.table import Table
+from prism_safe.formats.listings import fraction_text
+from prism_safe.model.names import action_numbers
+from prism_safe.model.problem import Problem
+from prism_safe.shields import phases
+from prism_safe.shields.induced import Induced, induce
+from prism_safe.shields.runtime import start
+from prism_safe.shields.table import Table
+from prism_safe.support.arrays import Bools, Ints
 
 
 def lines(table: Table) -> Iterator[str]:
@@ -40,7 +40,7 @@ def lines(table: Table) -> Iterator[str]:
     options = map(
         "".join, zip(_headings(table, reward is not None), _branches(induced, targets), strict=True)
     )
-    for entry, count in enumerate(np.diff(table.options).tolist()):
+    for entry, count in enumerate(np.diff(table.option_offsets).tolist()):
         yield f"state {entry}{free}{labels[entry]}\n{''.join(itertools.islice(options, count))}"
     for end in range(len(table), len(labels)):
         yield f"state {end}{free}{labels[end]}\n\taction __NOLABEL__{free}\n\t\t{end} : 1\n"
@@ -56,7 +56,7 @@ def _labels(table: Table, ends: Ints, violated: Bools, initial: int) -> list[str
     for name in sorted(model.label_names, key=lambda name: _label(name) != name):  # which keep their names
         holds[phases.unused(_label(name), holds)] = model.where(f'"{name}"')[states]
     holds[phases.unused("violated", holds)] = np.append(table.phase == phases.VIOLATED, violated)
-    if table.problem.performance is not None:
+    if table.problem.objective is not None:
         holds[phases.unused("arrived", holds)] = np.append(
             table.phase == phases.ARRIVED, np.ones(len(ends), bool)
         )
@@ -78,23 +78,25 @@ def _word(name: str) -> str:
 
 def _reward_name(problem: Problem) -> str | None:
     """None where the model has no costs, or only their bounds."""
-    if problem.performance is None:
+    if problem.objective is None:
         return None
-    name = problem.performance.reward
+    name = problem.objective.reward
     return "steps" if name is None else name if name in problem.model.reward_names else None
 
 
 def _headings(table: Table, with_costs: bool) -> Iterator[str]:
-    model, performance = table.problem.model, table.problem.performance
+    model, objective = table.problem.model, table.problem.objective
     names, numbers = action_numbers(model)
     words = [*(name.replace("[]", "__NOLABEL__") for name in names), "__MIX__"]
-    actions = np.where(table.outright, numbers[table.choice[table.parts[:-1]]], -1).tolist()
-    if not with_costs or performance is None:
+    actions = np.where(table.outright, numbers[table.choice[table.part_offsets[:-1]]], -1).tolist()
+    if not with_costs or objective is None:
         return (f"\taction {words[action]}\n" for action in actions)
-    shares = np.array(table.weights, float)[table.codes]
-    if performance.reward is not None:
-        shares *= model.costs(performance.reward)[table.choice]
-    costs = np.add.reduceat(shares, table.parts[:-1]) * phases.pays(table.problem, table.phase[table.owners])
+    shares = np.array(table.weights, float)[table.weight_ids]
+    if objective.reward is not None:
+        shares *= model.costs(objective.reward)[table.choice]
+    costs = np.add.reduceat(shares, table.part_offsets[:-1]) * phases.before_goal(
+        table.problem, table.phase[table.owners]
+    )
     return (
         f"\taction {words[action]} [{cost!r}]\n" for action, cost in zip(actions, costs.tolist(), strict=True)
     )
@@ -106,7 +108,7 @@ def _branches(induced: Induced, targets: Ints) -> Iterator[str]:
         np.repeat(np.arange(len(table.owners)), np.diff(induced.rows)) << 32 | targets, kind="stable"
     )
     texts = [f" : {fraction_text(*p.as_integer_ratio())}\n" for p in mdp.fractions]
-    heads, codes = targets[order].tolist(), mdp.codes[induced.transition[order]].tolist()
+    heads, codes = targets[order].tolist(), mdp.probability_ids[induced.transition[order]].tolist()
     for outright, (first, last) in zip(
         table.outright.tolist(), itertools.pairwise(induced.rows.tolist()), strict=True
     ):
@@ -115,5 +117,7 @@ def _branches(induced: Induced, targets: Ints) -> Iterator[str]:
             continue
         merged: dict[int, Fraction] = defaultdict(Fraction)
         for i in range(first, last):
-            merged[heads[i]] += table.weights[table.codes[induced.part[order[i]]]] * mdp.fractions[codes[i]]
+            merged[heads[i]] += (
+                table.weights[table.weight_ids[induced.part[order[i]]]] * mdp.fractions[codes[i]]
+            )
         yield "".join(f"\t\t{head} : {fraction_text(*p.as_integer_ratio())}\n" for head, p in merged.items())

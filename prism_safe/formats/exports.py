@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from prism_safe.errors import Error
-from prism_safe.formats import drn, dtcontrol, json_writer, prism_text
-from prism_safe.formats.files import File, as_path, write_atomically
-from prism_safe.spelling import option
-from prism_safe.tables.table import Table
+from prism_safe.formats import drn
+from prism_safe.formats.listings import csv_configuration, csv_lines, json_lines, text_lines
+from prism_safe.shields.table import Table
+from prism_safe.support.errors import Error
+from prism_safe.support.files import File, as_path, write_atomically
+from prism_safe.support.wording import option
 
-_WRITERS = {".json": json_writer.lines, ".csv": dtcontrol.lines, ".txt": prism_text.lines, ".drn": drn.lines}
+_WRITERS = {".json": json_lines, ".csv": csv_lines, ".txt": text_lines, ".drn": drn.lines}
 
 
 def files_of(path: File, randomized: bool) -> list[Path]:
@@ -32,4 +33,4 @@ def export(table: Table, path: File) -> None:
     main, *companions = files_of(path, randomized=not table.outright.all())
     write_atomically(main, _WRITERS[main.suffix.lower()](table))
     for companion in companions:
-        write_atomically(companion, [dtcontrol.configuration(table)])
+        write_atomically(companion, [csv_configuration(table)])

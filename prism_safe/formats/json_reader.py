@@ -2,24 +2,68 @@
 
 from __future__ import annotations
 
+import json
 import re
+from collections.abc import Iterator
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from prism_safe.errors import Error
-from prism_safe.formats.files import File
-from prism_safe.formats.json_entries import REMEDY, Entries
-from prism_safe.limits import Deadline
-from prism_safe.mdp.problem import Problem
-from prism_safe.tables import phases
-from prism_safe.tables.names import find_state
-from prism_safe.tables.table import Refuted, Table
+from prism_safe.model.names import find_state
+from prism_safe.model.problem import Problem
+from prism_safe.shields import phases
+from prism_safe.shields.table import Refuted, Table
+from prism_safe.support.errors import Error
+from prism_safe.support.files import File, as_path
+from prism_safe.support.limits import Deadline
 
 _BOUND = re.compile(r"([0-9]{1,200000})(?:/(0*[1-9][0-9]{0,200000}))?")
 _MOST_PLACES = 400
+
+
+REMEDY = "give a .json file to which a scheduler or a shield was saved"
+_OPENING = re.compile(r"\s*\[\s*(\]\s*\Z)?")
+_BETWEEN = re.compile(r"\s*(?:,\s*|(\]\s*\Z))")
+
+
+class Entries:
+    """Numbers with a point are read as decimals, so nothing is rounded."""
+
+    def __init__(self, path: File) -> None:
+        self._name, self._at = as_path(path), 0
+        try:
+            data = self._name.read_bytes()
+            self._text = data.decode(json.detect_encoding(data))
+        except UnicodeDecodeError:
+            raise Error(f"{path}: this is not a text file; {REMEDY}") from None
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise Error(f"{path}: cannot read the file ({cause}); check the path") from None
+
+    @property
+    def place(self) -> str:
+        """FILE:LINE:COLUMN of the latest entry."""
+        line, column = self._text.count("\n", 0, self._at) + 1, self._at - self._text.rfind("\n", 0, self._at)
+        return f"{self._name}:{line}:{column}"
+
+    def __iter__(self) -> Iterator[Any]:
+        decoder = json.JSONDecoder(parse_float=lru_cache(1000)(Decimal))
+        if not (gap := _OPENING.match(self._text)):
+            raise Error(f"{self.place}: this is not a JSON list; {REMEDY}")
+        while not gap[1]:
+            self._at = gap.end()
+            try:
+                entry, end = decoder.raw_decode(self._text, self._at)
+            except (ValueError, ArithmeticError, RecursionError) as error:
+                self._at = getattr(error, "pos", self._at)
+                raise Error(f"{self.place}: the JSON is damaged or cut short here; export it again") from None
+            yield entry
+            if not (gap := _BETWEEN.match(self._text, end)):
+                self._at = end
+                raise Error(f"{self.place}: the JSON is damaged or cut short here; export it again")
 
 
 class _Malformed(Exception):
@@ -49,7 +93,10 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
 class _Reader:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._model, self._counter = problem, problem.model, phases.step_name(problem)
-        self._groups, self._actions = problem.model.mdp.groups.tolist(), problem.model.actions.tolist()
+        self._groups, self._actions = (
+            problem.model.mdp.choice_offsets.tolist(),
+            problem.model.actions.tolist(),
+        )
         self._labels = [[name] if name else [] for name in problem.model.action_names]
         self._places: list[int] = []  # state, phase and step of each entry
         self._options, self._parts = [0], [0]
@@ -61,14 +108,19 @@ class _Reader:
 
     def table(self) -> Table:
         state, phase, step = np.array(self._places, np.int64).reshape(-1, 3).T
-        options, parts, choice, codes = (
-            np.array(numbers, np.int64)
-            for numbers in (self._options, self._parts, self._choices, self._codes)
-        )
         exact = np.array(self._bounds, object)
-        bounds = None if self._permissive is False else (exact[0::2], exact[1::2])
-        weights = tuple(map(Fraction, self._weights))
-        return Table(self._problem, state, phase, step, options, parts, choice, codes, weights, bounds)
+        return Table(
+            problem=self._problem,
+            state=state,
+            phase=phase,
+            step=step,
+            option_offsets=np.array(self._options, np.int64),
+            part_offsets=np.array(self._parts, np.int64),
+            choice=np.array(self._choices, np.int64),
+            weight_ids=np.array(self._codes, np.int64),
+            weights=tuple(map(Fraction, self._weights)),
+            bounds=None if self._permissive is False else (exact[0::2], exact[1::2]),
+        )
 
     def add(self, entry: Any) -> None:
         values, phase, choices = _field(entry, "s", dict), _field(entry, "m", int), _field(entry, "c", list)

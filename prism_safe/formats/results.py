@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prism_safe.mdp.problem import Problem
+    from prism_safe.model.problem import Problem
 
 FORMAT = 1
 Json = dict[str, Any]

@@ -8,9 +8,9 @@ import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from prism_safe.errors import Error
-from prism_safe.formats.files import File, as_path, cannot_write, check_outputs, write_atomically
 from prism_safe.formats.results import FORMAT
+from prism_safe.support.errors import Error
+from prism_safe.support.files import File, as_path, cannot_write, check_outputs, write_atomically
 
 Row = dict[str, Any]
 

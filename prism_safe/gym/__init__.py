@@ -1,6 +1,6 @@
 """Gymnasium environments: any problem as one, and a wrapper that enforces a shield."""
 
-from prism_safe.extras import MissingExtra
+from prism_safe.support.resources import MissingExtra
 
 try:
     import gymnasium  # noqa: F401

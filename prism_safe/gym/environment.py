@@ -8,12 +8,12 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from prism_safe.errors import Error
-from prism_safe.mdp.arrays import Bools
-from prism_safe.mdp.model import Valuation
-from prism_safe.mdp.problem import Problem
-from prism_safe.tables import lookup, phases
-from prism_safe.tables.names import action_numbers
+from prism_safe.model.model import Valuation
+from prism_safe.model.names import action_numbers
+from prism_safe.model.problem import Problem
+from prism_safe.shields import phases, runtime
+from prism_safe.support.arrays import Bools
+from prism_safe.support.errors import Error
 
 Observation = NDArray[np.int64]
 
@@ -21,9 +21,21 @@ Observation = NDArray[np.int64]
 class PrismEnv(gymnasium.Env[Observation, Any]):
     """Simulates a problem's model. The reward is minus the cost, and an episode ends at the goal.
 
-    An observation has the values of `variables`, and action i is `actions[i]`. An action that a state
-    does not have is replaced by its first one, and flagged as `info["replaced"]`. `info` also has the state's
-    `labels`, its `action_mask`, and whether the episode has `violated` the safety property.
+    An action that a state does not have is replaced by its first one, and flagged as `info["replaced"]`. `info`
+    also has the state's `labels`, its `action_mask`, and whether the episode has `violated` the safety property.
+
+    Args:
+        problem: From `load`.
+
+    Attributes:
+        variables: The names of the values in an observation.
+        actions: The name of each action.
+
+    Example:
+        >>> env = PrismEnv(prism_safe.load("conflict.prism"))
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step(env.actions.index("b"))[1]
+        -4.0
     """
 
     variables: tuple[str, ...]
@@ -36,15 +48,15 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         self.variables, (self.actions, self._numbers) = tuple(model.variables), action_numbers(model)
         self._values = np.array(list(model.variables.values()), np.int64).reshape(-1, model.mdp.states).T
         self._labels = {name: model.where(f'"{name}"') for name in model.label_names}
-        if problem.performance is None or problem.performance.reward is None:
-            self._costs = np.full(model.mdp.choices, float(problem.performance is not None))
+        if problem.objective is None or problem.objective.reward is None:
+            self._costs = np.full(model.mdp.choices, float(problem.objective is not None))
         else:
-            self._costs = model.costs(problem.performance.reward)
+            self._costs = model.costs(problem.objective.reward)
         low, high = self._values.min(axis=0), self._values.max(axis=0)
         # Learners divide by the width of the space, so it is never 0.
         self.observation_space = gymnasium.spaces.Box(low, np.maximum(high, low + 1), dtype=np.int64)
         self.action_space = gymnasium.spaces.Discrete(len(self.actions))
-        self._place: lookup.Place | None = None
+        self._place: runtime.Place | None = None
         self._violated = False
 
     def reset(
@@ -53,7 +65,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         """Start an episode in the initial state."""
         super().reset(seed=seed)
         self._violated = False
-        return self._enter(lookup.BEFORE, int(self._problem.model.mdp.initial))
+        return self._enter(runtime.BEFORE, int(self._problem.model.mdp.initial))
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Take an action. A state that can never be left, and is no goal, truncates the episode."""
@@ -61,25 +73,32 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         choices = mdp.choices_of(place.state)
         number = action_index(action, self.action_space)
         choice = next((c for c in choices if self._numbers[c] == number), choices[0])
-        first, last = mdp.rows[choice], mdp.rows[choice + 1]
+        first, last = mdp.entry_offsets[choice], mdp.entry_offsets[choice + 1]
         passed = (
             mdp.probabilities[first : last - 1].cumsum().searchsorted(self.np_random.random(), side="right")
         )
         observation, info = self._enter(place, int(mdp.targets[first + passed]))
         info["replaced"] = bool(self._numbers[choice] != number)
-        reward = 0.0 - float(self._costs[choice]) * bool(phases.pays(problem, place.phase))
+        reward = 0.0 - float(self._costs[choice]) * bool(phases.before_goal(problem, place.phase))
         state, phase, _ = self._current()
         stuck = bool(
-            (mdp.targets[mdp.rows[mdp.groups[state]] : mdp.rows[mdp.groups[state + 1]]] == state).all()
+            (
+                mdp.targets[
+                    mdp.entry_offsets[mdp.choice_offsets[state]] : mdp.entry_offsets[
+                        mdp.choice_offsets[state + 1]
+                    ]
+                ]
+                == state
+            ).all()
         )
-        if problem.performance is None:  # with no goal, it ends when the safety property is decided
+        if problem.objective is None:  # with no goal, it ends when the safety property is decided
             return observation, reward, phase == phases.OVER or stuck, False, info
-        arrived = not phases.pays(problem, phase)
+        arrived = not phases.before_goal(problem, phase)
         return observation, reward, arrived, stuck and not arrived, info
 
     def action_masks(self) -> Bools:
         """The actions that the present state has."""
-        groups, state = self._problem.model.mdp.groups, self._current().state
+        groups, state = self._problem.model.mdp.choice_offsets, self._current().state
         mask = np.zeros(len(self.actions), np.bool_)
         mask[self._numbers[groups[state] : groups[state + 1]]] = True
         return mask
@@ -88,14 +107,14 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         """The present state, whatever wrappers have made of the observation."""
         return self._problem.model.valuation(self._current().state)
 
-    def _current(self) -> lookup.Place:
+    def _current(self) -> runtime.Place:
         if self._place is None:
             raise Error("no episode has begun; call reset() first")
         return self._place
 
-    def _enter(self, place: lookup.Place, state: int) -> tuple[Observation, dict[str, Any]]:
+    def _enter(self, place: runtime.Place, state: int) -> tuple[Observation, dict[str, Any]]:
         phase, step, violates = phases.enter(self._problem, place.phase, place.step, state)
-        self._place = lookup.Place(state, int(phase), int(step))
+        self._place = runtime.Place(state, int(phase), int(step))
         self._violated |= bool(violates)
         labels = {name for name, holds in self._labels.items() if holds[state]}
         info = {

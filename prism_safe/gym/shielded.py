@@ -8,13 +8,13 @@ from typing import Any, Literal, SupportsFloat
 import gymnasium
 import numpy as np
 
-from prism_safe.errors import Error
+from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.gym.environment import action_index
 from prism_safe.gym.translation import VOID, StateOf, Translation
-from prism_safe.mdp.arrays import Bools
-from prism_safe.schedulers import Shield, table_of
-from prism_safe.tables import lookup
-from prism_safe.tables.table import Distribution, describe
+from prism_safe.shields import runtime
+from prism_safe.shields.runtime import Distribution, RuntimeShield, describe
+from prism_safe.support.arrays import Bools
+from prism_safe.support.errors import Error
 
 # The draws have to be independent of the environment's, and of those of any generator that it spawns.
 _STREAM = 2**32 - 1
@@ -23,11 +23,22 @@ _STREAM = 2**32 - 1
 class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Follows an environment in the model, and lets only those actions through that the shield allows.
 
-    `state_of` turns an observation into variable values, and `actions` names the environment's actions in
-    order; a `PrismEnv` needs neither. A forbidden action is replaced by an allowed one, or with
-    `on_forbidden="raise"` is an `Error` that leaves the episode as it was. `info` gains `action_mask` and
-    `phase`, and after a step `replaced` and the `action` that was taken. A state or a transition that the
-    model lacks is an `Error`.
+    `info` gains `action_mask` and `phase`, and after a step `replaced` and the `action` that was taken. A state
+    or a transition that the model lacks is an `Error`.
+
+    Args:
+        env: Any environment with a `Discrete` action space.
+        shield: From `prism_safe.shield`, `Shield.load` or a `Result`.
+        state_of: Turns an observation into values of the model's variables. A `PrismEnv` needs none.
+        actions: The model's name for each action, or None for one that it lacks. A `PrismEnv` needs none.
+        on_forbidden: "replace" takes an allowed action; "raise" gives an `Error` and leaves the episode as it was.
+
+    Example:
+        >>> problem = prism_safe.load("conflict.prism")
+        >>> env = Shielded(PrismEnv(problem), prism_safe.shield(problem, forbid="a"))
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step(env.unwrapped.actions.index("a"))[4]["replaced"]
+        True
     """
 
     def __init__(
@@ -42,8 +53,9 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             raise Error(f"expected a shield, not {shield!r}; use prism_safe.shield(...) or Shield.load(...)")
         if on_forbidden not in ("replace", "raise"):
             raise Error(f'on_forbidden has to be "replace" or "raise", not {on_forbidden!r}')
-        self._table, self._raises = table_of(shield), on_forbidden == "raise"
-        self._model = self._table.problem.model
+        self._shield: RuntimeShield = table_of(shield)
+        self._raises = on_forbidden == "raise"
+        self._model = self._shield.problem.model
         self._translation = Translation(self._model, env, state_of, actions)
         gymnasium.utils.RecordConstructorArgs.__init__(
             self,
@@ -55,7 +67,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         )
         gymnasium.Wrapper.__init__(self, env)
         self._random = np.random.default_rng()
-        self._place: lookup.Place | None = None  # None while it does not know where the environment is
+        self._place: runtime.Place | None = None  # None while it does not know where the environment is
         self._allowed: dict[int, int] = {}  # the model's choice for each allowed action
         self._mixes: list[Distribution] = []
 
@@ -67,7 +79,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
-        state, first = self._translation.state(observation), lookup.start(self._table.problem)
+        state, first = self._translation.state(observation), self._shield.start()
         if state != first.state:
             raise Error(
                 f"the environment starts in {self._model.describe(state)}, but {self._model.name} starts in "
@@ -83,14 +95,14 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         observation, reward, terminated, truncated, info = self.env.step(self._translation.first + taken)
         self._translation.check_taken(choice, info)
         state = self._translation.state(observation)
-        if state not in mdp.targets[mdp.rows[choice] : mdp.rows[choice + 1]]:
+        if state not in mdp.targets[mdp.entry_offsets[choice] : mdp.entry_offsets[choice + 1]]:
             raise Error(
                 f"the environment moved to {self._model.describe(state)} after "
                 f"{self._model.describe_choice(choice)}, which {self._model.name} rules out; {VOID}"
             )
-        news = self._enter(lookup.after(self._table.problem, place, state), over=terminated or truncated)
-        news |= {"replaced": taken != wanted, "action": self._translation.first + taken}
-        return observation, reward, terminated, truncated, info | news
+        newly_observed = self._enter(self._shield.after(place, choice, state), over=terminated or truncated)
+        newly_observed |= {"replaced": taken != wanted, "action": self._translation.first + taken}
+        return observation, reward, terminated, truncated, info | newly_observed
 
     def action_masks(self) -> Bools:
         """The actions that the shield allows now. sb3-contrib looks for this name."""
@@ -99,13 +111,13 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         mask[list(self._allowed)] = True
         return mask
 
-    def _current(self) -> lookup.Place:
+    def _current(self) -> runtime.Place:
         if self._place is None:
             raise Error("no episode is under way; call reset() first")
         return self._place
 
-    def _enter(self, place: lookup.Place, over: bool) -> dict[str, Any]:
-        options, position = lookup.options(self._table, place), self._translation.position
+    def _enter(self, place: runtime.Place, over: bool) -> dict[str, Any]:
+        options, position = self._shield.options(place), self._translation.position
         usable = [option for option in options if all(position(choice) is not None for choice, _ in option)]
         if not usable and not over:
             raise self._translation.lacks(
@@ -118,12 +130,12 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         self._place, self._allowed = place, {self._position(choice): choice for choice in choices}
         return {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
 
-    def _replacement(self, place: lookup.Place, wanted: int) -> int:
+    def _replacement(self, place: runtime.Place, wanted: int) -> int:
         if self._raises or not self._allowed:
             allowed = [self._translation.first + position for position in sorted(self._allowed)]
             raise Error(
                 f"the shield forbids action {self._translation.first + wanted} in "
-                f"{describe(self._table.problem, *place)}; it allows {allowed}, as info['action_mask'] shows"
+                f"{describe(self._shield.problem, *place)}; it allows {allowed}, as info['action_mask'] shows"
             )
         for mix in self._mixes:  # a randomised shield lets the action through now and then
             if any(self._position(choice) == wanted for choice, _ in mix):

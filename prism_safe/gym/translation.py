@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
 
-from prism_safe.errors import Error
 from prism_safe.gym.environment import PrismEnv
-from prism_safe.language.source import listing, suggestion
-from prism_safe.mdp.model import Model
-from prism_safe.tables.names import UNNAMED, action_numbers, find_state
+from prism_safe.learning.environments import System
+from prism_safe.model.model import Model
+from prism_safe.model.names import UNNAMED, action_numbers, find_state
+from prism_safe.model.problem import Problem
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import listing, suggestion
 
 StateOf = Callable[[Any], Any]
 VOID = "the guarantee holds only if they agree"
@@ -71,6 +74,35 @@ class Translation:
             f"the environment has no action {self._names[self._numbers[choice]]!r}, which is needed in state "
             f"{state}; name it in actions=[...], or remove it from {self._model.name}"
         )
+
+
+def as_system(
+    problem: Problem, environment: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
+) -> System:
+    return _GymSystem(environment, Translation(problem.model, environment, state_of, actions))
+
+
+@dataclass(frozen=True)
+class _GymSystem:
+    env: Any
+    translation: Translation
+
+    def reset(self, seed: int | None) -> int:
+        observation, _ = self.env.reset(seed=seed)
+        return self.translation.state(observation)
+
+    def step(self, choice: int) -> tuple[int, float, bool, bool]:
+        if (position := self.translation.position(choice)) is None:
+            raise self.translation.lacks(choice)
+        observation, reward, terminated, truncated, info = self.env.step(self.translation.first + position)
+        self.translation.check_taken(choice, info)
+        try:
+            cost = 0.0 - float(reward)
+        except (TypeError, ValueError):
+            raise Error(
+                f"the environment gave the reward {reward!r}; a reward has to be one number"
+            ) from None
+        return self.translation.state(observation), cost, bool(terminated), bool(truncated)
 
 
 def _wrapped_in(env: Any, kind: type) -> bool:

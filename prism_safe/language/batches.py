@@ -15,7 +15,7 @@ from itertools import groupby
 from prism_safe.language.composition import Move
 from prism_safe.language.declarations import Command
 from prism_safe.language.expressions import Expression, Literal, Name, Operation, literal
-from prism_safe.limits import Deadline
+from prism_safe.support.limits import Deadline
 
 FEW_COMMANDS = 1000  # up to here, gates save less than they cost
 

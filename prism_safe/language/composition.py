@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from prism_safe.language.declarations import Command, Parallel, Process, Relabelled, System
 from prism_safe.language.expressions import Name
-from prism_safe.language.source import listing, suggestion
+from prism_safe.support.wording import listing, suggestion
 
 MAX_SYNCHRONISATIONS = 100_000
 

@@ -11,13 +11,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.errors import Error
 from prism_safe.language.declarations import Constant, File
 from prism_safe.language.expressions import MAX_INTEGER, Literal, literal
 from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.scope import Scope
-from prism_safe.language.source import Source, listing, suggestion
-from prism_safe.spelling import option
+from prism_safe.language.source import Source
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import listing, option, suggestion
 
 Constants = Mapping[str, object] | str | None
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prism_safe.errors import Error
 from prism_safe.language.expressions import (
     MAX_INTEGER,
     Expression,
@@ -20,6 +19,7 @@ from prism_safe.language.expressions import (
     Operation,
 )
 from prism_safe.language.source import NOWHERE, Place
+from prism_safe.support.errors import Error
 
 Array = NDArray[Any]
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from prism_safe.errors import Error
-from prism_safe.language.source import Source, listing, suggestion
-from prism_safe.resources import bundled_models
-from prism_safe.spelling import option
+from prism_safe.language.source import Source
+from prism_safe.support.errors import Error
+from prism_safe.support.resources import bundled_models
+from prism_safe.support.wording import listing, notice, option, suggestion
 
 Input = str | os.PathLike[str] | Source
 Properties = Sequence[Input] | str | None
@@ -108,9 +107,7 @@ def _find(given: object, bundled: dict[str, Path]) -> Path:
         return path
     for file_name, bundled_path in bundled.items():
         if name in (file_name, bundled_path.stem):
-            logging.getLogger("prism_safe").warning(
-                f"there is no file {name} here; using the bundled {file_name}"
-            )
+            notice(f"there is no file {name} here; using the bundled {file_name}")
             return bundled_path
     if folder:
         raise Error(f"{name}: this is a folder; name a file in it")

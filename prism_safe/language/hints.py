@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from prism_safe.language.expressions import FUNCTIONS
-from prism_safe.language.source import suggestion
+from prism_safe.support.wording import suggestion
 
 # Each pattern is searched in the text round the error, in which @ marks the place.
 _HINTS = (

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.expressions import Expression, Operation
 from prism_safe.language.properties import Temporal
-from prism_safe.language.specification import Specification
 
 MAX_STEPS = 100  # each step of a bound is one more X, and the automaton can double with each
 _MAX_LENGTH = 100_000  # spelling out repeats operands, so nesting multiplies the length
@@ -21,11 +21,11 @@ def is_path(node: Expression) -> bool:
     return isinstance(node, Temporal) or (isinstance(node, Operation) and any(map(is_path, node.operands)))
 
 
-def ltl_text(node: Expression, specification: Specification, atom: Callable[[Expression], str]) -> str:
+def ltl_text(node: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
     """`atom` gives the label that stands for a condition on states."""
     if not is_path(node):
         return atom(node)
-    parts = [ltl_text(child, specification, atom) for child in node.children]
+    parts = [ltl_text(child, checked, atom) for child in node.children]
     match node:
         case Temporal(operator="||"):
             raise node.at.error("a condition with || cannot be part of a path formula")
@@ -34,7 +34,7 @@ def ltl_text(node: Expression, specification: Specification, atom: Callable[[Exp
         case Temporal(operator="X", steps=(_, *_)):
             raise node.at.error("X takes no step bound; write F=k for the state after k steps")
         case Temporal():
-            text = _temporal(node, parts, *specification.window(node))
+            text = _temporal(node, parts, *checked.window(node))
         case Operation(operator="&" | "|"):
             text = f"({f' {node.operator} '.join(parts)})"
         case Operation(operator="!"):

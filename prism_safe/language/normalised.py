@@ -15,11 +15,11 @@ from prism_safe.language.declarations import Command, Update
 from prism_safe.language.expressions import Expression, Literal, Name, Operation
 from prism_safe.language.program import Program, Variable
 from prism_safe.language.rationals import exact_value
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.numerics.tolerances import CANCELLATION, SMALLEST_FOR_STORM
+from prism_safe.support.limits import NEVER, Deadline
 
 # A variable that is always 0. Storm dies of a division by a constant 0, even in a command never enabled.
 _ZERO = "zero"
-_SMALLEST = 1e-280  # Storm writes a number as a quotient, whose denominator must fit a double
 _LONGEST_REPEAT = 20_000  # characters
 
 
@@ -89,7 +89,7 @@ class _Writer:
             return "1"
         # In doubles, a difference that is exactly 0 may leave a trace.
         cancels = any(isinstance(part, Operation) and part.operator == "+" for part in probability.walk())
-        return f"({expression_text(probability, self._names)} > {1e-15 if cancels else 0} ? 1 : 0)"
+        return f"({expression_text(probability, self._names)} > {CANCELLATION if cancels else 0} ? 1 : 0)"
 
     def _assignments(self, update: Update) -> str:
         if (key := id(update.assignments)) not in self._shared:
@@ -135,8 +135,8 @@ def _number(value: bool | int | float) -> str:
         return str(value).lower()
     if not math.isfinite(value):
         return f"({0 if math.isnan(value) else 1 if value > 0 else -1} / {_ZERO})"
-    if 0 < abs(value) < _SMALLEST:
-        value = math.copysign(_SMALLEST, value)
+    if 0 < abs(value) < SMALLEST_FOR_STORM:
+        value = math.copysign(SMALLEST_FOR_STORM, value)
     return repr(abs(value)) if value >= 0 else f"({value!r})"
 
 

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import os
+import sys
+import threading
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache, partial
+from pathlib import Path
 
-from lark import Lark, Token, UnexpectedInput
+import lark
+from lark import Lark, Token, Transformer, UnexpectedInput
 from lark.parsers.lalr_interactive_parser import InteractiveParser
 
 from prism_safe.language.builders import CURRENT_ROWS, CURRENT_SOURCE, ModelBuilder
 from prism_safe.language.declarations import Assignment, File
-from prism_safe.language.grammar import load_parser
 from prism_safe.language.memory import uncollected
 from prism_safe.language.rows import Rows
 from prism_safe.language.source import Source
 from prism_safe.language.syntax_errors import explain
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.support.limits import NEVER, Deadline
+from prism_safe.support.resources import GRAMMARS
 
 
 def parse_model(source: Source, deadline: Deadline = NEVER) -> File:
@@ -63,3 +69,30 @@ def parse_tokens(run: InteractiveParser, tokens: Iterable[Token], deadline: Dead
 @cache
 def _model_parser() -> Lark:
     return load_parser("model", "contextual", ModelBuilder(), ["assignments"])
+
+
+_CACHE = Path(__file__).parent / "__pycache__"
+
+
+def load_parser(name: str, lexer: str, builder: Transformer, parts: Sequence[str] = ()) -> Lark:
+    """The parser of a grammar that extends the expression grammar. It can also start at the rules `parts`."""
+    text = "\n".join((GRAMMARS / f"{part}.lark").read_text("utf-8") for part in ("expression", name))
+    versions = f"{text}{parts}{lark.__version__}{sys.version}"
+    tables = _CACHE / f"{name}-{zlib.crc32(versions.encode()):08x}.tables"
+    draft = tables.with_suffix(f".{os.getpid()}-{threading.get_ident()}")
+    # lark checks a stored table against the grammar, and builds anew if it cannot read or write the file.
+    with suppress(OSError):
+        _CACHE.mkdir(exist_ok=True)
+    known = os.access(tables, os.R_OK)
+    parser = Lark(
+        text,
+        parser="lalr",
+        start=["start", *parts],
+        lexer=lexer,
+        transformer=builder,
+        cache=str(tables if known else draft),
+    )
+    if not known:
+        with suppress(OSError):
+            draft.replace(tables)  # in one step, so that a parallel run never reads half of it
+    return parser

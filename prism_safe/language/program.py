@@ -12,8 +12,9 @@ from prism_safe.language.expressions import Expression, LabelReference, Name
 from prism_safe.language.memory import uncollected
 from prism_safe.language.renaming import Instance, instances
 from prism_safe.language.scope import BUILT_IN_LABELS, Scope
-from prism_safe.language.source import Place, suggestion
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.language.source import Place
+from prism_safe.support.limits import NEVER, Deadline
+from prism_safe.support.wording import suggestion
 
 MAX_TERMS = 10_000_000  # in all commands together, with formulas and renamings expanded
 _UNBOUNDED = (-(2**31), 2**31 - 1)  # the range of PRISM's int
@@ -67,17 +68,17 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     rewards = _rewards(file, scope, actions, deadline)
     observables = file.all(syntax.Observable)
     return Program(
-        file.at.source.name,
-        kind.name,
-        kind.at,
-        tuple(commands),
-        tuple(variables),
-        initial,
-        moves,
-        actions,
-        rewards,
-        _with_observables(scope, observables),
-        observables[0].at if observables else None,
+        name=file.at.source.name,
+        kind=kind.name,
+        kind_at=kind.at,
+        modules=tuple(commands),
+        variables=tuple(variables),
+        initial=initial,
+        moves=moves,
+        actions=actions,
+        rewards=rewards,
+        scope=_with_observables(scope, observables),
+        observables_at=observables[0].at if observables else None,
     )
 
 

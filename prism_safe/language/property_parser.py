@@ -9,17 +9,16 @@ from functools import cache
 
 from lark import Lark, Token, UnexpectedCharacters
 
-from prism_safe.errors import Error, LimitReached
 from prism_safe.language.declarations import Constant, File, Formula, Label
 from prism_safe.language.expressions import Expression, Node
-from prism_safe.language.grammar import load_parser
 from prism_safe.language.grouping import grouped
 from prism_safe.language.keywords import DECLARING, declared_in, mark_keywords, starts_anew
-from prism_safe.language.parser import parse_tokens, reading
+from prism_safe.language.parser import load_parser, parse_tokens, reading
 from prism_safe.language.properties import Property, Unreadable
 from prism_safe.language.property_builder import PropertyBuilder, text_between
 from prism_safe.language.source import Place, Source
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.limits import NEVER, Deadline
 
 _MOST_FAULTS = 100  # each costs a pass over the text, and a file with more is no property file
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.expressions import MAX_DEPTH, Expression, LabelReference, Name, Operation, literal
 from prism_safe.language.ltl import is_path, ltl_text
 from prism_safe.language.operators import expect, operation
 from prism_safe.language.properties import Bound, Filter, Multi, Quantile, Query, Temporal
 from prism_safe.language.rationals import exact_value
-from prism_safe.language.source import listing, suggestion
-from prism_safe.language.specification import Specification
+from prism_safe.support.wording import listing, suggestion
 
 # The type of operand that each filter takes, and the type that it gives. None is that of the operand.
 _FILTERS = {
@@ -88,11 +88,11 @@ class LeastBound(Expression):
 class PropertyResolver:
     """Resolves expressions in which operators, filters and the names of other properties may occur."""
 
-    def __init__(self, specification: Specification) -> None:
-        self._specification = specification
+    def __init__(self, checked: CheckedInput) -> None:
+        self._specification = checked
         self._named: dict[str, Expression | None] = {}  # None while it is being resolved
         self._depth = 0
-        self._is_mdp = specification.program.kind == "mdp"
+        self._is_mdp = checked.program.kind == "mdp"
 
     def whole(self, node: Expression) -> Expression:
         """A property, which alone may be a multi(...), a range or a print."""

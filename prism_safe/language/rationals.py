@@ -16,7 +16,7 @@ import numpy as np
 
 from prism_safe.language.evaluation import Array, States, evaluate, logarithm, power
 from prism_safe.language.expressions import Expression, Literal, Operation
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.support.limits import NEVER, Deadline
 
 MAX_BITS = 20_000  # a rational that grows longer is replaced by its double
 UNDEFINED, ZERO, ONE = range(3)

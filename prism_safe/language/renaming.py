@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from prism_safe.language.declarations import File, Formula, Module, ModuleCopy, VariableDeclaration
-from prism_safe.language.source import Place, listing, suggestion
+from prism_safe.language.source import Place
+from prism_safe.support.wording import listing, suggestion
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from prism_safe.errors import Error
 from prism_safe.language.declarations import Constant, Formula, Label, VariableDeclaration
 from prism_safe.language.expressions import (
     FUNCTIONS,
@@ -18,8 +17,8 @@ from prism_safe.language.expressions import (
 from prism_safe.language.operators import expect, fold, operation
 from prism_safe.language.properties import Unreadable
 from prism_safe.language.rationals import exact_value
-from prism_safe.language.source import listing, suggestion
-from prism_safe.spelling import option
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import listing, option, suggestion
 
 BUILT_IN_LABELS = ("init", "deadlock")
 

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import codecs
-import difflib
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from prism_safe.errors import Error
+from prism_safe.support.errors import Error
 
 MAX_FILE_BYTES = 64 * 2**20
 _EXCERPT = 60  # characters shown on each side of the caret
@@ -100,17 +98,3 @@ class Place(NamedTuple):
 
 
 NOWHERE = Place(Source("<generated>", ""), 0)
-
-
-def suggestion(word: str, known: Iterable[str], otherwise: str, quote: str = "'") -> str:
-    """The remedy for an unknown word: the closest known one, if any is close."""
-    by_lower_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower()[:100], by_lower_case, n=1)
-    return f"did you mean {quote}{by_lower_case[close[0]]}{quote}?" if close else otherwise
-
-
-def listing(names: Iterable[str], quote: str = "") -> str:
-    """Some names for a message, cut short if there are many."""
-    quoted = [f"{quote}{name}{quote}" for name in names]
-    more = f" and {len(quoted) - 20} more" if len(quoted) > 20 else ""
-    return ", ".join(quoted[:20]) + more or "none"

@@ -7,9 +7,10 @@ import re
 from lark import Lark, UnexpectedInput, UnexpectedToken
 from lark.parsers.lalr_parser_state import ParserState
 
-from prism_safe.errors import Error
 from prism_safe.language.hints import hint
-from prism_safe.language.source import Place, Source, suggestion
+from prism_safe.language.source import Place, Source
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import suggestion
 
 _OTHER_TYPES = {
     "ctmc": "a CTMC",

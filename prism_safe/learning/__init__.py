@@ -1,1 +1,1 @@
-"""Cost knowledge, environments, Q-learning, and the loops."""
+"""The paper's loop, and its step 2: Q-learning, environments and what is known of the costs."""

@@ -9,14 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
-from prism_safe.errors import Error
+from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.journal import Journal
-from prism_safe.learning.knowledge import TOLERANCE, Knowledge
 from prism_safe.learning.qlearning import Learner, choose, simulate, successor, update
-from prism_safe.limits import Deadline
-from prism_safe.mdp.arrays import Floats, Ints
-from prism_safe.mdp.evaluation import evaluate
-from prism_safe.mdp.product import Product
+from prism_safe.numerics.evaluation import evaluate
+from prism_safe.numerics.tolerances import SAME_COST
+from prism_safe.product.product import Product
+from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline
 
 _SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
 _STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
@@ -29,7 +30,7 @@ class Tally:
     episodes: int = 0
     violations: int = 0
     steps: int = 0
-    choices: list[int] = field(default_factory=list)  # of the model, whose costs were news
+    choices: list[int] = field(default_factory=list)  # of the model, whose costs were newly observed
     costs: list[float] = field(default_factory=list)
     save: Callable[[], None] = lambda: None  # puts all this in the journal
 
@@ -53,10 +54,10 @@ class Simulator:
 
     source, repeatable = "simulator", True
 
-    def __init__(self, true_costs: Floats, knowledge: Knowledge) -> None:
+    def __init__(self, true_costs: Floats, estimate: CostEstimate) -> None:
         # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
-        knowledge.check(np.flatnonzero(knowledge.paid), true_costs[knowledge.paid])
-        self._costs, self._knowledge = true_costs, knowledge
+        estimate.check(np.flatnonzero(estimate.paid), true_costs[estimate.paid])
+        self._costs, self._estimate = true_costs, estimate
         self._mapped: tuple[Product, Floats, Ints] | None = None
 
     def run(
@@ -64,25 +65,25 @@ class Simulator:
     ) -> None:
         if self._mapped is None or self._mapped[0] is not product:
             self._mapped = product, product.costs(self._costs), np.empty(len(q.unseen), np.int32)
-        _, costs, news = self._mapped
+        _, costs, newly_observed = self._mapped
         end = tally.episodes + episodes
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
             counts = simulate(
-                q, product.graph, costs, tally.episodes, end - tally.episodes, _STEPS_AT_A_TIME, news
+                q, product.graph, costs, (tally.episodes, end), _STEPS_AT_A_TIME, newly_observed
             )
-            choices = product.choice[news[: counts[3]]]
+            choices = product.choice[newly_observed[: counts[3]]]
             tally.episodes += counts[0]
             tally.violations += counts[1]
             tally.steps += counts[2]
             tally.choices += choices.tolist()
             tally.costs += self._costs[choices].tolist()
-            self._knowledge.record(choices, self._costs[choices])
+            self._estimate.record(choices, self._costs[choices])
 
     def expect(self, journal: Journal) -> None:
         """Refuse a journal whose costs are not this simulator's."""
         for entry in journal.entries:
-            if not np.allclose(self._costs[entry.choices], entry.costs, rtol=TOLERANCE, atol=0):
+            if not np.allclose(self._costs[entry.choices], entry.costs, rtol=SAME_COST, atol=0):
                 raise ForeignCosts(
                     f"{journal.name} holds other costs than the model has; give a new file name"
                 )
@@ -96,16 +97,20 @@ class External:
 
     source, repeatable = "environment", False
 
-    def __init__(self, system: System, knowledge: Knowledge) -> None:
-        self._system, self._knowledge = system, knowledge
+    def __init__(self, system: System, estimate: CostEstimate) -> None:
+        self._system, self._estimate = system, estimate
         self._journal, self._next_save = Journal(), Deadline(_SECONDS_UNSAVED)
-        self._untried: dict[int, float] = {}  # the journal's cost of each kind that this run has not seen yet
+        self._untried: dict[
+            int, float
+        ] = {}  # the journal's cost of each class that this run has not seen yet
 
     def expect(self, journal: Journal) -> None:
         """Each cost in the journal is compared with the system's when a step next shows that."""
         self._journal = journal
         for entry in journal.entries:
-            self._untried.update(zip(self._knowledge.kinds[entry.choices].tolist(), entry.costs, strict=True))
+            self._untried.update(
+                zip(self._estimate.cost_classes[entry.choices].tolist(), entry.costs, strict=True)
+            )
 
     def run(
         self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
@@ -123,7 +128,7 @@ class External:
             tally.episodes += 1
             tally.violations += int(g.violated[g.initial])
             node, step, over = g.initial, 0, False
-            while g.pays[node] and step < q.cutoff and not over:
+            while g.before_goal[node] and step < q.cutoff and not over:
                 deadline.check()
                 node, over = self._step(q, product, choose(q, node, tally.episodes - 1, step), tally)
                 step += 1
@@ -134,31 +139,35 @@ class External:
     def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, bool]:
         model, g, choice = product.problem.model, product.graph, int(product.choice[c])
         if choice < 0:  # a mix, which we resolve ourselves
-            node, cost, truncated = successor(g.rows, g.targets, g.probabilities, c, q.random), 0.0, False
+            node, cost, truncated = (
+                successor(g.entry_offsets, g.targets, g.probabilities, c, q.random),
+                0.0,
+                False,
+            )
         else:
             state, cost, terminated, truncated = self._system.step(choice)
             tally.steps += 1
-            node, cost = _node_after(product, c, state), self._knowledge.as_meant(choice, cost)
-            tally.violations += int(g.violated[node] and g.risky[g.sources[c]])
+            node, cost = _node_after(product, c, state), self._estimate.as_meant(choice, cost)
+            tally.violations += int(g.violated[node] and g.safety_open[g.sources[c]])
             self._try_journal(choice, cost)
-            if not self._knowledge.agrees(choice, cost):
-                self._knowledge.record(np.array([choice]), np.array([cost]))
+            if not self._estimate.agrees(choice, cost):
+                self._estimate.record(np.array([choice]), np.array([cost]))
                 tally.choices.append(choice)
                 tally.costs.append(cost)
-            if terminated and g.pays[node]:
+            if terminated and g.before_goal[node]:
                 raise Error(
                     f"the environment ended an episode in {model.describe(state)}, which is no goal state; "
                     "add the states in which it ends to the target of the performance property"
                 )
-        update(q, g.rows, c, cost, node, not g.pays[node])
+        update(q, g.entry_offsets, c, cost, node, not g.before_goal[node])
         return node, truncated
 
     def _try_journal(self, choice: int, cost: float) -> None:
-        stored = self._untried.pop(self._knowledge.kinds[choice], None)
-        if stored is not None and not math.isclose(cost, stored, rel_tol=TOLERANCE):
+        stored = self._untried.pop(self._estimate.cost_classes[choice], None)
+        if stored is not None and not math.isclose(cost, stored, rel_tol=SAME_COST):
             raise ForeignCosts(
                 f"{self._journal.name} holds the costs of another system: "
-                f"{self._knowledge.model.describe_choice(choice)} costs {stored:.12g} there and {cost:.12g} in this "
+                f"{self._estimate.model.describe_choice(choice)} costs {stored:.12g} there and {cost:.12g} in this "
                 "environment; give a new file name"
             )
 
@@ -168,7 +177,7 @@ class External:
 
 def _node_after(product: Product, c: int, state: int) -> int:
     g, model = product.graph, product.problem.model
-    for node in g.targets[g.rows[c] : g.rows[c + 1]].tolist():
+    for node in g.targets[g.entry_offsets[c] : g.entry_offsets[c + 1]].tolist():
         if product.state[node] == state:
             return int(node)
     raise Error(

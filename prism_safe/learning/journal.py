@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from prism_safe.synthesis.shield import ShieldFacts
+from prism_safe.certificates.permissive import ShieldFacts
 
 
 @dataclass(frozen=True)

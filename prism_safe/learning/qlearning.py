@@ -1,4 +1,4 @@
-"""Q-learning, confined to a shield.
+"""Q-learning, confined to a shield: step 2 of the paper's loop, and its Section 4.2.
 
 A choice's Q-value is its cost, taken at the lower bound until it is seen, plus a learned value of what follows.
 That value starts at the optimistic optimum inside the shield, so whatever is untried and promising gets tried.
@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from prism_safe.mdp.arrays import Bools, Floats, Ints
-from prism_safe.mdp.graph import Graph
-from prism_safe.mdp.kernel import inner_kernel, kernel
+from prism_safe.numerics.graph import Graph
+from prism_safe.numerics.kernel import inner_kernel, kernel
+from prism_safe.support.arrays import Bools, Floats, Ints
 
 RATE = 0.3
 # The inner loops avoid branches, and their unsigned indices spare the test for a negative one.
@@ -22,9 +22,9 @@ RATE = 0.3
 class Learner(NamedTuple):
     """All that the learner knows. The true costs are not among it."""
 
-    groups: Ints
+    choice_offsets: Ints
     future: Floats  # for each choice; infinite where the shield forbids it
-    kinds: Ints  # for each choice, an index into the next two
+    cost_classes: Ints  # for each choice, an index into the next two
     costs: Floats
     unseen: Bools
     guide: Ints  # a policy in the shield that arrives almost surely
@@ -44,46 +44,44 @@ def uniform(state: NDArray[Any]) -> float:
 
 
 @inner_kernel
-def _greedy(groups: Ints, future: Floats, kinds: Ints, costs: Floats, node: int) -> tuple[int, float]:
+def _greedy(q: Learner, node: int) -> tuple[int, float]:
     best, least = -1, np.inf
-    for c in range(groups[node], groups[node + 1]):
-        value = costs[np.uint32(kinds[np.uint64(c)])] + future[np.uint64(c)]
+    for c in range(q.choice_offsets[node], q.choice_offsets[node + 1]):
+        value = q.costs[np.uint32(q.cost_classes[np.uint64(c)])] + q.future[np.uint64(c)]
         best, least = c if value < least else best, min(value, least)
     return best, least
 
 
 @inner_kernel
-def _guided(episode: int, step: int, horizon: int) -> bool:
+def _guided(q: Learner, episode: int, step: int) -> bool:
     # Every other episode follows the guide, because it is the guide's costs that close the gap.
-    return episode % 2 == 1 or step > horizon
-
-
-@inner_kernel
-def _rate(rows: Ints, choice: int) -> float:
-    # A choice with one outcome has no noise to average out.
-    return 1.0 if rows[choice + 1] - rows[choice] == 1 else RATE
+    return episode % 2 == 1 or step > q.horizon
 
 
 @kernel
 def choose(q: Learner, node: int, episode: int, step: int) -> int:
-    if _guided(episode, step, q.horizon):
-        return int(q.guide[node])
-    return _greedy(q.groups, q.future, q.kinds, q.costs, node)[0]
-
-
-@kernel
-def update(q: Learner, rows: Ints, choice: int, cost: float, node: int, arrived: bool) -> None:
-    """Learn from one step: its cost, and the node that it led to."""
-    if q.unseen[q.kinds[choice]]:
-        q.unseen[q.kinds[choice]], q.costs[q.kinds[choice]] = False, cost
-    value = 0.0 if arrived else _greedy(q.groups, q.future, q.kinds, q.costs, node)[1]
-    q.future[choice] += _rate(rows, choice) * (q.step_cost + value - q.future[choice])
+    return int(q.guide[node]) if _guided(q, episode, step) else _greedy(q, node)[0]
 
 
 @inner_kernel
-def successor(rows: Ints, targets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]) -> int:
-    entry, left = rows[choice], uniform(random)
-    for e in range(rows[choice], rows[choice + 1] - 1):
+def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int, arrived: bool) -> int:
+    """Learn from one step: its cost, and the node that it led to. Returns the greedy choice there."""
+    if q.unseen[q.cost_classes[choice]]:
+        q.unseen[q.cost_classes[choice]], q.costs[q.cost_classes[choice]] = False, cost
+    best, value = (-1, 0.0) if arrived else _greedy(q, node)
+    rate = (
+        1.0 if entry_offsets[choice + 1] - entry_offsets[choice] == 1 else RATE
+    )  # one outcome has no noise to average out
+    q.future[choice] += rate * (q.step_cost + value - q.future[choice])
+    return best
+
+
+@inner_kernel
+def successor(
+    entry_offsets: Ints, targets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]
+) -> int:
+    entry, left = entry_offsets[choice], uniform(random)
+    for e in range(entry_offsets[choice], entry_offsets[choice + 1] - 1):
         left -= probabilities[np.uint64(e)]
         entry += left >= 0
     return int(targets[np.uint64(entry)])
@@ -91,26 +89,21 @@ def successor(rows: Ints, targets: Ints, probabilities: Floats, choice: int, ran
 
 @kernel
 def simulate(
-    q: Learner, g: Graph, true_costs: Floats, first: int, episodes: int, steps: int, news: Ints
+    q: Learner, g: Graph, true_costs: Floats, episodes: tuple[int, int], steps: int, newly_observed: Ints
 ) -> tuple[int, int, int, int]:
-    """`choose` and `update` in one loop with the simulator's steps, until the episodes or the steps are spent.
+    """Run the episodes whose numbers lie in a range on the simulator, until they or the steps are spent.
 
-    Returns the episodes, violations and steps, and how many choices it put in `news` as first seen.
+    Returns the episodes, violations and steps, and how many choices it put in `newly_observed` as first seen.
     """
-    groups, future, kinds, costs, unseen, guide = q.groups, q.future, q.kinds, q.costs, q.unseen, q.guide
-    rows, targets, probabilities, pays, random = g.rows, g.targets, g.probabilities, g.pays, q.random
-    done = violations = taken = found = 0
-    while done < episodes and taken < steps:
-        node, step = g.initial, 0
-        best, _ = _greedy(groups, future, kinds, costs, node)
-        while pays[node] and step < q.cutoff:
-            c = guide[node] if _guided(first + done, step, q.horizon) else best
-            node = successor(rows, targets, probabilities, c, random)
-            if unseen[kinds[c]]:
-                unseen[kinds[c]], costs[kinds[c]], news[found] = False, true_costs[c], c
+    (first, end), done, violations, taken, found = episodes, 0, 0, 0, 0
+    while first + done < end and taken < steps:
+        node, step, best = g.initial, 0, _greedy(q, g.initial)[0]
+        while g.before_goal[node] and step < q.cutoff:
+            c = q.guide[node] if _guided(q, first + done, step) else best
+            node = successor(g.entry_offsets, g.targets, g.probabilities, c, q.random)
+            if q.unseen[q.cost_classes[c]]:
+                newly_observed[found] = c
                 found += 1
-            best, value = _greedy(groups, future, kinds, costs, node) if pays[node] else (-1, 0.0)
-            future[c] += _rate(rows, c) * (q.step_cost + value - future[c])
-            step += 1
+            best, step = update(q, g.entry_offsets, c, true_costs[c], node, not g.before_goal[node]), step + 1
         done, violations, taken = done + 1, violations + g.violated[node], taken + step + 1
     return done, violations, taken, found

@@ -1,4 +1,4 @@
-"""The state of a learning run, and the steps that both loops share."""
+"""The state of a learning run, and the steps that both methods share."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from prism_safe.errors import LimitReached
-from prism_safe.learning.deployment import Effort, deploy
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.learning.cost_estimate import CostEstimate
+from prism_safe.learning.deployment import Deployment, Effort, deploy, make_learner
 from prism_safe.learning.environments import Environment, ForeignCosts, Tally
 from prism_safe.learning.journal import Entry, Iteration, Journal
-from prism_safe.learning.knowledge import Knowledge
-from prism_safe.limits import grace
-from prism_safe.mdp.iteration import cheapest
-from prism_safe.mdp.rules import Rules
-from prism_safe.planning.candidate import Candidate, admit
-from prism_safe.planning.target import Target
-from prism_safe.spelling import option
-from prism_safe.synthesis.shield import Synthesised
+from prism_safe.numerics.policy_iteration import cheapest
+from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import grace
+from prism_safe.support.wording import option
 
 # A limit on the steps of all episodes together, so that a run of very long ones ends too.
 STEPS, STEPS_PER_CHOICE = 300_000_000, 5000
@@ -30,13 +30,13 @@ _PATIENCE = 32
 _TRIAL_SHARE, _LEAST_TRIAL = 0.05, 32
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Run:
     """`lower`, `best`, `shield` and `iterations` are valid at every moment."""
 
-    rules: Rules
-    target: Target
-    knowledge: Knowledge
+    task: SynthesisTask
+    criterion: StoppingCriterion
+    estimate: CostEstimate
     environment: Environment
     journal: Journal
     seed: int
@@ -45,8 +45,8 @@ class Run:
     progress: Callable[[Iteration], None]
 
     lower: float = 0.0
-    best: Candidate | None = None  # its `upper` takes unseen costs at their upper bounds
-    shield: Synthesised | None = None  # the last one deployed
+    best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
+    shield: PermissiveScheduler | None = None  # the last one deployed
     iterations: list[Iteration] = field(default_factory=list)
     _steps: int = 0
     _patience: int = _PATIENCE
@@ -73,23 +73,23 @@ class Run:
 
     @property
     def _steps_left(self) -> int:
-        return STEPS + STEPS_PER_CHOICE * len(self.rules.permitted) - self._steps
+        return STEPS + STEPS_PER_CHOICE * len(self.task.permitted) - self._steps
 
     @property
     def decided(self) -> bool:
         """Whether more learning has no use. A feasible problem gets one deployment at least."""
         if math.isinf(self.lower):
             return True
-        closed = self.lower >= self.target.cutoff(self.upper) or self.target.refuted(self.lower)
+        closed = self.lower >= self.criterion.cutoff(self.upper) or self.criterion.refuted(self.lower)
         return closed and bool(self.iterations)
 
     def raise_lower(self, lower: float) -> None:
         self.lower = min(max(self.lower, lower), self.upper)
 
-    def consider(self, candidate: Candidate | None) -> None:
+    def consider(self, candidate: CertifiedScheduler | None) -> None:
         """Keep a scheduler if it is the best so far, with unseen costs at their upper bounds."""
         if candidate is not None:
-            candidate = candidate.at(self.knowledge.pessimistic())
+            candidate = candidate.at(self.estimate.pessimistic())
             if self.best is None or candidate.upper < self.upper:
                 self.best = candidate
 
@@ -108,27 +108,27 @@ class Run:
                 "or give tighter cost bounds"
             )
 
-    def explore(self, shield: Synthesised, plan: Candidate, tolerable: float) -> None:
+    def explore(self, deployment: Deployment) -> None:
         """Deploy a shield, or read from the journal what its deployment brought."""
         number, entries = len(self.iterations), self.journal.entries
         stored = entries[number] if number < len(entries) else None
         try:
             # What a simulator cut short is run again in full; a real system's episodes are too dear for that.
             if stored is None or (self.environment.repeatable and not stored.finished):
-                entry = self._deploy(shield, plan, tolerable)
+                entry = self._deploy(deployment)
             else:
-                entry = self._resume(stored, shield, plan, tolerable)
+                entry = self._resume(stored, deployment)
             self._patience = _PATIENCE if entry.choices else max(self._patience, entry.iteration.episodes) * 4
         except ForeignCosts:
             self._forget_costs()
             raise
         except BaseException:
             with suppress(LimitReached, MemoryError), grace():  # what the episodes so far showed still counts
-                self._lower_upper(shield, plan)
+                self._lower_upper(deployment.shield, deployment.plan)
             raise
-        self._lower_upper(shield, plan)
+        self._lower_upper(deployment.shield, deployment.plan)
 
-    def _lower_upper(self, shield: Synthesised, plan: Candidate) -> None:
+    def _lower_upper(self, shield: PermissiveScheduler, plan: CertifiedScheduler) -> None:
         self.consider(self.best)
         self.consider(plan)
         self.consider(self._cheapest_inside(shield, plan))
@@ -138,7 +138,7 @@ class Run:
         best, self.best, self.lower = self.best, None, 0.0
         self.iterations = [replace(row, lower=0.0, upper=math.inf) for row in self.iterations]
         with suppress(LimitReached, MemoryError), grace():
-            self.best = best and best.at(self.knowledge.bounds.upper)
+            self.best = best and best.at(self.estimate.bounds.upper)
 
     def report(self) -> None:
         """Put the present bounds in the latest deployment's row, and pass that on if it is new."""
@@ -151,41 +151,45 @@ class Run:
             self._reported = len(self.iterations)
             self.progress(self.iterations[-1])
 
-    def _cheapest_inside(self, shield: Synthesised, plan: Candidate) -> Candidate | None:
+    def _cheapest_inside(
+        self, shield: PermissiveScheduler, plan: CertifiedScheduler
+    ) -> CertifiedScheduler | None:
         """The shield's best scheduler with unseen costs at their upper bounds. The Q-greedy one is no better."""
-        rules, costs = plan.rules, plan.rules.product.costs(self.knowledge.pessimistic())
-        solution = cheapest(
-            rules.graph, shield.scheduler.allowed, costs, plan.solution.policy, rules.deadline
-        )
-        candidate = admit(rules, solution, costs) if solution.cost < self.upper else None
-        return candidate if isinstance(candidate, Candidate) else None
+        task, costs = plan.task, plan.task.product.costs(self.estimate.pessimistic())
+        solution = cheapest(task.graph, shield.allowed, costs, plan.solution.policy, task.deadline)
+        candidate = admit(task, solution, costs) if solution.cost < self.upper else None
+        return candidate if isinstance(candidate, CertifiedScheduler) else None
 
-    def _deploy(self, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
+    def _deploy(self, deployment: Deployment) -> Entry:
         number, tally, finished = len(self.iterations), Tally(), False
-        tally.save = lambda: self.journal.write(number, self._entry(shield, tally, finished))
+        tally.save = lambda: self.journal.write(number, self._entry(deployment.shield, tally, finished))
         try:
-            finished = self._episodes(shield, plan, tolerable, self.max_episodes - self.episodes, tally)
+            finished = self._episodes(deployment, self.max_episodes - self.episodes, tally)
         finally:
-            entry = self._entry(shield, tally, finished)
+            entry = self._entry(deployment.shield, tally, finished)
             if tally.episodes:
-                self._add_row(shield, entry)
+                self._add_row(deployment.shield, entry)
                 self.journal.write(number, entry)
         return entry
 
-    def _resume(self, entry: Entry, shield: Synthesised, plan: Candidate, tolerable: float) -> Entry:
+    def _resume(self, entry: Entry, deployment: Deployment) -> Entry:
         """Take over a deployment's costs. An environment first gets some episodes in which to contradict them."""
         number, trial, unspent = len(self.iterations), Tally(), self.max_episodes - self.journal.episodes
         is_tried = self.environment.repeatable or not entry.choices
         try:
             if not is_tried:
                 wanted = max(_LEAST_TRIAL, int(_TRIAL_SHARE * entry.iteration.episodes))
-                self._episodes(shield, plan, tolerable, min(wanted, unspent), trial)
+                self._episodes(deployment, min(wanted, unspent), trial)
         except ForeignCosts:  # the file stays as it is
             trial = Tally()
             raise
         finally:
-            entry = entry.followed_by(self._entry(shield, trial, entry.finished)) if trial.episodes else entry
-            self._add_row(shield, entry)
+            entry = (
+                entry.followed_by(self._entry(deployment.shield, trial, entry.finished))
+                if trial.episodes
+                else entry
+            )
+            self._add_row(deployment.shield, entry)
             self._replayed = len(self.iterations)
             if trial.episodes:
                 self.journal.write(number, entry)
@@ -194,21 +198,20 @@ class Run:
                 f"no episode is left to try the costs in {self.journal.name} against the environment; "
                 f"raise {option('max_episodes')}"
             )
-        self.knowledge.record(np.array(entry.choices, np.int64), np.array(entry.costs, np.float64))
+        self.estimate.record(np.array(entry.choices, np.int64), np.array(entry.costs, np.float64))
         return entry
 
-    def _episodes(
-        self, shield: Synthesised, plan: Candidate, tolerable: float, most: int, tally: Tally
-    ) -> bool:
-        effort = Effort(tolerable, self.episodes // 30, self._patience, most, self._steps_left)
+    def _episodes(self, deployment: Deployment, most: int, tally: Tally) -> bool:
+        effort = Effort(self.episodes // 30, self._patience, most, self._steps_left)
         seed = np.random.SeedSequence([self.seed, len(self.iterations)])
-        return deploy(self.environment, self.knowledge, plan, shield.scheduler.allowed, effort, seed, tally)
+        learner = make_learner(self.estimate, deployment.plan, deployment.shield.allowed, seed)
+        return deploy(self.environment, self.estimate, deployment, learner, effort, tally)
 
-    def _entry(self, shield: Synthesised, tally: Tally, finished: bool) -> Entry:
+    def _entry(self, shield: PermissiveScheduler, tally: Tally, finished: bool) -> Entry:
         seconds = time.monotonic() - self._clock
         row = Iteration(self.lower, self.upper, tally.episodes, tally.violations, seconds, shield.facts)
         return Entry(row, tally.steps, tally.choices[:], tally.costs[:], finished, self.environment.source)
 
-    def _add_row(self, shield: Synthesised, entry: Entry) -> None:
+    def _add_row(self, shield: PermissiveScheduler, entry: Entry) -> None:
         self.shield, self._steps, self._clock = shield, self._steps + entry.steps, time.monotonic()
         self.iterations.append(entry.iteration)

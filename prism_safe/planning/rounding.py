@@ -4,51 +4,55 @@ from __future__ import annotations
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Floats, Ints
-from prism_safe.mdp.evaluation import Solution, evaluate
-from prism_safe.mdp.graph import chosen, next_values, reached
-from prism_safe.mdp.iteration import Optimiser
-from prism_safe.mdp.kernel import kernel
-from prism_safe.mdp.product import ARRIVED, START
-from prism_safe.mdp.rules import Rules
-from prism_safe.mdp.visits import visits
+from prism_safe.numerics.bellman import next_values
+from prism_safe.numerics.evaluation import PolicyValues, evaluate
+from prism_safe.numerics.graph import chosen, reached
+from prism_safe.numerics.kernel import kernel
+from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.tolerances import BUDGET_RESERVE, NOISE
+from prism_safe.numerics.visits import visits
+from prism_safe.product.product import ARRIVED, START
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Floats, Ints
 
 _EVALUATIONS = 12
 
 
-def without_memory(rules: Rules, policy: Ints) -> Ints:
+def without_memory(task: SynthesisTask, policy: Ints) -> Ints:
     """A memoryless policy that keeps, in each state, the choice of the phase that matters most."""
-    product, g = rules.product, rules.graph
+    product, g = task.product, task.graph
     matters = np.select([product.phase == START, product.phase == ARRIVED], [3, 2], 1)
     matters = np.where(reached(g, chosen(g, policy)), matters + 3, 4 - matters)
     nodes = np.flatnonzero(policy >= 0)
     nodes = nodes[np.argsort(-matters[nodes], kind="stable")]
     _, leaders = np.unique(product.sites[nodes], return_index=True)
-    return with_choices(rules, np.full_like(policy, -1), policy[nodes[leaders]])
+    return with_choices(task, np.full_like(policy, -1), policy[nodes[leaders]])
 
 
-def with_choices(rules: Rules, policy: Ints, choices: Ints) -> Ints:
+def with_choices(task: SynthesisTask, policy: Ints, choices: Ints) -> Ints:
     """The policy changed to some choices; for a memoryless one, in every phase."""
-    if rules.memoryless:
-        choices = np.flatnonzero(rules.product.tied(chosen(rules.graph, choices)))
+    if task.memoryless:
+        choices = np.flatnonzero(task.product.tied(chosen(task.graph, choices)))
     changed = policy.copy()
-    changed[rules.graph.sources[choices]] = choices
+    changed[task.graph.sources[choices]] = choices
     return changed
 
 
-def spend(rules: Rules, optimiser: Optimiser, solution: Solution, enough: float) -> Solution:
+def greedy_rounding(
+    task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, enough: float
+) -> PolicyValues:
     """Spend what a safe policy leaves of the risk budget on the switches that save most for their risk."""
-    g, budget = optimiser.g, float(rules.bound.value) * (1 - 1e-9)
-    active = None if rules.memoryless else g.pays & g.risky
+    g, budget = optimiser.g, float(task.bound.value) * (1 - BUDGET_RESERVE)
+    active = None if task.memoryless else g.before_goal & g.safety_open
     switches = None
     for _ in range(_EVALUATIONS):
         if solution.cost <= enough:
             break
-        rules.deadline.check()
-        switches = _bargains(rules, optimiser, solution, budget) if switches is None else switches
+        task.deadline.check()
+        switches = _improving_switches(task, optimiser, solution, budget) if switches is None else switches
         if not len(switches):
             break
-        trial = evaluate(g, with_choices(rules, solution.policy, switches), optimiser.costs, solution, active)
+        trial = evaluate(g, with_choices(task, solution.policy, switches), optimiser.costs, solution, active)
         if trial.cost < solution.cost and trial.risk <= max(budget, solution.risk):
             solution, switches = trial, None
         else:
@@ -56,7 +60,9 @@ def spend(rules: Rules, optimiser: Optimiser, solution: Solution, enough: float)
     return solution
 
 
-def _bargains(rules: Rules, optimiser: Optimiser, solution: Solution, budget: float) -> Ints:
+def _improving_switches(
+    task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, budget: float
+) -> Ints:
     """Switches that fit the budget together, by their effects to first order; the best first."""
     g = optimiser.g
     often = visits(g, solution.policy)[g.sources]
@@ -65,11 +71,11 @@ def _bargains(rules: Rules, optimiser: Optimiser, solution: Solution, budget: fl
     savings = np.where(often > 0, np.where(optimiser.mask, savings, -np.inf), 0.0)
     risks = often * (next_values(g, solution.risks) - solution.risks[g.sources])
     places = g.sources
-    if rules.memoryless:
-        units, places = rules.product.units, rules.product.sites[g.sources]
+    if task.memoryless:
+        units, places = task.product.units, task.product.sites[g.sources]
         savings[:], risks[:] = np.bincount(units, savings)[units], np.bincount(units, risks)[units]
     slack = max(0.0, budget - solution.risk)
-    offers = np.flatnonzero((savings > 1e-12 * solution.cost) & (risks <= slack) & (often > 0))
+    offers = np.flatnonzero((savings > NOISE * solution.cost) & (risks <= slack) & (often > 0))
     offers = offers[np.argsort(np.maximum(risks[offers], 0) / savings[offers], kind="stable")]
     return _pack(offers, risks, places.astype(np.int64), slack)
 

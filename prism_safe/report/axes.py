@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from prism_safe.numerics.tolerances import FLAT_AXIS
 from prism_safe.report.markup import Markup, element
 
 Point = tuple[float, float]
@@ -28,7 +29,7 @@ class Axis:
     def around(cls, name: str, values: Iterable[float], whole: bool = False) -> Axis:
         finite = [value for value in values if math.isfinite(value)] or [0.0]
         low, high = min(finite), max(finite)
-        margin = (high - low) / 20 if high - low > 1e-5 * abs(high) else abs(high) / 20 or 0.5
+        margin = (high - low) / 20 if high - low > FLAT_AXIS * abs(high) else abs(high) / 20 or 0.5
         return cls(name, low - margin, high + margin, whole)
 
     def share(self, value: float) -> float:

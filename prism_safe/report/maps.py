@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prism_safe.errors import Error
-from prism_safe.language.source import listing, suggestion
-from prism_safe.mdp.arrays import Floats, Ints
-from prism_safe.mdp.problem import Problem
+from prism_safe.model.names import action_numbers
+from prism_safe.model.problem import Problem
 from prism_safe.report.axes import COLOURS, GREY, Axis, Frame
 from prism_safe.report.markup import Markup, figure, legend
-from prism_safe.tables import phases
-from prism_safe.tables.names import action_numbers
-from prism_safe.tables.table import Table
+from prism_safe.shields import phases
+from prism_safe.shields.table import Table
+from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import listing, suggestion
 
 _CELLS = 60  # along one axis; wider ranges are binned
 _SHADES = {
@@ -46,10 +46,12 @@ def chosen_axes(problem: Problem, plot: str | None) -> list[str]:
 
 def scheduler_map(table: Table, axes: list[str]) -> Markup:
     grid, (names, numbers) = _Grid.over(table, axes), action_numbers(table.problem.model)
-    cells = np.repeat(grid.cells[table.owners], np.diff(table.parts))
+    cells = np.repeat(grid.cells[table.owners], np.diff(table.part_offsets))
     used, actions = np.unique(numbers[table.choice[cells >= 0]], return_inverse=True)
     shares = np.zeros((_CELLS**2, len(used)))
-    np.add.at(shares, (cells[cells >= 0], actions), np.array(table.weights, float)[table.codes[cells >= 0]])
+    np.add.at(
+        shares, (cells[cells >= 0], actions), np.array(table.weights, float)[table.weight_ids[cells >= 0]]
+    )
     wins = np.bincount(shares[shares.any(axis=1)].argmax(axis=1), minlength=len(used))
     colours = dict(
         zip(np.argsort(-wins, kind="stable")[: np.count_nonzero(wins)].tolist(), COLOURS, strict=False)
@@ -69,7 +71,7 @@ def scheduler_map(table: Table, axes: list[str]) -> Markup:
 def shield_map(table: Table, axes: list[str]) -> Markup:
     grid = _Grid.over(table, axes)
     allowed = grid.totals(np.bincount(table.owners[table.outright], minlength=len(table)))
-    enabled = grid.totals(np.diff(table.problem.model.mdp.groups)[table.state])
+    enabled = grid.totals(np.diff(table.problem.model.mdp.choice_offsets)[table.state])
 
     def paint(cell: int) -> tuple[str, str]:
         share = allowed[cell] / enabled[cell]

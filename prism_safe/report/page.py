@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from prism_safe import summary
-from prism_safe.formats.files import File, write_atomically
-from prism_safe.mdp.problem import Problem
-from prism_safe.report import maps, plots
+from prism_safe.api.results import Result
+from prism_safe.api.schedulers import Shield, table_of
+from prism_safe.model.problem import Problem
+from prism_safe.report import maps, plots, summary
 from prism_safe.report.front import pareto_front
 from prism_safe.report.markup import Markup, element
-from prism_safe.results import Result
-from prism_safe.schedulers import Shield, table_of
-from prism_safe.tables.phases import START
+from prism_safe.shields.phases import START
+from prism_safe.support.files import File, write_atomically
 
 _HEAD = Markup("""
 <meta charset="utf-8">

@@ -1,1 +1,1 @@
-"""Building and checking with Storm, in a process of its own."""
+"""Storm, in a process of its own."""

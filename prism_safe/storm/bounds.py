@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 import stormpy
 
-from prism_safe.mdp.arrays import Bools, spans
-from prism_safe.storm.task import Task
+from prism_safe.storm.query import StormQuery
+from prism_safe.support.arrays import Bools, spans
 
 _WORK = 2e9  # transitions that Storm may visit; a count, not a time, so that runs repeat
 _MOST_ITERATIONS = 500_000
 
 
-def least_reward(task: Task, kept: Bools, precision: float) -> float | None:
+def least_reward(query: StormQuery, kept: Bools, precision: float) -> float | None:
     """A lower bound on the task's formula with the kept choices only, within a relative precision.
 
     The task has the label "goal" and the rewards "cost". None if Storm gives no bound, as it does when it runs out
@@ -31,20 +31,20 @@ def least_reward(task: Task, kept: Bools, precision: float) -> float | None:
     """
     environment = stormpy.environments.sound()
     environment.solver().min_max().precision = stormpy.Rational(f"1/{math.ceil(1 / precision)}")
-    iterations = int(min(_MOST_ITERATIONS, 1000 + _WORK / len(task.targets)))
+    iterations = int(min(_MOST_ITERATIONS, 1000 + _WORK / len(query.targets)))
     environment.solver().min_max().maximal_number_of_iterations = iterations
-    model, query = _model(task, kept), stormpy.parse_property(task.formula)
-    lower = stormpy.model_checking(model, query, environment=environment, only_initial_states=True)[
-        task.initial
+    model, formula = _model(query, kept), stormpy.parse_property(query.formula)
+    lower = stormpy.model_checking(model, formula, environment=environment, only_initial_states=True)[
+        query.initial
     ].lower
     return float(lower) if lower is not None and math.isfinite(lower) else None
 
 
-def _model(task: Task, kept: Bools) -> Any:
+def _model(query: StormQuery, kept: Bools) -> Any:
     # The file has no name, so nothing is left behind if the process is killed.
     with tempfile.TemporaryFile() as file:
         with tarfile.TarFile(mode="w", fileobj=file, copybufsize=1 << 22) as archive:
-            for name, array in _parts(task, kept):
+            for name, array in _parts(query, kept):
                 member = tarfile.TarInfo(name)
                 member.size = array.nbytes
                 archive.addfile(member, io.BytesIO(array.data))
@@ -52,23 +52,23 @@ def _model(task: Task, kept: Bools) -> Any:
         return stormpy.build_model_from_umb(f"/dev/fd/{file.fileno()}")
 
 
-def _parts(task: Task, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
-    entries, rows = spans(task.rows, np.flatnonzero(kept))
-    groups = np.concatenate([[0], np.cumsum(kept)])[task.groups]
+def _parts(query: StormQuery, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
+    entries, rows = spans(query.entry_offsets, np.flatnonzero(kept))
+    groups = np.concatenate([[0], np.cumsum(kept)])[query.choice_offsets]
     # Storm wants a choice in every state, so the states without one get a loop.
     empty = np.flatnonzero(np.diff(groups) == 0)
     at_row = groups[empty]
-    counts = task.states, int(groups[-1]) + len(empty), len(entries) + len(empty)
+    counts = query.states, int(groups[-1]) + len(empty), len(entries) + len(empty)
     yield "index.json", np.frombuffer(_index(*counts), np.uint8)
     yield "state-to-choices.bin", _offsets(np.maximum(np.diff(groups), 1))
-    yield "state-is-initial.bin", _bits(np.arange(task.states) == task.initial)
+    yield "state-is-initial.bin", _bits(np.arange(query.states) == query.initial)
     yield "choice-to-branches.bin", _offsets(np.insert(np.diff(rows), at_row, 1))
-    yield "branch-to-target.bin", np.insert(task.targets[entries], rows[at_row], empty).astype(np.int64)
-    yield "branch-to-probability.bin", np.insert(task.probabilities[entries], rows[at_row], 1.0)
-    yield "annotations/aps/goal/states/values.bin", _bits(task.labels["goal"])
+    yield "branch-to-target.bin", np.insert(query.targets[entries], rows[at_row], empty).astype(np.int64)
+    yield "branch-to-probability.bin", np.insert(query.probabilities[entries], rows[at_row], 1.0)
+    yield "annotations/aps/goal/states/values.bin", _bits(query.labels["goal"])
     yield (
         "annotations/rewards/cost/choices/values.bin",
-        np.insert(task.choice_rewards["cost"][kept], at_row, 0.0),
+        np.insert(query.choice_rewards["cost"][kept], at_row, 0.0),
     )
 
 

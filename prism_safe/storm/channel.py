@@ -7,7 +7,7 @@ import socket
 import struct
 from typing import Any
 
-from prism_safe.limits import NEVER, Deadline
+from prism_safe.support.limits import NEVER, Deadline
 
 _LENGTH = struct.Struct("<Q")
 _PATIENCE = 0.25  # seconds between looks at the deadline, and at signals that another thread received

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import signal
 
-from prism_safe.errors import MORE_MEMORY, LimitReached, StormFailure
-from prism_safe.limits import memory_is_capped
+from prism_safe.support.errors import MORE_MEMORY, LimitReached, StormFailure
+from prism_safe.support.limits import memory_is_capped
 
 _SIGNS_OF_NO_MEMORY = ("bad_alloc", "failed to map segment", "cannot allocate memory", "out of memory")
 _NO_FINITE_REWARD = ("finite reward", "infinite reward")

@@ -7,9 +7,9 @@ import os
 import socket
 import sys
 
-from prism_safe.errors import Error
-from prism_safe.lifeline import die_with_parent
 from prism_safe.storm import channel, failures
+from prism_safe.support.errors import Error
+from prism_safe.support.lifeline import die_with_parent
 
 
 def serve(descriptor: int, lifeline: int) -> None:

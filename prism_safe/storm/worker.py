@@ -17,9 +17,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from prism_safe.errors import StormFailure
-from prism_safe.limits import NEVER, Deadline
 from prism_safe.storm import channel, failures
+from prism_safe.support.errors import StormFailure
+from prism_safe.support.limits import NEVER, Deadline
 
 # The package is entered as a bare namespace, so that the child does not import the whole public API.
 _BOOT = """

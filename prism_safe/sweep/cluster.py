@@ -7,9 +7,10 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from prism_safe.errors import Error
-from prism_safe.extras import MissingExtra
 from prism_safe.formats.rows import Row
+from prism_safe.support.errors import Error
+from prism_safe.support.resources import MissingExtra
+from prism_safe.support.wording import notice
 from prism_safe.sweep.run import Run, perform
 
 _CONNECT_SECONDS = 10
@@ -20,7 +21,7 @@ def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
         from distributed import as_completed
 
         if not client.nthreads():
-            logging.getLogger("prism_safe").warning("the cluster has no workers yet; waiting for one")
+            notice("the cluster has no workers yet; waiting for one")
         futures = {client.submit(_sealed(run), pure=False): run for run in runs}
         for future in as_completed(futures, loop=client.loop):
             try:

@@ -6,11 +6,11 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
-from prism_safe.errors import Error
 from prism_safe.formats.rows import Row
+from prism_safe.language.checked_input import read_input
 from prism_safe.language.files import property_files, property_sources, read_sources
 from prism_safe.language.objectives import objectives
-from prism_safe.language.specification import read_specification
+from prism_safe.support.errors import Error
 from prism_safe.sweep.cluster import on_cluster
 from prism_safe.sweep.processes import in_processes
 from prism_safe.sweep.ranges import combinations, seed_list
@@ -58,7 +58,7 @@ def plan(
 
 def _fault(run: Run) -> str | None:
     try:
-        objectives(read_specification(run.model, run.props, run.loading["properties"], run.constants))
+        objectives(read_input(run.model, run.props, run.loading["properties"], run.constants))
     except Error as error:
         return str(error)
     return None

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import prism_safe
-from prism_safe.errors import OUT_OF_MEMORY, Error, LimitReached
 from prism_safe.formats.results import learn_fields, solve_fields
 from prism_safe.formats.rows import Row
 from prism_safe.language.source import Source
-from prism_safe.spelling import for_shell
+from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
+from prism_safe.support.wording import for_shell
 
 _FIELDS = ("status", "lower", "upper", "risk", "true_cost", "episodes", "violations", "deployments", "states")
 _ALONE = threading.Lock()  # z3 cannot serve two threads of one process

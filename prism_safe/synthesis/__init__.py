@@ -1,1 +1,1 @@
-"""Shields, their certificates, and conflict sets."""
+"""Step 1 of the paper's loop: safe permissive schedulers, and conflict sets."""

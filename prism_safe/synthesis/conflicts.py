@@ -1,5 +1,6 @@
-"""Minimal conflict sets: sets of choices such that every scheduler that takes them all is unsafe.
+"""Minimal conflict sets (Definition 7): choices such that every scheduler that takes them all is unsafe.
 
+By the paper's Lemma 1 there may be exponentially many, so they are listed one by one.
 z3 keeps the map of the sets that are still to be explored. A set from it is either shrunk to a minimal
 conflict set, which rules out its supersets, or lies within a safe scheduler, which rules out that one's subsets.
 """
@@ -12,30 +13,31 @@ from collections.abc import Iterator
 import numpy as np
 import z3
 
-from prism_safe.errors import LimitReached
-from prism_safe.limits import time_is_up
-from prism_safe.mdp.arrays import Ints
-from prism_safe.mdp.certificate import Refusal
-from prism_safe.mdp.graph import chosen, next_values, reached
-from prism_safe.mdp.iteration import safest
-from prism_safe.mdp.rules import Rules
-from prism_safe.planning.relaxation import looks_safe, safer_policy
+from prism_safe.certificates.certificate import Refusal
+from prism_safe.certificates.policies import looks_safe, safer_policy
+from prism_safe.numerics.bellman import next_values
+from prism_safe.numerics.graph import chosen, reached
+from prism_safe.numerics.policy_iteration import safest
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Ints
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import time_is_up
 from prism_safe.synthesis.smt import check, new_context
 
 _SAFE_IN_A_ROW = 2000
 
 
-def minimal_conflict_sets(rules: Rules) -> Iterator[list[int]]:
-    """All of them, for rules whose product has no goal. Raises `LimitReached` where it has to give up."""
-    return _Enumeration(rules).sets()
+def minimal_conflict_sets(task: SynthesisTask) -> Iterator[list[int]]:
+    """All of them, for a task whose product has no goal. Raises `LimitReached` where it has to give up."""
+    return _Enumeration(task).sets()
 
 
 class _Enumeration:
-    def __init__(self, rules: Rules) -> None:
-        self._rules, g = rules, rules.graph
+    def __init__(self, task: SynthesisTask) -> None:
+        self._task, g = task, task.graph
         self._hint: Ints | None = None
-        rises = next_values(g, safest(g, rules.permitted, None, rules.deadline).risks)
-        self._elements = (np.diff(g.groups) > 1)[g.sources]
+        rises = next_values(g, safest(g, task.permitted, None, task.deadline).risks)
+        self._elements = (np.diff(g.choice_offsets) > 1)[g.sources]
         choices = np.flatnonzero(self._elements)
         self._riskiest_first = choices[np.argsort(-rises[choices], kind="stable")].tolist()
         self._sources = g.sources.tolist()
@@ -43,12 +45,12 @@ class _Enumeration:
         self._map = z3.Solver(ctx=new_context())
         self._map.from_string("".join(f"(declare-const x{c} Bool)" for c in choices.tolist()))
         for node in np.unique(g.sources[choices]).tolist():
-            rules.deadline.check()
-            names = " ".join(f"x{c}" for c in rules.product.mdp.choices_of(node))
+            task.deadline.check()
+            names = " ".join(f"x{c}" for c in task.product.mdp.choices_of(node))
             self._map.from_string(f"(assert ((_ at-most 1) {names}))")
 
     def sets(self) -> Iterator[list[int]]:
-        g, safe_in_a_row = self._rules.graph, 0
+        g, safe_in_a_row = self._task.graph, 0
         while (seed := self._unexplored()) is not None:
             policy = self._safe_policy(seed)
             if policy is None:
@@ -70,7 +72,7 @@ class _Enumeration:
 
     def _unexplored(self) -> list[int] | None:
         """A set from the map, filled up with risky choices as far as it then contains no known conflict set."""
-        satisfiable = check(self._map, [], self._rules.deadline)
+        satisfiable = check(self._map, [], self._task.deadline)
         if satisfiable is None:
             raise time_is_up()
         if not satisfiable:
@@ -95,16 +97,16 @@ class _Enumeration:
         return self._shrink(kept + from_second, first) + from_second
 
     def _safe_policy(self, choices: list[int]) -> Ints | None:
-        rules, g = self._rules, self._rules.graph
-        free = np.ones(len(g.pays), np.bool_)
+        task, g = self._task, self._task.graph
+        free = np.ones(len(g.before_goal), np.bool_)
         free[g.sources[choices]] = False
         mask = free[g.sources]
         mask[choices] = True
-        solution = safest(g, mask, self._hint, rules.deadline)
+        solution = safest(g, mask, self._hint, task.deadline)
         self._hint = solution.policy
-        policy = solution.policy if looks_safe(rules, solution) else safer_policy(rules, mask, solution)
+        policy = solution.policy if looks_safe(task, solution) else safer_policy(task, mask, solution)
         if isinstance(policy, Refusal):
-            if not policy.certain:
+            if policy is Refusal.UNDECIDED:
                 raise LimitReached("a risk is too close to the bound to decide whether a set conflicts")
             return None
         return policy

@@ -1,4 +1,4 @@
-"""The paper's constraints 1 to 4 for z3, in exact rationals, guarded so that they bind reached nodes only.
+"""The paper's constraints 1 to 4 (Section 4.1, Theorem 2), in rationals, guarded to bind reached nodes only.
 
 They are written as SMT-LIB text, which z3 reads far faster than terms built through its Python API.
 """
@@ -11,8 +11,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Bools
-from prism_safe.mdp.certificate import Certificate
+from prism_safe.certificates.certificate import Certificate
+from prism_safe.support.arrays import Bools
 from prism_safe.synthesis.structure import Clause, Structure
 
 
@@ -24,14 +24,14 @@ class Encoding:
         self.covered = np.zeros_like(structure.nodes)
         self._declared: set[int] = set()
         self._risky, self._violated = (
-            structure.rules.graph.risky.tolist(),
-            structure.rules.graph.violated.tolist(),
+            structure.task.graph.safety_open.tolist(),
+            structure.task.graph.violated.tolist(),
         )
         self._decided = structure.nodes.tolist()
 
     def start(self) -> str:
         """Constraint 1: the initial risk is within the bound."""
-        bound, initial = self.structure.rules.bound, self.structure.rules.graph.initial
+        bound, initial = self.structure.task.bound, self.structure.task.graph.initial
         limit = f"({'<' if bound.strict else '<='} {self._risk(initial)} {self.number(bound.value)})"
         reached = f"(assert r{initial})" if self._decided[initial] else ""
         return "".join([*self._declare([initial]), f"(assert {limit})", reached])
@@ -44,7 +44,7 @@ class Encoding:
 
     def choose(self, allowed: Bools) -> str:
         """The covered nodes allow exactly these choices."""
-        choices = np.flatnonzero(self.structure.choices & self.covered[self.structure.rules.graph.sources])
+        choices = np.flatnonzero(self.structure.choices & self.covered[self.structure.task.graph.sources])
         literals = (f"y{c}" if allowed[c] else f"(not y{c})" for c in choices.tolist())
         return f"(assert (and true {' '.join(literals)}))"
 
@@ -63,11 +63,11 @@ class Encoding:
         )
 
     def _node(self, node: int) -> Iterator[str]:
-        self.structure.rules.deadline.check()
+        self.structure.task.deadline.check()
         choices = self.structure.choices_of(node)
         yield from self._declare([node])
         for c in choices:
-            successors = self.structure.rules.product.mdp.successors(c)
+            successors = self.structure.task.product.mdp.successors(c)
             yield from self._declare(target for target, _ in successors)
             reached = " ".join(f"r{target}" for target, _ in successors if self._decided[target])
             bound = self._inequality(node, successors) if self._risky[node] else ""

@@ -7,14 +7,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Bools, Ints
-from prism_safe.mdp.certificate import Refusal
-from prism_safe.mdp.completion import Completed, Game
-from prism_safe.mdp.graph import chosen, next_values, reached
-from prism_safe.mdp.visits import visits
+from prism_safe.certificates.certificate import Refusal
+from prism_safe.numerics.bellman import next_values
+from prism_safe.numerics.graph import chosen, reached
+from prism_safe.numerics.tolerances import LEAST_VISITS
+from prism_safe.numerics.visits import visits
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 
 # Decides what floating point left open: a shield with the given choices, or why not.
-Referee = Callable[[Bools], Completed | Refusal]
+Referee = Callable[[Bools], ShieldDraft | Refusal]
 
 _PASSES = 3
 
@@ -22,58 +24,62 @@ _PASSES = 3
 class Growth:
     """`shield` is the largest one so far. It is locally maximal if `run` returns True."""
 
-    def __init__(self, game: Game, shield: Completed, referee: Referee | None, *, prove: bool) -> None:
+    def __init__(
+        self, completer: ShieldCompleter, shield: ShieldDraft, referee: Referee | None, *, prove: bool
+    ) -> None:
         self.shield = shield
-        self._game, self._referee, self._prove = game, referee, prove
+        self._completer, self._referee, self._prove = completer, referee, prove
         self._refused = np.zeros_like(shield.allowed)  # a refusal is final, since the shield only grows
         self._certain = True
 
     def run(self, wanted: Ints | None, work: float) -> bool:
-        """Add choices, first the `wanted` ones in their order, until the game has done `work` more."""
-        limit = self._game.most_work = self._game.work + work
+        """Add choices, first the `wanted` ones in their order, until the completer has done `work` more."""
+        limit = self._completer.most_work = self._completer.work + work
         try:
-            return self._add(self._game.rules.usable) or self._grow(wanted, limit - work / 4, limit)
+            return self._add(self._completer.task.usable) or self._grow(wanted, limit - work / 4, limit)
         finally:
-            self._game.most_work = math.inf
+            self._completer.most_work = math.inf
 
     def _grow(self, wanted: Ints | None, limit_for_wanted: float, limit: float) -> bool:
-        rules, g = self._game.rules, self._game.rules.graph
+        task, g = self._completer.task, self._completer.task.graph
         if wanted is not None:
             for _ in range(_PASSES):  # each pass reaches the nodes of further ones
                 self._try(wanted, limit_for_wanted)
         while True:
             rises = next_values(g, self.shield.risks) - self.shield.risks[g.sources]
-            free = rules.usable & ((rises <= 0) | ~g.risky[g.sources])
-            free = ~rules.product.tied(~free) if rules.memoryless else free
+            free = task.usable & ((rises <= 0) | ~g.safety_open[g.sources])
+            free = ~task.product.tied(~free) if task.memoryless else free
             if (free & self._waiting()).any():
                 self._add(free)
             waiting = np.flatnonzero(self._waiting())
-            if not len(waiting) or self._game.work >= limit:
+            if not len(waiting) or self._completer.work >= limit:
                 return self._certain and not len(waiting)
-            often = visits(g, self.shield.policy)[g.sources[waiting]] + 1e-6
+            often = visits(g, self.shield.policy)[g.sources[waiting]] + LEAST_VISITS
             self._try(waiting[np.argsort(np.maximum(rises[waiting], 0) * often, kind="stable")], limit)
 
     def _waiting(self) -> Bools:
-        rules, g = self._game.rules, self._game.rules.graph
+        task, g = self._completer.task, self._completer.task.graph
         return (
-            rules.usable & reached(g, self.shield.allowed)[g.sources] & ~self.shield.allowed & ~self._refused
+            task.usable & reached(g, self.shield.allowed)[g.sources] & ~self.shield.allowed & ~self._refused
         )
 
     def _try(self, choices: Ints, limit: float) -> None:
-        game, rules = self._game, self._game.rules
-        choices = choices[(rules.usable & ~self.shield.allowed & ~self._refused)[choices]]
+        completer, task = self._completer, self._completer.task
+        choices = choices[(task.usable & ~self.shield.allowed & ~self._refused)[choices]]
         if (
-            not (self._prove or rules.memoryless or rules.required.any())
+            not (self._prove or task.memoryless or task.required.any())
             and len(choices)
-            and game.work < limit
+            and completer.work < limit
         ):
-            self.shield, choices = game.widen(self.shield, choices, self._refused, limit - game.work)
+            self.shield, choices = completer.widen(
+                self.shield, choices, self._refused, limit - completer.work
+            )
         self._add_in_batches(choices[self._waiting()[choices]], limit)
 
     def _add_in_batches(self, choices: Ints, limit: float) -> None:
-        g = self._game.rules.graph
+        g = self._completer.task.graph
         done, size = 0, max(1, len(choices) // 64)
-        while done < len(choices) and self._game.work < limit:
+        while done < len(choices) and self._completer.work < limit:
             batch = choices[done : done + size]
             if self.shield.allowed[batch].all() or self._add(chosen(g, batch), alone=len(batch) == 1):
                 done, size = done + len(batch), size * 2
@@ -85,12 +91,12 @@ class Growth:
 
     def _add(self, choices: Bools, *, alone: bool = False) -> bool:
         forced = self.shield.allowed | choices
-        self._game.work += len(forced) + 20_000  # what a trial costs before its first sweep
-        answer = self._game.complete(forced, self.shield, prove=self._prove)
-        if alone and answer == Refusal(certain=False) and self._referee is not None:
+        self._completer.work += len(forced) + 20_000  # what a trial costs before its first sweep
+        answer = self._completer.complete(forced, self.shield, prove=self._prove)
+        if alone and answer is Refusal.UNDECIDED and self._referee is not None:
             answer = self._referee(forced)
-        if isinstance(answer, Completed):
+        if isinstance(answer, ShieldDraft):
             self.shield = answer
         elif alone:
-            self._certain &= answer.certain
-        return isinstance(answer, Completed)
+            self._certain &= answer is Refusal.UNSAFE
+        return isinstance(answer, ShieldDraft)

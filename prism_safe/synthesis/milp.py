@@ -7,14 +7,11 @@ from collections.abc import Iterable, Mapping
 import highspy
 import numpy as np
 
-from prism_safe.limits import Deadline
-from prism_safe.mdp.arrays import Bools
-from prism_safe.synthesis.answer import Answer
+from prism_safe.numerics.tolerances import MILP_NEGLIGIBLE, MILP_SLACK
+from prism_safe.support.arrays import Bools
+from prism_safe.support.limits import Deadline
+from prism_safe.synthesis.solvers import Answer, watched
 from prism_safe.synthesis.structure import Clause, Structure
-from prism_safe.synthesis.watch import watched
-
-_NEGLIGIBLE = 1e-6  # leaving such a probability out relaxes the program, and spares HiGHS a tiny coefficient
-_SLACK = 1e-5  # above HiGHS's own tolerances, so that it cuts off no shield that meets the bound exactly
 
 
 class Milp:
@@ -22,7 +19,7 @@ class Milp:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self._highs = structure, highspy.Highs()
-        rules, g = structure.rules, structure.rules.graph
+        task, g = structure.task, structure.task.graph
         for option, value in {
             "output_flag": False,
             "threads": 1,
@@ -30,23 +27,25 @@ class Milp:
             "mip_rel_gap": 0.0,
         }.items():
             self._highs.setOptionValue(option, value)
-        self._booleans = len(g.sources) + len(g.pays)
+        self._booleans = len(g.sources) + len(g.before_goal)
         lower = np.concatenate([np.zeros(self._booleans), g.violated])
-        upper = np.concatenate([structure.choices, structure.nodes, g.risky | g.violated]).astype(np.float64)
+        upper = np.concatenate([structure.choices, structure.nodes, g.safety_open | g.violated]).astype(
+            np.float64
+        )
         lower[structure.reach(g.initial)] = structure.nodes[g.initial]
         self._highs.addVars(len(lower), lower, upper)
         columns = np.arange(self._booleans, dtype=np.int32)
         self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
-        counted = np.flatnonzero(structure.choices & rules.product.counted).astype(np.int32)
+        counted = np.flatnonzero(structure.choices & task.product.counted).astype(np.int32)
         self._highs.changeColsCost(len(counted), counted, -np.ones(len(counted)))
-        self._at_least({self._booleans + g.initial: -1.0}, -float(rules.bound.value) - _SLACK)
+        self._at_least({self._booleans + g.initial: -1.0}, -float(task.bound.value) - MILP_SLACK)
         for node in np.flatnonzero(structure.nodes).tolist():
             self._add_node(node)
         self.add([*structure.rule_clauses(), *structure.entry_clauses()])
         self._highs.HandleUserInterrupt = True
 
     def add(self, clauses: Iterable[Clause]) -> None:
-        for clause in self.structure.rules.deadline.during(clauses):
+        for clause in self.structure.task.deadline.during(clauses):
             self._at_least(
                 dict.fromkeys(clause.given, -1.0) | dict.fromkeys(clause.some, 1.0), 1 - len(clause.given)
             )
@@ -67,13 +66,15 @@ class Milp:
         choices = structure.choices_of(node)
         self.add([Clause([structure.reach(node)], choices)])
         for c in choices:
-            successors = structure.rules.product.mdp.successors(c)
+            successors = structure.task.product.mdp.successors(c)
             nodes = {node, *(target for target, _ in successors if structure.nodes[target])}
             self.add(Clause([c], [structure.reach(reached)]) for reached in sorted(nodes))
             others = [(target, p) for target, p in successors if target != node]
-            if structure.rules.graph.risky[node] and others:
+            if structure.task.graph.safety_open[node] and others:
                 leaves = sum(p for _, p in others)
-                row = {risks + target: -float(p / leaves) for target, p in others if p / leaves > _NEGLIGIBLE}
+                row = {
+                    risks + target: -float(p / leaves) for target, p in others if p / leaves > MILP_NEGLIGIBLE
+                }
                 self._at_least(row | {risks + node: 1.0, c: -1.0}, -1.0)
 
     def _at_least(self, row: Mapping[int, float], bound: float) -> None:

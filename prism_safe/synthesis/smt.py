@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import z3
 
-from prism_safe.errors import Error
-from prism_safe.limits import Deadline, grace, interruptible
-from prism_safe.mdp.arrays import Bools
-from prism_safe.mdp.certificate import SCALE
-from prism_safe.mdp.permissive import PermissiveScheduler
-from prism_safe.synthesis.answer import Answer
+from prism_safe.certificates.certificate import SCALE
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.support.arrays import Bools
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline, grace, interruptible
 from prism_safe.synthesis.encoding import Encoding
+from prism_safe.synthesis.solvers import Answer, watched
 from prism_safe.synthesis.structure import Clause, Structure
-from prism_safe.synthesis.watch import watched
 
 _FOR_EVER = 2**32 - 1  # z3's milliseconds for no time limit
 _LONG_TEXT = 100_000  # characters
@@ -54,14 +53,14 @@ class Guided:
     """z3 offered a shield and its certificate. One incremental solver gets each node's constraints once."""
 
     def __init__(self, structure: Structure) -> None:
-        self.rules = structure.rules
+        self.task = structure.task
         self._encoding = Encoding(structure, SCALE)  # whole numbers are quicker than fractions
         self._solver = _linear_solver()
         self._solver.from_string(self._encoding.start())
 
     def confirm(self, shield: PermissiveScheduler) -> bool:
         """True once z3 has the shield as a model of the encoding; False if time ran out."""
-        sources, encoding = self.rules.graph.sources, self._encoding
+        sources, encoding = self.task.graph.sources, self._encoding
         nodes = np.bincount(sources[shield.allowed], minlength=len(encoding.covered)) > 0
         if (
             np.count_nonzero(encoding.structure.choices & (nodes | encoding.covered)[sources])
@@ -75,22 +74,22 @@ class Guided:
         return bool(satisfiable)
 
     def _incrementally(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
-        encoding, g = self._encoding, self.rules.graph
+        encoding, g = self._encoding, self.task.graph
         read(self._solver, encoding.cover(nodes))
-        risks = np.flatnonzero(nodes & g.risky).tolist()
+        risks = np.flatnonzero(nodes & g.safety_open).tolist()
         values = "".join(f"(assert (= p{n} {encoding.number(shield.certificate[n])}))" for n in risks)
         self._solver.push()
         read(self._solver, encoding.choose(shield.allowed) + values)
-        satisfiable = check(self._solver, [], self.rules.deadline)
+        satisfiable = check(self._solver, [], self.task.deadline)
         self._solver.pop()  # not after an exception: the solver may then still be at work, and is not used again
         return satisfiable
 
     def _afresh(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
         """With the values written into the constraints, no simplex is needed."""
-        structure, solver = Structure(replace(self.rules, permitted=shield.allowed)), _linear_solver()
+        structure, solver = Structure(replace(self.task, permitted=shield.allowed)), _linear_solver()
         encoding = Encoding(structure, SCALE, shield.certificate)
         read(solver, encoding.start() + encoding.cover(nodes) + encoding.choose(shield.allowed))
-        return check(solver, [], self.rules.deadline)
+        return check(solver, [], self.task.deadline)
 
 
 def _linear_solver() -> Any:
@@ -108,24 +107,24 @@ class Unguided:
         self._solver = (z3.Optimize if optimise else z3.Solver)(ctx=self._context)
         self._optimise = optimise
         text = self._encoding.start() + self._encoding.cover(structure.nodes)
-        if structure.rules.convex and not optimise:
+        if structure.task.convex and not optimise:
             # As in the paper, every node gets a choice. That loses no shield here, and z3 is far quicker.
             everywhere = (
                 Clause([], [structure.reach(node)]) for node in np.flatnonzero(structure.nodes).tolist()
             )
             text += self._encoding.clauses(everywhere)
-        timed = structure.rules.deadline.during
+        timed = structure.task.deadline.during
         self._variables = {c: self._variable(c) for c in timed(np.flatnonzero(structure.choices).tolist())}
         read(self._solver, text + self._encoding.clauses(structure.rule_clauses()))
         if work is not None:
             self._solver.set("rlimit", work)
         if optimise:
             self.add(structure.entry_clauses())
-            for c in timed(np.flatnonzero(structure.choices & structure.rules.product.counted).tolist()):
+            for c in timed(np.flatnonzero(structure.choices & structure.task.product.counted).tolist()):
                 self._solver.add_soft(self._variables[c])
 
     def add(self, clauses: Iterable[Clause]) -> None:
-        for clause in self.structure.rules.deadline.during(clauses):
+        for clause in self.structure.task.deadline.during(clauses):
             given = [z3.Not(self._variable(v)) for v in clause.given]
             self._solver.add(
                 z3.Or(*given, *map(self._variable, clause.some), z3.BoolVal(False, self._context))
@@ -142,7 +141,7 @@ class Unguided:
             return Answer(None, final=False)
         allowed = np.zeros_like(assumed)
         with grace():
-            variables = self.structure.rules.deadline.during(self._variables.items())
+            variables = self.structure.task.deadline.during(self._variables.items())
             allowed[[c for c, variable in variables if z3.is_true(model[variable])]] = True
         return Answer(allowed, final=bool(satisfiable))
 

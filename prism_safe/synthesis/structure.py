@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Bools, Ints, spans
-from prism_safe.mdp.arrival import attractor
-from prism_safe.mdp.graph import components, reached
-from prism_safe.mdp.rules import Rules
+from prism_safe.numerics.graph import components, reached
+from prism_safe.numerics.reachability import attractor
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools, Ints, spans
 
 
 class Clause(NamedTuple):
@@ -28,37 +28,37 @@ class Clause(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    rules: Rules
+    task: SynthesisTask
 
     @cached_property
     def nodes(self) -> Bools:
         """The nodes that the solver decides. In the others, whatever keeps the goal in reach is allowed."""
-        g = self.rules.graph
-        return (g.risky | (g.pays & self.rules.memoryless)) & reached(g, self.rules.usable)
+        g = self.task.graph
+        return (g.safety_open | (g.before_goal & self.task.memoryless)) & reached(g, self.task.usable)
 
     @cached_property
     def choices(self) -> Bools:
-        return self.rules.usable & self.nodes[self.rules.graph.sources]
+        return self.task.usable & self.nodes[self.task.graph.sources]
 
     def reach(self, node: int) -> int:
         return len(self.choices) + node
 
     def choices_of(self, node: int) -> list[int]:
-        return [c for c in self.rules.product.mdp.choices_of(node) if self.choices[c]]
+        return [c for c in self.task.product.mdp.choices_of(node) if self.choices[c]]
 
     def completed(self, answer: Bools) -> Bools:
         """A solver's choices, with those that it does not decide."""
-        return np.where(self.choices, answer, self.rules.usable)
+        return np.where(self.choices, answer, self.task.usable)
 
     def rule_clauses(self) -> Iterator[Clause]:
         """What `--require` and `--memoryless` ask of the nodes that are reached."""
-        rules, g = self.rules, self.rules.graph
-        for c in np.flatnonzero(rules.required & self.choices).tolist():
+        task, g = self.task, self.task.graph
+        for c in np.flatnonzero(task.required & self.choices).tolist():
             yield Clause([self.reach(g.sources[c])], [c])
-        if rules.memoryless:
+        if task.memoryless:
             copies: dict[int, list[int]] = {}
             for c in np.flatnonzero(self.nodes[g.sources]).tolist():
-                copies.setdefault(rules.product.units[c], []).append(c)
+                copies.setdefault(task.product.units[c], []).append(c)
             for unit in copies.values():
                 for c, other in (
                     (c, other) for c in unit for other in unit if c != other and self.choices[c]
@@ -72,16 +72,16 @@ class Structure:
 
     def cuts(self, answer: Bools, *, counting: bool) -> list[Clause]:
         """Clauses that every shield meets and the answer does not."""
-        g, allowed = self.rules.graph, self.completed(answer)
+        g, allowed = self.task.graph, self.completed(answer)
         seen = reached(g, allowed)
-        stuck = seen & g.pays & (attractor(g, allowed, allowed)[0] < 0)
+        stuck = seen & g.before_goal & (attractor(g, allowed, allowed)[0] < 0)
         claimed = np.bincount(g.sources[answer & self.choices], minlength=len(seen)) > 0
         unseen = claimed & ~seen & counting
         if not stuck.any() and not unseen.any():
             return []
         cuts = []
         order, starts = components(g, allowed)
-        for k in self.rules.deadline.during(np.flatnonzero((stuck | unseen)[order[starts[:-1]]])):
+        for k in self.task.deadline.during(np.flatnonzero((stuck | unseen)[order[starts[:-1]]])):
             nodes = order[starts[k] : starts[k + 1]]
             clause = self._left(nodes) if stuck[nodes[0]] else self._entered(nodes)
             if not allowed[clause.some].any():
@@ -93,14 +93,14 @@ class Structure:
         return Clause(np.flatnonzero(choices & self.choices).tolist(), [])
 
     def _left(self, nodes: Ints) -> Clause:
-        g = self.rules.graph
-        choices = spans(g.groups, nodes)[0]
-        entries, offsets = spans(g.rows, choices)
+        g = self.task.graph
+        choices = spans(g.choice_offsets, nodes)[0]
+        entries, offsets = spans(g.entry_offsets, choices)
         leaves = np.logical_or.reduceat(~np.isin(g.targets[entries], nodes), offsets[:-1])
         return Clause([self.reach(nodes[0])], choices[leaves & self.choices[choices]].tolist())
 
     def _entered(self, nodes: Ints) -> Clause:
-        g = self.rules.graph
+        g = self.task.graph
         choices = np.unique(g.back_choices[spans(g.back_offsets, nodes)[0]])
         from_outside = self.choices[choices] & ~np.isin(g.sources[choices], nodes)
         return Clause([self.reach(nodes[0])], choices[from_outside].tolist())

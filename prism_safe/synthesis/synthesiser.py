@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
-from prism_safe.errors import LimitReached
-from prism_safe.limits import Deadline, grace, time_is_up
-from prism_safe.mdp.arrays import Bools, Ints
-from prism_safe.mdp.arrival import starts_well
-from prism_safe.mdp.certificate import Certificate, Refusal, certify
-from prism_safe.mdp.completion import Completed, Game
-from prism_safe.mdp.graph import chosen
-from prism_safe.mdp.rules import Rules
-from prism_safe.synthesis.answer import Solver, any_shield, most_permissive, one_at_a_time
+from prism_safe.certificates.certificate import Certificate, Refusal, certify
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.numerics.graph import chosen
+from prism_safe.numerics.reachability import initial_has_choice
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import Deadline, grace, time_is_up
+from prism_safe.support.wording import notice
+from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.growth import Growth
-from prism_safe.synthesis.shield import Synthesised, certified
 from prism_safe.synthesis.smt import Guided, Unguided
+from prism_safe.synthesis.solvers import Solver, any_shield, most_permissive, one_at_a_time
 from prism_safe.synthesis.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
@@ -30,95 +30,97 @@ _SOLVER_CHOICES = 200_000  # above this, writing the whole encoding takes longer
 _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
 _SWEEPS = 30
 
-log = logging.getLogger("prism_safe")
-
 
 class Synthesiser:
     """`found` is the best certified shield of the latest call, also when a limit or Ctrl-C ended it."""
 
     def __init__(self, engine: str, work: float, seconds: float = SEARCH_SECONDS) -> None:
         self._engine, self._work, self._seconds = engine, work, seconds
-        self.found: Synthesised | None = None
-        self._game: Game | None = None
+        self.found: PermissiveScheduler | None = None
+        self._completer: ShieldCompleter | None = None
         self._guided: Guided | None = None
         self._referee: Unguided | None = None
 
     def synthesise(
-        self, rules: Rules, seed: Bools, hint: Ints | None = None, wanted: Ints | None = None
-    ) -> Synthesised | None:
+        self, task: SynthesisTask, seed: Bools, hint: Ints | None = None, wanted: Ints | None = None
+    ) -> PermissiveScheduler | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
         self.found = None
         if wanted is not None and hint is not None and self._engine in ("auto", "numeric"):
-            narrow = self._among_wanted(rules, seed, hint, wanted)
-            if narrow and len(rules.graph.targets) > _FULL_GROWTH_TRANSITIONS:
-                return self.confirmed(rules, narrow)
-            seed = narrow.scheduler.allowed if narrow else seed
-        game, start = self._game_for(rules, hint), self.first(rules, seed, hint)
+            narrow = self._among_wanted(task, seed, hint, wanted)
+            if narrow and len(task.graph.targets) > _FULL_GROWTH_TRANSITIONS:
+                return self.confirmed(task, narrow)
+            seed = narrow.allowed if narrow else seed
+        completer, start = self._completer_for(task, hint), self.first(task, seed, hint)
         if start is None:
             return None
-        deadline = Deadline(min(self._seconds, 0.8 * rules.deadline.remaining))
-        solver = self._solver(rules)
+        deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
+        solver = self._solver(task)
         if self._engine == "smt" and solver is not None:
-            return self._search(solver, game, seed, start, deadline)
-        shield, found = self._grown(game, start, None, self._work)
+            return self._search(solver, completer, seed, start, deadline)
+        shield, found = self._grown(completer, start, None, self._work)
         if solver is not None:
-            shield, proven = most_permissive(solver, game, seed, shield, deadline)
+            shield, proven = most_permissive(solver, completer, seed, shield, deadline)
             found = replace(
-                self._grown(game, shield, None, self._work)[1],
+                self._grown(completer, shield, None, self._work)[1],
                 engine=self._engine,
                 most_permissive=None if seed.any() else proven,
             )
             if not proven:
-                log.warning("%s reached its limit: this shield is the most permissive so far", self._engine)
-        return self.confirmed(rules, found)
+                notice("%s reached its limit: this shield is the most permissive so far", self._engine)
+        return self.confirmed(task, found)
 
-    def first(self, rules: Rules, seed: Bools, hint: Ints | None = None) -> Completed | None:
+    def first(self, task: SynthesisTask, seed: Bools, hint: Ints | None = None) -> ShieldDraft | None:
         """Any certified shield that allows the seed, or None if there is none."""
-        game = self._game_for(rules, hint)
-        start = game.complete(seed, prove=True)
-        if start == Refusal(certain=False) and Structure(rules).choices.sum() <= _SOLVER_CHOICES:
-            deadline = Deadline(min(self._seconds, rules.deadline.remaining))
-            start = any_shield(Unguided(Structure(rules)), game, seed, deadline)
-        if start == Refusal(certain=False):
-            rules.deadline.check()
+        completer = self._completer_for(task, hint)
+        start = completer.complete(seed, prove=True)
+        if start is Refusal.UNDECIDED and Structure(task).choices.sum() <= _SOLVER_CHOICES:
+            deadline = Deadline(min(self._seconds, task.deadline.remaining))
+            start = any_shield(Unguided(Structure(task)), completer, seed, deadline)
+        if start is Refusal.UNDECIDED:
+            task.deadline.check()
             raise LimitReached("within the limits, no shield was found and none was ruled out")
-        return start if isinstance(start, Completed) else None
+        return start if isinstance(start, ShieldDraft) else None
 
-    def _among_wanted(self, rules: Rules, seed: Bools, hint: Ints, wanted: Ints) -> Synthesised | None:
+    def _among_wanted(
+        self, task: SynthesisTask, seed: Bools, hint: Ints, wanted: Ints
+    ) -> PermissiveScheduler | None:
         """Grow with the wanted choices alone. That is quick, because they all lead towards the goal."""
-        g = rules.graph
-        permitted = rules.closed(seed | chosen(g, hint) | chosen(g, wanted) | ~(g.risky & g.pays)[g.sources])
-        game = Game(replace(rules, permitted=rules.permitted & permitted), hint)
-        start = game.complete(seed, prove=True)
+        g = task.graph
+        permitted = task.closed(
+            seed | chosen(g, hint) | chosen(g, wanted) | ~(g.safety_open & g.before_goal)[g.sources]
+        )
+        completer = ShieldCompleter(replace(task, permitted=task.permitted & permitted), hint)
+        start = completer.complete(seed, prove=True)
         if isinstance(start, Refusal):
             return None
-        self._grown(game, start, wanted, max(self._work / 8, _SWEEPS * len(g.targets)))
+        self._grown(completer, start, wanted, max(self._work / 8, _SWEEPS * len(g.targets)))
         self.found = self.found and replace(self.found, locally_maximal=False)
         return self.found
 
-    def confirmed(self, rules: Rules, found: Synthesised) -> Synthesised:
+    def confirmed(self, task: SynthesisTask, found: PermissiveScheduler) -> PermissiveScheduler:
         """Under `auto`, have z3 find the shield as a model of the encoding, unless it is too large."""
         self.found = found
         if self._engine != "auto" or found.facts.enabled_choices > GUIDED_CHOICES:
             return found
-        if self._guided is None or self._guided.rules is not rules:
-            self._guided = Guided(Structure(rules))
-        if not self._guided.confirm(found.scheduler):
+        if self._guided is None or self._guided.task is not task:
+            self._guided = Guided(Structure(task))
+        if not self._guided.confirm(found):
             raise time_is_up()
         self.found = replace(found, engine="z3")
         return self.found
 
-    def _game_for(self, rules: Rules, hint: Ints | None) -> Game:
-        if self._game is None or self._game.rules is not rules:
-            self._game, self._referee = Game(rules, hint), None
-        return self._game
+    def _completer_for(self, task: SynthesisTask, hint: Ints | None) -> ShieldCompleter:
+        if self._completer is None or self._completer.task is not task:
+            self._completer, self._referee = ShieldCompleter(task, hint), None
+        return self._completer
 
-    def _solver(self, rules: Rules) -> Solver | None:
-        structure = Structure(rules)
-        if self._engine in ("auto", "numeric") or not starts_well(rules.graph, rules.usable):
+    def _solver(self, task: SynthesisTask) -> Solver | None:
+        structure = Structure(task)
+        if self._engine in ("auto", "numeric") or not initial_has_choice(task.graph, task.usable):
             return None
         if structure.choices.sum() > _SOLVER_CHOICES:
-            log.warning("%s takes at most %d choices, so numeric runs instead", self._engine, _SOLVER_CHOICES)
+            notice("%s takes at most %d choices, so numeric runs instead", self._engine, _SOLVER_CHOICES)
             return None
         if self._engine == "milp":
             from prism_safe.synthesis.milp import Milp
@@ -127,50 +129,54 @@ class Synthesiser:
         return Unguided(structure, optimise=self._engine == "maxsmt")
 
     def _search(
-        self, solver: Solver, game: Game, seed: Bools, start: Completed, deadline: Deadline
-    ) -> Synthesised:
-        self._keep(game.rules, start, False, "numeric")
-        first = any_shield(solver, game, seed, Deadline(deadline.remaining / 4))
+        self, solver: Solver, completer: ShieldCompleter, seed: Bools, start: ShieldDraft, deadline: Deadline
+    ) -> PermissiveScheduler:
+        self._keep(completer.task, start, False, "numeric")
+        first = any_shield(solver, completer, seed, Deadline(deadline.remaining / 4))
         if isinstance(first, Refusal):
-            log.warning("z3 found no first shield within its limit, so it starts from a safe scheduler")
+            notice("z3 found no first shield within its limit, so it starts from a safe scheduler")
         shield, maximal = one_at_a_time(
-            solver, game, first if isinstance(first, Completed) else start, deadline
+            solver, completer, first if isinstance(first, ShieldDraft) else start, deadline
         )
         return self._keep(
-            game.rules, shield, maximal, "numeric" if shield is start and not maximal else "smt"
+            completer.task, shield, maximal, "numeric" if shield is start and not maximal else "smt"
         )
 
     def _grown(
-        self, game: Game, start: Completed, wanted: Ints | None, work: float
-    ) -> tuple[Completed, Synthesised]:
+        self, completer: ShieldCompleter, start: ShieldDraft, wanted: Ints | None, work: float
+    ) -> tuple[ShieldDraft, PermissiveScheduler]:
         """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
-        rules, maximal = game.rules, False
-        self._keep(rules, start, False, "numeric")
+        task, maximal = completer.task, False
+        self._keep(task, start, False, "numeric")
         for prove in (False, True):
-            growth = Growth(game, start, self._ask_referee if game is self._game else None, prove=prove)
+            growth = Growth(
+                completer, start, self._ask_referee if completer is self._completer else None, prove=prove
+            )
             try:
                 maximal = growth.run(wanted, work)
             finally:
                 shield = growth.shield
                 with grace():
                     proof = shield.certificate or certify(
-                        rules.product, shield.allowed, shield.risks, rules.deadline
+                        task.product, shield.allowed, shield.risks, task.deadline
                     )
                 if isinstance(proof, Certificate):
                     shield = replace(shield, certificate=proof)
-                    found = self._keep(rules, shield, maximal, "numeric")
+                    found = self._keep(task, shield, maximal, "numeric")
             if shield.certificate is not None:
                 break
         return shield, found
 
-    def _keep(self, rules: Rules, shield: Completed, maximal: bool, engine: str) -> Synthesised:
-        self.found = Synthesised(certified(rules, shield), maximal, engine)
+    def _keep(
+        self, task: SynthesisTask, shield: ShieldDraft, maximal: bool, engine: str
+    ) -> PermissiveScheduler:
+        self.found = shield.certified(task.product, locally_maximal=maximal, engine=engine)
         return self.found
 
-    def _ask_referee(self, forced: Bools) -> Completed | Refusal:
-        game = self._game
-        if game is None or np.count_nonzero(game.rules.usable) > _REFEREE_CHOICES:
-            return Refusal(certain=False)
-        self._referee = self._referee or Unguided(Structure(game.rules), work=_REFEREE_WORK)
-        game.work += _REFEREE_WORK
-        return any_shield(self._referee, game, forced, game.rules.deadline)
+    def _ask_referee(self, forced: Bools) -> ShieldDraft | Refusal:
+        completer = self._completer
+        if completer is None or np.count_nonzero(completer.task.usable) > _REFEREE_CHOICES:
+            return Refusal.UNDECIDED
+        self._referee = self._referee or Unguided(Structure(completer.task), work=_REFEREE_WORK)
+        completer.work += _REFEREE_WORK
+        return any_shield(self._referee, completer, forced, completer.task.deadline)

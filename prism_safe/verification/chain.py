@@ -9,16 +9,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.limits import Deadline, interruptible
-from prism_safe.tables import phases
-from prism_safe.tables.induced import Induced, common_denominators
+from prism_safe.numerics.tolerances import LEAST_VERIFIED_RISK, VERIFIED_RISK
+from prism_safe.shields import phases
+from prism_safe.shields.induced import Induced, common_denominators
+from prism_safe.support.limits import Deadline, interruptible
 from prism_safe.verification.elimination import TooMuchWork, eliminate
 from prism_safe.verification.system import System
 
 _ROUNDS = 4  # a risk that is undecided after these is most likely the bound itself
 _WORK = 40  # that elimination gets at first, for each branch
 _PRECISION = 46  # bits that a solution in doubles is expected to have, less what the length of runs costs
-_SHOWN, _TINY = Fraction(1, 2**60), Fraction(1, 2**200)  # the reported risk is good to a double, unless tiny
 _STRAY = 1000  # a larger residual means that doubles do not converge
 
 
@@ -32,7 +32,7 @@ def chain_risk(induced: Induced, initial: int, deadline: Deadline) -> Fraction:
     bits = sum(int(scale).bit_length() for scale in system.scales) + bound.value.denominator.bit_length()
     for done, (low, high) in enumerate(_enclosures(system, deadline)):
         if bound.admits(low) == bound.admits(high):
-            if high - low <= max(high, _TINY) * _SHOWN:
+            if high - low <= max(high, LEAST_VERIFIED_RISK) * VERIFIED_RISK:
                 return high
         elif (high - low) * 2**bits < 1:
             return bound.value

@@ -6,7 +6,7 @@ import heapq
 from collections import defaultdict
 from fractions import Fraction
 
-from prism_safe.limits import Deadline
+from prism_safe.support.limits import Deadline
 from prism_safe.verification.system import System
 
 _HIT = -1  # the column of the right-hand side

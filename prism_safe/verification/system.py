@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prism_safe.mdp.arrays import Floats, Ints
-from prism_safe.tables.table import Integers
+from prism_safe.shields.table import Integers
+from prism_safe.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.formats.json_reader import read_table
-from prism_safe.limits import Deadline, orderly_interrupts
-from prism_safe.mdp.problem import Problem
-from prism_safe.tables import phases
-from prism_safe.tables.induced import Induced, common_denominators, induce
-from prism_safe.tables.lookup import start
-from prism_safe.tables.table import Integers, Refuted, Table, describe
+from prism_safe.model.problem import Problem
+from prism_safe.shields import phases
+from prism_safe.shields.induced import Induced, common_denominators, induce
+from prism_safe.shields.runtime import describe, start
+from prism_safe.shields.table import Integers, Refuted, Table
+from prism_safe.support.limits import Deadline, orderly_interrupts
 from prism_safe.verification.chain import chain_risk
 
 DEFAULT_SECONDS = 3600.0
@@ -39,7 +39,16 @@ def verify(
 ) -> Verdict:
     """Check in exact arithmetic that a `.json` scheduler or shield is safe and keeps the goal in reach.
 
-    Raises `Error` for a file that is neither, and `LimitReached` after `timeout` seconds.
+    Args:
+        path: The file. One that is neither is an `Error`.
+        problem: From `load`.
+        timeout: The most seconds, after which it raises `LimitReached`.
+
+    Example:
+        >>> problem = prism_safe.load("conflict.prism")
+        >>> prism_safe.solve(problem).scheduler.save("best.json")
+        >>> prism_safe.verify("best.json", problem)
+        Verdict(confirmed=True, risk=0.24, reason=None)
     """
     deadline = Deadline(timeout)
     try:
@@ -94,7 +103,7 @@ def _check_closed(induced: Induced) -> None:
 def _check_arrival(induced: Induced) -> None:
     """Each entry has a path to the goal. Then taking all options at random arrives almost surely."""
     table, inside = induced.table, induced.target >= 0
-    arrives = ~phases.pays(table.problem, table.phase)
+    arrives = ~phases.before_goal(table.problem, table.phase)
     arrives[induced.source[~inside]] = True  # the table is closed, so a run leaves it only after the goal
     for entry in np.flatnonzero(~phases.spread(arrives, induced.target[inside], induced.source[inside]))[:1]:
         raise Refuted(f"no way to the goal is left from {table.describe(entry)}")

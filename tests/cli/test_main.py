@@ -19,13 +19,14 @@ def test_a_command_in_the_wrong_place_is_not_taken_for_a_file():
 
 
 def test_help_as_a_word():
-    assert "Commands:" in cli("help").out and "--conflicts" in cli("help", "shield").out
+    assert (cli("help"), cli("help", "shield")) == (cli("--help"), cli("shield", "--help"))
+    assert cli("help", "shield").out.startswith("Usage: prism-safe shield ")
 
 
 def test_an_option_of_another_command_is_named_as_that():
     ended = cli("solve", "conflict.prism", "--export-shield", "shield.json")
     assert ended.code == 2 and "--export-shield is only for learn, shield" in ended.err
-    assert "--randomized" in cli("conflict.prism", "--randomised").err
+    assert re.search(r"Did you mean '?--randomized", cli("conflict.prism", "--randomised").err)
 
 
 def test_a_sweep_takes_one_seed_as_learn_does():

@@ -51,7 +51,7 @@ def test_closed_streams_do_not_matter():
 
 
 def test_a_fault_of_the_program_is_no_verdict(monkeypatch):
-    monkeypatch.setattr("prism_safe.loading.load", lambda *_, **__: {}["key"])
+    monkeypatch.setattr("prism_safe.building.loading.load", lambda *_, **__: {}["key"])
     ended = cli("solve", CONFLICT)
     assert ended.code == 2 and "internal error: KeyError" in ended.err
 

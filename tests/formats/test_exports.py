@@ -7,7 +7,7 @@ import stormpy
 
 import prism_safe
 from prism_safe import Error
-from prism_safe.formats.texts import fraction_text, weight_text
+from prism_safe.formats.listings import fraction_text, weight_text
 from tests.surface import CONFLICT, COST, JANITOR, entries_of, from_text, trap
 
 SWITCH = """mdp module m on : bool; x : [-1..0] init -1;

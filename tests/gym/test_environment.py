@@ -67,7 +67,7 @@ def test_an_action_that_the_state_lacks_is_replaced_and_flagged():
 
 def test_misuse_is_an_error():
     env = PrismEnv(trap("free_idling", 0.1))
-    with pytest.raises(Error, match="reset"):
+    with pytest.raises(Error, match=r"call reset\(\) first"):
         env.step(0)
     env.reset()
     for action in (-1, 4, 0.5, "wait", [0, 1]):

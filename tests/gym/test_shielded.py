@@ -108,7 +108,7 @@ def test_leaving_the_model_is_an_error_and_ends_the_episode(states, message):
     with pytest.raises(Error, match=message):
         env.reset()
         env.step(GO)
-    with pytest.raises(Error, match="reset"):
+    with pytest.raises(Error, match=r"call reset\(\) first"):
         env.step(GO)
 
 

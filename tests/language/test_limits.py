@@ -4,9 +4,9 @@ from random import Random
 
 import pytest
 
-from prism_safe.errors import Error
 from prism_safe.language.source import MAX_FILE_BYTES, Source
-from prism_safe.resources import MODELS
+from prism_safe.support.errors import Error
+from prism_safe.support.resources import MODELS
 from tests.language.texts import answers, program, refusal, space, walker
 
 
@@ -80,4 +80,4 @@ def test_mutated_files_give_a_result_or_a_located_error(name):
             messages.append(str(error))
     assert results > 0
     assert messages
-    assert [message for message in messages if not message.startswith(("m:", "--prop:"))] == []
+    assert [message for message in messages if not message.startswith(("m:", "properties:"))] == []

@@ -2,15 +2,15 @@ import pickle
 
 import pytest
 
-from prism_safe.errors import Error, LimitReached
-from prism_safe.language import grammar
+from prism_safe.language import parser as grammar
 from prism_safe.language.builders import CURRENT_SOURCE, ModelBuilder
 from prism_safe.language.expressions import Name
 from prism_safe.language.parser import parse_model
 from prism_safe.language.properties import Property
 from prism_safe.language.property_parser import parse_properties
 from prism_safe.language.source import Source
-from prism_safe.limits import Deadline
+from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.limits import Deadline
 from tests.language.texts import program, refusal, walker
 
 

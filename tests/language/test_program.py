@@ -27,7 +27,7 @@ module c z : [0..1]; [go] z=0 -> (z'=1); [solo] z=0 -> true; endmodule
             "[] x=N -> true;",
             "const N; const double p;",
             "m:7:7: the constant N is undefined",
-            "--const N=...,p=...",
+            "constants='N=...,p=...'",
         ),
         ("", "const x = 1;", "m:3:1: 'x' is already declared at m:7:7", "rename"),
         ("", "const k = x;", "m:7:11: the constant k depends on 'x'", "only constants"),

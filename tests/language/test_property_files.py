@@ -2,9 +2,9 @@
 
 import pytest
 
-from prism_safe.checking import check
+from prism_safe.building.loading import load
+from prism_safe.checking.check import check
 from prism_safe.language.source import Source
-from prism_safe.loading import load
 from prism_safe.sweep.plan import plan
 from tests.language.texts import refusal
 
@@ -53,7 +53,7 @@ def test_a_fault_reached_twice_is_no_cycle_and_a_double_name_fails_only_its_uses
 def test_a_property_that_is_not_asked_for_cannot_fail_a_load(picks):
     props = Source("p", f'{FAULTS[0]}\n"safe": {SAFETY}\n{FAULTS[5]}\n"cheap": {COST}')
     problem = load("conflict", props, properties=picks)
-    assert (problem.safety.text, problem.performance.text) == (SAFETY, COST)
+    assert (problem.safety.text, problem.objective.text) == (SAFETY, COST)
     assert refusal(load, "conflict", props).startswith("p:1:17: unexpected end")
 
 
@@ -64,7 +64,7 @@ def test_a_reward_bound_is_never_dropped_from_a_safety_property():
 def test_a_path_stands_for_its_file_and_a_sweep_carries_the_text(tmp_path):
     path = tmp_path / "my properties"
     path.write_text(f"{SAFETY}\n{COST}")
-    assert load("conflict", properties=[str(path)]).performance.text == COST
+    assert load("conflict", properties=[str(path)]).objective.text == COST
     sweep = plan("conflict", None, {"properties": [str(path)], "constants": ""}, None, True, {})
     path.unlink()
     (run,) = sweep.runs

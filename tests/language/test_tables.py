@@ -7,15 +7,16 @@ from random import Random
 
 import pytest
 
-from prism_safe.errors import Error, LimitReached
+from prism_safe.building import build
+from prism_safe.building.expansion import Expander
+from prism_safe.building.initial import initial_states
 from prism_safe.language import batches
 from prism_safe.language.normalised import normalise
 from prism_safe.language.parser import parse_model
 from prism_safe.language.source import Source
-from prism_safe.limits import Deadline
-from prism_safe.mdp.expansion import Expander
-from prism_safe.mdp.initial import initial_states
-from prism_safe.storm import build, worker
+from prism_safe.storm import worker
+from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.limits import Deadline
 from tests.language.texts import choices, program, refusal, space, walker
 
 
@@ -84,8 +85,8 @@ def test_batches_keep_the_numbers_that_storm_gives_to_states(seed, monkeypatch):
     monkeypatch.setattr(build, "search", None)
     text = random_table(Random(seed))
     mdp = space(text).mdp
-    groups, rows = worker.call("tests.storm.test_build:storms_exact_rows", text)
-    assert mdp.groups.tolist() == groups
+    groups, rows = worker.call("tests.building.test_build:storms_exact_rows", text)
+    assert mdp.choice_offsets.tolist() == groups
     assert [[(t, str(p)) for t, p in mdp.successors(c)] for c in range(mdp.choices)] == rows
 
 

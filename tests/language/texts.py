@@ -4,14 +4,14 @@ from fractions import Fraction
 
 import pytest
 
-from prism_safe.checking import check
-from prism_safe.errors import Error
+from prism_safe.building.build import build
+from prism_safe.checking.check import check
 from prism_safe.language.parser import parse_model
 from prism_safe.language.program import check_model
 from prism_safe.language.property_parser import parse_expression
 from prism_safe.language.scope import Scope
 from prism_safe.language.source import Source
-from prism_safe.storm.build import build
+from prism_safe.support.errors import Error
 
 
 def walker(commands="[] x=0 -> (x'=1);", rest=""):

@@ -4,7 +4,7 @@ from fractions import Fraction
 import pytest
 
 import prism_safe
-from prism_safe.learning.knowledge import Knowledge
+from prism_safe.learning.cost_estimate import CostEstimate
 from tests.oracle import Case
 from tests.surface import JANITOR, ROOT, trap
 
@@ -15,20 +15,20 @@ def story(result):
 
 def with_costs(problem, costs):
     given = problem.model.costs
-    reward = problem.performance.reward
+    reward = problem.objective.reward
     return replace(
         problem, model=replace(problem.model, costs=lambda name: costs if name == reward else given(name))
     )
 
 
 def test_the_learner_cannot_see_the_cost_of_a_choice_that_it_never_takes(monkeypatch):
-    problem, seen, record = prism_safe.load(ROOT / "models" / "follow_line.prism"), set(), Knowledge.record
+    problem, seen, record = prism_safe.load(ROOT / "models" / "follow_line.prism"), set(), CostEstimate.record
 
     def spy(self, choices, costs):
         seen.update(choices.tolist())
         record(self, choices, costs)
 
-    monkeypatch.setattr(Knowledge, "record", spy)
+    monkeypatch.setattr(CostEstimate, "record", spy)
     first = prism_safe.learn(problem, seed=3)
     costs, lowest = problem.model.costs("time").copy(), problem.model.costs("time_lower")
     untaken = [c for c in range(len(costs)) if c not in seen and costs[c] > lowest[c]]
@@ -78,7 +78,7 @@ def test_shared_costs_need_few_episodes():
 
 
 def test_costs_that_are_not_shared_after_all_are_refused():
-    with pytest.raises(prism_safe.Error, match=r"action \[\w+\] in state \(x=.*--cost-depends-on"):
+    with pytest.raises(prism_safe.Error, match=r"action \[\w+\] in state \(x=.*cost_depends_on"):
         prism_safe.learn(prism_safe.load(JANITOR), cost_depends_on=["x"])
 
 

@@ -24,7 +24,7 @@ def chosen(small, learner, episode=0, step=0):
 
 def update(small, learner, action, cost, node, arrived=False):
     """One update, which returns the learned value of what follows the action."""
-    qlearning.update(learner, small.graph.rows, small.choice(action), float(cost), node, arrived)
+    qlearning.update(learner, small.graph.entry_offsets, small.choice(action), float(cost), node, arrived)
     return learner.future[small.choice(action)]
 
 
@@ -33,22 +33,25 @@ def true_costs(small):
 
 
 def simulate(small, learner, episodes, first=0, steps=10**9):
-    """The episodes, the violations, and the choices that were news."""
-    news = np.empty(len(learner.unseen), np.int32)
+    """The episodes, the violations, and the choices that were newly observed."""
+    newly_observed = np.empty(len(learner.unseen), np.int32)
     done, violations, _, found = qlearning.simulate(
-        learner, small.graph, true_costs(small), first, episodes, steps, news
+        learner, small.graph, true_costs(small), (first, first + episodes), steps, newly_observed
     )
-    return done, violations, news[:found].tolist()
+    return done, violations, newly_observed[:found].tolist()
 
 
 def step_by_step(small, learner, episode):
-    g, node, step, news = small.graph, 0, 0, []
-    while g.pays[node] and step < learner.cutoff:
+    g, node, step, newly_observed = small.graph, 0, 0, []
+    while g.before_goal[node] and step < learner.cutoff:
         c = qlearning.choose(learner, node, episode, step)
-        node, step = qlearning.successor(g.rows, g.targets, g.probabilities, c, learner.random), step + 1
-        news += [c] * int(learner.unseen[learner.kinds[c]])
-        qlearning.update(learner, g.rows, c, true_costs(small)[c], node, not g.pays[node])
-    return 1, int(g.violated[node]), news
+        node, step = (
+            qlearning.successor(g.entry_offsets, g.targets, g.probabilities, c, learner.random),
+            step + 1,
+        )
+        newly_observed += [c] * int(learner.unseen[learner.cost_classes[c]])
+        qlearning.update(learner, g.entry_offsets, c, true_costs(small)[c], node, not g.before_goal[node])
+    return 1, int(g.violated[node]), newly_observed
 
 
 @pytest.mark.parametrize(("shield", "expected"), [("x y z", "z"), ("x y", "y"), ("x", "x")])
@@ -107,7 +110,9 @@ def test_successors_come_with_their_probabilities():
     row = {0: 0.15, 1: 0.6, BAD: 0.01, GOAL: 0.24}
     small, draws = by_hand({"other": (0, {GOAL: 1}), "roll": (0, row), "on": (1, {GOAL: 1})}), 40_000
     g, roll, random = small.graph, small.choice("roll"), np.ones(1, np.uint64)
-    nodes = [qlearning.successor(g.rows, g.targets, g.probabilities, roll, random) for _ in range(draws)]
+    nodes = [
+        qlearning.successor(g.entry_offsets, g.targets, g.probabilities, roll, random) for _ in range(draws)
+    ]
     counts = Counter(small.product.state[nodes].tolist())
     for state, p in enumerate(row.values()):
         assert counts[state] / draws == pytest.approx(p, abs=4 * (p * (1 - p) / draws) ** 0.5)
@@ -115,8 +120,8 @@ def test_successors_come_with_their_probabilities():
 
 def test_episodes_keep_to_the_shield_and_violate_at_its_risk():
     small = by_hand(CONFLICT)
-    episodes, violations, news = simulate(small, small.learner("a d", shield="a d"), 100_000)
-    assert (episodes, small.named(news)) == (100_000, "a d")
+    episodes, violations, newly_observed = simulate(small, small.learner("a d", shield="a d"), 100_000)
+    assert (episodes, small.named(newly_observed)) == (100_000, "a d")
     assert violations / episodes == pytest.approx(0.24, abs=0.006)  # four standard deviations
 
 
@@ -153,10 +158,10 @@ def test_simulate_is_choose_and_update_in_a_loop(changes, fields):
     small = by_hand({**ROUNDABOUT, **changes}, hazard={2})
     fused, plain = (small.learner("enter on round", seed=5, step_cost=0.01, **fields) for _ in range(2))
     for episode in range(0, 120, 3):
-        done, violations, news = zip(
+        done, violations, newly_observed = zip(
             *(step_by_step(small, plain, episode + i) for i in range(3)), strict=True
         )
-        expected = sum(done), sum(violations), [c for some in news for c in some]
+        expected = sum(done), sum(violations), [c for some in newly_observed for c in some]
         assert simulate(small, fused, 3, first=episode) == expected
         for ours, theirs in zip(fused, plain, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-12)

@@ -3,9 +3,9 @@ import math
 import pytest
 
 import prism_safe
-from prism_safe.learning.knowledge import model_costs
-from prism_safe.mdp.iteration import Optimiser
-from prism_safe.options import rules_for
+from prism_safe.api.options import task_for
+from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.planning import search
 from prism_safe.planning.bounds import own_bound, storm_bound
 from prism_safe.planning.relaxation import relax
@@ -19,12 +19,12 @@ from tests.surface import JANITOR, trap
 )
 def test_storms_bound_and_ours_are_each_the_randomised_optimum(name, bound, optimum):
     problem = trap(name, bound)
-    rules, _ = rules_for(problem, False, False, (), (), None)
-    optimiser = Optimiser(rules.graph, rules.usable, rules.product.costs(model_costs(problem)))
-    relaxed = relax(rules, optimiser, 0.0, None, math.inf, 1e-12)
-    with storm_bound(rules, optimiser, relaxed, 1e-6) as answer:
+    task = task_for(problem)
+    optimiser = Optimiser(task.graph, task.usable, task.product.costs(model_costs(problem)))
+    relaxed = relax(task, optimiser, 0.0, None, math.inf, 1e-12)
+    with storm_bound(task, optimiser, relaxed, 1e-6) as answer:
         assert optimum * (1 - 1e-6) <= answer() <= optimum
-    assert optimum * (1 - 1e-9) <= own_bound(rules, optimiser, relaxed) <= optimum
+    assert optimum * (1 - 1e-9) <= own_bound(task, optimiser, relaxed) <= optimum
 
 
 def test_the_bound_over_all_schedulers_is_storms(monkeypatch):

@@ -19,8 +19,8 @@ LOOP = {
 
 
 def branch(small, policy, *, without="", pivot=None, admitted=False):
-    mask = small.rules.usable & ~small.mask(without)
-    choice = branching_choice(small.rules, mask, small.solution(policy), pivot, admitted)
+    mask = small.task.usable & ~small.mask(without)
+    choice = branching_choice(small.task, mask, small.solution(policy), pivot, admitted)
     return None if choice is None else small.named([choice])
 
 
@@ -29,7 +29,7 @@ def pivot_to(small, safe, unsafe, action):
 
 
 def removed(small, action):
-    return [small.named(half) for half in split(small.rules, small.choice(action))]
+    return [small.named(half) for half in split(small.task, small.choice(action))]
 
 
 @pytest.mark.parametrize(("safe", "crossing"), [("a d", "c"), ("b c", "a")])
@@ -82,7 +82,7 @@ def test_a_split_loses_no_scheduler_and_separates_those_that_differ(kind):
         policies = [p for p in small.case.policies if kind == "plain" or small.case.is_memoryless(p)]
         masks, sources = np.array([small.mask_of(policy) for policy in policies]), small.graph.sources
         for choice in range(len(sources)):
-            taking, avoiding = (~masks[:, half].any(axis=1) for half in split(small.rules, choice))
+            taking, avoiding = (~masks[:, half].any(axis=1) for half in split(small.task, choice))
             there = masks[:, sources == sources[choice]].any(axis=1)
             assert (taking | avoiding).all()
             assert (taking == masks[:, choice])[there].all() and (taking != avoiding)[there].all()
@@ -93,9 +93,9 @@ def test_a_scheduler_with_memory_always_has_a_choice_to_branch_on():
     for small in core.random_problems("memoryless"):
         for policy in small.case.policies:
             taken = small.mask_of(policy)
-            choice = branching_choice(small.rules, small.rules.permitted, small.solution(taken), None, True)
+            choice = branching_choice(small.task, small.task.permitted, small.solution(taken), None, True)
             assert (choice is None) == small.case.is_memoryless(policy)
             if choice is not None:
                 clashes += 1
-                assert all(taken[half].any() for half in split(small.rules, choice))
+                assert all(taken[half].any() for half in split(small.task, choice))
     assert clashes > 20

@@ -13,20 +13,20 @@ from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, by_hand, mixtures, with_
 def weights(small, safe, unsafe):
     """For each mixture in turn, the exact weight of the unsafe policy's choices."""
     found = []
-    for rules, policy in mixtures(small.rules, small.solution(safe), small.policy(unsafe)):
+    for rules, policy in mixtures(small.task, small.solution(safe), small.policy(unsafe)):
         product = rules.product
         mixes = [c for c in policy if c >= 0 and product.choice[c] < 0]
-        bold = set(small.product.choice[small.mask(unsafe)])
+        riskier = set(small.product.choice[small.mask(unsafe)])
         parts = [part for c in mixes for part in product.mdp.successors(c)]
-        (weight,) = {w for node, w in parts if product.choice[policy[node]] in bold}
+        (weight,) = {w for node, w in parts if product.choice[policy[node]] in riskier}
         found.append(weight)
     return found
 
 
 def randomised(small, allowed, locally_maximal=True):
     """The randomised shield around a shield, and its mixes as {action: weight}."""
-    _, found = with_distributions(small.rules, small.shield(allowed, locally_maximal))
-    options = [o for n in np.flatnonzero(found.scheduler.covered) for o in found.scheduler.distributions(n)]
+    _, found = with_distributions(small.task, small.shield(allowed, locally_maximal))
+    options = [o for n in np.flatnonzero(found.covered) for o in found.distributions(n)]
     return found, [{small.actions[c]: float(w) for c, w in option} for option in options if len(option) > 1]
 
 
@@ -51,7 +51,7 @@ def test_mixes_leave_the_old_choices_as_they_were():
 def test_mixing_two_schedulers_everywhere_agrees_with_exact_arithmetic():
     weight, compared = Fraction(2, 7), 0
     for small in core.random_problems():
-        groups, choice = small.graph.groups, small.product.choice
+        groups, choice = small.graph.choice_offsets, small.product.choice
         nodes = np.flatnonzero(np.diff(groups) > 0)
         first, last = groups[nodes], groups[nodes + 1] - 1
         mixes = [
@@ -60,7 +60,7 @@ def test_mixing_two_schedulers_everywhere_agrees_with_exact_arithmetic():
         ]
         risk, cost = small.case.measure(dict(zip(map(small.node, nodes), mixes, strict=True)))
         mixed = with_mixes(small.product, first[first < last], last[first < last], weight)
-        solution = small.evaluated(mixed.product, mixed.policy(small.policy(small.rules.permitted)))
+        solution = small.evaluated(mixed.product, mixed.policy(small.policy(small.task.permitted)))
         assert solution.risk == pytest.approx(risk)
         if cost < math.inf:
             compared += 1
@@ -105,7 +105,7 @@ def test_a_used_up_budget_leaves_nothing_to_mix():
 def test_a_shield_mixes_in_a_forbidden_choice_at_the_largest_safe_round_weight(bound, strict, weight):
     found, mixes = randomised(by_hand(CONFLICT, bound, strict=strict), "a b d")
     assert mixes == [{"c": float(weight), "d": float(1 - Fraction(weight))}]
-    assert found.scheduler.certificate.risk == Fraction("0.24") + Fraction("0.12") * Fraction(weight)
+    assert found.certificate.risk == Fraction("0.24") + Fraction("0.12") * Fraction(weight)
     assert (found.facts.allowed_choices, found.locally_maximal) == (3, True)
 
 

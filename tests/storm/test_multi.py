@@ -2,18 +2,18 @@ from pathlib import Path
 
 import pytest
 
-from prism_safe.loading import load
-from prism_safe.storm.multi import storm_multi
+from prism_safe.api.comparison import storm_multi
+from prism_safe.building.loading import load
 
 COST = 'R{"cost"}min=? [ F "goal" ]'
 
 
-def answer(safety, performance=COST, model="conflict", seconds=60):
-    return storm_multi(load(model, properties=[safety, performance]), seconds)
+def answer(safety, objective=COST, model="conflict", seconds=60):
+    return storm_multi(load(model, properties=[safety, objective]), seconds)
 
 
 @pytest.mark.parametrize(
-    ("safety", "performance", "value"),
+    ("safety", "objective", "value"),
     [
         ('P<=0.3 [ F "bad" ]', COST, 2.2),
         ('P>=0.7 [ G !"bad" ]', 'R{"cost"}<=9 [ F "goal" ]', 2.2),
@@ -22,8 +22,8 @@ def answer(safety, performance=COST, model="conflict", seconds=60):
         ('P<=0.3 [ F "bad" ]', 'Tmin=? [ F "goal" ]', 1.4),
     ],
 )
-def test_the_value_is_the_randomised_optimum(safety, performance, value):
-    found = answer(safety, performance)
+def test_the_value_is_the_randomised_optimum(safety, objective, value):
+    found = answer(safety, objective)
     assert (found.outcome, found.value) == ("value", pytest.approx(value, abs=1e-3))
 
 

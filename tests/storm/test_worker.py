@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from prism_safe.errors import Error, LimitReached, StormFailure
-from prism_safe.limits import Deadline
 from prism_safe.storm import worker
+from prism_safe.support.errors import Error, LimitReached, StormFailure
+from prism_safe.support.limits import Deadline
 from tests.language.texts import refusal
 
 

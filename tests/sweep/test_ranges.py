@@ -33,14 +33,14 @@ def test_the_last_constant_changes_fastest():
     "text", ["5:4", "1:0:3", "1:2:3:4", "a:b", "1:", "1:1/0", "0:1e-9:1", "1:400,M=1:400"]
 )
 def test_a_bad_or_endless_range_is_an_error(text):
-    with pytest.raises(Error):
+    with pytest.raises(Error, match=r"a range is FIRST:LAST|these steps never lead|and the limit is 100,000"):
         combinations(f"N={text}", 1)
 
 
 def test_seeds():
     assert seed_list("1, 5:7,6") == [1, 5, 6, 7]
     for text in ("", "-1", "0.5", "x"):
-        with pytest.raises(Error, match="--seeds"):
+        with pytest.raises(Error, match="give whole numbers from 0 up"):
             seed_list(text)
 
 

@@ -8,7 +8,18 @@ import pytest
 
 from prism_safe import LimitReached
 from tests import core
-from tests.core import BAD, CONFLICT, GOAL, NO, TWO_PHASES, UNDECIDED, Completed, Game, Small, by_hand
+from tests.core import (
+    BAD,
+    CONFLICT,
+    GOAL,
+    NO,
+    TWO_PHASES,
+    UNDECIDED,
+    ShieldCompleter,
+    ShieldDraft,
+    Small,
+    by_hand,
+)
 
 # Circling between 0 and 1 is free of risk, but never arrives.
 CIRCLE = {
@@ -21,8 +32,10 @@ CIRCLE = {
 
 def complete(small, forced=""):
     """The shield's actions and its proven risk, or the refusal."""
-    answer = Game(small.rules).complete(small.mask(forced), prove=True)
-    return (small.named(answer.allowed), answer.certificate.risk) if isinstance(answer, Completed) else answer
+    answer = ShieldCompleter(small.task).complete(small.mask(forced), prove=True)
+    return (
+        (small.named(answer.allowed), answer.certificate.risk) if isinstance(answer, ShieldDraft) else answer
+    )
 
 
 def with_choice(small, choice):
@@ -46,7 +59,7 @@ def test_forced_choices_are_completed_with_the_safest_ones(forced, allowed, risk
 @pytest.mark.parametrize("prove", [False, True])
 def test_a_tie_with_the_bound_is_decided_exactly(bound, strict, fits, prove):
     small = by_hand(CONFLICT, bound, strict=strict)
-    answer = Game(small.rules).complete(small.mask("a c"), prove=prove)
+    answer = ShieldCompleter(small.task).complete(small.mask("a c"), prove=prove)
     assert answer.certificate.risk == Fraction("0.36") if fits else answer == NO
 
 
@@ -55,7 +68,7 @@ def test_a_cycle_that_has_to_be_left_is_as_risky_as_its_safest_exit():
     assert complete(by_hand(CIRCLE, 0.2), "left") == ("right left climb", Fraction(1, 5))
     assert complete(by_hand(CIRCLE, 0.19)) == NO
     small = by_hand(CIRCLE, 0.19)
-    assert Game(small.rules).worst_risk(small.mask("left")) == pytest.approx(0.2)
+    assert ShieldCompleter(small.task).worst_risk(small.mask("left")) == pytest.approx(0.2)
 
 
 def test_a_risk_that_builds_up_over_a_million_rounds_is_found():
@@ -90,9 +103,9 @@ def test_answers_agree_with_brute_force(kind):
     answers = []
     for small in core.random_problems(kind):
         for choice in range(len(small.case.choices)):
-            answer = Game(small.rules).complete(small.copies([choice]), prove=True)
+            answer = ShieldCompleter(small.task).complete(small.copies([choice]), prove=True)
             answers.append(answer)
-            if isinstance(answer, Completed):
+            if isinstance(answer, ShieldDraft):
                 assert small.pairs(answer.allowed) in with_choice(small, choice)
                 assert small.case.policies[small.pairs(taken(small, answer.policy))][1] < math.inf
             elif answer == NO:
@@ -110,13 +123,13 @@ def taken(small, policy):
 def test_values_are_reused_without_changing_the_answer():
     tried = 0
     for small in core.random_problems():
-        game = Game(small.rules)
-        if isinstance(first := game.complete(small.copies(())), Completed):
+        completer = ShieldCompleter(small.task)
+        if isinstance(first := completer.complete(small.copies(())), ShieldDraft):
             for c in np.flatnonzero(first.allowed[first.policy[small.graph.sources]] & ~first.allowed):
                 forced, tried = first.allowed.copy(), tried + 1
                 forced[c] = True
                 risks = [small.case.worst_risk(s) for s in small.shields if small.pairs(forced) <= s]
-                answer = game.complete(forced, first)
+                answer = completer.complete(forced, first)
                 assert answer.risks[0] == pytest.approx(min(risks)) if risks else answer in (NO, UNDECIDED)
     assert tried > 50
 
@@ -126,21 +139,25 @@ def test_the_worst_risk_is_the_least_of_any_shield_whatever_the_bound():
         loose = Small(core.bounded(small.case, 1))
         for choice in range(len(small.case.choices)):
             if risks := [small.case.worst_risk(shield) for shield in with_choice(loose, choice)]:
-                assert Game(small.rules).worst_risk(small.copies([choice])) == pytest.approx(min(risks))
+                assert ShieldCompleter(small.task).worst_risk(small.copies([choice])) == pytest.approx(
+                    min(risks)
+                )
 
 
 def test_widening_takes_what_fits_refuses_what_does_not_and_leaves_ties_open():
     actions = {f"r{k}": (0, {BAD: f"{k}/10", GOAL: f"{10 - k}/10"}) for k in range(1, 6)}
     small = by_hand(actions, 0.3)
-    game, refused = Game(small.rules), small.mask("")
-    wider, undecided = game.widen(game.complete(refused), small.choices("r5 r2 r3 r4"), refused, math.inf)
+    completer, refused = ShieldCompleter(small.task), small.mask("")
+    wider, undecided = completer.widen(
+        completer.complete(refused), small.choices("r5 r2 r3 r4"), refused, math.inf
+    )
     assert [small.named(some) for some in (wider.allowed, undecided, refused)] == ["r1 r2", "r3", "r4 r5"]
 
 
 def test_limits_give_no_verdict():
     small = by_hand(CONFLICT, 0.3)
-    game = Game(small.rules)
-    game.most_work = 0
-    assert game.complete(small.mask("a")) == UNDECIDED
+    completer = ShieldCompleter(small.task)
+    completer.most_work = 0
+    assert completer.complete(small.mask("a")) == UNDECIDED
     with pytest.raises(LimitReached):
         complete(by_hand(CONFLICT, 0.3, timeout=0))

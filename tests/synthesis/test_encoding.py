@@ -23,7 +23,7 @@ def solver_for(*texts):
 
 def models(small, *clauses, cutting=False, scale=1):
     """The mask of each model, in the nodes that it reaches."""
-    structure, sources = Structure(small.rules), small.graph.sources
+    structure, sources = Structure(small.task), small.graph.sources
     encoding = Encoding(structure, scale)
     solver = solver_for(encoding.start(), encoding.cover(structure.nodes))
     solver.from_string(encoding.clauses([*structure.rule_clauses(), *clauses]))
@@ -49,7 +49,7 @@ def named_models(small, *clauses, **options):
 def holds(small, clause, allowed):
     """Whether a clause holds if the nodes with an allowed choice count as reached."""
     nodes = set(small.graph.sources[allowed].tolist())
-    true = {*np.flatnonzero(allowed).tolist(), *map(Structure(small.rules).reach, nodes)}
+    true = {*np.flatnonzero(allowed).tolist(), *map(Structure(small.task).reach, nodes)}
     return not true.issuperset(clause.given) or not true.isdisjoint(clause.some)
 
 
@@ -81,7 +81,7 @@ def test_a_node_that_is_not_reached_may_be_unsafe():
 
 def test_the_models_are_the_safe_sets():
     for small in core.random_problems():
-        case, usable = small.case, small.pairs(small.rules.usable)
+        case, usable = small.case, small.pairs(small.task.usable)
         if small.shields:
             safe = [s for s in case.permissive_schedulers if s <= usable and case.admits(case.worst_risk(s))]
             assert {at_risk(small.pairs(mask)) for mask in models(small)} == set(map(at_risk, safe))
@@ -94,7 +94,7 @@ def at_risk(pairs):
 @pytest.mark.parametrize("kind", core.KINDS)
 def test_with_cuts_the_models_are_the_shields(kind):
     for small in core.random_problems(kind):
-        if small.rules.usable.any():
+        if small.task.usable.any():
             found = {small.pairs(mask) for mask in models(small, cutting=True)}
             assert found <= set(small.shields)
             assert set(map(at_risk, found)) == set(map(at_risk, small.shields))
@@ -111,7 +111,7 @@ def test_no_cut_and_no_entry_clause_loses_a_shield():
     rng, cuts = np.random.default_rng(0), 0
     for case in core.random_cases():
         small = Small(core.bounded(case, 1))
-        structure = Structure(small.rules)
+        structure = Structure(small.task)
         clauses = list(structure.entry_clauses())
         for _ in range(8):
             answer = small.policy(structure.choices & (rng.random(len(structure.choices)) < 0.6))
@@ -125,7 +125,7 @@ def test_no_cut_and_no_entry_clause_loses_a_shield():
 
 def test_choices_count_only_where_they_are_reached():
     small = by_hand(ISLAND)
-    structure, padded = Structure(small.rules), small.mask("home east west")
+    structure, padded = Structure(small.task), small.mask("home east west")
     assert not all(holds(small, clause, small.mask("home west")) for clause in structure.entry_clauses())
     assert all(holds(small, clause, padded) for clause in structure.entry_clauses())  # a cycle enters itself
     assert structure.cuts(padded, counting=False) == []
@@ -138,13 +138,13 @@ def test_rules_and_exclusions_remove_just_the_models_that_break_them():
     assert named_models(by_hand(CONFLICT, 0.3, forbidden="b")) == {"a d"}
     assert named_models(by_hand(TWO_PHASES, 0.3, hazard={1}, memoryless=True)) == {"go on@1 slow slow@1"}
     small = by_hand(CONFLICT, 0.3)
-    assert named_models(small, Structure(small.rules).exclusion(small.mask("b d"))) == {"a d", "b c"}
+    assert named_models(small, Structure(small.task).exclusion(small.mask("b d"))) == {"a d", "b c"}
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [("a b d", z3.sat), ("a c", z3.unsat), ("a", z3.unsat)])
 def test_nodes_can_be_covered_bit_by_bit(chosen, expected):
     small = by_hand(CONFLICT, 0.3)
-    encoding, nodes = Encoding(Structure(small.rules)), np.arange(len(small.graph.pays))
+    encoding, nodes = Encoding(Structure(small.task)), np.arange(len(small.graph.before_goal))
     texts = [encoding.start(), encoding.cover(nodes == 0), encoding.cover(nodes >= 0)]
     assert solver_for(*texts, encoding.choose(small.mask(chosen))).check() == expected
 
@@ -155,7 +155,7 @@ def test_nodes_can_be_covered_bit_by_bit(chosen, expected):
 )
 def test_fixed_risks_are_checked_and_not_solved_for(risks, expected):
     small = by_hand(CONFLICT, 0.3)
-    structure = Structure(small.rules)
+    structure = Structure(small.task)
     encoding = Encoding(structure, 1000, [Fraction(risk) for risk in risks.split()])
     texts = encoding.start(), encoding.cover(structure.nodes), encoding.choose(small.mask("a d"))
     assert solver_for("".join(texts)).check() == expected

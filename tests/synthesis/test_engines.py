@@ -5,9 +5,9 @@ from fractions import Fraction
 import pytest
 
 import prism_safe
-from prism_safe.mdp.certificate import Certificate
-from prism_safe.mdp.permissive import PermissiveScheduler
-from prism_safe.options import rules_for
+from prism_safe.api.options import task_for
+from prism_safe.certificates.certificate import Certificate
+from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.synthesis import smt, synthesiser
 from prism_safe.synthesis.structure import Structure
 from tests.surface import JANITOR, ROOT, trap
@@ -38,7 +38,7 @@ def test_a_tie_is_decided_exactly(engine, relation, allowed):
 @every_engine
 def test_a_way_to_the_goal_is_left(engine):
     assert prism_safe.shield(trap("free_idling", 0.1), synthesis=engine).allowed({"s": 1}) == ["wait", "walk"]
-    with pytest.raises(prism_safe.Infeasible, match=r"--forbid walk: the risk would be at least 0\.5"):
+    with pytest.raises(prism_safe.Infeasible, match=r"forbid='walk': the risk would be at least 0\.5"):
         prism_safe.shield(trap("free_idling", 0.1), synthesis=engine, forbid="walk")
 
 
@@ -51,7 +51,7 @@ def test_a_randomised_shield_mixes_in_the_forbidden_choice(engine):
 
 @pytest.mark.parametrize("engine", ["maxsmt", "milp"])
 def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
-    monkeypatch.setattr("prism_safe.api.SEARCH_SECONDS", 0.3)
+    monkeypatch.setattr("prism_safe.api.functions.SEARCH_SECONDS", 0.3)
     shield = prism_safe.shield(prism_safe.load(ROOT / "models" / "follow_line.prism"), synthesis=engine)
     assert shield.most_permissive is False
     assert shield.risk <= 0.01
@@ -59,7 +59,7 @@ def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
 
 
 def test_a_work_limit_is_owned_up_to(monkeypatch):
-    monkeypatch.setattr("prism_safe.api._SHIELD_WORK", 1000)
+    monkeypatch.setattr("prism_safe.api.functions._SHIELD_WORK", 1000)
     shield = prism_safe.shield(prism_safe.load(JANITOR), synthesis="numeric")
     assert not shield.locally_maximal
 
@@ -72,9 +72,9 @@ def test_auto_leaves_large_shields_to_the_integer_check(monkeypatch):
 @pytest.mark.parametrize("incremental_choices", [0, 100])
 def test_z3_takes_no_certificate_on_trust(incremental_choices, monkeypatch):
     monkeypatch.setattr(smt, "_INCREMENTAL_CHOICES", incremental_choices)
-    rules, _ = rules_for(trap("conflict", 0.3), False, False, "a", (), None)
-    good = synthesiser.Synthesiser("numeric", 1e6).synthesise(rules, rules.required).scheduler
-    guided = smt.Guided(Structure(rules))
+    task = task_for(trap("conflict", 0.3), require="a")
+    good = synthesiser.Synthesiser("numeric", 1e6).synthesise(task, task.required)
+    guided = smt.Guided(Structure(task))
     assert guided.confirm(good)
     forged = Certificate({**good.certificate.values, 0: Fraction(1, 5)}, 1)
     with pytest.raises(prism_safe.Error, match="z3 refutes"):

@@ -5,29 +5,44 @@ from fractions import Fraction
 import pytest
 
 from tests import core
-from tests.core import BAD, CONFLICT, GOAL, NO, TWO_PHASES, UNDECIDED, Completed, Game, Growth, by_hand
+from tests.core import (
+    BAD,
+    CONFLICT,
+    GOAL,
+    NO,
+    TWO_PHASES,
+    UNDECIDED,
+    Growth,
+    ShieldCompleter,
+    ShieldDraft,
+    by_hand,
+)
 
 AMPLE = 1e12
 either_way = pytest.mark.parametrize("prove", [False, True])
 
 
-def grown(small, wanted=None, *, prove=False, work=AMPLE, game=None, referee=None):
+def grown(small, wanted=None, *, prove=False, work=AMPLE, completer=None, referee=None):
     """The actions of the shield that grows from the safest scheduler, and whether it is locally maximal."""
-    game = game or Game(small.rules)
-    growth = Growth(game, game.complete(small.mask(""), prove=True), referee, prove=prove)
+    completer = completer or ShieldCompleter(small.task)
+    growth = Growth(completer, completer.complete(small.mask(""), prove=True), referee, prove=prove)
     maximal = growth.run(wanted and small.choices(wanted), work)
     return small.named(growth.shield.allowed), maximal
 
 
-class Doubtful(Game):
-    """Leaves open every question that involves the `doubts`."""
+class Doubtful(ShieldCompleter):
+    """Leaves open every question that involves the `uncertainties`."""
 
-    def __init__(self, small, doubts):
-        super().__init__(small.rules)
-        self.doubts = small.mask(doubts)
+    def __init__(self, small, uncertainties):
+        super().__init__(small.task)
+        self.uncertainties = small.mask(uncertainties)
 
     def complete(self, forced, *arguments, **options):
-        return UNDECIDED if (forced & self.doubts).any() else super().complete(forced, *arguments, **options)
+        return (
+            UNDECIDED
+            if (forced & self.uncertainties).any()
+            else super().complete(forced, *arguments, **options)
+        )
 
 
 @either_way
@@ -85,9 +100,9 @@ def test_after_a_violation_all_that_the_rules_permit_is_allowed(rules, allowed):
 def test_no_shield_contains_a_locally_maximal_one(kind, prove):
     proven = []
     for small in core.random_problems(kind):
-        game = Game(small.rules)
-        if isinstance(start := game.complete(small.copies(()), prove=True), Completed):
-            growth = Growth(game, start, None, prove=prove)
+        completer = ShieldCompleter(small.task)
+        if isinstance(start := completer.complete(small.copies(()), prove=True), ShieldDraft):
+            growth = Growth(completer, start, None, prove=prove)
             proven.append(growth.run(None, AMPLE))
             shield = small.pairs(growth.shield.allowed)
             assert shield in small.shields and shield >= small.pairs(start.allowed)
@@ -99,21 +114,26 @@ def test_no_shield_contains_a_locally_maximal_one(kind, prove):
 
 def test_without_work_the_start_is_kept_and_nothing_is_claimed():
     small = by_hand(CONFLICT, 0.3)
-    game = Game(small.rules)
-    assert grown(small, work=0, game=game) == ("b d", False)
-    assert isinstance(game.complete(small.mask("a")), Completed)  # the limit does not outlast the growth
+    completer = ShieldCompleter(small.task)
+    assert grown(small, work=0, completer=completer) == ("b d", False)
+    assert isinstance(
+        completer.complete(small.mask("a")), ShieldDraft
+    )  # the limit does not outlast the growth
 
 
 def test_an_open_question_costs_the_claim_to_be_maximal():
     small = by_hand(CONFLICT, 0.3)
-    assert grown(small, "a", prove=True, game=Doubtful(small, "a")) == ("b c d", False)
+    assert grown(small, "a", prove=True, completer=Doubtful(small, "a")) == ("b c d", False)
 
 
 def test_a_referee_settles_open_questions():
     small = by_hand(CONFLICT, 0.3)
-    honest = Game(small.rules).complete
-    assert grown(small, "a", prove=True, game=Doubtful(small, "a"), referee=honest) == ("a b d", True)
-    assert grown(small, "a", prove=True, game=Doubtful(small, "a"), referee=lambda _: NO) == ("b c d", True)
+    honest = ShieldCompleter(small.task).complete
+    assert grown(small, "a", prove=True, completer=Doubtful(small, "a"), referee=honest) == ("a b d", True)
+    assert grown(small, "a", prove=True, completer=Doubtful(small, "a"), referee=lambda _: NO) == (
+        "b c d",
+        True,
+    )
 
 
 def test_a_referee_is_not_asked_what_the_game_has_decided():

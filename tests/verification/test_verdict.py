@@ -141,12 +141,12 @@ def test_a_file_may_be_saved_again_by_an_editor(tmp_path, encoding):
         "P<=1 [ F s=0 ]",
     ],
 )
-@pytest.mark.parametrize("performance", [COST, 'R{"cost"}min=? [ F s=0 ]', None])
-def test_every_form_of_property_is_read_as_synthesis_reads_it(tmp_path, safety, performance):
-    problem = trap("second_crossing", safety, performance)
+@pytest.mark.parametrize("objective", [COST, 'R{"cost"}min=? [ F s=0 ]', None])
+def test_every_form_of_property_is_read_as_synthesis_reads_it(tmp_path, safety, objective):
+    problem = trap("second_crossing", safety, objective)
     shield = prism_safe.shield(problem, randomized=True)
     assert verify(entries_of(shield, tmp_path)[1], problem).risk == shield.risk
-    if performance:
+    if objective:
         result = prism_safe.solve(problem, randomized=True)
         assert verify(entries_of(result.scheduler, tmp_path)[1], problem).risk == pytest.approx(result.risk)
 
@@ -182,5 +182,11 @@ def test_it_loads_none_of_the_code_that_makes_shields():
         python("-c", "import sys; from prism_safe import verify; print(*sys.modules)")
     ).out.split()
     assert "prism_safe.verification.chain" in modules
-    makers = ("numba", "z3", "prism_safe.synthesis", "prism_safe.mdp.certificate", "prism_safe.mdp.product")
+    makers = (
+        "numba",
+        "z3",
+        "prism_safe.synthesis",
+        "prism_safe.certificates.certificate",
+        "prism_safe.product.product",
+    )
     assert not set(makers) & set(modules)

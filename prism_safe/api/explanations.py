@@ -1,0 +1,51 @@
+"""Why a shield forbids what it forbids: the risks of the choices that `ACTION` or `ACTION:GUARD` names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.api.schedulers import Shield, table_of
+from prism_safe.model.model import Model, Valuation
+from prism_safe.model.names import action_name
+from prism_safe.product.restrictions import action_number
+from prism_safe.support.arrays import Bools, spans
+from prism_safe.support.errors import Error
+
+
+@dataclass(frozen=True)
+class Forbidden:
+    state: Valuation
+    phase: int
+    action: str
+    risk: float  # if it were allowed
+
+
+def named_choices(model: Model, texts: Sequence[str]) -> Bools:
+    choices = np.zeros(model.mdp.choices, np.bool_)
+    for text in texts:
+        action, colon, guard = text.partition(":")
+        try:
+            named = model.actions == action_number(model, action)
+            choices |= named & model.where(guard)[model.mdp.sources] if colon else named
+        except Error as error:
+            raise Error(f"--risk-if-allowed {text}: {error}") from None
+    return choices
+
+
+def forbidden_among(shield: Shield, choices: Bools) -> Iterator[Forbidden]:
+    """Those of the choices that the shield forbids in a state that it reaches, nearest to the start first."""
+    table = table_of(shield)
+    model, columns = table.problem.model, table.columns()
+    enabled, offsets = spans(model.mdp.choice_offsets, table.state)
+    entries = np.repeat(np.arange(len(table)), np.diff(offsets))
+    asked, owners = choices[enabled], table.owners[table.outright]
+    asked[
+        offsets[owners] + table.choice[table.part_offsets[:-1][table.outright]] - enabled[offsets[owners]]
+    ] = False
+    for entry, choice in zip(entries[asked], enabled[asked], strict=True):
+        state = {name: values[entry].item() for name, values in columns.items()}
+        phase, action = int(table.phase[entry]), action_name(model, choice)
+        yield Forbidden(state, phase, action, shield.risk_if_allowed(state, action, phase))

@@ -1,0 +1,84 @@
+"""Checks of the arguments that `learn`, `solve` and `shield` share, and the task that they amount to."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Sequence
+
+from prism_safe.model.problem import Objective, Problem
+from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.product.product import build_product
+from prism_safe.product.restrictions import read_restrictions
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline, interruptible, orderly_interrupts
+from prism_safe.support.wording import option
+
+Names = str | Iterable[str]
+
+
+def task_for(
+    problem: Problem,
+    *,
+    require: Names = (),
+    forbid: Names = (),
+    timeout: float | None = None,
+    **classes: bool,
+) -> SynthesisTask:
+    """`classes` are `randomized` and `memoryless`."""
+    deadline = Deadline(timeout)
+    restrictions = read_restrictions(checked(problem).model, _texts(require), _texts(forbid))
+    with orderly_interrupts(deadline):
+        product = interruptible(lambda: build_product(problem))
+        interruptible(lambda: product.graph)
+    switches = {name: bool(value) for name, value in classes.items()}
+    return SynthesisTask.unrestricted(product, deadline=deadline, **switches).restricted(restrictions)
+
+
+def checked(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise Error(f"expected a problem, not {problem!r}; make one with prism_safe.load(...)")
+    return problem
+
+
+def criterion_for(problem: Problem, gap: float) -> StoppingCriterion:
+    if not (isinstance(gap, numbers.Real) and 0 <= gap < 1):
+        raise Error(
+            f"{option('gap')} has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent"
+        )
+    return StoppingCriterion(float(gap), _objective(checked(problem)).bound)
+
+
+def whole_number(name: str, value: int) -> int:
+    if not (isinstance(value, numbers.Integral) and value >= 0):
+        raise Error(f"{option(name)} has to be a whole number, 0 or more, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise Error(f"{option(name)} has to be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def variable_names(names: Names | None) -> list[str] | None:
+    if names is None:
+        return None
+    return [name.strip() for text in _texts(names) for name in text.split(",") if name.strip()]
+
+
+def _texts(texts: Names) -> list[str]:
+    if not isinstance(texts, Iterable):
+        raise Error(f"expected a text or a list of texts, not {texts!r}")
+    return [texts] if isinstance(texts, str) else [str(text) for text in texts]
+
+
+def _objective(problem: Problem) -> Objective:
+    if problem.objective is None:
+        reward = next(iter(problem.model.reward_names), None)
+        example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
+        raise Error(
+            f"{problem.model.name}: there is a safety property but no performance property; "
+            f'add one such as {example} [ F "goal" ], or ask for a shield alone'
+        )
+    return problem.objective

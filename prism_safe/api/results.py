@@ -1,0 +1,90 @@
+"""What `learn`, `solve` and `conflict_sets` return."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from prism_safe.api.schedulers import Scheduler, Shield
+from prism_safe.learning.journal import Iteration
+from prism_safe.model.model import Valuation
+
+Status = Literal["optimal", "satisfied", "infeasible", "stopped"]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `learn` or `solve`. The last three attributes are filled in by `learn` only.
+
+    Attributes:
+        status: "optimal" within the gap, "satisfied" for a cost bound that is met, "infeasible" or "stopped".
+        lower: No safe scheduler costs less, whatever the status.
+        upper: `scheduler` costs no more.
+        risk: That of `scheduler`.
+        scheduler: The best safe one found, or None.
+        reason: Why the status is "infeasible" or "stopped".
+        shield: The last one deployed.
+        iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
+        true_cost: That of `scheduler`, if the episodes ran on the simulator.
+
+    Example:
+        >>> result = prism_safe.solve(prism_safe.load("conflict.prism"))
+        >>> result.lower <= 2.8 <= result.upper, result.risk
+        (True, 0.24)
+    """
+
+    status: Status
+    lower: float
+    upper: float
+    risk: float | None
+    scheduler: Scheduler | None = field(repr=False)
+    reason: str | None = None
+    shield: Shield | None = field(default=None, repr=False)
+    iterations: tuple[Iteration, ...] = field(default=(), repr=False)
+    true_cost: float | None = None
+
+    @property
+    def episodes(self) -> int:
+        """The number of episodes in all deployments."""
+        return sum(iteration.episodes for iteration in self.iterations)
+
+    @property
+    def violations(self) -> int:
+        """How many of those violated the safety property before they reached the goal."""
+        return sum(iteration.violations for iteration in self.iterations)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, SIGTERM or SIGHUP.
+
+    Args:
+        result: What was found by then: a `Result`, or from `shield` a `Shield`.
+
+    Example:
+        >>> try:
+        ...     result = prism_safe.learn(prism_safe.load("conflict.prism"))
+        ... except prism_safe.Interrupted as interrupted:
+        ...     result = interrupted.result
+    """
+
+    def __init__(self, result: Result | Shield) -> None:
+        super().__init__(result)
+        self.result = result
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One choice of the model. `index` is its row in the built model."""
+
+    state: Valuation
+    action: str
+    index: int
+
+
+class ConflictSets(list[tuple[Choice, ...]]):
+    """Minimal conflict sets. `complete` is False if a limit ended the search, so that there may be more."""
+
+    def __init__(self, sets: Iterable[tuple[Choice, ...]], complete: bool) -> None:
+        super().__init__(sets)
+        self.complete = complete

@@ -1,0 +1,244 @@
+"""The scheduler and the shield that users hold."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from prism_safe.certificates.permissive import PermissiveScheduler, ShieldFacts
+from prism_safe.formats.exports import export
+from prism_safe.formats.json_reader import read_table
+from prism_safe.model.names import action_name, find_choice
+from prism_safe.model.problem import Problem
+from prism_safe.product.product import Product
+from prism_safe.product.task import SynthesisTask
+from prism_safe.shields import phases, runtime
+from prism_safe.shields.runtime import Distribution
+from prism_safe.shields.table import Refuted, Table
+from prism_safe.shields.tabulation import on_product, tabulate
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import NEVER
+from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.verification.verdict import confirm
+
+
+class Scheduler:
+    """A safe scheduler: one choice, or one distribution, for each state and phase that it reaches.
+
+    Example:
+        >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
+        >>> scheduler  # doctest: +ELLIPSIS
+        <Scheduler for ... with 4 entries>
+    """
+
+    def __init__(self, permissive: PermissiveScheduler) -> None:
+        self._permissive = permissive
+
+    @cached_property
+    def _table(self) -> Table:
+        return tabulate(self._permissive, permissive=False)
+
+    def distribution(self, valuation: Mapping[str, Any], phase: int | None = None) -> dict[str, float]:
+        """Its actions in a state, with their probabilities.
+
+        Args:
+            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            phase: By default, the one that a run has on entering that state from phase 0.
+
+        Example:
+            >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
+            >>> scheduler.distribution({"s": 1})
+            {'d': 1.0}
+        """
+        return _named(self._table, _options(self._table, valuation, phase)[0])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a file.
+
+        Args:
+            path: Its extension, `.json`, `.csv`, `.txt` or `.drn`, chooses the format.
+
+        Example:
+            >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
+            >>> scheduler.save("best.txt")
+        """
+        export(self._table, path)
+
+    def __repr__(self) -> str:
+        return f"<Scheduler for {self._table.problem.model.name} with {len(self._table)} entries>"
+
+
+class Shield:
+    """A safe permissive scheduler: whatever keeps to the choices that it allows keeps the safety bound.
+
+    Attributes:
+        risk: The worst that it admits.
+        reachable_states: The number of states that it reaches in phase 0.
+        allowed_choices: The number of choices that it allows in those.
+        enabled_choices: The number of all choices in those.
+        locally_maximal: It is proven that no choice can be added.
+        synthesis: The engine that made it, or "file".
+        most_permissive: Whether that is proven, for the engines that look for it; else None.
+
+    Example:
+        >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
+        >>> shield.risk, shield.locally_maximal
+        (0.24, True)
+    """
+
+    risk: float
+    reachable_states: int
+    allowed_choices: int
+    enabled_choices: int
+    locally_maximal: bool
+    synthesis: str
+    most_permissive: bool | None
+
+    def __init__(self, permissive: PermissiveScheduler) -> None:
+        self._permissive = permissive
+        vars(self).update(vars(permissive.facts))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], problem: Problem) -> Shield:
+        """Read a shield. It is an `Error` unless `verify` would confirm it.
+
+        Args:
+            path: A `.json` file that `save` wrote.
+            problem: From `load`.
+
+        Example:
+            >>> problem = prism_safe.load("conflict.prism")
+            >>> prism_safe.shield(problem).save("shield.json")
+            >>> prism_safe.Shield.load("shield.json", problem).risk
+            0.24
+        """
+        try:
+            table = read_table(path, problem, NEVER)
+            if not table.permissive:
+                raise Error(f"{path}: this is a scheduler; give a file to which a shield was saved")
+            table, risk = confirm(table, NEVER)
+        except Refuted as refuted:
+            raise Error(f"{path} is no shield for this problem, so compute a new one: {refuted}") from None
+        shield = cls.__new__(cls)
+        vars(shield).update(vars(_facts(table, risk)), _table=table)
+        return shield
+
+    @cached_property
+    def _table(self) -> Table:
+        return tabulate(self._permissive, permissive=True)
+
+    def allowed(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[str]:
+        """The names of the actions that it allows in a state. One that it does not reach is an `Error`.
+
+        Args:
+            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            phase: By default, the one that a run has on entering that state from phase 0.
+
+        Example:
+            >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
+            >>> shield.allowed({"s": 0})
+            ['a', 'b']
+        """
+        options = _options(self._table, valuation, phase)
+        return [
+            action_name(self._table.problem.model, option[0][0]) for option in options if len(option) == 1
+        ]
+
+    def mixes(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[dict[str, float]]:
+        """The distributions over actions that a randomised shield allows in a state, beside `allowed`.
+
+        Args:
+            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            phase: By default, the one that a run has on entering that state from phase 0.
+
+        Example:
+            >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a", randomized=True)
+            >>> shield.mixes({"s": 1})
+            [{'c': 0.5, 'd': 0.5}]
+        """
+        return [
+            _named(self._table, option)
+            for option in _options(self._table, valuation, phase)
+            if len(option) > 1
+        ]
+
+    def risk_if_allowed(self, valuation: Mapping[str, Any], action: str, phase: int | None = None) -> float:
+        """The worst risk that it would admit with this action too, and the safest choices in new states.
+
+        The number is computed in floating point. It explains a shield, and proves nothing.
+
+        Args:
+            action: Its name.
+            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            phase: By default, the one that a run has on entering that state from phase 0.
+
+        Example:
+            >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
+            >>> round(shield.risk_if_allowed({"s": 1}, "c"), 6)
+            0.36
+        """
+        table, model = self._table, self._table.problem.model
+        place = runtime.locate(table.problem, valuation, phase)
+        choice = find_choice(model, place.state, action)
+        if [(choice, 1)] in table.options(place):
+            return self.risk
+        product, allowed, nodes = self._on_product
+        forced = allowed.copy()
+        forced[
+            product.mdp.choice_offsets[nodes[table.find(*place)]]
+            + choice
+            - model.mdp.choice_offsets[place.state]
+        ] = True
+        return ShieldCompleter(SynthesisTask.unrestricted(product)).worst_risk(forced)
+
+    @cached_property
+    def _on_product(self) -> tuple[Product, Bools, Ints]:
+        return on_product(self._table)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a file.
+
+        Args:
+            path: Its extension, `.json`, `.csv`, `.txt` or `.drn`, chooses the format.
+
+        Example:
+            >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
+            >>> shield.save("shield.csv")
+        """
+        export(self._table, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Shield that allows {self.allowed_choices} of {self.enabled_choices} choices "
+            f"in {self.reachable_states} states, with a risk of {self.risk:.6g} at most>"
+        )
+
+
+def table_of(holder: Scheduler | Shield) -> Table:
+    """For the adapters in this package; users have no need of it."""
+    return holder._table
+
+
+def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> list[Distribution]:
+    return table.options(runtime.locate(table.problem, valuation, phase))
+
+
+def _named(table: Table, distribution: Distribution) -> dict[str, float]:
+    named: dict[str, float] = {}
+    for choice, weight in distribution:
+        name = action_name(table.problem.model, choice)
+        named[name] = named.get(name, 0) + float(weight)
+    return named
+
+
+def _facts(table: Table, risk: Fraction) -> ShieldFacts:
+    counted = table.phase == phases.START
+    allowed = np.flatnonzero(table.outright & counted[table.owners])
+    enabled = np.diff(table.problem.model.mdp.choice_offsets)[table.state[counted]]
+    return ShieldFacts(float(risk), int(counted.sum()), len(allowed), int(enabled.sum()), False, "file")

@@ -1,0 +1,1 @@
+"""From a checked PRISM program to a `Problem`."""

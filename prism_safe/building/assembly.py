@@ -1,0 +1,151 @@
+"""The exact MDP of a program on a list of its states, and a search for that list."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.building.expansion import Expander
+from prism_safe.building.packing import StateIndex
+from prism_safe.language.evaluation import Array, Fault, States
+from prism_safe.language.rationals import Rationals
+from prism_safe.model.mdp import Mdp
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import Deadline
+from prism_safe.support.wording import option
+
+BLOCK = 2**14  # states expanded at a time: enough to hide Python's overhead, few enough to stay in cache
+
+
+class WrongStates(Exception):
+    """The list is not the reachable states in an order in which a search could have found them."""
+
+
+@dataclass(frozen=True)
+class Transitions:
+    mdp: Mdp
+    actions: Ints
+    deadlocks: Bools
+
+
+class Assembler:
+    """Expands listed states, and proves on the way that they are exactly the reachable ones."""
+
+    def __init__(self, expander: Expander, keys: Ints, initials: int) -> None:
+        self._expander, self._keys = expander, keys
+        self.table = expander.packing.unpack(keys)
+        self._index = StateIndex(keys, expander.packing)
+        self._reached = np.arange(keys.shape[1]) < initials  # initial, or a successor of an earlier state
+
+    def assemble(self, deadline: Deadline) -> Transitions:
+        """Raises the first `Fault` of a reachable state, or `WrongStates`."""
+        columns = [list(column) for column in zip(*self.blocks(len(self._reached), deadline), strict=True)]
+        counts, lengths, targets, codes, actions, deadlocks = (_drained(column) for column in columns)
+        mdp = make_mdp(counts, lengths, targets, codes, self._expander.distributions.rationals)
+        return Transitions(mdp, actions, deadlocks)
+
+    def blocks(self, end: int, deadline: Deadline) -> Iterator[tuple[Array, ...]]:
+        for start in range(0, end, BLOCK):
+            deadline.check()
+            yield self._first_fault_or_block(start, min(start + BLOCK, end))
+
+    def _first_fault_or_block(self, start: int, end: int) -> tuple[Array, ...]:
+        try:
+            return self._block(start, end)
+        except Fault as error:
+            fault = error
+        # A fault counts only in a state that is reached without one.
+        while fault.state > start:
+            try:
+                self._block(start, fault.state)
+                break
+            except Fault as error:
+                fault = error
+        raise fault if self._reached[fault.state] else WrongStates
+
+    def _block(self, start: int, end: int) -> tuple[Array, ...]:
+        step = self._expander.step(States(self.table, np.arange(start, end)))
+        branches = step.branches
+        targets = self._index.find(self._keys[:, start:end].take(branches.states, axis=1) + branches.changes)
+        self._reached[targets[targets > branches.states + start]] = True
+        if targets.min() < 0 or not self._reached[start:end].all():
+            raise WrongStates
+        choices = (np.cumsum(step.counts) - step.counts)[branches.states] + branches.ranks
+        actions = np.empty(step.counts.sum(), np.int32)
+        actions[choices] = step.actions
+        rows = merge(choices, targets, branches.codes, self._expander.distributions.rationals)
+        return step.counts, *rows, actions, step.deadlocks
+
+
+def merge(choices: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> tuple[Ints, Ints, Ints]:
+    """Each choice's number of entries, and their targets and codes in order, with one entry to a target."""
+    keys = (choices << 32) | targets
+    order = np.argsort(keys, kind="stable")
+    keys, codes = keys[order], codes[order]
+    repeats = np.flatnonzero(keys[1:] == keys[:-1])
+    while len(repeats):  # each round adds up pairs, which halves every run of equal keys
+        run_starts = np.maximum.accumulate(np.where(np.diff(repeats, prepend=-2) > 1, repeats, 0))
+        pairs = repeats[(repeats - run_starts) % 2 == 0]
+        codes[pairs] = rationals.combine(operator.add, codes[pairs], codes[pairs + 1])
+        keys, codes = np.delete(keys, pairs + 1), np.delete(codes, pairs + 1)
+        repeats = np.flatnonzero(keys[1:] == keys[:-1])
+    return np.bincount(keys >> 32), (keys & 0xFFFFFFFF).astype(np.int32), codes
+
+
+def make_mdp(counts: Ints, lengths: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> Mdp:
+    """An MDP that starts in state 0 and lists only the rationals that it uses."""
+    used = np.zeros(len(rationals.values), bool)
+    used[codes] = True
+    fractions = tuple(rationals.values[code] for code in np.flatnonzero(used).tolist())
+    renumbered = (np.cumsum(used) - 1).astype(np.int32)[codes]
+    return Mdp(0, _offsets(counts), _offsets(lengths), targets, renumbered, fractions)
+
+
+def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadline) -> Ints:
+    """The keys of the reachable states, breadth first. Slower than Storm where the levels are narrow."""
+    frontier = initial
+    seen = dict.fromkeys(map(tuple, initial.T.tolist()))
+    while frontier.shape[1]:
+        fresh = []
+        for start in range(0, frontier.shape[1], BLOCK):
+            deadline.check()
+            keys = frontier[:, start : start + BLOCK]
+            branches = expander.step(States(expander.packing.unpack(keys), np.arange(keys.shape[1]))).branches
+            successors = keys.take(branches.states, axis=1) + branches.changes
+            order = np.lexsort((branches.ranks, branches.states))
+            fresh += (
+                new := [
+                    key
+                    for key in dict.fromkeys(zip(*successors[:, order].tolist(), strict=True))
+                    if key not in seen
+                ]
+            )
+            seen.update(dict.fromkeys(new))
+            if len(seen) > max_states:
+                raise too_many_states(expander.program.name, max_states)
+        frontier = np.array(fresh, np.int64).reshape(-1, len(initial)).T
+    return np.ascontiguousarray(np.array(list(seen), np.int64).T)
+
+
+def too_many_states(name: str, max_states: int) -> LimitReached:
+    return LimitReached(
+        f"{name}: the model has more than {max_states:,} states; raise {option('max_states')}, "
+        "or use smaller constants"
+    )
+
+
+def _offsets(lengths: Ints) -> Ints:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def _drained(parts: list[Array]) -> Array:
+    """The parts as one array. They are let go at once, which keeps the peak of memory low."""
+    whole = np.concatenate(parts)
+    parts.clear()
+    return whole

@@ -1,0 +1,95 @@
+"""The exact probabilities of a command's updates, checked and normalised."""
+
+from __future__ import annotations
+
+import math
+import operator
+from fractions import Fraction
+from functools import reduce
+
+import numpy as np
+
+from prism_safe.language.declarations import Command
+from prism_safe.language.evaluation import States
+from prism_safe.language.expressions import Literal
+from prism_safe.language.rationals import ONE, UNDEFINED, Rationals, distinct, exact_value, to_float
+from prism_safe.numerics.tolerances import SUM_OF_PROBABILITIES, UNNOTICED_SUM
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.limits import Deadline
+
+
+class Distributions:
+    """Evaluates commands into codes of `rationals`, and remembers those that had to be normalised."""
+
+    def __init__(self, deadline: Deadline) -> None:
+        self.rationals = Rationals(deadline)
+        # A sum, the command and a state, by the command's offset, which its renamed copies share.
+        self._normalised: dict[int, tuple[Fraction, Command, str]] = {}
+        self._constant: dict[int, Ints | None] = {}  # by the command's identity
+
+    def of(self, command: Command, states: States) -> Ints:
+        """A row for each update with its probability in each of the states, where the command must be enabled.
+
+        One column stands for all states if the probabilities are constant.
+        """
+        if id(command) not in self._constant:
+            self._constant[id(command)] = self._constant_column(command, states)
+        column = self._constant[id(command)]
+        return np.array(self._evaluate(command, states), np.int32) if column is None else column
+
+    def notice(self) -> str | None:
+        """One line about the sums that were not 1, which names the worst."""
+        if not self._normalised:
+            return None
+        total, command, state = max(self._normalised.values(), key=lambda item: abs(item[0] - 1))
+        others = len(self._normalised) - 1
+        likewise = f", like {others:,} more command(s) at least as close" if others else ""
+        return f"{command.at}: {_cause(total)} in state {state}; normalised to 1{likewise}"
+
+    def _constant_column(self, command: Command, states: States) -> Ints | None:
+        """None unless all are constants that can be probabilities. Integers add up faster than fractions."""
+        ratios = []
+        for update in command.updates:
+            value = exact_value(update.probability) if isinstance(update.probability, Literal) else None
+            if value is None or value.numerator < 0:
+                return None
+            ratios.append(value.as_integer_ratio())
+        common = math.lcm(*{below for _, below in ratios})
+        weights = [above * (common // below) for above, below in ratios]
+        if (total := sum(weights)) != common:
+            self._check_sum(command, Fraction(total, common), states, True)
+        return np.array([self.rationals.code(Fraction(weight, total)) for weight in weights], np.int32)[
+            :, None
+        ]
+
+    def _evaluate(self, command: Command, states: States) -> list[Ints]:
+        columns = [self.rationals.evaluate(update.probability, states) for update in command.updates]
+        for update, codes in zip(command.updates, columns, strict=True):
+            for code in distinct(codes)[0].tolist():
+                value = self.rationals.values[code]
+                if code == UNDEFINED or value < 0:
+                    cause = (
+                        "undefined or infinite" if code == UNDEFINED else f"negative ({to_float(value):g})"
+                    )
+                    raise states.fault(
+                        int(np.argmax(codes == code)),
+                        update.at if update.at.line == command.at.line else command.at,
+                        f"a probability of this command is {cause}",
+                        "correct it, or exclude that state with the guard",
+                    )
+        totals = reduce(lambda left, right: self.rationals.combine(operator.add, left, right), columns)
+        if (totals == ONE).all():
+            return columns
+        for code in distinct(totals)[0].tolist():
+            self._check_sum(command, self.rationals.values[code], states, totals == code)
+        return [self.rationals.combine(operator.truediv, codes, totals) for codes in columns]
+
+    def _check_sum(self, command: Command, total: Fraction, states: States, where: Bools | bool) -> None:
+        if (error := abs(total - 1)) > SUM_OF_PROBABILITIES:
+            raise states.fault(int(np.argmax(where)), command.at, _cause(total), "make them sum to 1")
+        if error >= UNNOTICED_SUM and command.at.offset not in self._normalised:
+            self._normalised[command.at.offset] = total, command, states.describe(int(np.argmax(where)))
+
+
+def _cause(total: Fraction) -> str:
+    return f"the probabilities of this command sum to {to_float(total):.12g}"

@@ -1,0 +1,146 @@
+"""One step of a program from many states at once: their choices, successors and exact probabilities."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from prism_safe.building.distributions import Distributions
+from prism_safe.building.effects import Effects
+from prism_safe.building.packing import Packing
+from prism_safe.language.composition import Move, Party
+from prism_safe.language.declarations import Command
+from prism_safe.language.evaluation import States, evaluate
+from prism_safe.language.program import Program
+from prism_safe.language.rationals import ONE, ZERO
+from prism_safe.support.arrays import Bools, Ints, spans
+from prism_safe.support.limits import NEVER, Deadline
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Outcomes of choices, in any order. Several may lead to the same state."""
+
+    states: Ints  # the position of the source among the states that were expanded
+    ranks: Ints  # the position of the choice among those of its state
+    changes: Ints  # what the outcome adds to the source's key; a row for each word
+    codes: Ints
+
+
+@dataclass(frozen=True)
+class Step:
+    """Everything that some states can do. A deadlock has a loop without an action."""
+
+    branches: Branches
+    counts: Ints  # of choices, for each state
+    actions: Ints  # for each branch
+    deadlocks: Bools
+
+
+class Expander:
+    """Applies the moves of a program to states."""
+
+    def __init__(self, program: Program, deadline: Deadline = NEVER) -> None:
+        self.program, self._deadline = program, deadline
+        self.packing = Packing(program.variables)
+        self.distributions = Distributions(deadline)
+        self._actions = {action: index for index, action in enumerate(program.actions)}
+        self._effects = Effects(self.packing)
+
+    def step(self, states: States) -> Step:
+        """Raises a `Fault` if the model is wrong in one of the states."""
+        counts, parts, actions = np.zeros(len(states), np.int64), [], []
+        for move in self.program.moves:
+            if outcome := self._move(move, states):
+                branches, added = outcome
+                np.add(branches.ranks, counts[branches.states], out=branches.ranks)
+                counts += added
+                parts.append(branches)
+                actions.append(self._actions[move.action])
+        deadlocks = counts == 0
+        stuck = np.flatnonzero(deadlocks)
+        parts.append(
+            Branches(stuck, 0 * stuck, self._no_changes(len(stuck)), np.full(len(stuck), ONE, np.int32))
+        )
+        per_branch = np.repeat(np.array([*actions, 0], np.int32), [len(part.states) for part in parts])
+        return Step(_joined(parts), counts + deadlocks, per_branch, deadlocks)
+
+    def _move(self, move: Move, states: States) -> tuple[Branches, Ints] | None:
+        """The branches of a move and its number of choices in each state, or None if it has none."""
+        enabled, guards = np.ones(len(states), bool), []
+        for party in move.parties:
+            guards.append([self._guard(command, states) for command in party.commands])
+            enabled &= reduce(np.logical_or, guards[-1])
+            if not enabled.any():
+                return None
+        parts = [
+            self._party(party, own, enabled, states) for party, own in zip(move.parties, guards, strict=True)
+        ]
+        return reduce(self._product, parts)
+
+    def _guard(self, command: Command, states: States) -> Bools:
+        self._deadline.check()
+        return evaluate(command.guard, states)
+
+    def _party(
+        self, party: Party, guards: list[Bools], enabled: Bools, states: States
+    ) -> tuple[Branches, Ints]:
+        counts, parts = np.zeros(len(states), np.int64), []
+        for command, guard in zip(party.commands, guards, strict=True):
+            positions = np.flatnonzero(guard & enabled)
+            if len(positions) == 0:
+                continue
+            self._deadline.check()
+            chosen, ranks = states.select(positions), counts[positions]
+            counts[positions] = ranks + 1
+            codes = self.distributions.of(command, chosen)
+            possible = codes != ZERO
+            changes = self._effects.changes(command.updates, chosen, possible)
+            codes = codes.repeat(len(chosen) // codes.shape[1], axis=1).ravel()
+            sources, ranks = (row[None].repeat(len(possible), axis=0).ravel() for row in (positions, ranks))
+            if not possible.all():
+                kept = np.flatnonzero(codes != ZERO)
+                sources, ranks, changes, codes = sources[kept], ranks[kept], changes[:, kept], codes[kept]
+            parts.append(Branches(sources, ranks, changes, codes))
+        return _joined(parts), counts
+
+    def _no_changes(self, count: int) -> Ints:
+        return np.zeros((len(self.packing.capacities), count), np.int64)
+
+    def _product(self, first: tuple[Branches, Ints], second: tuple[Branches, Ints]) -> tuple[Branches, Ints]:
+        """Each branch of the first together with each branch that the second has in the same state."""
+        (left, left_counts), (right, right_counts) = first, second
+        offsets = np.concatenate(([0], np.cumsum(np.bincount(right.states, minlength=len(right_counts)))))
+        picks, packed = spans(offsets, left.states)
+        j = np.argsort(right.states, kind="stable")[picks]
+        i = np.repeat(np.arange(len(left.states)), np.diff(packed))
+        states = left.states[i]
+        branches = Branches(
+            states,
+            left.ranks[i] * right_counts[states] + right.ranks[j],
+            left.changes.take(i, axis=1) + right.changes.take(j, axis=1),
+            self._multiply(left.codes[i], right.codes[j]),
+        )
+        return branches, left_counts * right_counts
+
+    def _multiply(self, left: Ints, right: Ints) -> Ints:
+        if (left == ONE).all():
+            return right
+        return (
+            left if (right == ONE).all() else self.distributions.rationals.combine(operator.mul, left, right)
+        )
+
+
+def _joined(parts: Sequence[Branches]) -> Branches:
+    if len(parts) == 1:
+        return parts[0]
+    return Branches(
+        np.concatenate([part.states for part in parts]),
+        np.concatenate([part.ranks for part in parts]),
+        np.concatenate([part.changes for part in parts], axis=1),
+        np.concatenate([part.codes for part in parts]),
+    )

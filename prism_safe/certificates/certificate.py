@@ -1,0 +1,164 @@
+"""The proof that a set of choices is safe. Nothing is deployed or returned without one.
+
+It is a model of the paper's constraints 1, 3 and 4, so by its Theorem 2 the choices are safe: a vector p with
+`p(init)` within the bound, 1 where the property is violated, and `p(s) >= Σ P(s,a,t)·p(t)` for each allowed choice.
+Floating point proposes it; integers or rationals check it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from prism_safe.certificates.enclosure import padded
+from prism_safe.certificates.exact import WORK, exact_risks
+from prism_safe.numerics.bellman import next_values
+from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
+from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, THINNEST_MARGIN
+from prism_safe.product.product import Product
+from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.limits import Deadline
+
+SCALE = 2**62
+# Small shields get their exact risks as the certificate, because a person can read those.
+READABLE_CHOICES = 100
+_READABLE_WORK = 3000
+_SWEEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """`p(node)` is `values[node] / scale`, for the nodes that the allowed choices reach."""
+
+    values: Ints | Mapping[int, Fraction]
+    scale: int
+
+    def __getitem__(self, node: int) -> Fraction:
+        value = self.values[node]
+        return value if isinstance(value, Fraction) else Fraction(int(value), self.scale)
+
+    @property
+    def risk(self) -> Fraction:
+        return self[0]
+
+
+class Refusal(Enum):
+    """Why there is no certificate."""
+
+    UNSAFE = auto()  # proven
+    UNDECIDED = auto()  # a limit on work left the question open
+
+    @classmethod
+    def given(cls, *, proven: object) -> Refusal:
+        return cls.UNSAFE if proven else cls.UNDECIDED
+
+
+def certify(
+    product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int = WORK
+) -> Certificate | Refusal:
+    """Prove that every scheduler within the allowed choices is safe. `risks` estimates their worst risks.
+
+    `allowed` has to hold choices in the nodes that it reaches, and only there. `work` limits the rationals.
+    """
+    g = product.graph
+    decided = np.diff(g.choice_offsets) == 0
+    decided[g.sources[allowed]] = True
+    if not decided[reached(g, allowed)].all():  # nothing would bound the risk from there on
+        return Refusal.UNSAFE
+    mask = allowed & g.safety_open[g.sources]
+    if np.count_nonzero(mask) <= READABLE_CHOICES:
+        answer = _in_rationals(product, allowed, risks, deadline, _READABLE_WORK)
+        if answer is not Refusal.UNDECIDED:
+            return answer
+    return _in_integers(product, mask, risks) or _in_rationals(product, allowed, risks, deadline, work)
+
+
+def _in_rationals(
+    product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
+) -> Certificate | Refusal:
+    g = product.graph
+    start = best_choices(g, allowed, -next_values(g, risks))
+    exact = exact_risks(product, allowed, start, worst=True, deadline=deadline, work=work)
+    if exact is not None and product.problem.safety.bound.admits(exact[0][g.initial]):
+        return Certificate(exact[0], 1)
+    return Refusal.given(proven=exact is not None)
+
+
+def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
+    g, bound = ordered_for(product.graph, mask), product.problem.safety.bound
+    below = np.array([math.floor(p * SCALE) for p in product.mdp.fractions], np.int64)
+    above = np.array([math.ceil(p * SCALE) for p in product.mdp.fractions], np.int64)
+    margins = list(CERTIFICATE_MARGINS)
+    while margins:
+        margin = margins.pop(0)
+        estimate = np.where(g.safety_open, np.minimum(padded(np.clip(risks, 0, 1), margin), 1), g.violated)
+        values = np.ceil(estimate * SCALE).astype(np.int64)
+        inductive = _make_inductive(g, mask, product.mdp.probability_ids, (below, above), values, margin)
+        if not bound.admits(Fraction(int(values[g.initial]), SCALE)):
+            margins = [THINNEST_MARGIN] if margin == CERTIFICATE_MARGINS[0] else []
+        elif inductive:
+            return Certificate(values, SCALE)
+    return None
+
+
+@intrinsic
+def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
+    """`(high, low) + a * b` in 128 bits, as two halves again."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide, half = ir.IntType(128), ir.IntType(64)
+        high, low, a, b = arguments
+        total = builder.or_(builder.shl(builder.sext(high, wide), wide(64)), builder.zext(low, wide))
+        total = builder.add(total, builder.mul(builder.sext(a, wide), builder.sext(b, wide)))
+        halves = builder.trunc(builder.ashr(total, wide(64)), half), builder.trunc(total, half)
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(types.int64, 2)(types.int64, types.int64, types.int64, types.int64), generate
+
+
+@sweeping
+@kernel
+def _make_inductive(
+    g: Graph, mask: Bools, probability_ids: Ints, rounded: tuple[Ints, Ints], p: Ints, noise: float
+) -> bool:
+    """Raise p until `Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
+
+    Each probability is rounded to the side that makes the sum larger. The sum is at most 2^125 in size.
+    """
+    (below, above), targets = rounded, g.targets
+    for k in range(len(g.starts) - 1):
+        sweeps, moved = 0, True
+        while moved:
+            sweeps, moved = sweeps + 1, False
+            if sweeps > _SWEEPS + 20_000 // (g.starts[k + 1] - g.starts[k]):
+                return False
+            for i in range(g.starts[k], g.starts[k + 1]):
+                node = g.order[i]
+                for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+                    if not mask[c]:
+                        continue
+                    high = low = widest = 0
+                    leaves = 0.0
+                    for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
+                        rise = p[targets[e]] - p[node]
+                        weight = above[probability_ids[e]] if rise > 0 else below[probability_ids[e]]
+                        high, low = _add_product(high, low, weight, rise)
+                        widest = max(widest, rise)
+                        leaves += weight * (targets[e] != node)
+                    if high > 0 or (high == 0 and low != 0):
+                        # Floating point only sizes the step: the next sweep checks the choice again.
+                        excess = (high + (low < 0)) * 2.0**64 + low
+                        step = min(widest, np.int64(min(excess / leaves, SCALE)) + 1)
+                        p[node] += widest if widest <= noise * p[node] else step
+                        moved = True
+    return True

@@ -1,0 +1,109 @@
+"""Proven bounds on expected costs, from approximate values.
+
+A vector l with `l(s) <= cost(a) + Σ P(s,a,t)·l(t)` for every choice of a mask is a lower bound for each
+policy in it that arrives almost surely. The reverse inequality makes an upper bound for one such policy.
+The inequalities are checked with a margin that covers every rounding error in the check itself.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from prism_safe.numerics.evaluation import PolicyValues
+from prism_safe.numerics.graph import Graph, chosen, ordered_for, trimmed
+from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, MACHINE_EPSILON, SMALLEST_DOUBLE, TINY
+from prism_safe.support.arrays import Bools, Floats
+
+_SWEEPS = 100
+
+
+def padded(values: Floats, margin: float) -> Floats:
+    """Values moved outwards: up for a positive margin, down for a negative one.
+
+    The map is curved, so by Jensen's inequality it gives slack even to a choice of no cost.
+    """
+    positive = np.maximum(values, TINY)
+    return values * (1 + margin * (1 + np.log(positive.max()) - np.log(positive)))
+
+
+def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats:
+    """A proven lower bound on the least expected reward from each node, near the optimal `values`."""
+    for margin in CERTIFICATE_MARGINS:
+        bounds = padded(values, -margin)
+        if _repair(g, mask, rewards, bounds, -margin):
+            return bounds
+    return np.zeros(len(values))
+
+
+def lower_risks(g: Graph, mask: Bools, safest: PolicyValues) -> Floats:
+    """A proven lower bound on the least risk from each node. Nodes that the mask leaves out count as given."""
+    bounds = lower_values(g, mask & g.safety_open[g.sources], np.zeros(len(mask)), safest.risks)
+    return np.maximum(bounds, g.violated)
+
+
+def upper_cost(g: Graph, solution: PolicyValues, costs: Floats) -> float:
+    """A proven upper bound on the expected cost of a policy."""
+    if not math.isfinite(solution.cost):
+        return math.inf
+    mask = trimmed(g, chosen(g, solution.policy)) & g.before_goal[g.sources]
+    g = ordered_for(g, mask)
+    for margin in CERTIFICATE_MARGINS:
+        bounds = padded(np.where(np.isfinite(solution.costs), solution.costs, 0), margin)
+        if _repair(g, mask, costs, bounds, margin):
+            return float(bounds[g.initial])
+    return math.inf
+
+
+@sweeping
+@kernel
+def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float) -> bool:
+    """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""
+    targets, probabilities = g.targets, g.probabilities
+    order, starts, outwards = g.order, g.starts, 1.0 if margin > 0 else -1.0
+    for k in range(len(starts) - 1):
+        sweeps, moved = 0, True
+        while moved:
+            sweeps, moved = sweeps + 1, False
+            if sweeps > _SWEEPS + 20_000 // (starts[k + 1] - starts[k]):
+                return False
+            for i in range(starts[k], starts[k + 1]):
+                node = order[i]
+                for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+                    if not mask[c] or (outwards < 0 and bounds[node] == 0):
+                        continue
+                    # Differences keep the sum exact where all values are equal, as in a free cycle.
+                    total, size, leaves = rewards[c], rewards[c], 0.0
+                    first, last = g.entry_offsets[c], g.entry_offsets[c + 1]
+                    for e in range(first, last):
+                        term = probabilities[e] * (bounds[targets[e]] - bounds[node])
+                        total += term
+                        size += abs(term)
+                        leaves += probabilities[e] * (targets[e] != node)
+                    excess = outwards * total + (last - first + 4) * MACHINE_EPSILON * size
+                    if excess <= 0:
+                        continue
+                    if not leaves > 0 or not excess < np.inf:
+                        return False
+                    new = _moved(g, c, bounds, outwards * excess / leaves, rewards[c], margin)
+                    bounds[node], moved = max(0.0, new), True
+    return True
+
+
+@kernel
+def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float, margin: float) -> float:
+    """A node's bound, moved by an amount and at least to the next double."""
+    old = furthest = bounds[g.sources[c]]
+    new = (
+        old + amount
+        if old + amount != old
+        else old + math.copysign(old * MACHINE_EPSILON + SMALLEST_DOUBLE, margin)
+    )
+    if reward > 0:
+        return new
+    for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
+        furthest = max(furthest, bounds[g.targets[e]]) if margin > 0 else min(furthest, bounds[g.targets[e]])
+    # Values that differ only by noise have to become equal, and averaging would take for ever to get there.
+    return furthest if abs(furthest - old) <= max(abs(margin) * old, abs(new - old)) else new

@@ -1,0 +1,128 @@
+"""Risks and costs as rationals, for the ties that no rounded number can decide."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.numerics.graph import chosen, components, reached
+from prism_safe.product.product import Product
+from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.limits import Deadline
+
+WORK = 600_000  # multiplications of small rationals; long ones count for more
+_ZERO, _ONE = Fraction(0), Fraction(1)
+
+Values = dict[int, Fraction]
+
+
+class _TooMuchWork(Exception):
+    pass
+
+
+def exact_risks(
+    product: Product, mask: Bools, start: Ints, *, worst: bool, deadline: Deadline, work: int = WORK
+) -> tuple[Values, Ints] | None:
+    """The greatest or least risk in a mask from each node that it reaches, and a policy that has it.
+
+    None if `work` is too little. For the least, `start` has to be a policy as `proper_policy` gives it.
+    """
+    g = product.graph
+    nodes = reached(g, mask)
+    if np.diff(g.entry_offsets)[mask & (nodes & g.safety_open)[g.sources]].sum() > work:
+        return None
+    fixed = {n: _ONE if g.violated[n] else _ZERO for n in np.flatnonzero(nodes & ~g.safety_open).tolist()}
+    policy = np.where(nodes & g.safety_open, start, -1)
+    solver = _Solver(product, deadline, work)
+    try:
+        while True:
+            values = solver.evaluate(policy, fixed, lambda _: _ZERO)
+            if not solver.improve(policy, mask, values, 1 if worst else -1):
+                return values, np.where(policy >= 0, policy, start)
+    except _TooMuchWork:
+        return None
+
+
+def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline) -> Fraction | None:
+    """The expected cost of a policy that arrives, with costs read by `_as_written`."""
+    g = product.graph
+    nodes = reached(g, chosen(g, policy))
+    fixed = dict.fromkeys(np.flatnonzero(nodes & ~g.before_goal).tolist(), _ZERO)
+    try:
+        solver = _Solver(product, deadline, WORK)
+        values = solver.evaluate(
+            np.where(nodes & g.before_goal, policy, -1), fixed, lambda c: _as_written(costs[c])
+        )
+    except _TooMuchWork:
+        return None
+    return values[g.initial]
+
+
+def _as_written(cost: float) -> Fraction:
+    """The simple fraction, such as 1/10 or 2/3, that has this double; else the double itself."""
+    simple = Fraction(cost).limit_denominator(10**6)
+    return simple if float(simple) == cost else Fraction(cost)
+
+
+class _Solver:
+    def __init__(self, product: Product, deadline: Deadline, work: int) -> None:
+        self._product, self._deadline, self._work = product, deadline, work
+
+    def _spend(self, operations: int, result: Fraction) -> None:
+        self._work -= operations * (1 + result.denominator.bit_length() // 256)
+        self._deadline.check()
+        if self._work < 0:
+            raise _TooMuchWork
+
+    def improve(self, policy: Ints, mask: Bools, values: Values, sign: int) -> bool:
+        mdp, switched = self._product.mdp, False
+        for node in np.flatnonzero(policy >= 0).tolist():
+            best = values[node]
+            for c in mdp.choices_of(node):
+                if mask[c] and c != policy[node]:
+                    successors = mdp.successors(c)
+                    value = sum((p * values[target] for target, p in successors), _ZERO)
+                    self._spend(len(successors), value)
+                    if sign * (value - best) > 0:
+                        best, policy[node], switched = value, c, True
+        return switched
+
+    def evaluate(self, policy: Ints, fixed: Values, reward: Callable[[int], Fraction]) -> Values:
+        g, values = self._product.graph, dict(fixed)
+        order, starts = components(g, chosen(g, policy))
+        for k in np.flatnonzero(policy[order[starts[:-1]]] >= 0).tolist():
+            nodes = order[starts[k] : starts[k + 1]].tolist()
+            self._eliminate({node: int(policy[node]) for node in nodes}, values, reward)
+        return values
+
+    def _eliminate(self, policy: dict[int, int], values: Values, reward: Callable[[int], Fraction]) -> None:
+        """Solve one component, all of whose successors have their values."""
+        constants, rows = {}, {}
+        users: dict[int, set[int]] = defaultdict(set)
+        for node, c in policy.items():
+            successors = self._product.mdp.successors(c)
+            rows[node] = {t: p for t, p in successors if t in policy}
+            constants[node] = sum((p * values[t] for t, p in successors if t not in policy), reward(c))
+            self._spend(len(successors), constants[node])
+            for target in rows[node]:
+                users[target].add(node)
+        solved = []
+        for node in policy:
+            row = rows.pop(node)
+            leaves = 1 - row.pop(node, _ZERO)
+            row = {t: p / leaves for t, p in row.items()}
+            constants[node] = constants[node] / leaves if leaves else _ZERO
+            solved.append((node, row))
+            for user in sorted(users[node] & rows.keys()):
+                share = rows[user].pop(node)
+                self._spend(1 + len(row), share)
+                constants[user] += share * constants[node]
+                for target, p in row.items():
+                    rows[user][target] = rows[user].get(target, _ZERO) + share * p
+                    users[target].add(user)
+        for node, row in reversed(solved):
+            values[node] = sum((p * values[t] for t, p in row.items()), constants[node])
+            self._spend(len(row), values[node])

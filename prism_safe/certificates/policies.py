@@ -1,0 +1,32 @@
+"""Whether a policy is safe, and whether any is: by floating point where that is clear, and else exactly."""
+
+from __future__ import annotations
+
+from prism_safe.certificates.certificate import Certificate, Refusal, certify
+from prism_safe.certificates.enclosure import lower_risks
+from prism_safe.certificates.exact import exact_risks
+from prism_safe.numerics.evaluation import PolicyValues
+from prism_safe.numerics.graph import chosen, trimmed
+from prism_safe.numerics.tolerances import NEAR_BOUND, NOISE
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools, Ints
+
+
+def looks_safe(task: SynthesisTask, solution: PolicyValues) -> bool:
+    """Floating point's verdict, except near the bound. A yes still needs a certificate to count."""
+    bound = float(task.bound.value)
+    if not bound * (1 - NEAR_BOUND) <= solution.risk <= bound * (1 + NOISE):
+        return solution.risk < bound
+    allowed = trimmed(task.graph, chosen(task.graph, solution.policy))
+    return isinstance(certify(task.product, allowed, solution.risks, task.deadline), Certificate)
+
+
+def safer_policy(task: SynthesisTask, mask: Bools, safest: PolicyValues) -> Ints | Refusal:
+    """Even the safest policy of a mask looks unsafe: prove that all are, or find a safe one in exact arithmetic."""
+    g = task.graph
+    if not task.bound.admits(float(lower_risks(g, mask, safest)[g.initial])):
+        return Refusal.UNSAFE
+    exact = exact_risks(task.product, mask, safest.policy, worst=False, deadline=task.deadline)
+    if exact is not None and task.bound.admits(exact[0][g.initial]):
+        return exact[1]
+    return Refusal.given(proven=exact is not None)

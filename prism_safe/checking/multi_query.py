@@ -1,0 +1,101 @@
+"""Puts one multi(...) to Storm, and reads its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.checking.measures import MIRRORED, Checker
+from prism_safe.checking.unfolding import Monitor, Unfolding, unfold
+from prism_safe.language.queries import Measure
+from prism_safe.storm import worker
+from prism_safe.storm.query import StormQuery, number
+from prism_safe.support.arrays import Bools
+
+Objective = tuple[Measure, Sequence[Bools]]  # a measure and the states in which its conditions hold
+Result = float | bool | tuple[tuple[float, ...], ...]
+
+_DECIMALS = 20  # of a point, so that no toll shows in it
+
+
+def ask(
+    checker: Checker,
+    objectives: Sequence[Objective],
+    *,
+    exact: bool,
+    precision: Fraction,
+    toll: Fraction = Fraction(0),
+) -> Result:
+    """`toll` is added to each cost on the way to a goal."""
+    product = _unfolded(checker, objectives)
+    arrived = iter(product.arrived)
+    formulas, labels, rewards = [], {}, {}
+    for index, (measure, own) in enumerate(objectives):
+        masks = [mask[product.states] for mask in own]
+        if measure.bounds:
+            masks = [np.ones(product.mdp.states, bool), next(arrived)]
+        if measure.form in ("U", "F"):
+            labels[f"a{index}"], labels[f"b{index}"] = np.append(masks[0], True), np.append(masks[-1], False)
+        steps = "" if measure.last is None else f"<={measure.last + 1}"  # one more for the prelude
+        if measure.form == "U":
+            formulas.append(f'P{_question(measure)} [ "a{index}" U{steps} "b{index}" ]')
+            continue
+        costs = checker.costs(measure, own, exact)[product.choices]
+        rewards[f"r{index}"] = costs + toll if toll and measure.form == "F" else costs
+        path = {"F": f'F "b{index}"', "C": f"C{steps}"}.get(measure.form, "LRA")
+        formulas.append(f'R{{"r{index}"}}{_question(measure)} [ {path} ]')
+    formula = f"multi({', '.join(formulas)})"
+    task = StormQuery.on(
+        product.mdp, formula, exact, labels=labels, choice_rewards=rewards, initial=product.mdp.initial
+    )
+    result, _ = worker.call(
+        "prism_safe.storm.solver:multi", _with_prelude(task), precision, deadline=checker.deadline
+    )
+    if isinstance(result, bool):
+        return result
+    asked = [measure for measure, _ in objectives if measure.relation is None]
+    if isinstance(result, float):
+        return 1 - result if asked[0].complement else result
+    points = {
+        tuple(round(1 - x if m.complement else x, _DECIMALS) for m, x in zip(asked, point, strict=True))
+        for point in result
+    }
+    return tuple(sorted(points))
+
+
+def _unfolded(checker: Checker, objectives: Sequence[Objective]) -> Unfolding:
+    """The model with the rewards of all reward bounds counted."""
+    numeric, start = checker.numeric, np.zeros(1, np.int64)
+    monitors = [
+        Monitor(
+            measure, masks[0], masks[1], [numeric.command_costs(bound.reward) for bound in measure.bounds]
+        )
+        for measure, masks in objectives
+        if measure.bounds
+    ]
+    if not monitors:
+        return Unfolding(
+            numeric.mdp, start, np.arange(numeric.mdp.states), np.arange(numeric.mdp.choices), []
+        )
+    if not numeric.is_plain:
+        raise monitors[0].at.error(
+            "multi(...) does not support a reward bound in a DTMC that has several commands in one state; "
+            "check this objective on its own"
+        )
+    return unfold(numeric.mdp, monitors, start, max_states=checker.max_states, deadline=checker.deadline)
+
+
+def _with_prelude(task: StormQuery) -> StormQuery:
+    """Storm fails if the initial state settles an objective, so a new last state comes one step before it."""
+    return replace(task.with_last_state(task.initial), initial=task.states)
+
+
+def _question(measure: Measure) -> str:
+    if measure.relation is None or measure.threshold is None:
+        return "max=?" if measure.maximises != measure.complement else "min=?"
+    if measure.complement:
+        return f"{MIRRORED[measure.relation]}{number(1 - measure.threshold)}"
+    return f"{measure.relation}{number(measure.threshold)}"

@@ -1,0 +1,87 @@
+"""A state space as the numbers that model checking needs, in doubles or exactly."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from prism_safe.building.assembly import make_mdp, merge
+from prism_safe.building.space import StateSpace
+from prism_safe.language.evaluation import Array
+from prism_safe.language.rationals import Rationals, distinct
+from prism_safe.model.mdp import Mdp
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric:
+    """Exact numbers are arrays of `Fraction` objects. In a DTMC, a state's commands are equally likely."""
+
+    space: StateSpace
+
+    @cached_property
+    def mdp(self) -> Mdp:
+        """The transitions as PRISM counts them: in a DTMC, with one choice to a state."""
+        mdp = self.space.mdp
+        if self.is_plain:
+            return mdp
+        rationals = Rationals()
+        sources = np.repeat(mdp.sources.astype(np.int64), np.diff(mdp.entry_offsets))
+        counts, of_state = distinct(np.diff(mdp.choice_offsets))
+        divisors = np.array([rationals.code(Fraction(count)) for count in counts.tolist()])[of_state[sources]]
+        codes = np.array([rationals.code(fraction) for fraction in mdp.fractions])[mdp.probability_ids]
+        rows = merge(sources, mdp.targets, rationals.combine(operator.truediv, codes, divisors), rationals)
+        return make_mdp(np.ones(mdp.states, np.int64), *rows, rationals)
+
+    @cached_property
+    def by_command(self) -> Mdp:
+        """A DTMC in which each step is two: the pick of a command, and then that command's move.
+
+        Its states are the model's, followed by one for each enabled command.
+        """
+        mdp, counts = self.space.mdp, np.diff(self.space.mdp.choice_offsets)
+        sizes, of_state = distinct(counts)
+        return Mdp(
+            mdp.initial,
+            np.arange(mdp.states + mdp.choices + 1),
+            np.concatenate([mdp.choice_offsets[:-1], mdp.choices + mdp.entry_offsets]),
+            np.concatenate([mdp.states + np.arange(mdp.choices), mdp.targets]),
+            np.concatenate([len(mdp.fractions) + np.repeat(of_state, counts), mdp.probability_ids]),
+            (*mdp.fractions, *(Fraction(1, size) for size in sizes.tolist())),
+        )
+
+    def state_rewards(self, name: str | None, exact: bool) -> Array:
+        return self._rewards(name, exact)[0]
+
+    def costs(self, name: str | None, exact: bool) -> Array:
+        """For each choice, its own reward plus that of its state. The name None counts steps."""
+        of_states, of_choices = self._rewards(name, exact)
+        groups = self.space.mdp.choice_offsets
+        if self.is_plain:
+            return of_choices + np.repeat(of_states, np.diff(groups))
+        return of_states + np.add.reduceat(of_choices, groups[:-1]) / np.diff(groups).astype(of_states.dtype)
+
+    def command_costs(self, name: str | None) -> Array:
+        """The exact costs before a DTMC's commands are averaged, which is what a single path gathers."""
+        of_states, of_choices = self._rewards(name, exact=True)
+        return of_choices + np.repeat(of_states, np.diff(self.space.mdp.choice_offsets))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each command is a choice of `mdp`."""
+        return self.space.program.kind == "mdp" or self.space.mdp.choices == self.space.mdp.states
+
+    def _rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
+        if name is None:
+            one = Fraction(1) if exact else 1.0
+            return np.full(self.space.mdp.states, one), np.full(self.space.mdp.choices, 0 * one)
+        doubles = self.space.rewards(name)  # which also refuses negative and undefined ones
+        if not exact:
+            return doubles
+        rationals = Rationals()
+        of_states, of_choices = self.space.exact_rewards(name, rationals)
+        values = np.array([max(value, Fraction(0)) for value in rationals.values], object)
+        return values[of_states], values[of_choices]

@@ -1,0 +1,131 @@
+"""Turns a reward-bounded `a U b` into plain reachability, by counting the rewards in the state.
+
+Storm's own treatment of reward bounds answers only in initial states, does not end on a reward of 0.1 in
+doubles, and can crash.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.language.evaluation import Array
+from prism_safe.language.queries import Measure, RewardBound
+from prism_safe.model.mdp import Mdp
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import Deadline
+from prism_safe.support.wording import option
+
+_FAILED, _ARRIVED, _COUNTING = 0, 1, 2  # a monitor's memory is one of the first two, or the last plus counts
+_MOST_KEYS = 2**62  # a state and its memories are one 64-bit integer
+
+
+def unit(costs: Iterable[Fraction]) -> Fraction:
+    """The greatest number of which all costs are multiples, or 0 if all are 0."""
+    ratios = [cost.as_integer_ratio() for cost in costs]
+    return Fraction(math.gcd(*(top for top, _ in ratios)), math.lcm(*(bottom for _, bottom in ratios)))
+
+
+class _Counter:
+    """One bound in whole units: the count is to stay at most `limit`, or to reach it."""
+
+    def __init__(self, bound: RewardBound, costs: Array) -> None:
+        different = set(listed := costs.tolist())
+        step = unit(cost for cost in different if cost <= bound.value) or bound.value or Fraction(1)
+        below, above = math.floor(bound.value / step), math.ceil(bound.value / step)
+        self.is_upper = bound.relation.startswith("<")
+        self.limit = {"<=": below, "<": above - 1, ">": below + 1, ">=": above}[bound.relation]
+        units = {c: min(int(c / step) if c <= bound.value else below + 1, _MOST_KEYS) for c in different}
+        self.gains = np.array([units[cost] for cost in listed], np.int64)
+
+
+class Monitor:
+    """Follows one measure along a path. `costs` has, for each of its bounds, the exact cost of each choice."""
+
+    def __init__(self, measure: Measure, allowed: Bools, goal: Bools, costs: Sequence[Array]) -> None:
+        self.at, self._allowed, self._goal = measure.at, allowed, goal
+        self._counters = [_Counter(*pair) for pair in zip(measure.bounds, costs, strict=True)]
+        self.size = _COUNTING + math.prod(counter.limit + 1 for counter in self._counters)
+
+    def after(self, memory: Ints, choices: Ints | None, states: Ints) -> Ints:
+        """The memory once the choices have led to the states. With None, the paths start there."""
+        rest, counts, radix = memory - _COUNTING, np.zeros_like(memory), 1
+        within, enough = np.ones(len(memory), bool), np.ones(len(memory), bool)
+        for counter in self._counters:
+            rest, count = np.divmod(rest, counter.limit + 1)
+            count += 0 if choices is None else counter.gains[choices]
+            if counter.is_upper:
+                within &= count <= counter.limit
+            else:
+                enough &= count >= counter.limit
+            counts += radix * np.minimum(count, counter.limit)
+            radix *= counter.limit + 1
+        cases = [memory < _COUNTING, within & enough & self._goal[states], within & self._allowed[states]]
+        return np.select(cases, [memory, _ARRIVED, _COUNTING + counts], _FAILED)
+
+
+@dataclass(frozen=True, eq=False)
+class Unfolding:
+    mdp: Mdp
+    starts: Ints  # the state that each start has become
+    states: Ints  # the original of each state
+    choices: Ints  # and of each choice
+    arrived: list[Bools]  # for each monitor, the states in which its formula has come true
+
+
+def unfold(
+    mdp: Mdp, monitors: Sequence[Monitor], starts: Ints, *, max_states: int, deadline: Deadline
+) -> Unfolding:
+    """What can be reached from the starts."""
+    shape = (*(monitor.size for monitor in monitors), mdp.states)
+    if math.prod(shape) > _MOST_KEYS:
+        raise monitors[0].at.error(
+            "the rewards have too many possible sums below their bounds; round the rewards, or lower the bounds"
+        )
+
+    def entered(memories: Sequence[Ints], choices: Ints | None, states: Ints) -> Ints:
+        new = [monitor.after(own, choices, states) for monitor, own in zip(monitors, memories, strict=True)]
+        return np.ravel_multi_index((*new, states), shape)
+
+    def expanded(keys: Ints) -> tuple[Ints, Ints, Ints]:
+        """The choices of some states, their entries, and the keys that those lead to."""
+        *memories, states = np.unravel_index(keys, shape)
+        choices, owners = _ranges(mdp.choice_offsets, states)
+        entries, taken = _ranges(mdp.entry_offsets, choices)
+        before = [own[owners[taken]] for own in memories]
+        return choices, entries, entered(before, choices[taken], mdp.targets[entries])
+
+    first = entered([np.full(len(starts), _COUNTING)] * len(monitors), None, starts)
+    seen: set[int] = set()
+    found = set(first.tolist())
+    while found:
+        deadline.check()
+        seen |= found
+        if len(seen) > max_states:
+            message = (
+                f"counting the rewards takes more than {max_states:,} states; raise {option('max_states')}"
+            )
+            raise LimitReached(monitors[0].at.report(message))
+        found = set(expanded(np.fromiter(found, np.int64))[2].tolist()) - seen
+    keys = np.sort(np.fromiter(seen, np.int64))
+    del seen
+    *memories, states = np.unravel_index(keys, shape)
+    choices, entries, successors = expanded(keys)
+    deadline.check()
+    groups = np.append(0, np.cumsum(np.diff(mdp.choice_offsets)[states]))
+    rows = np.append(0, np.cumsum(np.diff(mdp.entry_offsets)[choices]))
+    targets, numbers = np.searchsorted(keys, successors), np.searchsorted(keys, first)
+    product = Mdp(int(numbers[0]), groups, rows, targets, mdp.probability_ids[entries], mdp.fractions)
+    return Unfolding(product, numbers, states, choices, [own == _ARRIVED for own in memories])
+
+
+def _ranges(offsets: Ints, owners: Ints) -> tuple[Ints, Ints]:
+    """All indices from offsets[o] up to offsets[o + 1], and for each the position of its o in `owners`."""
+    lengths = offsets[owners + 1] - offsets[owners]
+    positions = np.repeat(np.arange(len(owners)), lengths)
+    return np.arange(len(positions)) + (offsets[owners] - np.cumsum(lengths) + lengths)[positions], positions

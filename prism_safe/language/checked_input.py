@@ -1,0 +1,166 @@
+"""A model together with its properties, and the parts of a property that do not depend on the state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+from prism_safe.language.constants import Constants, check_names, split_constants, with_values
+from prism_safe.language.declarations import (
+    Constant,
+    File,
+    Formula,
+    Label,
+    Module,
+    ModuleCopy,
+    VariableDeclaration,
+)
+from prism_safe.language.expressions import Expression, LabelReference, Name, Node
+from prism_safe.language.files import positions
+from prism_safe.language.parser import parse_model
+from prism_safe.language.program import Program, check_model
+from prism_safe.language.properties import Bound, Property, Query, Temporal, Unreadable
+from prism_safe.language.property_parser import parse_properties
+from prism_safe.language.rationals import exact_value
+from prism_safe.language.scope import Scope
+from prism_safe.language.source import Place, Source
+from prism_safe.support.limits import NEVER, Deadline
+from prism_safe.support.wording import listing, notice, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedInput:
+    """The properties are as parsed. `scope` has the names of the model and of the property files."""
+
+    program: Program
+    properties: tuple[Property, ...]
+    named: Mapping[str, Property]
+    scope: Scope
+    given: Mapping[str, object]  # the values of constants that came from outside the files
+
+    def threshold(self, query: Query) -> Fraction | None:
+        """The exact value that a query is compared with."""
+        if query.threshold is None:
+            return None
+        written = query.threshold.value
+        value = exact_value(self.scope.constant(written, "double", "a threshold"))
+        is_probability = query.operator in ("P", "S", "LRA")
+        if value is None or value < 0 or (is_probability and value > 1):
+            wanted = "a probability, from 0 to 1" if is_probability else "a finite number, at least 0"
+            raise written.at.error(f"this threshold is out of range; give {wanted}")
+        return value
+
+    def meaning(self, node: Expression) -> Expression:
+        """The property that a whole property names, if it is only a name and no label or variable has it."""
+        if not isinstance(node, LabelReference | Name) or node.name not in self.named:
+            return node
+        taken = self.scope.labels if isinstance(node, LabelReference) else self.scope.definitions
+        return node if node.name in taken else self.named[node.name].value
+
+    def window(self, path: Temporal) -> tuple[int, int | None]:
+        """The first and the last step that a temporal operator looks at. The last is None if unbounded."""
+        first, last = 0, None
+        for bound in path.steps:
+            steps = int(self.scope.constant(bound.value, "int", "a step bound").value)
+            if steps < (bound.relation == "<"):
+                raise bound.value.at.error(f"no step is {bound.relation} {steps}; give a larger step bound")
+            if bound.relation in (">", ">=", "="):
+                first = max(first, steps + (bound.relation == ">"))
+            if bound.relation in ("<", "<=", "="):
+                own = steps - (bound.relation == "<")
+                last = own if last is None else min(last, own)
+        if last is not None and first > last:
+            raise path.at.error(f"the steps from {first} to {last} are none; put the smaller bound first")
+        return first, last
+
+    def reward_name(self, query: Query | Bound, *, or_bounds: bool = False) -> str:
+        """The structure of an R query or a reward bound. With `or_bounds`, NAME_lower or NAME_upper is enough."""
+        names, written = list(self.program.rewards), query.structure
+        known = "the reward structures are " + listing(names, '"')
+        if not names:
+            raise query.at.error(
+                "the model has no reward structure; add one, or count steps with T instead of R"
+            )
+        if written is None:
+            return names[0]
+        if not isinstance(written, LabelReference):
+            position = int(self.scope.constant(written, "int", "the number of a reward structure").value)
+            if not 1 <= position <= len(names):
+                raise written.at.error(f"there is no reward structure number {position}; {known}")
+            return names[position - 1]
+        endings = ("", "_lower", "_upper") if or_bounds else ("",)
+        if not any(written.name + ending in names for ending in endings):
+            remedy = suggestion(written.name, names, known, '"')
+            raise written.at.error(f'unknown reward structure "{written.name}"; {remedy}')
+        return written.name
+
+
+def read_input(
+    model: Source,
+    props: Source | None,
+    properties: Sequence[Source],
+    constants: Constants,
+    deadline: Deadline = NEVER,
+) -> CheckedInput:
+    """Parse and check the texts. `properties` replace those of `props`, whose declarations still count."""
+    values = split_constants(constants)
+    model_file = parse_model(model, deadline)
+    declared = declared_names(model_file)
+    parsed: dict[Source, File] = {}
+    for source in [props, *properties] if props else properties:
+        if source not in parsed and not positions(source):
+            parsed[source] = parse_properties(source, declared, deadline)
+            declared |= declared_names(parsed[source])
+    check_names(values, [model_file, *parsed.values()])
+    program = check_model(with_values(model_file, values), deadline)
+    items = [item for file in parsed.values() for item in with_values(file, values).items]
+    for item in items:
+        if isinstance(item, Constant | Formula | Label) and isinstance(item.value, Unreadable):
+            notice(f"'{item.name}' cannot be used: {item.value.message}")
+    scope = program.scope.extended(
+        [item for item in items if isinstance(item, Constant | Formula)],
+        [item for item in items if isinstance(item, Label)],
+    )
+    listed = list(parsed[props].all(Property)) if props else []
+    asked = [] if properties else listed
+    for source in properties:
+        asked += parsed[source].all(Property) if source in parsed else _picked(source, listed, props)
+    return CheckedInput(program, tuple(asked), _by_name(items), scope, values)
+
+
+def _picked(source: Source, listed: Sequence[Property], props: Source | None) -> Iterator[Property]:
+    at = Place(source, 0)
+    for position in positions(source):
+        if 1 <= position <= len(listed):
+            yield listed[position - 1]
+            continue
+        remedy = f"{props.name} has {len(listed)}, counted from 1" if props else "give a property file too"
+        fault = Unreadable(at.report(f"there is no property number {position}; {remedy}"), at=at)
+        yield Property(None, fault, str(position), at=at)
+
+
+def _by_name(items: Sequence[Node]) -> dict[str, Property]:
+    """A name that two properties have is a fault only where it is used."""
+    named: dict[str, Property] = {}
+    for item in items:
+        if isinstance(item, Property) and item.name and named.setdefault(item.name, item) is not item:
+            first = named[item.name]
+            message = item.at.report(
+                f'the property "{item.name}" is already at {first.at}; rename one of them'
+            )
+            named[item.name] = replace(first, value=Unreadable(message, at=item.at))
+    return named
+
+
+def declared_names(file: File) -> set[str]:
+    """The constants, formulas and variables of a file, and all names that its renamings bring in."""
+    names = set()
+    for item in file.items:
+        if isinstance(item, Constant | Formula | VariableDeclaration):
+            names.add(item.name)
+        elif isinstance(item, Module):
+            names.update(variable.name for variable in item.variables)
+        elif isinstance(item, ModuleCopy):
+            names.update(renaming.new for renaming in item.renamings)
+    return names

@@ -1,0 +1,84 @@
+"""What makes two learning problems the same, whatever the names and the layout of their files."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from prism_safe.learning.cost_estimate import CostEstimate
+from prism_safe.model.model import Model
+from prism_safe.model.problem import Problem, Threshold
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools
+
+
+def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
+    """A digest for each part, under the words by which a message names it."""
+    problem = task.product.problem
+    _, firsts, kinds = np.unique(estimate.cost_classes, return_index=True, return_inverse=True)
+    return {
+        "model or constants": _digest(*_model(problem.model)),
+        "safety property": _digest(*_safety(problem)),
+        "performance property": _digest(*_objective(problem)),
+        "--randomized or --memoryless": _digest(task.randomized, task.memoryless),
+        "--require or --forbid": _digest(_of_model(task, task.required), _of_model(task, ~task.permitted)),
+        "--cost-depends-on": _digest(firsts[kinds]),
+        "cost bounds": _digest(estimate.bounds.lower, estimate.bounds.upper),
+    }
+
+
+def _model(model: Model) -> list[object]:
+    mdp = model.mdp
+    order = np.argsort(
+        np.repeat(np.arange(mdp.choices), np.diff(mdp.entry_offsets)) << 32 | mdp.targets, kind="stable"
+    )
+    used = np.flatnonzero(np.bincount(mdp.probability_ids))
+    exact = sorted({mdp.fractions[code] for code in used})
+    names = sorted(model.action_names)
+    actions = np.array([names.index(name) for name in model.action_names])[model.actions]
+    return [
+        mdp.initial,
+        mdp.choice_offsets,
+        mdp.entry_offsets,
+        mdp.targets[order],
+        mdp.probabilities[order],
+        " ".join(f"{p.numerator:x}/{p.denominator:x}" for p in exact),
+        " ".join(names),
+        actions,
+        " ".join(model.variables),
+        *model.variables.values(),
+    ]
+
+
+def _safety(problem: Problem) -> list[object]:
+    safety = problem.safety
+    return [_threshold(safety.bound), safety.hazard, safety.released, safety.steps]
+
+
+def _objective(problem: Problem) -> list[object]:
+    objective = problem.objective
+    return [] if objective is None else [objective.goal, objective.reward, _threshold(objective.bound)]
+
+
+def _threshold(bound: Threshold | None) -> str:
+    return "" if bound is None else f"{'<' if bound.strict else '<='}{bound.value}"
+
+
+def _of_model(task: SynthesisTask, mask: Bools) -> Bools:
+    """A set of the product's choices as a set of the model's."""
+    return np.bincount(task.product.choice[mask], minlength=task.product.problem.model.mdp.choices) > 0
+
+
+def _digest(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            data = (
+                (part + 0).astype("<f8" if part.dtype.kind == "f" else "<i8").tobytes()
+            )  # + 0 drops the sign of -0
+        else:
+            data = str(part).encode()
+        digest.update(len(data).to_bytes(8, "little"))
+        digest.update(data)
+    return digest.hexdigest()

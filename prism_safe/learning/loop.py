@@ -1,0 +1,27 @@
+"""The loop of the paper's Section 4 and Figure 4, which its Theorem 1 shows to be sound and complete."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from prism_safe.learning.deployment import Deployment
+from prism_safe.learning.run import Run
+
+
+class Method(Protocol):
+    """How shields are proposed and the optimum is bounded from below."""
+
+    def next_deployment(self) -> Deployment | None:
+        """None if looking for one has decided the run."""
+
+    def raise_lower_bound(self) -> None: ...
+
+
+def learn_safely(run: Run, method: Method) -> None:
+    method.raise_lower_bound()
+    while not run.decided:  # step 4: κ is met or refuted, or the bounds have met
+        deployment = method.next_deployment()  # step 1: a safe permissive scheduler
+        if deployment is not None:
+            run.explore(deployment)  # step 2: learn inside it, which refines the costs and the upper bound
+            method.raise_lower_bound()  # step 3: with unseen costs at their lower bounds
+            run.report()

@@ -1,1 +1,0 @@
-"""Arrays and values: MDP, problem, scheduler, shield, graph analysis, value iteration."""

@@ -1,0 +1,1 @@
+"""A problem as arrays: the MDP, its names, and its specification."""

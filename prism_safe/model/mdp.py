@@ -1,0 +1,60 @@
+"""The transition structure of an MDP, as flat arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from prism_safe.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Mdp:
+    """Definition 1. `choice_offsets` delimit the choices of each state, `entry_offsets` the entries of each choice.
+
+    Entry e leads to `targets[e]` with the exact probability `fractions[probability_ids[e]]`. Those of a choice are
+    positive, sum to exactly 1 and lead to different states.
+    """
+
+    initial: int
+    choice_offsets: Ints  # int64
+    entry_offsets: Ints  # int64
+    targets: Ints  # int32
+    probability_ids: Ints  # int32
+    fractions: tuple[Fraction, ...]
+
+    @property
+    def states(self) -> int:
+        return len(self.choice_offsets) - 1
+
+    @property
+    def choices(self) -> int:
+        return len(self.entry_offsets) - 1
+
+    @property
+    def transitions(self) -> int:
+        return len(self.targets)
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        """Each entry's probability, rounded to the nearest double."""
+        return np.array([p.numerator / p.denominator for p in self.fractions], np.float64)[
+            self.probability_ids
+        ]
+
+    @cached_property
+    def sources(self) -> Ints:
+        """The state of each choice."""
+        return np.repeat(np.arange(self.states, dtype=np.int32), np.diff(self.choice_offsets))
+
+    def choices_of(self, state: int) -> range:
+        return range(self.choice_offsets[state], self.choice_offsets[state + 1])
+
+    def successors(self, choice: int) -> list[tuple[int, Fraction]]:
+        """The exact distribution of a choice."""
+        entries = slice(self.entry_offsets[choice], self.entry_offsets[choice + 1])
+        pairs = zip(self.targets[entries].tolist(), self.probability_ids[entries].tolist(), strict=True)
+        return [(target, self.fractions[code]) for target, code in pairs]

@@ -1,0 +1,40 @@
+"""A built model: the MDP together with the names that the user's text gave it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from prism_safe.model.mdp import Mdp
+from prism_safe.support.arrays import Bools, Floats, Ints
+
+Valuation = dict[str, int | bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The whole reachable state space, numbered as Storm numbers it."""
+
+    name: str  # the file, as messages name it
+    mdp: Mdp
+    variables: Mapping[str, Ints | Bools]  # a value for each state, in PRISM's order of variables
+    action_names: tuple[str, ...]  # the first is "", for choices without a name
+    actions: Ints  # for each choice, an index into `action_names`
+    reward_names: tuple[str, ...]
+    costs: Callable[[str], Floats]  # a reward structure's state plus action reward for each choice
+    where: Callable[[str], Bools]  # the states in which a PRISM expression holds
+    label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
+
+    def valuation(self, state: int) -> Valuation:
+        return {name: values[state].item() for name, values in self.variables.items()}
+
+    def action(self, choice: int) -> str:
+        return self.action_names[self.actions[choice]]
+
+    def describe(self, state: int) -> str:
+        """A state as messages show it: `(x=1, done=false)`."""
+        pairs = (f"{name}={str(value).lower()}" for name, value in self.valuation(state).items())
+        return f"({', '.join(pairs)})"
+
+    def describe_choice(self, choice: int) -> str:
+        return f"action [{self.action(choice)}] in state {self.describe(self.mdp.sources[choice])}"

@@ -1,0 +1,91 @@
+"""From the user's words to the model's numbers: states by their values, and choices by their names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from prism_safe.model.model import Model
+from prism_safe.support.arrays import Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import listing, suggestion
+
+UNNAMED = "[]"
+
+_STATES: WeakKeyDictionary[Model, dict[tuple[Any, ...], int]] = WeakKeyDictionary()
+_ACTIONS: WeakKeyDictionary[Model, tuple[tuple[str, ...], Ints]] = WeakKeyDictionary()
+
+
+def state_numbers(model: Model) -> dict[tuple[Any, ...], int]:
+    """The number of each state, by its values in the order of the variables."""
+    if model not in _STATES:
+        rows = zip(*(values.tolist() for values in model.variables.values()), strict=True)
+        _STATES[model] = dict(zip(rows, range(model.mdp.states), strict=False)) or {(): 0}
+    return _STATES[model]
+
+
+def find_state(model: Model, valuation: Mapping[str, Any]) -> int:
+    """The state with these values. Raises an `Error` that says what is wrong with them."""
+    try:
+        if len(valuation) == len(model.variables):
+            return state_numbers(model)[tuple(valuation[name] for name in model.variables)]
+    except (LookupError, TypeError):
+        pass
+    raise Error(_fault(model, valuation))
+
+
+def _fault(model: Model, valuation: Mapping[str, Any]) -> str:
+    variables = f"the variables are {listing(model.variables)}"
+    if not isinstance(valuation, Mapping):
+        return f"a state is a mapping from variables to values, not {valuation!r}; {variables}"
+    for name in valuation:
+        if name not in model.variables:
+            return (
+                f"{model.name} has no variable {name!r}; {suggestion(str(name), model.variables, variables)}"
+            )
+    if missing := [name for name in model.variables if name not in valuation]:
+        return f"the state has no value for {listing(missing)}; in {model.name} {variables}"
+    values = ", ".join(f"{name}={_shown(valuation[name])}" for name in model.variables)
+    return f"{model.name} has no reachable state ({values}); check the values and the constants"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    return str(value) if isinstance(value, np.generic) else repr(value)
+
+
+def action_numbers(model: Model) -> tuple[tuple[str, ...], Ints]:
+    """Names that tell all choices of a state apart, and for each choice the number of its name.
+
+    A choice without an action is `[]`. Where choices of one state share a name, they are `go#1`, `go#2`, ...
+    """
+    if model not in _ACTIONS:
+        keys = model.mdp.sources.astype(np.int64) * len(model.action_names) + model.actions
+        order = np.argsort(keys, kind="stable")
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        sizes = np.diff(firsts, append=len(keys))
+        ranks = np.empty_like(keys)
+        ranks[order] = (np.arange(len(keys)) - np.repeat(firsts, sizes) + 1) * np.repeat(sizes > 1, sizes)
+        width = int(ranks.max()) + 1
+        kinds, numbers = np.unique(model.actions.astype(np.int64) * width + ranks, return_inverse=True)
+        pairs = (divmod(kind, width) for kind in kinds.tolist())
+        names = tuple((model.action_names[a] or UNNAMED) + (f"#{rank}" if rank else "") for a, rank in pairs)
+        _ACTIONS[model] = names, numbers.astype(np.int32)
+    return _ACTIONS[model]
+
+
+def action_name(model: Model, choice: int) -> str:
+    names, numbers = action_numbers(model)
+    return names[numbers[choice]]
+
+
+def find_choice(model: Model, state: int, action: str) -> int:
+    """The choice of a state that has this name."""
+    choices = {action_name(model, choice): choice for choice in model.mdp.choices_of(state)}
+    if isinstance(action, str) and (action or UNNAMED) in choices:
+        return choices[action or UNNAMED]
+    raise Error(f"state {model.describe(state)} has no action {action!r}; its actions are {listing(choices)}")

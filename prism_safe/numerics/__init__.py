@@ -1,0 +1,1 @@
+"""Graph analysis and policy iteration in floating point. These numbers guide, and prove nothing."""

@@ -1,0 +1,184 @@
+"""The arrays that kernels work on, and the questions about them that need no numbers.
+
+A set of choices is a Boolean mask. A policy gives each node one choice, or -1 for none.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prism_safe.model.mdp import Mdp
+from prism_safe.numerics.kernel import kernel
+from prism_safe.support.arrays import Bools, Floats, Ints
+
+
+class Graph(NamedTuple):
+    """An MDP whose nodes know what is left to decide. A node with nothing left has no choices."""
+
+    initial: int
+    choice_offsets: Ints
+    entry_offsets: Ints
+    targets: Ints
+    probabilities: Floats
+    sources: Ints
+    before_goal: Bools  # the goal is still to be reached
+    safety_open: Bools  # the safety property is still open
+    violated: Bools
+    violation_probability: Floats  # each choice's probability of violating the property in this very step
+    back_offsets: Ints  # node n is entered by `back_choices[back_offsets[n]:back_offsets[n + 1]]`
+    back_choices: Ints
+    order: Ints  # see `components`
+    starts: Ints
+
+
+def make_graph(mdp: Mdp, *, before_goal: Bools, safety_open: Bools, violated: Bools) -> Graph:
+    """The caller fills in `violation_probability`."""
+    back_offsets, back_choices = _predecessors(mdp.states, mdp.entry_offsets, mdp.targets)
+    order, starts = _components(
+        mdp.choice_offsets, mdp.entry_offsets, mdp.targets, np.ones(mdp.choices, np.bool_)
+    )
+    return Graph(
+        **{name: getattr(mdp, name) for name in Graph._fields[:6]},
+        before_goal=before_goal,
+        safety_open=safety_open,
+        violated=violated,
+        violation_probability=np.zeros(mdp.choices),
+        back_offsets=back_offsets,
+        back_choices=back_choices,
+        order=order,
+        starts=starts,
+    )
+
+
+def without_goal(g: Graph) -> Graph:
+    """The same graph with no goal to reach."""
+    return g._replace(before_goal=np.zeros_like(g.before_goal))
+
+
+def ordered_for(g: Graph, mask: Bools) -> Graph:
+    """The same graph, for work inside a mask: that may have far smaller components."""
+    order, starts = components(g, mask)
+    return g._replace(order=order, starts=starts)
+
+
+def chosen(g: Graph, policy: Ints) -> Bools:
+    """The choices of a policy, as a mask."""
+    mask = np.zeros(len(g.sources) + 1, np.bool_)
+    mask[policy] = True
+    return mask[:-1]
+
+
+def trimmed(g: Graph, mask: Bools) -> Bools:
+    """The choices of a mask at the nodes that it reaches."""
+    return mask & reached(g, mask)[g.sources]
+
+
+def components(g: Graph, mask: Bools) -> tuple[Ints, Ints]:
+    """Strongly connected components, successors first: the i-th is `order[starts[i]:starts[i + 1]]`."""
+    return _components(g.choice_offsets, g.entry_offsets, g.targets, mask)
+
+
+@kernel
+def reached(g: Graph, mask: Bools) -> Bools:
+    """The nodes that the choices of a mask reach from the initial one."""
+    targets, seen = g.targets, np.zeros(len(g.before_goal), np.bool_)
+    queue = np.empty(len(seen), np.int32)
+    queue[0], seen[g.initial] = g.initial, True
+    head, tail = 0, 1
+    while head < tail:
+        node = queue[head]
+        head += 1
+        for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+            if mask[c]:
+                for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
+                    if not seen[targets[e]]:
+                        seen[targets[e]] = True
+                        queue[tail] = targets[e]
+                        tail += 1
+    return seen
+
+
+@kernel
+def best_choices(g: Graph, mask: Bools, scores: Floats) -> Ints:
+    """The policy that takes, in each node, the first choice of the mask with the least score."""
+    policy = np.empty(len(g.choice_offsets) - 1, np.int32)
+    for node in range(len(policy)):
+        best = -1
+        for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+            if mask[c] and (best < 0 or scores[c] < scores[best]):
+                best = c
+        policy[node] = best
+    return policy
+
+
+@kernel
+def _predecessors(nodes: int, entry_offsets: Ints, targets: Ints) -> tuple[Ints, Ints]:
+    offsets = np.zeros(nodes + 2, np.int64)
+    for target in targets:
+        offsets[target + 2] += 1
+    for node in range(nodes):
+        offsets[node + 2] += offsets[node + 1]
+    choices = np.empty(len(targets), np.int32)
+    for c in range(len(entry_offsets) - 1):
+        for e in range(entry_offsets[c], entry_offsets[c + 1]):
+            choices[offsets[targets[e] + 1]] = c
+            offsets[targets[e] + 1] += 1
+    return offsets[:-1], choices
+
+
+@kernel
+def _components(choice_offsets: Ints, entry_offsets: Ints, targets: Ints, mask: Bools) -> tuple[Ints, Ints]:
+    # Tarjan's algorithm. Nodes are numbered breadth-first, so taking roots and members from the last
+    # to the first keeps memory access sequential and lets one sweep carry values a long way.
+    nodes = len(choice_offsets) - 1
+    index, low = np.zeros(nodes, np.int32), np.empty(nodes, np.int32)
+    member_of = np.zeros(nodes, np.int32)  # from 1
+    stack, path = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
+    path_choice, path_entry = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+    starts = np.zeros(nodes + 2, np.int64)
+    visited = height = count = 0
+    for root in range(nodes - 1, -1, -1):
+        if index[root]:
+            continue
+        depth, path[0] = 0, root
+        while depth >= 0:
+            node = path[depth]
+            if index[node]:
+                c, e = path_choice[depth], path_entry[depth]
+            else:
+                visited += 1
+                index[node] = low[node] = visited
+                stack[height] = node
+                height += 1
+                c, e = choice_offsets[node], entry_offsets[choice_offsets[node]]
+            child = -1
+            while child < 0 and c < choice_offsets[node + 1]:
+                if not mask[c] or e == entry_offsets[c + 1]:
+                    c += 1
+                    e = entry_offsets[c]
+                elif not index[targets[e]]:
+                    child = targets[e]
+                else:
+                    if not member_of[targets[e]] and low[targets[e]] < low[node]:
+                        low[node] = low[targets[e]]
+                    e += 1
+            if child >= 0:
+                path_choice[depth], path_entry[depth] = c, e
+                depth += 1
+                path[depth] = child
+                continue
+            depth -= 1
+            if low[node] == index[node]:
+                count += 1
+                starts[count + 1] = starts[count]
+                while not member_of[node]:
+                    height -= 1
+                    member_of[stack[height]] = count
+                    starts[count + 1] += 1
+    order = np.empty(nodes, np.int32)
+    for node in range(nodes - 1, -1, -1):
+        order[starts[member_of[node]]] = node
+        starts[member_of[node]] += 1
+    return order, starts[: count + 1]

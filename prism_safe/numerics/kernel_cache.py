@@ -1,0 +1,119 @@
+"""Compiled kernels on disk. Whatever is wrong with the cache, the kernels are compiled and the run goes on.
+
+numba's own cache watches only a kernel's own file, trusts damaged files, and fails on a full disk.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import re
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+
+from prism_safe.support.wording import notice
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_IN_PACKAGE = _PACKAGE / "__pycache__"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_)?kernel\b")
+
+
+def kernel_sources() -> list[Path]:
+    """The files that define kernels or the constants in them. A change to any of them renews all kernels."""
+    files = sorted(_PACKAGE.rglob("*.py"))
+    return [path for path in files if path.stem == "tolerances" or _DEFINES_KERNELS.search(path.read_bytes())]
+
+
+class KernelCache(caching.NullCache):
+    """Takes the place of a dispatcher's cache. Each signature has a file: a checksum, and the compiled code."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        for folder in _folders():
+            with suppress(OSError):
+                data = (folder / self._file_name(signature, context.codegen())).read_bytes()
+                checksum, code = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+                if hashlib.sha256(code).digest() == checksum:
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+        _say_once("compiling the numerical kernels; later runs find them in a cache")
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        code, name = serialize.dumps(compiled._reduce()), self._file_name(signature, compiled.codegen)
+        for folder in _folders():
+            with suppress(OSError):
+                return _store(folder / name, hashlib.sha256(code).digest() + code)
+        return _say_once(
+            "no folder can take the cache of kernels, so each run compiles them; "
+            "set NUMBA_CACHE_DIR to a writable folder with some free space"
+        )
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        fields = [
+            getattr(kind, "fields", None) for kind in signature
+        ]  # of named tuples, whose types omit them
+        return f"{self._name}-{_digest(f'{signature} {fields} {codegen.magic_tuple()}'.encode())}"
+
+
+def _store(path: Path, data: bytes) -> None:
+    if not path.parent.exists() and path.parent.parent == _IN_PACKAGE:
+        for outdated in _IN_PACKAGE.glob(f"kernels-{sys.implementation.cache_tag}-*"):
+            shutil.rmtree(outdated, ignore_errors=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.{os.getpid()}")
+    try:
+        draft.write_bytes(data)
+        draft.replace(path)  # in one step, so that a parallel run never reads half of it
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _folders() -> Iterator[Path]:
+    """In the order in which they are tried."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / _version()
+    else:
+        yield _IN_PACKAGE / _version()
+        with suppress(RuntimeError):  # there is no home folder
+            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "prism_safe" / _version()
+    with suppress(OSError):
+        private = Path(tempfile.gettempdir()) / f"prism_safe-{os.getuid()}"
+        status = private.lstat() if os.path.lexists(private) else None
+        # Code from this folder is run, so nobody else may be able to write there.
+        if status is None or (status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700):
+            private.mkdir(0o700, exist_ok=status is not None)
+            yield private / _version()
+
+
+@cache
+def _version() -> str:
+    parts = [
+        f"{numba.__version__} {np.__version__}".encode(),
+        *(path.read_bytes() for path in kernel_sources()),
+    ]
+    return f"kernels-{sys.implementation.cache_tag}-{_digest(b''.join(parts))}"
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+@cache
+def _say_once(text: str) -> None:
+    notice(text)

@@ -1,0 +1,118 @@
+"""Policy iteration for a weighted sum of cost and risk, over the policies that arrive almost surely.
+
+It starts from such a policy and switches only for a strict gain, so it never settles in a cycle of zero cost.
+Between evaluations it runs Gauss-Seidel sweeps, component by component in topological order.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.numerics.bellman import backup
+from prism_safe.numerics.evaluation import PolicyValues, evaluate
+from prism_safe.numerics.graph import Graph, chosen
+from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.reachability import proper_policy
+from prism_safe.numerics.tolerances import LEAST_CHANGE
+from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.limits import NEVER, Deadline
+
+Weights = tuple[float, float]  # of cost and of risk
+
+_SWEEPS = 3
+_EVALUATIONS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Optimiser:
+    """Minimises `cost + multiplier * risk` inside a Prob1E mask. An infinite multiplier asks for the least risk."""
+
+    g: Graph
+    mask: Bools
+    costs: Floats
+    deadline: Deadline = NEVER
+
+    def solve(self, multiplier: float, hint: Ints | None = None) -> PolicyValues:
+        """Start afresh, from as much of the policy `hint` as fits the mask."""
+        preferred = self.mask if hint is None else chosen(self.g, hint)
+        start = evaluate(self.g, proper_policy(self.g, self.mask, preferred), self.costs)
+        return self._iterate(start, multiplier, np.ones(len(start.policy), np.bool_))
+
+    def solve_part(self, multiplier: float, hint: Ints, near: PolicyValues, active: Bools) -> PolicyValues:
+        """Solve for some nodes only; the others keep the values of `near`."""
+        policy = proper_policy(self.g, self.mask, chosen(self.g, hint))
+        return self._iterate(evaluate(self.g, policy, self.costs, near, active), multiplier, active)
+
+    def with_multiplier(self, solution: PolicyValues, multiplier: float) -> PolicyValues:
+        """Go on from a solution of this optimiser. The multiplier matters only where both cost and risk do."""
+        return self._iterate(solution, multiplier, self.g.before_goal & self.g.safety_open)
+
+    def _iterate(self, current: PolicyValues, multiplier: float, active: Bools) -> PolicyValues:
+        g, weights = self.g, (0.0, 1.0) if math.isinf(multiplier) else (1.0, float(multiplier))
+        for _ in range(_EVALUATIONS):
+            self.deadline.check()
+            swept = PolicyValues(current.policy.copy(), current.costs.copy(), current.risks.copy())
+            if _improve(g, self.mask, self.costs, active, swept, weights):
+                return swept
+            better = evaluate(g, swept.policy, self.costs, swept, active)
+            if np.isinf(better.costs).any():  # rounding noise closed a cycle
+                return evaluate(g, proper_policy(g, self.mask, chosen(g, swept.policy)), self.costs)
+            current = better
+        return current
+
+
+def cheapest(g: Graph, mask: Bools, costs: Floats, hint: Ints | None, deadline: Deadline) -> PolicyValues:
+    """The cheapest policy in a Prob1E mask, whatever its risk."""
+    return Optimiser(g, mask, costs, deadline).solve(0.0, hint)
+
+
+def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> PolicyValues:
+    """The policy of least risk in a Prob1E mask. Its costs count steps."""
+    return Optimiser(g, mask, g.before_goal[g.sources].astype(np.float64), deadline).solve(math.inf, hint)
+
+
+@sweeping
+@kernel
+def _improve(
+    g: Graph, mask: Bools, costs: Floats, active: Bools, solution: PolicyValues, weights: Weights
+) -> bool:
+    """Improve a policy and its values in place. True if they are final: no cycle has felt a switch."""
+    (policy, values, risks), (cost_weight, risk_weight) = solution, weights
+    order, starts, switches, final = g.order, g.starts, 0, True
+    for k in range(len(starts) - 1):
+        cyclic = starts[k + 1] - starts[k] > 1
+        touched = False
+        for _ in range(_SWEEPS if cyclic else 1):
+            before = switches
+            for i in range(starts[k], starts[k + 1]):
+                node = order[i]
+                current = policy[node]
+                if current < 0 or not active[node]:
+                    continue
+                touched = True
+                per_cost = cost_weight if g.safety_open[node] else 1.0
+                per_risk = (risk_weight if g.before_goal[node] else 1.0) if g.safety_open[node] else 0.0
+                best, least, best_cost, best_risk = current, np.inf, values[node], risks[node]
+                for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+                    if not mask[c]:
+                        continue
+                    cost, risk, leaves = backup(g, c, node, values, risks, costs[c])
+                    if leaves > 0:
+                        cost, risk = cost / leaves, risk / leaves
+                    elif g.before_goal[node]:
+                        continue
+                    score = (per_cost * cost + per_risk * risk) * (1 - LEAST_CHANGE if c == current else 1.0)
+                    if score < least or (score == least and c == current):
+                        best, least, best_cost, best_risk = c, score, cost, risk
+                switches += best != current
+                policy[node], values[node] = best, best_cost
+                if g.safety_open[node]:
+                    risks[node] = best_risk
+            if switches == before:
+                break
+        if cyclic and switches and touched:
+            final = False
+    return final

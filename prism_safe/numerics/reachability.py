@@ -1,0 +1,119 @@
+"""Reaching the goal almost surely: which choices keep it possible, and a policy that does it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from prism_safe.numerics.graph import Graph, best_choices
+from prism_safe.numerics.kernel import kernel
+from prism_safe.support.arrays import Bools, Ints
+
+
+def prob1e_choices(g: Graph, mask: Bools, forced: Bools | None = None) -> Bools:
+    """The choices of a mask after which the mask can still reach the goal almost surely.
+
+    A node that loses one of its `forced` choices is lost as a whole.
+    """
+    forced = np.zeros_like(mask) if forced is None else forced
+    mask = mask.copy()
+    while True:
+        _prune(g, mask, forced)
+        policy, _ = attractor(g, mask, mask)
+        stuck = mask & (g.before_goal & (policy < 0))[g.sources]
+        if not stuck.any():
+            return mask
+        mask &= ~stuck
+
+
+def initial_has_choice(g: Graph, mask: Bools) -> bool:
+    """Whether a Prob1E mask has anything to offer in the initial node."""
+    choices = mask[g.choice_offsets[g.initial] : g.choice_offsets[g.initial + 1]]
+    return len(choices) == 0 or bool(choices.any())
+
+
+def proper_policy(g: Graph, mask: Bools, preferred: Bools) -> Ints:
+    """A policy in a Prob1E mask that arrives almost surely, and stays clear of hazards after that if it can.
+
+    Policy iteration has to start from such a one: no single step towards it would look like an improvement.
+    """
+    policy, _ = attractor(g, mask, preferred)
+    havens = mask & ((g.violation_probability == 0) | g.before_goal[g.sources])
+    _prune(g, havens, np.zeros_like(mask))
+    return np.where(g.before_goal, policy, best_choices(g, mask, -2.0 * havens - preferred))
+
+
+@kernel
+def attractor(g: Graph, mask: Bools, preferred: Bools) -> tuple[Ints, Ints]:
+    """For each node on the way to the goal a choice that may bring it closer, and those nodes, nearest first.
+
+    A choice that is not preferred is taken only when the preferred ones lead no further.
+    """
+    back_offsets, back_choices, sources, before_goal = (
+        g.back_offsets,
+        g.back_choices,
+        g.sources,
+        g.before_goal,
+    )
+    nodes = len(before_goal)
+    policy, fallback = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
+    queue, waiting = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
+    head = tail = first_waiting = last_waiting = 0
+    for node in range(nodes):
+        policy[node] = fallback[node] = -1
+        if not before_goal[node]:
+            queue[tail] = node
+            tail += 1
+    arrived = tail
+    while head < tail or first_waiting < last_waiting:
+        if head == tail:
+            node = waiting[first_waiting]
+            first_waiting += 1
+            if policy[node] >= 0:
+                continue
+            policy[node], queue[tail] = fallback[node], node
+            tail += 1
+        target = queue[head]
+        head += 1
+        for i in range(back_offsets[target], back_offsets[target + 1]):
+            c = back_choices[i]
+            node = sources[c]
+            if mask[c] and before_goal[node] and policy[node] < 0:
+                if preferred[c]:
+                    policy[node], queue[tail] = c, node
+                    tail += 1
+                elif fallback[node] < 0:
+                    fallback[node], waiting[last_waiting] = c, node
+                    last_waiting += 1
+    return policy, queue[arrived:tail]
+
+
+@kernel
+def _prune(g: Graph, mask: Bools, forced: Bools) -> None:
+    """Remove, in place, the lost nodes' choices and every choice that may lead to a lost node."""
+    choice_offsets = g.choice_offsets
+    left = np.zeros(len(choice_offsets) - 1, np.int32)
+    lost = np.empty(len(left), np.int32)
+    count = 0
+    for node in range(len(left)):
+        for c in range(choice_offsets[node], choice_offsets[node + 1]):
+            if forced[c] and not mask[c]:
+                left[node] = 0
+                break
+            left[node] += mask[c]
+        if left[node] == 0 and choice_offsets[node] < choice_offsets[node + 1]:
+            lost[count] = node
+            count += 1
+    while count:
+        count -= 1
+        target = lost[count]
+        for c in range(choice_offsets[target], choice_offsets[target + 1]):
+            mask[c] = False
+        for i in range(g.back_offsets[target], g.back_offsets[target + 1]):
+            c = g.back_choices[i]
+            node = g.sources[c]
+            if mask[c] and left[node]:
+                mask[c] = False
+                left[node] = 0 if forced[c] else left[node] - 1
+                if left[node] == 0:
+                    lost[count] = node
+                    count += 1

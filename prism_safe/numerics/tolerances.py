@@ -1,0 +1,92 @@
+"""Every small number by which floating point is given room. All are relative unless they say otherwise.
+
+Only the first group carries soundness. The others steer searches whose results are then checked, so a poor
+value there costs time, or a proof, and never makes a bound or a shield wrong.
+"""
+
+from fractions import Fraction
+
+# --- Soundness rests on these. Below, u = 2^-53 is the largest relative error of one operation on doubles.
+
+# A sum of n terms p·(x - y), with each p rounded from a rational, is off by at most (n + 3)·u times the sum of
+# their sizes, to first order. The check of a Bellman inequality allows (n + 4) times this number, which is 2u.
+MACHINE_EPSILON = 2.0**-52
+# Moves a bound outwards past the rounding of a few operations, or of reading costs as fractions: it is 9u.
+OUTWARD_ROUNDING = 1e-15
+# A checked bound is for the rewards cost + μ·(probability of a violation), which are sums in doubles. A relative
+# error in all rewards is at most that error in their expected total, and this is 90u.
+REWARD_ROUNDING = 1e-14
+# Storm's sound bounds allow for stopping early, but not for rounding. No argument covers that, so its bound is
+# lowered by 90,000u and never taken above the value that our own policy iteration has reached.
+STORM_ROUNDING = 1e-11
+# Sweeps approach a risk from below, but each may round upwards. A choice is refused, which is what local
+# maximality rests on, only if the risk passes the bound by this much: 2,700u. Safety does not depend on it.
+CLEARLY_ABOVE_BOUND = 3e-13
+# `most_permissive` rests on HiGHS cutting off no shield. The bound is loosened by this much, absolutely, which is
+# above HiGHS's own tolerances; and a probability below the second is left out, which relaxes the program further.
+MILP_SLACK, MILP_NEGLIGIBLE = 1e-5, 1e-6
+# `check` takes a verdict from doubles only if the value is this far from its threshold, a hundred times the precision
+# that Storm is asked for. A verdict of multi(...) has to survive moving its thresholds by ten times that one's.
+CHECK_MARGIN, MULTI_NUDGE = 1e-6, Fraction(1, 10**5)
+
+# --- What the user is promised. The manual states each.
+
+DEFAULT_GAP = 0.001
+LEAST_GAP = 1e-9  # bounds are rounded outwards, so they never quite meet
+SAME_COST = 1e-9  # costs that differ by less are one cost, computed in two ways
+SINGLE_PRECISION = 2.0**-22  # a few operations on float32 rewards
+SUM_OF_PROBABILITIES = Fraction(1, 10**5)  # PRISM's own tolerance for a distribution
+UNNOTICED_SUM = Fraction(1, 10**9)  # doubles, or rounding to a dozen decimals, miss 1 by less
+CHECK_PRECISION, MULTI_PRECISION = Fraction(1, 10**8), Fraction(1, 10**6)  # the second is absolute
+
+# --- Proposing certificates and bounds
+
+CERTIFICATE_MARGINS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # a wider one is tried if too much is left to repair
+THINNEST_MARGIN = 4e-15  # a last one, where the first overshoots the safety bound
+CLEARLY_BELOW_BOUND = 2e-11  # a shield with more risk than this needs its certificate before it grows on
+NEAR_BOUND = 1e-10  # a policy this far below the bound, or `NOISE` above it, is judged by its certificate
+LOOSE_BOUND, LOOSE_BOUND_IF_LARGE = 1e-10, 1e-7  # an upper bound this far above the cost is worth rationals
+STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the coarsest that is asked for
+
+# --- Asking Storm in `check`
+
+NEARLY_ONE = 1 - Fraction(1, 10**7)  # above it, a double says too little about the rest of the distribution
+SMALL_FOR_MULTI = 0.01  # an absolute precision says too little about a value below this
+COARSER_CURVES = [Fraction(1, 10**digits) for digits in range(2, 6)]  # each digit of a curve takes longer
+IDLING_TOLL = Fraction(
+    1, 10**40
+)  # on each step: it shows in no double, but makes idling for ever cost infinity
+
+# --- Iterating
+
+CONVERGED = 4e-15  # a Gauss-Seidel sweep that moves nothing by more has reached the last bits
+LEAST_CHANGE = 1e-13  # a smaller gain or rise may be rounding, and following it could go on for ever
+NOISE = 1e-12  # values from different orders of summing count as equal within this
+LEAST_IMPROVEMENT = 1e-10  # a scheduler has to be cheaper by this much to be worth a certificate
+SAME_VALUE = 1e-9  # two solutions of the same equations, or a solution and its proven bound
+DUAL_NOISE = 1e-14  # the rounding in μ·λ, below which the search for μ cannot see
+VISITS_CONVERGED = 1e-7  # expected visits only rank choices
+GAP_RESERVE = 1e-6  # a search closes the gap a little further than asked, so that rounding cannot reopen it
+
+# --- Using up the risk budget. What is left over gives the certificate room.
+
+BUDGET_RESERVE = 1e-9  # for a deterministic scheduler
+MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6)  # for a mix in one state, tried in turn
+WEIGHT_RESERVES = (1e-9, 1e-6, 1e-3)  # for the weight of a mix in several states, tried in turn
+
+# --- Stand-ins for zero, which are absolute
+
+SMALLEST_DOUBLE = 5e-324
+TINY = 1e-300  # keeps a logarithm or a quotient finite
+LEAST_RISK = 1e-30  # the same for the first guess at μ, which has to be multiplied further
+LEAST_VISITS, LEAST_FLOW = 1e-6, 1e-12  # so that choices off the plan have an order too
+STEP_COST = 1e-9  # as a share of the least cost: it makes a cycle of free choices lose its appeal
+SMALLEST_FOR_STORM = 1e-280  # Storm writes a number as a quotient, whose denominator must fit a double
+CANCELLATION = 1e-15  # what doubles may leave of a probability such as 1-0.7-0.3
+
+# --- Showing results
+
+SEVEN_DIGITS = 1e-7  # numbers this close print the same
+FLAT_AXIS = 1e-5  # a narrower range has no ticks that differ
+AGREES_WITH_STORM, STORM_MULTI_PRECISION = 1e-6, 2e-4  # the second is twice Storm's own, which is absolute
+VERIFIED_RISK, LEAST_VERIFIED_RISK = Fraction(1, 2**60), Fraction(1, 2**200)  # good to a double, unless tiny

@@ -1,0 +1,45 @@
+"""When a search for a cheap scheduler is over."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from prism_safe.model.problem import Threshold
+from prism_safe.numerics.tolerances import GAP_RESERVE, LEAST_GAP, OUTWARD_ROUNDING, TINY
+
+
+@dataclass(frozen=True)
+class StoppingCriterion:
+    """The relative gap to close, or the cost bound κ to meet or refute."""
+
+    gap: float
+    bound: Threshold | None = None
+
+    def met(self, upper: float) -> bool:
+        """A cost of exactly κ has the nearest double as its upper bound, and that may lie just above κ."""
+        if self.bound is None:
+            return False
+        return self.bound.admits(upper) or (upper == float(self.bound.value) and not self.bound.strict)
+
+    def refuted(self, lower: float) -> bool:
+        return self.bound is not None and not self.bound.admits(lower)
+
+    def cutoff(self, upper: float) -> float:
+        """The lower bound that would end the search, given the upper bound."""
+        if math.isinf(upper):
+            return upper
+        if self.met(upper):
+            return 0.0
+        cutoff = upper * (1 - max(self.gap, LEAST_GAP) * (1 - GAP_RESERVE))
+        if self.bound is None:
+            return cutoff
+        return max(
+            cutoff, min(float(self.bound.value) * (1 + OUTWARD_ROUNDING) + TINY, upper * (1 - LEAST_GAP))
+        )
+
+    def precision(self, cost: float) -> float:
+        """The relative gap that matters around a cost."""
+        if self.bound is None or not 0 < cost < math.inf:
+            return max(self.gap, LEAST_GAP)
+        return max(min(self.gap, abs(float(self.bound.value) - cost) / cost), LEAST_GAP)

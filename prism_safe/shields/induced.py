@@ -1,0 +1,73 @@
+"""The MDP that a table induces (Definitions 3 and 8): where each of its options leads, with exact probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.shields import phases
+from prism_safe.shields.table import Integers, Table
+from prism_safe.support.arrays import Bools, Ints, spans
+
+
+@dataclass(frozen=True, eq=False)
+class Induced:
+    """Option o has the branches `rows[o]:rows[o + 1]`. Every other array has a value for each branch."""
+
+    table: Table
+    rows: Ints
+    source: Ints  # an entry
+    target: Ints  # an entry, or -1 where the table has none
+    state: Ints  # these three say what is entered
+    phase: Ints
+    step: Ints
+    violates: Bools
+    part: Ints  # of the table
+    transition: Ints  # of the model
+
+    def probabilities(self, branches: slice | Bools) -> tuple[Integers, Integers]:
+        """Numerators and denominators."""
+        mdp = self.table.problem.model.mdp
+        weights = split(self.table.weights)[:, self.table.weight_ids[self.part[branches]]]
+        numerators, denominators = (
+            weights * split(mdp.fractions)[:, mdp.probability_ids[self.transition[branches]]]
+        )
+        return numerators, denominators
+
+
+def induce(table: Table) -> Induced:
+    mdp = table.problem.model.mdp
+    transition, offsets = spans(mdp.entry_offsets, table.choice)
+    rows = offsets[table.part_offsets]
+    source, state = np.repeat(table.owners, np.diff(rows)), mdp.targets[transition]
+    phase, step, violates = phases.enter(table.problem, table.phase[source], table.step[source], state)
+    part = np.repeat(np.arange(len(table.choice)), np.diff(offsets))
+    target = table.find(state, phase, step)
+    return Induced(
+        table=table,
+        rows=rows,
+        source=source,
+        target=target,
+        state=state,
+        phase=phase,
+        step=step,
+        violates=violates,
+        part=part,
+        transition=transition,
+    )
+
+
+def split(fractions: Sequence[Fraction]) -> Integers:
+    """A row of numerators and a row of denominators."""
+    return np.array([[p.numerator for p in fractions], [p.denominator for p in fractions]], object)
+
+
+def common_denominators(
+    numerators: Integers, denominators: Integers, rows: Ints
+) -> tuple[Integers, Integers]:
+    """Bring each row's fractions to one denominator. Returns the new numerators, and one for each row."""
+    common = np.lcm.reduceat(denominators, rows[:-1])
+    return numerators * (np.repeat(common, np.diff(rows)) // denominators), common

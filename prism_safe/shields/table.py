@@ -1,0 +1,136 @@
+"""A scheduler or a shield as flat arrays over the model's own states and choices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prism_safe.model.problem import Problem
+from prism_safe.shields import phases
+from prism_safe.shields.runtime import Distribution, Place, after, describe, start
+from prism_safe.support.arrays import Bools, Ints, spans
+from prism_safe.support.errors import Error
+
+Integers = NDArray[Any]  # of Python's integers, which never overflow
+
+
+class Refuted(Error):
+    """A table does not fit the problem, or is not safe. The message names the state at fault."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Table:
+    """Entry e is a state with a phase and a step count. Its options lie between two `option_offsets`.
+
+    An option is a distribution, whose parts lie between two `part_offsets`; mostly there is one. Part i takes
+    the model's choice `choice[i]` with the probability `weights[weight_ids[i]]`. A scheduler has one option in
+    each entry. A table is a `RuntimeShield`.
+    """
+
+    problem: Problem
+    state: Ints
+    phase: Ints
+    step: Ints
+    option_offsets: Ints
+    part_offsets: Ints
+    choice: Ints
+    weight_ids: Ints
+    weights: tuple[Fraction, ...]
+    bounds: tuple[Integers, Integers] | None  # a shield's certificate: numerators and denominators
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @property
+    def permissive(self) -> bool:
+        return self.bounds is not None
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The entry of each option."""
+        return np.repeat(np.arange(len(self)), np.diff(self.option_offsets))
+
+    @cached_property
+    def outright(self) -> Bools:
+        """The options that are a single choice and no mix."""
+        return np.diff(self.part_offsets) == 1
+
+    def start(self) -> Place:
+        return start(self.problem)
+
+    def options(self, place: Place) -> list[Distribution]:
+        """Where nothing is left to decide, every choice is one."""
+        if (entry := int(self.find(*place))) >= 0:
+            return self.distributions(entry)
+        if self.dispensable(place.state, place.phase):
+            return [[(choice, Fraction(1))] for choice in self.problem.model.mdp.choices_of(place.state)]
+        kind = "shield" if self.permissive else "scheduler"
+        others = [
+            str(phase) for phase in range(phases.OVER) if self.find(place.state, phase, place.step) >= 0
+        ]
+        hint = f"; it has that state in phase {' and '.join(others)}" if others else ""
+        raise Error(
+            f"the {kind} does not cover {describe(self.problem, *place)}, "
+            f"because no run that keeps to it gets there{hint}"
+        )
+
+    def after(self, place: Place, choice: int, state: int) -> Place:
+        return after(self.problem, place, state)
+
+    def distributions(self, entry: int) -> list[Distribution]:
+        return [
+            [
+                (int(self.choice[i]), self.weights[self.weight_ids[i]])
+                for i in range(self.part_offsets[o], self.part_offsets[o + 1])
+            ]
+            for o in range(self.option_offsets[entry], self.option_offsets[entry + 1])
+        ]
+
+    def find(self, state: Any, phase: Any, step: Any) -> Any:
+        """The entry for a state, a phase and a step count, or -1. It takes numbers or arrays."""
+        keys, entries = self._sorted
+        wanted = self.key(state, phase, step)
+        places = keys.searchsorted(wanted)
+        return np.where(keys[places] == wanted, entries[places], -1)
+
+    def key(self, state: Any, phase: Any, step: Any) -> Any:
+        """One number for the three."""
+        return (np.int64(step) * (phases.OVER + 1) + phase) * self.problem.model.mdp.states + state
+
+    @cached_property
+    def _sorted(self) -> tuple[Ints, Ints]:
+        keys = self.key(self.state, self.phase, self.step)
+        order = np.argsort(keys, kind="stable")
+        return np.append(keys[order], np.iinfo(np.int64).max), np.append(order, -1)
+
+    def dispensable(self, state: Any, phase: Any) -> Any:
+        """Whether neither cost nor risk is left to decide, so that no entry is needed."""
+        over, unpaid = phase == phases.OVER, np.logical_not(phases.before_goal(self.problem, phase))
+        return over | (unpaid & self._harmless[state]) if np.any(unpaid != over) else over
+
+    @cached_property
+    def _harmless(self) -> Bools:
+        return phases.harmless(self.problem)
+
+    def only(self, entries: Ints) -> Table:
+        """The table of these entries."""
+        kept_options, options = spans(self.option_offsets, entries)
+        kept, parts = spans(self.part_offsets, kept_options)
+        places = {name: getattr(self, name)[entries] for name in ("state", "phase", "step")}
+        bounds = self.bounds and (self.bounds[0][entries], self.bounds[1][entries])
+        shares: dict[str, Any] = {"choice": self.choice[kept], "weight_ids": self.weight_ids[kept]}
+        return replace(self, option_offsets=options, part_offsets=parts, bounds=bounds, **places, **shares)
+
+    def columns(self) -> dict[str, Ints | Bools]:
+        """The value of each variable in each entry, and under a step bound the count."""
+        columns = {name: values[self.state] for name, values in self.problem.model.variables.items()}
+        name = phases.step_name(self.problem)
+        return columns if name is None else {**columns, name: self.step}
+
+    def describe(self, entry: int) -> str:
+        return describe(self.problem, self.state[entry], self.phase[entry], self.step[entry])

@@ -1,0 +1,58 @@
+"""One question to Storm about a model given as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prism_safe.model.mdp import Mdp
+from prism_safe.support.arrays import Bools, Ints
+
+
+def number(value: Fraction) -> str:
+    """A rational for a formula. Storm reads decimals of any length, but integers only up to 64 bits."""
+    return f"{value.numerator}.0/{value.denominator}.0"
+
+
+@dataclass(frozen=True, eq=False)
+class StormQuery:
+    """The numbers are all doubles, or all `Fraction` objects for exact arithmetic."""
+
+    formula: str
+    choice_offsets: Ints
+    entry_offsets: Ints
+    targets: Ints
+    probabilities: NDArray[Any]
+    labels: Mapping[str, Bools] = field(default_factory=dict)
+    choice_rewards: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    state_rewards: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    initial: int = 0
+
+    @classmethod
+    def on(cls, mdp: Mdp, formula: str, exact: bool, **parts: Any) -> StormQuery:
+        probabilities = np.array(mdp.fractions, object)[mdp.probability_ids] if exact else mdp.probabilities
+        return cls(formula, mdp.choice_offsets, mdp.entry_offsets, mdp.targets, probabilities, **parts)
+
+    def with_last_state(self, successor: int) -> StormQuery:
+        """One more state, with one certain step and no reward. The labels have to cover it already."""
+        return replace(
+            self,
+            choice_offsets=np.append(self.choice_offsets, self.choice_offsets[-1] + 1),
+            entry_offsets=np.append(self.entry_offsets, self.entry_offsets[-1] + 1),
+            targets=np.append(self.targets, successor),
+            probabilities=np.append(self.probabilities, 1),
+            choice_rewards={name: np.append(rewards, 0) for name, rewards in self.choice_rewards.items()},
+        )
+
+    @property
+    def exact(self) -> bool:
+        return self.probabilities.dtype == object
+
+    @property
+    def states(self) -> int:
+        return len(self.choice_offsets) - 1

@@ -1,0 +1,1 @@
+"""What every package needs: errors, messages, limits, files and array types."""

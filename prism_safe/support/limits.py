@@ -1,0 +1,172 @@
+"""What ends long work early: a wall-clock limit, and Ctrl-C or a signal that asks the process to end."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import resource
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.wording import option
+
+Value = TypeVar("Value")
+
+# Those that ask a process to end, with the handlers that Python starts with.
+SIGNALS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+    signal.SIGHUP: signal.SIG_DFL,
+}
+GRACE = 0.6  # seconds past a deadline in which a step may secure what it has
+_GLANCE = 0.05  # seconds between looks at the clock while native code runs
+_BACKGROUND = "prism_safe native call"
+
+
+@dataclass
+class _Interrupts:
+    deferred: bool = False  # inside `orderly_interrupts`
+    time: float = math.inf  # of the one that is being deferred
+    terminating: bool = False
+
+
+_INTERRUPTS = _Interrupts()
+_GRACE: ContextVar[float] = ContextVar("grace", default=0.0)
+
+
+class Deadline:
+    """A point in time, `seconds` from now. With None it never comes, unless Ctrl-C brings it forward."""
+
+    def __init__(self, seconds: float | None = None, *, heeds_ctrl_c: bool = True) -> None:
+        if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
+            raise Error(f"{option('timeout')} has to be a number of seconds, not {seconds!r}")
+        self._end = math.inf if seconds is None else time.monotonic() + seconds
+        self._heeds_ctrl_c = heeds_ctrl_c
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left: at least 0, and infinite without a limit."""
+        end = min(self._end, _INTERRUPTS.time) if self._heeds_ctrl_c else self._end
+        return max(0.0, end + _GRACE.get() - time.monotonic())
+
+    def check(self) -> None:
+        """Raise `LimitReached` once the time is up."""
+        if self.remaining == 0:
+            raise time_is_up()
+
+    def during(self, items: Iterable[Value]) -> Iterator[Value]:
+        """The items, with a `check` before each."""
+        for item in items:
+            self.check()
+            yield item
+
+
+NEVER = Deadline(heeds_ctrl_c=False)
+_RUN: ContextVar[Deadline] = ContextVar("deadline of the run", default=NEVER)
+
+
+def time_is_up() -> LimitReached:
+    return LimitReached(f"the time limit was reached; raise {option('timeout')} to go further")
+
+
+@contextmanager
+def grace(seconds: float = GRACE) -> Iterator[None]:
+    """In the block, every deadline comes a little later. Several such blocks share that time."""
+    previous = _GRACE.set(max(seconds, _GRACE.get()))
+    try:
+        yield
+    finally:
+        _GRACE.reset(previous)
+
+
+def _on_signal(number: int, _frame: object) -> None:
+    if number != signal.SIGINT:
+        if _INTERRUPTS.terminating:  # a closing terminal or a job scheduler often sends it twice
+            return
+        _INTERRUPTS.terminating = True
+    if not _INTERRUPTS.deferred or (number == signal.SIGINT and _INTERRUPTS.time < math.inf):
+        raise KeyboardInterrupt
+    _INTERRUPTS.time = min(_INTERRUPTS.time, time.monotonic())
+
+
+@contextmanager
+def signals_as_interrupts() -> Iterator[None]:
+    """In the block, SIGTERM and SIGHUP act as Ctrl-C does. A signal that is handled or ignored stays so."""
+    ours = [number for number in SIGNALS if _in_main_thread() and signal.getsignal(number) == SIGNALS[number]]
+    try:
+        for number in ours:
+            signal.signal(number, _on_signal)
+        yield
+    finally:
+        for number in ours:
+            signal.signal(number, SIGNALS[number])
+            _INTERRUPTS.terminating = False
+
+
+@contextmanager
+def orderly_interrupts(deadline: Deadline) -> Iterator[None]:
+    """In the block, Ctrl-C makes every deadline come, and is raised when the block has wound down.
+
+    Raised at a random place, it could be garbled by numba, swallowed by z3, or leave bounds half updated.
+    A second Ctrl-C is raised at once. `interruptible` calls in the block keep to the deadline.
+    """
+    outermost, previous = _in_main_thread() and not _INTERRUPTS.deferred, _RUN.set(deadline)
+    with signals_as_interrupts():
+        _INTERRUPTS.deferred |= outermost
+        try:
+            yield
+        finally:
+            _RUN.reset(previous)
+            if outermost:
+                came, _INTERRUPTS.time, _INTERRUPTS.deferred = _INTERRUPTS.time, math.inf, False
+                if came < math.inf:
+                    raise KeyboardInterrupt
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def interruptible(
+    work: Callable[[], Value], *, meanwhile: Callable[[], object] = lambda: None, patience: float = 0.0
+) -> Value:
+    """Do work that cannot look at the clock, in a thread, so that this one stays free to.
+
+    `patience` seconds after the run's deadline it is abandoned: it ends by itself, and its result is dropped.
+    So it has to be of bounded length, and write to nothing that outlives the exception.
+    """
+    future: Future[Value] = Future()
+
+    def perform() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(target=perform, name=_BACKGROUND).start()
+    except RuntimeError:  # there is no memory for a thread
+        return work()
+    while wait([future], _GLANCE).not_done:
+        meanwhile()
+        with grace(patience):
+            _RUN.get().check()
+    return future.result()
+
+
+def has_abandoned_work() -> bool:
+    """Whether Python would wait for an `interruptible` call before it exits."""
+    return any(thread.name == _BACKGROUND for thread in threading.enumerate())
+
+
+def memory_is_capped() -> bool:
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return any(limit != resource.RLIM_INFINITY for limit in limits)

@@ -1,0 +1,60 @@
+"""Randomised shields: a choice that is too risky on its own may still be allowed with a small probability."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.numerics.bellman import next_values
+from prism_safe.numerics.graph import best_choices, chosen, reached
+from prism_safe.product.mixing import with_mixes
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Ints
+from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
+
+_WEIGHTS = (
+    *(Fraction(tenths, 10) for tenths in range(9, 1, -1)),
+    *(Fraction(digit, 10**power) for power in range(1, 13) for digit in (10, 5, 2) if digit < 10**power / 5),
+)
+
+
+def with_distributions(
+    task: SynthesisTask, found: PermissiveScheduler
+) -> tuple[SynthesisTask, PermissiveScheduler]:
+    """Allow each forbidden choice in a mix with the safest allowed one, all at the largest weight that is safe."""
+    g, allowed = task.graph, found.allowed
+    shield = ShieldCompleter(task).complete(allowed)
+    if not isinstance(shield, ShieldDraft):
+        return task, found
+    riskier = np.flatnonzero(
+        task.usable & reached(g, allowed)[g.sources] & g.safety_open[g.sources] & ~allowed
+    )
+    safer = best_choices(g, allowed, next_values(g, shield.risks))[g.sources[riskier]]
+    if task.memoryless:
+        riskier, safer = _in_every_phase(task, riskier, safer)
+    best, low, high = (task, found), 0, len(_WEIGHTS) if len(riskier) else 0
+    while low < high:
+        middle = (low + high) // 2
+        mixed = with_mixes(task.product, riskier, safer, _WEIGHTS[middle])
+        wider = task.with_mixes(mixed)
+        larger = ShieldCompleter(wider).complete(mixed.mask(allowed) & wider.usable, prove=True)
+        if isinstance(larger, ShieldDraft):
+            # Where the mixes lead to new states, those get a single choice.
+            states = reached(wider.graph, larger.allowed)[: len(g.before_goal)].sum()
+            maximal = found.locally_maximal and bool(states == reached(g, allowed).sum())
+            mixing = larger.certified(wider.product, locally_maximal=maximal, engine=found.engine)
+            best, high = (wider, replace(mixing, most_permissive=found.most_permissive)), middle
+        else:
+            low = middle + 1
+    return best
+
+
+def _in_every_phase(task: SynthesisTask, riskier: Ints, safer: Ints) -> tuple[Ints, Ints]:
+    units = task.product.units
+    distance = np.zeros(len(units), np.int64)
+    distance[units[riskier]] = safer - riskier
+    riskier = np.flatnonzero(task.product.tied(chosen(task.graph, riskier)))
+    return riskier, riskier + distance[units[riskier]]
