@@ -21,10 +21,8 @@ from prism_safe.planning.relaxation import Relaxation
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.errors import LimitReached
-from prism_safe.synthesis.completion import ShieldCompleter
-from prism_safe.synthesis.smt import Unguided
-from prism_safe.synthesis.solvers import any_shield, one_at_a_time
-from prism_safe.synthesis.structure import Structure
+from prism_safe.synthesis.search import ShieldSearch
+from prism_safe.synthesis.smt import confirm
 
 DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it always has a time limit
 
@@ -45,23 +43,23 @@ class AsPrinted:
 
 def _deployments(run: Run) -> Iterator[Deployment]:
     task, g = run.task, run.task.graph
-    solver, completer = Unguided(Structure(task)), ShieldCompleter(task)
+    search = ShieldSearch(task)
     tried = math.inf  # no scheduler in a shield so far costs less
     while not run.decided:
         run.check_limits()
-        first = any_shield(solver, completer, np.zeros_like(task.usable), task.deadline)
-        if first is Refusal.UNSAFE:
+        found = search.find(np.zeros_like(task.usable), work=math.inf)
+        if found is Refusal.UNSAFE:
             return _exhausted(run, tried)
-        if isinstance(first, Refusal):
-            task.deadline.check()
+        if isinstance(found, Refusal):
             raise LimitReached("z3 could not decide whether a shield is left")
-        grown, maximal = one_at_a_time(solver, completer, first, task.deadline)
-        task.deadline.check()
         # Exclusion clauses can be all that keeps a choice out.
-        shield = grown.certified(task.product, locally_maximal=maximal and math.isinf(tried), engine="smt")
+        shield = found.certified(
+            task.product, locally_maximal=search.is_maximal and math.isinf(tried), engine="smt"
+        )
+        confirm(task, shield)
         best, bound = yield from _inside(run, shield)
         tried = min(tried, bound)
-        solver.add([solver.structure.exclusion(best.allowed & (task.memoryless | g.before_goal[g.sources]))])
+        search.exclude(best.allowed & (task.memoryless | g.before_goal[g.sources]))
     return None
 
 

@@ -62,8 +62,9 @@ class ShieldDraft:
 class ShieldCompleter:
     """Completes sets of choices to shields, and counts in `work` the transitions that it visits, up to `most_work`."""
 
-    def __init__(self, task: SynthesisTask, hint: Ints | None = None) -> None:
-        self.task, self._hint = task, hint
+    def __init__(self, task: SynthesisTask, hint: Ints | None = None, *, defers_ties: bool = False) -> None:
+        """With `defers_ties`, a draft that fails at a tie is returned uncertified if other picks are left to try."""
+        self.task, self._hint, self._defers_ties = task, hint, defers_ties
         self.work, self.most_work = 0.0, math.inf
         self._limit = float(task.bound.value) * (1 + CLEARLY_ABOVE_BOUND)
         self._clear = float(task.bound.value) * (1 - CLEARLY_BELOW_BOUND)
@@ -177,6 +178,8 @@ class ShieldCompleter:
         picked = np.zeros(len(g.before_goal), np.bool_)
         picked[g.sources[found.allowed & ~forced]] = True
         others = usable & ~found.allowed & (picked & g.safety_open)[g.sources]
+        if self._defers_ties and proof is Refusal.UNSAFE and others.any():
+            return found
         return Refusal.given(proven=proof is Refusal.UNSAFE and not guessed and not others.any())
 
     def _play(self, g: Graph, arena: Arena, risks: Floats, dirty: Bools, checked: bool) -> Bools | Refusal:

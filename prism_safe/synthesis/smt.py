@@ -11,16 +11,16 @@ import z3
 
 from prism_safe.certificates.certificate import SCALE
 from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
-from prism_safe.support.limits import Deadline, grace, interruptible
+from prism_safe.support.limits import Deadline, grace, interruptible, time_is_up
 from prism_safe.synthesis.encoding import Encoding
 from prism_safe.synthesis.solvers import Answer, watched
 from prism_safe.synthesis.structure import Clause, Structure
 
 _FOR_EVER = 2**32 - 1  # z3's milliseconds for no time limit
 _LONG_TEXT = 100_000  # characters
-_INCREMENTAL_CHOICES = 6000  # above this, the simplex tableau grows faster than the shield
 
 
 def new_context() -> Any:
@@ -49,54 +49,19 @@ def check(solver: Any, assumptions: list[Any], deadline: Deadline) -> bool | Non
     return None if result == z3.unknown else bool(result == z3.sat)
 
 
-class Guided:
-    """z3 offered a shield and its certificate. One incremental solver gets each node's constraints once."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.task = structure.task
-        self._encoding = Encoding(structure, SCALE)  # whole numbers are quicker than fractions
-        self._solver = _linear_solver()
-        self._solver.from_string(self._encoding.start())
-
-    def confirm(self, shield: PermissiveScheduler) -> bool:
-        """True once z3 has the shield as a model of the encoding; False if time ran out."""
-        sources, encoding = self.task.graph.sources, self._encoding
-        nodes = np.bincount(sources[shield.allowed], minlength=len(encoding.covered)) > 0
-        if (
-            np.count_nonzero(encoding.structure.choices & (nodes | encoding.covered)[sources])
-            <= _INCREMENTAL_CHOICES
-        ):
-            satisfiable = self._incrementally(shield, nodes)
-        else:
-            satisfiable = self._afresh(shield, nodes)
-        if satisfiable is False:
-            raise Error("z3 refutes a shield that passed the exact check; please report this as a bug")
-        return bool(satisfiable)
-
-    def _incrementally(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
-        encoding, g = self._encoding, self.task.graph
-        read(self._solver, encoding.cover(nodes))
-        risks = np.flatnonzero(nodes & g.safety_open).tolist()
-        values = "".join(f"(assert (= p{n} {encoding.number(shield.certificate[n])}))" for n in risks)
-        self._solver.push()
-        read(self._solver, encoding.choose(shield.allowed) + values)
-        satisfiable = check(self._solver, [], self.task.deadline)
-        self._solver.pop()  # not after an exception: the solver may then still be at work, and is not used again
-        return satisfiable
-
-    def _afresh(self, shield: PermissiveScheduler, nodes: Bools) -> bool | None:
-        """With the values written into the constraints, no simplex is needed."""
-        structure, solver = Structure(replace(self.task, permitted=shield.allowed)), _linear_solver()
-        encoding = Encoding(structure, SCALE, shield.certificate)
-        read(solver, encoding.start() + encoding.cover(nodes) + encoding.choose(shield.allowed))
-        return check(solver, [], self.task.deadline)
-
-
-def _linear_solver() -> Any:
-    """z3's default simplex pivots for seconds when all values change at once; this one does not."""
-    solver = z3.Solver(ctx=new_context())
-    solver.set("smt.arith.solver", 2, "smt.arith.propagation_mode", 0, "smt.relevancy", 0)
-    return solver
+def confirm(task: SynthesisTask, shield: PermissiveScheduler) -> None:
+    """Have z3 find a shield and its certificate to be a model of the encoding as the paper prints it."""
+    structure, solver = Structure(replace(task, permitted=shield.allowed)), z3.Solver(ctx=new_context())
+    solver.set(
+        "smt.arith.solver", 2, "smt.arith.propagation_mode", 0, "smt.relevancy", 0
+    )  # all values are given
+    encoding = Encoding(structure, SCALE, shield.certificate)  # whole numbers are quicker than fractions
+    read(solver, encoding.start() + encoding.cover(structure.nodes) + encoding.choose(shield.allowed))
+    satisfiable = check(solver, [], task.deadline)
+    if satisfiable is None:
+        raise time_is_up()
+    if not satisfiable:
+        raise Error("z3 refutes a shield that passed the exact check; please report this as a bug")
 
 
 class Unguided:

@@ -13,20 +13,23 @@ from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import LimitReached
-from prism_safe.support.limits import Deadline, grace, time_is_up
+from prism_safe.support.limits import Deadline, grace
 from prism_safe.support.wording import notice
 from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.growth import Growth
-from prism_safe.synthesis.smt import Guided, Unguided
-from prism_safe.synthesis.solvers import Solver, any_shield, most_permissive, one_at_a_time
+from prism_safe.synthesis.search import ShieldSearch, Wanted
+from prism_safe.synthesis.smt import Unguided, confirm
+from prism_safe.synthesis.solvers import Solver, most_permissive
 from prism_safe.synthesis.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
-GUIDED_CHOICES = 50_000  # `auto` asks z3 up to this many choices in the states that a shield reaches
-SEARCH_SECONDS = 20.0  # for `smt`, `maxsmt` and `milp`, on each shield
-_REFEREE_CHOICES = 400  # z3 decides what floating point leaves open, up to this size
-_REFEREE_WORK = 3_000_000
-_SOLVER_CHOICES = 200_000  # above this, writing the whole encoding takes longer than a solver may search
+SEARCHED_CHOICES = (
+    10_000  # under `auto`, z3 searches among so many choices; ten times as many with restrictions
+)
+CONFIRMED_CHOICES = 50_000  # z3 confirms a shield with up to this many choices in the states that it reaches
+SEARCH_SECONDS = 20.0  # for `maxsmt` and `milp`, on each shield
+_REFEREE_CHOICES = 400  # z3 decides what floating point leaves open in `numeric`, up to this size
+_SOLVER_CHOICES = 200_000  # above this, z3's learned clauses take too much memory
 _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
 _SWEEPS = 30
 
@@ -38,16 +41,18 @@ class Synthesiser:
         self._engine, self._work, self._seconds = engine, work, seconds
         self.found: PermissiveScheduler | None = None
         self._completer: ShieldCompleter | None = None
-        self._guided: Guided | None = None
-        self._referee: Unguided | None = None
+        self._search: ShieldSearch | None = None
 
     def synthesise(
         self, task: SynthesisTask, seed: Bools, hint: Ints | None = None, wanted: Ints | None = None
     ) -> PermissiveScheduler | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
         self.found = None
-        if wanted is not None and hint is not None and self._engine in ("auto", "numeric"):
-            narrow = self._among_wanted(task, seed, hint, wanted)
+        first = None if wanted is None or hint is None else _with_completion(task, seed, hint, wanted)
+        if self._is_for_z3(task):
+            return self._searched(task, seed, hint, first)
+        if first and self._engine in ("auto", "numeric"):
+            narrow = self._among_wanted(task, seed, hint, first)
             if narrow and len(task.graph.targets) > _FULL_GROWTH_TRANSITIONS:
                 return self.confirmed(task, narrow)
             seed = narrow.allowed if narrow else seed
@@ -56,8 +61,6 @@ class Synthesiser:
             return None
         deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
         solver = self._solver(task)
-        if self._engine == "smt" and solver is not None:
-            return self._search(solver, completer, seed, start, deadline)
         shield, found = self._grown(completer, start, None, self._work)
         if solver is not None:
             shield, proven = most_permissive(solver, completer, seed, shield, deadline)
@@ -75,49 +78,41 @@ class Synthesiser:
         completer = self._completer_for(task, hint)
         start = completer.complete(seed, prove=True)
         if start is Refusal.UNDECIDED and Structure(task).choices.sum() <= _SOLVER_CHOICES:
-            deadline = Deadline(min(self._seconds, task.deadline.remaining))
-            start = any_shield(Unguided(Structure(task)), completer, seed, deadline)
+            start = self._search_for(task, hint).find(seed)
         if start is Refusal.UNDECIDED:
             task.deadline.check()
             raise LimitReached("within the limits, no shield was found and none was ruled out")
         return start if isinstance(start, ShieldDraft) else None
 
     def _among_wanted(
-        self, task: SynthesisTask, seed: Bools, hint: Ints, wanted: Ints
+        self, task: SynthesisTask, seed: Bools, hint: Ints | None, wanted: Wanted
     ) -> PermissiveScheduler | None:
         """Grow with the wanted choices alone. That is quick, because they all lead towards the goal."""
-        g = task.graph
-        permitted = task.closed(
-            seed | chosen(g, hint) | chosen(g, wanted) | ~(g.safety_open & g.before_goal)[g.sources]
-        )
-        completer = ShieldCompleter(replace(task, permitted=task.permitted & permitted), hint)
+        completer = ShieldCompleter(replace(task, permitted=task.permitted & wanted.among), hint)
         start = completer.complete(seed, prove=True)
         if isinstance(start, Refusal):
             return None
-        self._grown(completer, start, wanted, max(self._work / 8, _SWEEPS * len(g.targets)))
+        self._grown(completer, start, wanted.ranking, max(self._work / 8, _SWEEPS * len(task.graph.targets)))
         self.found = self.found and replace(self.found, locally_maximal=False)
         return self.found
 
     def confirmed(self, task: SynthesisTask, found: PermissiveScheduler) -> PermissiveScheduler:
-        """Under `auto`, have z3 find the shield as a model of the encoding, unless it is too large."""
+        """Under `auto` and `smt`, have z3 find the shield as a model of the encoding, unless it is too large."""
         self.found = found
-        if self._engine != "auto" or found.facts.enabled_choices > GUIDED_CHOICES:
+        if self._engine not in ("auto", "smt") or found.facts.enabled_choices > CONFIRMED_CHOICES:
             return found
-        if self._guided is None or self._guided.task is not task:
-            self._guided = Guided(Structure(task))
-        if not self._guided.confirm(found):
-            raise time_is_up()
-        self.found = replace(found, engine="z3")
+        confirm(task, found)
+        self.found = replace(found, engine="z3") if self._engine == "auto" else found
         return self.found
 
     def _completer_for(self, task: SynthesisTask, hint: Ints | None) -> ShieldCompleter:
         if self._completer is None or self._completer.task is not task:
-            self._completer, self._referee = ShieldCompleter(task, hint), None
+            self._completer = ShieldCompleter(task, hint)
         return self._completer
 
     def _solver(self, task: SynthesisTask) -> Solver | None:
         structure = Structure(task)
-        if self._engine in ("auto", "numeric") or not initial_has_choice(task.graph, task.usable):
+        if self._engine in ("auto", "numeric", "smt") or not initial_has_choice(task.graph, task.usable):
             return None
         if structure.choices.sum() > _SOLVER_CHOICES:
             notice("%s takes at most %d choices, so numeric runs instead", self._engine, _SOLVER_CHOICES)
@@ -128,26 +123,50 @@ class Synthesiser:
             return Milp(structure)
         return Unguided(structure, optimise=self._engine == "maxsmt")
 
-    def _search(
-        self, solver: Solver, completer: ShieldCompleter, seed: Bools, start: ShieldDraft, deadline: Deadline
-    ) -> PermissiveScheduler:
-        self._keep(completer.task, start, False, "numeric")
-        first = any_shield(solver, completer, seed, Deadline(deadline.remaining / 4))
-        if isinstance(first, Refusal):
-            notice("z3 found no first shield within its limit, so it starts from a safe scheduler")
-        shield, maximal = one_at_a_time(
-            solver, completer, first if isinstance(first, ShieldDraft) else start, deadline
-        )
-        return self._keep(
-            completer.task, shield, maximal, "numeric" if shield is start and not maximal else "smt"
-        )
+    def _search_for(self, task: SynthesisTask, hint: Ints | None) -> ShieldSearch:
+        if self._search is None or self._search.task is not task:
+            self._search = ShieldSearch(task, hint)
+        return self._search
+
+    def _is_for_z3(self, task: SynthesisTask) -> bool:
+        choices = Structure(task).choices.sum()
+        if self._engine == "smt" and choices > _SOLVER_CHOICES:
+            notice("smt takes at most %d choices, so numeric runs instead", _SOLVER_CHOICES)
+        most = {"smt": _SOLVER_CHOICES, "auto": SEARCHED_CHOICES * (1 if task.convex else 10)}
+        return choices <= most.get(self._engine, -1)
+
+    def _searched(
+        self, task: SynthesisTask, seed: Bools, hint: Ints | None, wanted: Wanted | None
+    ) -> PermissiveScheduler | None:
+        """z3's shield. If a limit ends the search, the largest so far that can be certified stands in."""
+        if (start := self.first(task, seed, hint)) is None:
+            return None
+        self._keep(task, start, False, "numeric")
+        search = self._search_for(task, hint)
+        try:
+            shield = search.find(seed, work=self._work, wanted=wanted)
+        finally:
+            if search.largest:
+                self._keep_if_safe(task, search.largest, False, "smt")
+        if isinstance(shield, ShieldDraft):
+            self._keep(task, shield, search.is_maximal, "smt")
+        return self.found and self.confirmed(task, self.found)
+
+    def _keep_if_safe(
+        self, task: SynthesisTask, shield: ShieldDraft, maximal: bool, engine: str
+    ) -> ShieldDraft:
+        with grace():
+            proof = shield.certificate or certify(task.product, shield.allowed, shield.risks, task.deadline)
+        if isinstance(proof, Certificate):
+            self._keep(task, shield := replace(shield, certificate=proof), maximal, engine)
+        return shield
 
     def _grown(
         self, completer: ShieldCompleter, start: ShieldDraft, wanted: Ints | None, work: float
     ) -> tuple[ShieldDraft, PermissiveScheduler]:
         """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
         task, maximal = completer.task, False
-        self._keep(task, start, False, "numeric")
+        found = self._keep(task, start, False, "numeric")
         for prove in (False, True):
             growth = Growth(
                 completer, start, self._ask_referee if completer is self._completer else None, prove=prove
@@ -155,17 +174,10 @@ class Synthesiser:
             try:
                 maximal = growth.run(wanted, work)
             finally:
-                shield = growth.shield
-                with grace():
-                    proof = shield.certificate or certify(
-                        task.product, shield.allowed, shield.risks, task.deadline
-                    )
-                if isinstance(proof, Certificate):
-                    shield = replace(shield, certificate=proof)
-                    found = self._keep(task, shield, maximal, "numeric")
+                shield = self._keep_if_safe(task, growth.shield, maximal, "numeric")
             if shield.certificate is not None:
                 break
-        return shield, found
+        return shield, self.found or found
 
     def _keep(
         self, task: SynthesisTask, shield: ShieldDraft, maximal: bool, engine: str
@@ -177,6 +189,10 @@ class Synthesiser:
         completer = self._completer
         if completer is None or np.count_nonzero(completer.task.usable) > _REFEREE_CHOICES:
             return Refusal.UNDECIDED
-        self._referee = self._referee or Unguided(Structure(completer.task), work=_REFEREE_WORK)
-        completer.work += _REFEREE_WORK
-        return any_shield(self._referee, completer, forced, completer.task.deadline)
+        return self._search_for(completer.task, None).find(forced)
+
+
+def _with_completion(task: SynthesisTask, seed: Bools, hint: Ints, wanted: Ints) -> Wanted:
+    g = task.graph
+    settled = ~(g.safety_open & g.before_goal)[g.sources]
+    return Wanted(wanted, task.closed(seed | chosen(g, hint) | chosen(g, wanted) | settled))
