@@ -10,8 +10,14 @@ from dataclasses import replace
 from fractions import Fraction
 from unittest import mock
 
+import numpy as np
+
 import prism_safe
+from prism_safe.certificates.certificate import Refusal
 from prism_safe.learning import run
+from prism_safe.synthesis.search import ShieldSearch
+from prism_safe.synthesis.structure import Structure
+from tests.core import Small, bounded
 from tests.oracle import TooLarge
 
 GAP = 1e-6
@@ -141,6 +147,25 @@ def try_shield(case, synthesis="auto", randomized=False, **rules):
     return check_shield(case, shield, **rules) and shield.most_permissive is not False
 
 
+def try_search(case, seed):
+    """z3 by itself, with λ at the worst risk of some set of choices, and with exclusions until no shield is left."""
+    rng = random.Random(seed)
+    tie = case.worst_risk(rng.choice(sorted(case.permissive_schedulers, key=sorted)))
+    rules = {"memoryless": rng.random() < 0.4, **(restrictions(case, seed) if rng.random() < 0.4 else {})}
+    small = Small(bounded(case, tie, strict=rng.random() < 0.4), **rules)
+    search, left, full = ShieldSearch(small.task), set(small.shields), True
+    while not isinstance(found := search.find(small.copies(()), work=math.inf), Refusal):
+        pairs, decided = small.pairs(found.allowed), found.allowed & Structure(small.task).choices
+        assert pairs in left
+        assert small.case.worst_risk(pairs) <= found.certificate.risk
+        assert not search.is_maximal or not any(pairs < other for other in left)
+        full &= search.is_maximal
+        search.exclude(excluded := decided & np.array([rng.random() < 0.7 for _ in decided], bool))
+        left = {shield for shield in left if not small.pairs(excluded) <= shield}
+    assert found is Refusal.UNDECIDED or not left
+    return full and found is Refusal.UNSAFE
+
+
 def try_conflicts(case):
     """Against the definition, on the model with no goal."""
     free = replace(case, goal=frozenset(range(case.choices[-1][0] + 1)))
@@ -183,6 +208,7 @@ TRIALS = {
         case, synthesis=("smt", "maxsmt", "milp", "numeric")[seed % 4]
     ),
     "shield randomized": lambda case, seed: try_shield(case, randomized=True, memoryless=seed % 3 == 0),
+    "z3 at ties": try_search,
     "conflicts": lambda case, seed: try_conflicts(case),
     **{
         f"shield {engine}": lambda case, seed, engine=engine: try_shield(

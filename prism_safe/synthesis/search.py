@@ -15,7 +15,6 @@ import numpy as np
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import Graph, chosen, trimmed
-from prism_safe.numerics.visits import visits
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.synthesis.arithmetic import Arithmetic, Screened
@@ -207,8 +206,6 @@ class ShieldSearch:
 def _mildest_first(g: Graph, shield: ShieldDraft) -> Ints:
     """All choices, by how much each would raise its node's risk."""
     rises = next_values(g, shield.risks) - shield.risks[g.sources]
-    if "v" in V:
-        rises = rises * (visits(g, shield.policy)[g.sources] + 1e-6)
     return np.argsort(np.maximum(rises, 0), kind="stable")
 
 
