@@ -1,0 +1,72 @@
+"""A program for z3's optimiser, in rationals. It is written as SMT-LIB text, which z3 reads fastest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+
+import numpy as np
+import z3
+
+from prism_safe.support.arrays import Bools
+from prism_safe.support.limits import Deadline, grace
+from prism_safe.synthesis.program import Answer, Inequality, Number, Program
+from prism_safe.synthesis.smt import check, new_context, read
+from prism_safe.synthesis.structure import Clause
+
+
+class MaxSmt:
+    """It takes no start and breaks no ties by risk, which costs z3 more time than it gains."""
+
+    def __init__(self, program: Program, seed: Bools, start: Bools) -> None:
+        self._program, self._solver = program, z3.Optimize(ctx=new_context())
+        timed = program.task.deadline.during
+        self._declared: set[int] = set()
+        text = [
+            f"(declare-const p{node} Real)(assert (<= {_number(least)} p{node} {_number(greatest)}))"
+            for node, (least, greatest) in timed(program.ranges().items())
+        ]
+        text += map(self._clause, timed(program.clauses(seed)))
+        text += map(_inequality, timed(program.inequalities()))
+        text += (f"(assert-soft b{variable} :weight {gain})" for variable, gain in program.gains().items())
+        read(self._solver, "".join(text))
+
+    def add(self, clauses: Iterable[Clause]) -> None:
+        read(self._solver, "".join(map(self._clause, self._program.task.deadline.during(clauses))))
+
+    def solve(self, deadline: Deadline) -> Answer:
+        satisfiable = check(self._solver, [], deadline)
+        if satisfiable is False:
+            return Answer(None, final=True)
+        try:
+            model = self._solver.model()
+        except z3.Z3Exception:
+            return Answer(None, final=False)
+        allowed = np.zeros_like(self._program.choices)
+        with grace():
+            for c in self._program.task.deadline.during(np.flatnonzero(self._program.choices).tolist()):
+                allowed[c] = z3.is_true(model[z3.Bool(f"b{c}", self._solver.ctx)])
+        return Answer(allowed if satisfiable or allowed.any() else None, final=bool(satisfiable))
+
+    def _clause(self, clause: Clause) -> str:
+        new = sorted({*clause.given, *clause.some} - self._declared)
+        self._declared.update(new)
+        literals = " ".join([*(f"(not b{v})" for v in clause.given), *(f"b{v}" for v in clause.some)])
+        return "".join(f"(declare-const b{v} Bool)" for v in new) + f"(assert (or false {literals}))"
+
+
+def _inequality(inequality: Inequality) -> str:
+    limit = _number(inequality.limit - inequality.constant)
+    holds = f"({'<' if inequality.strict else '<='} {_sum(inequality.factors)} {limit})"
+    return f"(assert {holds})" if inequality.guard is None else f"(assert (=> b{inequality.guard} {holds}))"
+
+
+def _sum(factors: Mapping[int, Number]) -> str:
+    return f"(+ 0.0 {' '.join(f'(* {_number(factor)} p{node})' for node, factor in factors.items())})"
+
+
+def _number(number: Number) -> str:
+    """A double is read as its first digits, since long rationals slow z3 down."""
+    value = Fraction(f"{number:.11e}") if isinstance(number, float) else Fraction(number)
+    size = f"(/ {abs(value.numerator)}.0 {value.denominator}.0)"
+    return f"(- {size})" if value < 0 else size
