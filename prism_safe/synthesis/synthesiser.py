@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from prism_safe.support.limits import Deadline, grace, time_is_up
 from prism_safe.support.wording import notice
 from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.growth import Growth
+from prism_safe.synthesis.optimising import OPTIMISERS, most_permissive
 from prism_safe.synthesis.smt import Guided, Unguided
-from prism_safe.synthesis.solvers import Solver, any_shield, most_permissive, one_at_a_time
+from prism_safe.synthesis.solvers import Solver, any_shield, one_at_a_time
 from prism_safe.synthesis.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
@@ -59,8 +61,11 @@ class Synthesiser:
         if self._engine == "smt" and solver is not None:
             return self._search(solver, completer, seed, start, deadline)
         shield, found = self._grown(completer, start, None, self._work)
-        if solver is not None:
-            shield, proven = most_permissive(solver, completer, seed, shield, deadline)
+        if self._engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
+            keep = partial(self._keep, task, maximal=False, engine=self._engine)
+            shield, proven = most_permissive(
+                self._engine, completer, seed, shield, deadline=deadline, on_better=keep
+            )
             found = replace(
                 self._grown(completer, shield, None, self._work)[1],
                 engine=self._engine,
@@ -117,16 +122,12 @@ class Synthesiser:
 
     def _solver(self, task: SynthesisTask) -> Solver | None:
         structure = Structure(task)
-        if self._engine in ("auto", "numeric") or not initial_has_choice(task.graph, task.usable):
+        if self._engine != "smt" or not initial_has_choice(task.graph, task.usable):
             return None
         if structure.choices.sum() > _SOLVER_CHOICES:
             notice("%s takes at most %d choices, so numeric runs instead", self._engine, _SOLVER_CHOICES)
             return None
-        if self._engine == "milp":
-            from prism_safe.synthesis.milp import Milp
-
-            return Milp(structure)
-        return Unguided(structure, optimise=self._engine == "maxsmt")
+        return Unguided(structure)
 
     def _search(
         self, solver: Solver, completer: ShieldCompleter, seed: Bools, start: ShieldDraft, deadline: Deadline
