@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -21,18 +21,17 @@ class MaxSmt:
     def __init__(self, program: Program, seed: Bools, start: Bools) -> None:
         self._program, self._solver = program, z3.Optimize(ctx=new_context())
         timed = program.task.deadline.during
-        self._declared: set[int] = set()
         text = [
             f"(declare-const p{node} Real)(assert (<= {_number(least)} p{node} {_number(greatest)}))"
             for node, (least, greatest) in timed(program.ranges().items())
         ]
-        text += map(self._clause, timed(program.clauses(seed)))
+        text += _clauses(timed(program.clauses(seed)))
         text += map(_inequality, timed(program.inequalities()))
         text += (f"(assert-soft b{variable} :weight {gain})" for variable, gain in program.gains().items())
         read(self._solver, "".join(text))
 
     def add(self, clauses: Iterable[Clause]) -> None:
-        read(self._solver, "".join(map(self._clause, self._program.task.deadline.during(clauses))))
+        read(self._solver, "".join(_clauses(self._program.task.deadline.during(clauses))))
 
     def solve(self, deadline: Deadline) -> Answer:
         satisfiable = check(self._solver, [], deadline)
@@ -48,11 +47,15 @@ class MaxSmt:
                 allowed[c] = z3.is_true(model[z3.Bool(f"b{c}", self._solver.ctx)])
         return Answer(allowed if satisfiable or allowed.any() else None, final=bool(satisfiable))
 
-    def _clause(self, clause: Clause) -> str:
-        new = sorted({*clause.given, *clause.some} - self._declared)
-        self._declared.update(new)
-        literals = " ".join([*(f"(not b{v})" for v in clause.given), *(f"b{v}" for v in clause.some)])
-        return "".join(f"(declare-const b{v} Bool)" for v in new) + f"(assert (or false {literals}))"
+
+def _clauses(clauses: Iterable[Clause]) -> Iterator[str]:
+    """With their declarations, which the optimiser does not remember from one text to the next."""
+    declared: set[int] = set()
+    for given, some in clauses:
+        yield from (f"(declare-const b{v} Bool)" for v in sorted({*given, *some} - declared))
+        declared.update(given, some)
+        literals = [*(f"(not b{v})" for v in given), *(f"b{v}" for v in some)]
+        yield f"(assert (or false {' '.join(literals)}))"
 
 
 def _inequality(inequality: Inequality) -> str:

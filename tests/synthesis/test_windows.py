@@ -131,3 +131,16 @@ def test_tiny_windows_give_only_shields(engine, kind, seeded, tiny_windows):
             assert not proven or size == max(map(trials.counted, small.shields))
             gains += size > trials.counted(least)
     assert gains >= 5
+
+
+@pytest.mark.parametrize("kind", core.KINDS)
+def test_the_whole_model_proves_the_most_permissive_shield(engine, kind):
+    for small in core.random_problems(kind):
+        if small.shields:
+            completer, least = ShieldCompleter(small.task), small.mask_of(min(small.shields, key=len))
+            first, seed = completer.complete(least, prove=True), np.zeros_like(least)
+            shield, proven = optimising.most_permissive(
+                engine, completer, seed, first, deadline=Deadline(30), on_better=lambda shield: None
+            )
+            assert proven
+            assert trials.counted(small.pairs(shield.allowed)) == max(map(trials.counted, small.shields))
