@@ -62,6 +62,7 @@ class Synthesiser:
             return self._search(solver, completer, seed, start, deadline)
         shield, found = self._grown(completer, start, None, self._work)
         if self._engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
+            deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))  # anew, after growth
             keep = partial(self._keep, task, maximal=False, engine=self._engine)
             shield, proven = most_permissive(
                 self._engine, completer, seed, shield, deadline=deadline, on_better=keep
