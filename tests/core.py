@@ -25,14 +25,12 @@ from prism_safe.shields.induced import common_denominators, induce
 from prism_safe.shields.tabulation import on_product, tabulate
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
-from prism_safe.synthesis.encoding import Encoding
 from prism_safe.synthesis.growth import Growth
 from prism_safe.synthesis.mixes import with_distributions
 from prism_safe.synthesis.structure import Structure
 from tests.oracle import Case, TooLarge, _random_model
 
 __all__ = [
-    "Encoding",
     "Growth",
     "Pivot",
     "ShieldCompleter",

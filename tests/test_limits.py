@@ -5,7 +5,6 @@ import threading
 import pytest
 
 import prism_safe
-from prism_safe.checking.answers import answer as watch
 from prism_safe.support.limits import NEVER, Deadline, grace, interruptible, orderly_interrupts
 from prism_safe.synthesis import milp, smt
 from tests.surface import JANITOR, ROOT
@@ -94,9 +93,11 @@ def test_no_time_at_all_is_a_stop_and_no_error():
 
 @pytest.fixture
 def ctrl_c_in_the_solver(monkeypatch):
+    watched = smt.watched
+
     def interrupted(solve, cancel, deadline):
         threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
-        return watch.watched(solve, cancel, deadline)
+        return watched(solve, cancel, deadline)
 
     monkeypatch.setattr(smt, "watched", interrupted)
     monkeypatch.setattr(milp, "watched", interrupted)

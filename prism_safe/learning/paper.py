@@ -21,8 +21,8 @@ from prism_safe.planning.relaxation import Relaxation
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.errors import LimitReached
+from prism_safe.synthesis.encoding import confirm
 from prism_safe.synthesis.search import ShieldSearch
-from prism_safe.synthesis.smt import confirm
 
 DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it always has a time limit
 
@@ -56,7 +56,7 @@ def _deployments(run: Run) -> Iterator[Deployment]:
         shield = found.certified(
             task.product, locally_maximal=search.is_maximal and math.isinf(tried), engine="smt"
         )
-        confirm(task, shield)
+        confirm(shield, task.deadline)
         best, bound = yield from _inside(run, shield)
         tried = min(tried, bound)
         search.exclude(best.allowed & (task.memoryless | g.before_goal[g.sources]))

@@ -6,7 +6,6 @@ the choices of reached nodes as true, unless the theory has ruled them out, so i
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from prism_safe.support.arrays import Bools, Ints
 from prism_safe.synthesis.arithmetic import Arithmetic, Screened
 from prism_safe.synthesis.completion import ShieldDraft
 from prism_safe.synthesis.propagator import Propagator
-from prism_safe.synthesis.structure import Clause, Structure
+from prism_safe.synthesis.structure import Structure
 
 _SCREEN_AGAIN = (8, 32, 128, 512)  # conflicts. By then the risks have risen, and sweeps can refuse more
 _WORK_OF_BATCH = 20_000  # beside the theory's sweeps, in transitions visited
@@ -61,7 +60,7 @@ class ShieldSearch:
         self._solver.declare(
             np.flatnonzero([*self._structure.choices, *self._structure.nodes, True]).tolist()
         )
-        self._solver.add(task.deadline.during(_clauses(self._structure)))
+        self._solver.add(task.deadline.during(self._structure.shield_clauses()))
 
     def exclude(self, scheduler: Bools) -> None:
         """The paper's exclusion clause: no later shield allows all of these choices."""
@@ -207,18 +206,3 @@ def _mildest_first(g: Graph, shield: ShieldDraft) -> Ints:
     """All choices, by how much each would raise its node's risk."""
     rises = next_values(g, shield.risks) - shield.risks[g.sources]
     return np.argsort(np.maximum(rises, 0), kind="stable")
-
-
-def _clauses(structure: Structure) -> Iterator[Clause]:
-    """Constraint 2 for reached nodes, what reaches them, and the restrictions."""
-    g, reach = structure.task.graph, structure.reach
-    decided, offsets, targets = structure.nodes.tolist(), g.entry_offsets.tolist(), g.targets.tolist()
-    if decided[g.initial]:
-        yield Clause([], [reach(g.initial)])
-    for node in np.flatnonzero(structure.nodes).tolist():
-        choices = structure.choices_of(node)
-        yield Clause([reach(node)], choices)
-        for c in choices:
-            entered = dict.fromkeys([node, *targets[offsets[c] : offsets[c + 1]]])
-            yield from (Clause([c], [reach(other)]) for other in entered if decided[other])
-    yield from structure.rule_clauses()

@@ -50,7 +50,21 @@ class Structure:
         """A solver's choices, with those that it does not decide."""
         return np.where(self.choices, answer, self.task.usable)
 
-    def rule_clauses(self) -> Iterator[Clause]:
+    def shield_clauses(self) -> Iterator[Clause]:
+        """Constraint 2 for reached nodes, what reaches them, and the restrictions."""
+        g, reach = self.task.graph, self.reach
+        decided, offsets, targets = self.nodes.tolist(), g.entry_offsets.tolist(), g.targets.tolist()
+        if decided[g.initial]:
+            yield Clause([], [reach(g.initial)])
+        for node in np.flatnonzero(self.nodes).tolist():
+            choices = self.choices_of(node)
+            yield Clause([reach(node)], choices)
+            for c in choices:
+                entered = dict.fromkeys([node, *targets[offsets[c] : offsets[c + 1]]])
+                yield from (Clause([c], [reach(other)]) for other in entered if decided[other])
+        yield from self._rule_clauses()
+
+    def _rule_clauses(self) -> Iterator[Clause]:
         """What `--require` and `--memoryless` ask of the nodes that are reached."""
         task, g = self.task, self.task.graph
         for c in np.flatnonzero(task.required & self.choices).tolist():
@@ -70,13 +84,13 @@ class Structure:
         for node in np.flatnonzero(self.nodes)[1:]:
             yield self._entered(np.array([node]))
 
-    def cuts(self, answer: Bools, *, counting: bool) -> list[Clause]:
+    def cuts(self, answer: Bools) -> list[Clause]:
         """Clauses that every shield meets and the answer does not."""
         g, allowed = self.task.graph, self.completed(answer)
         seen = reached(g, allowed)
         stuck = seen & g.before_goal & (attractor(g, allowed, allowed)[0] < 0)
         claimed = np.bincount(g.sources[answer & self.choices], minlength=len(seen)) > 0
-        unseen = claimed & ~seen & counting
+        unseen = claimed & ~seen
         if not stuck.any() and not unseen.any():
             return []
         cuts = []

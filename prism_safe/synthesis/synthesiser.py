@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline, grace
 from prism_safe.support.wording import notice
 from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
+from prism_safe.synthesis.encoding import confirm
 from prism_safe.synthesis.growth import Growth
+from prism_safe.synthesis.optimising import OPTIMISERS, most_permissive
 from prism_safe.synthesis.search import ShieldSearch, Wanted
-from prism_safe.synthesis.smt import Unguided, confirm
-from prism_safe.synthesis.solvers import Solver, most_permissive
 from prism_safe.synthesis.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
@@ -59,11 +60,13 @@ class Synthesiser:
         completer, start = self._completer_for(task, hint), self.first(task, seed, hint)
         if start is None:
             return None
-        deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
-        solver = self._solver(task)
         shield, found = self._grown(completer, start, None, self._work)
-        if solver is not None:
-            shield, proven = most_permissive(solver, completer, seed, shield, deadline)
+        if self._engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
+            deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
+            keep = partial(self._keep, task, maximal=False, engine=self._engine)
+            shield, proven = most_permissive(
+                self._engine, completer, seed, shield, deadline=deadline, on_better=keep
+            )
             found = replace(
                 self._grown(completer, shield, None, self._work)[1],
                 engine=self._engine,
@@ -101,7 +104,7 @@ class Synthesiser:
         self.found = found
         if self._engine not in ("auto", "smt") or found.facts.enabled_choices > CONFIRMED_CHOICES:
             return found
-        confirm(task, found)
+        confirm(found, task.deadline)
         self.found = replace(found, engine="z3") if self._engine == "auto" else found
         return self.found
 
@@ -109,19 +112,6 @@ class Synthesiser:
         if self._completer is None or self._completer.task is not task:
             self._completer = ShieldCompleter(task, hint)
         return self._completer
-
-    def _solver(self, task: SynthesisTask) -> Solver | None:
-        structure = Structure(task)
-        if self._engine in ("auto", "numeric", "smt") or not initial_has_choice(task.graph, task.usable):
-            return None
-        if structure.choices.sum() > _SOLVER_CHOICES:
-            notice("%s takes at most %d choices, so numeric runs instead", self._engine, _SOLVER_CHOICES)
-            return None
-        if self._engine == "milp":
-            from prism_safe.synthesis.milp import Milp
-
-            return Milp(structure)
-        return Unguided(structure, optimise=self._engine == "maxsmt")
 
     def _search_for(self, task: SynthesisTask, hint: Ints | None) -> ShieldSearch:
         if self._search is None or self._search.task is not task:

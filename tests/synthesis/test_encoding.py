@@ -1,44 +1,44 @@
 """The models of the encoding are exactly the safe sets of choices, and with the cuts exactly the shields."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
-import z3
 
+from prism_safe import Error
+from prism_safe.certificates.certificate import Certificate
+from prism_safe.support.limits import NEVER
+from prism_safe.synthesis.encoding import confirm
+from prism_safe.synthesis.maxsmt import MaxSmt
+from prism_safe.synthesis.program import Program
+from prism_safe.synthesis.structure import Clause
 from tests import core
-from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, Encoding, Small, Structure, by_hand
+from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, Small, Structure, by_hand
 
 ALL_BUT_A_WITH_C = {"a d", "b c", "b d", "a b d", "b c d"}
 IDLING = {"wait": (0, {0: 1}), "right": (0, {1: 1}), "left": (1, {0: 1}), "leave": (1, {BAD: 0.1, GOAL: 0.9})}
 ISLAND = {"home": (0, {GOAL: 1}), "sail": (0, {1: 1}), "east": (1, {2: 1}), "west": (2, {1: 0.5, GOAL: 0.5})}
 
 
-def solver_for(*texts):
-    solver = z3.SimpleSolver()
-    for text in texts:
-        solver.from_string(text)
-    return solver
+class Satisfying(Program):
+    def gains(self):
+        return {}
 
 
-def models(small, *clauses, cutting=False, scale=1):
+def models(small, *clauses, cutting=False):
     """The mask of each model, in the nodes that it reaches."""
-    structure, sources = Structure(small.task), small.graph.sources
-    encoding = Encoding(structure, scale)
-    solver = solver_for(encoding.start(), encoding.cover(structure.nodes))
-    solver.from_string(encoding.clauses([*structure.rule_clauses(), *clauses]))
-    variables = {c: z3.Bool(encoding.name(c)) for c in np.flatnonzero(structure.choices)}
-    found = []
-    while solver.check() == z3.sat:
-        model, answer = solver.model(), small.copies(())
-        answer[[c for c, variable in variables.items() if z3.is_true(model[variable])]] = True
-        if cutting and (cuts := structure.cuts(answer, counting=False)):
-            solver.from_string(encoding.clauses(cuts))
+    program, sources, nothing = Satisfying(small.task), small.graph.sources, small.copies(())
+    solver, found = MaxSmt(program, nothing, nothing), []
+    solver.add(clauses)
+    while (answer := solver.solve(NEVER).allowed) is not None:
+        if cutting and (cuts := program.cuts(answer)):
+            solver.add(cuts)
             assert not all(holds(small, cut, answer) for cut in cuts)
             continue
-        found.append(allowed := small.trimmed(structure.completed(answer)))
-        here = np.isin(sources, sources[allowed])
-        solver.add(z3.Or([variable != bool(answer[c]) for c, variable in variables.items() if here[c]]))
+        found.append(allowed := small.trimmed(program.completed(answer)))
+        here = program.choices & np.isin(sources, sources[allowed])
+        solver.add([Clause(*(np.flatnonzero(here & part).tolist() for part in (answer, ~answer)))])
     return found
 
 
@@ -53,7 +53,6 @@ def holds(small, clause, allowed):
     return not true.issuperset(clause.given) or not true.isdisjoint(clause.some)
 
 
-@pytest.mark.parametrize("scale", [1, 2**62])
 @pytest.mark.parametrize(
     ("bound", "strict", "expected"),
     [
@@ -65,8 +64,8 @@ def holds(small, clause, allowed):
         ("0.16", True, set()),
     ],
 )
-def test_the_models_of_the_papers_example_at_each_tie(bound, strict, expected, scale):
-    assert named_models(by_hand(CONFLICT, bound, strict=strict), scale=scale) == expected
+def test_the_models_of_the_papers_example_at_each_tie(bound, strict, expected):
+    assert named_models(by_hand(CONFLICT, bound, strict=strict)) == expected
 
 
 @pytest.mark.parametrize(("bound", "strict", "count"), [(1, False, 1), (1, True, 0), (0.5, False, 0)])
@@ -116,7 +115,7 @@ def test_no_cut_and_no_entry_clause_loses_a_shield():
         for _ in range(8):
             answer = small.policy(structure.choices & (rng.random(len(structure.choices)) < 0.6))
             answer = np.where(answer < 0, small.policy(structure.choices), answer)
-            found = structure.cuts(np.isin(range(len(structure.choices)), answer), counting=True)
+            found = structure.cuts(np.isin(range(len(structure.choices)), answer))
             clauses, cuts = clauses + found, cuts + len(found)
         for shield in map(small.mask_of, small.shields[:20]):
             assert all(holds(small, clause, shield) for clause in clauses)
@@ -128,9 +127,8 @@ def test_choices_count_only_where_they_are_reached():
     structure, padded = Structure(small.task), small.mask("home east west")
     assert not all(holds(small, clause, small.mask("home west")) for clause in structure.entry_clauses())
     assert all(holds(small, clause, padded) for clause in structure.entry_clauses())  # a cycle enters itself
-    assert structure.cuts(padded, counting=False) == []
-    assert not all(holds(small, cut, padded) for cut in structure.cuts(padded, counting=True))
-    assert structure.cuts(small.mask("sail east west"), counting=True) == []
+    assert not all(holds(small, cut, padded) for cut in structure.cuts(padded))
+    assert structure.cuts(small.mask("sail east west")) == []
 
 
 def test_rules_and_exclusions_remove_just_the_models_that_break_them():
@@ -141,21 +139,31 @@ def test_rules_and_exclusions_remove_just_the_models_that_break_them():
     assert named_models(small, Structure(small.task).exclusion(small.mask("b d"))) == {"a d", "b c"}
 
 
-@pytest.mark.parametrize(("chosen", "expected"), [("a b d", z3.sat), ("a c", z3.unsat), ("a", z3.unsat)])
-def test_nodes_can_be_covered_bit_by_bit(chosen, expected):
-    small = by_hand(CONFLICT, 0.3)
-    encoding, nodes = Encoding(Structure(small.task)), np.arange(len(small.graph.before_goal))
-    texts = [encoding.start(), encoding.cover(nodes == 0), encoding.cover(nodes >= 0)]
-    assert solver_for(*texts, encoding.choose(small.mask(chosen))).check() == expected
+def with_risks(shield, risks, scale):
+    values = [Fraction(risk) * scale for risk in risks.split()]
+    return replace(
+        shield, certificate=Certificate(dict(enumerate(values if scale == 1 else map(int, values))), scale)
+    )
 
 
-@pytest.mark.parametrize(
-    ("risks", "expected"),
-    [("0.24 0.4", z3.sat), ("0.3 0.5", z3.sat), ("0.23 0.4", z3.unsat), ("0.24 0.39", z3.unsat)],
-)
-def test_fixed_risks_are_checked_and_not_solved_for(risks, expected):
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_z3_confirms_a_shield_with_any_valid_risks_and_no_others(scale):
+    shield = by_hand(CONFLICT, 0.3).shield("a d")
+    for risks in ("0.24 0.4", "0.3 0.5"):
+        confirm(with_risks(shield, risks, scale), NEVER)
+    for risks in ("0.23 0.4", "0.24 0.39", "0.301 0.5"):
+        with pytest.raises(Error, match="z3 refutes"):
+            confirm(with_risks(shield, risks, scale), NEVER)
+
+
+@pytest.mark.parametrize("choices", ["a c d", "a"])
+def test_z3_refutes_a_choice_too_many_or_too_few(choices):
     small = by_hand(CONFLICT, 0.3)
-    structure = Structure(small.task)
-    encoding = Encoding(structure, 1000, [Fraction(risk) for risk in risks.split()])
-    texts = encoding.start(), encoding.cover(structure.nodes), encoding.choose(small.mask("a d"))
-    assert solver_for("".join(texts)).check() == expected
+    with pytest.raises(Error, match="z3 refutes"):
+        confirm(replace(small.shield("a d"), allowed=small.mask(choices)), NEVER)
+
+
+def test_z3_refutes_a_tie_with_a_strict_bound():
+    shield = by_hand(CONFLICT, 0.25, strict=True).shield("a d")
+    with pytest.raises(Error, match="z3 refutes"):
+        confirm(with_risks(shield, "0.25 0.4", 1), NEVER)

@@ -1,15 +1,9 @@
 """One suite for every engine."""
 
-from fractions import Fraction
-
 import pytest
 
 import prism_safe
-from prism_safe.api.options import task_for
-from prism_safe.certificates.certificate import Certificate
-from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.synthesis import smt, synthesiser
-from prism_safe.synthesis.structure import Structure
+from prism_safe.synthesis import synthesiser
 from tests.surface import JANITOR, ROOT, trap
 
 every_engine = pytest.mark.parametrize("engine", synthesiser.ENGINES)
@@ -64,18 +58,7 @@ def test_a_work_limit_is_owned_up_to(monkeypatch):
     assert not shield.locally_maximal
 
 
-def test_auto_leaves_large_shields_to_the_integer_check(monkeypatch):
-    monkeypatch.setattr(synthesiser, "GUIDED_CHOICES", 3)
+def test_auto_leaves_large_models_to_floating_point_and_the_exact_check(monkeypatch):
+    monkeypatch.setattr(synthesiser, "SEARCHED_CHOICES", 3)
+    monkeypatch.setattr(synthesiser, "CONFIRMED_CHOICES", 3)
     assert prism_safe.shield(trap("conflict", 0.3)).synthesis == "numeric"
-
-
-@pytest.mark.parametrize("incremental_choices", [0, 100])
-def test_z3_takes_no_certificate_on_trust(incremental_choices, monkeypatch):
-    monkeypatch.setattr(smt, "_INCREMENTAL_CHOICES", incremental_choices)
-    task = task_for(trap("conflict", 0.3), require="a")
-    good = synthesiser.Synthesiser("numeric", 1e6).synthesise(task, task.required)
-    guided = smt.Guided(Structure(task))
-    assert guided.confirm(good)
-    forged = Certificate({**good.certificate.values, 0: Fraction(1, 5)}, 1)
-    with pytest.raises(prism_safe.Error, match="z3 refutes"):
-        guided.confirm(PermissiveScheduler(good.product, good.allowed, forged))
