@@ -28,6 +28,12 @@ MILP_SLACK, MILP_NEGLIGIBLE = 1e-5, 1e-6
 # `check` takes a verdict from doubles only if the value is this far from its threshold, a hundred times the precision
 # that Storm is asked for. A verdict of multi(...) has to survive moving its thresholds by ten times that one's.
 CHECK_MARGIN, MULTI_NUDGE = 1e-6, Fraction(1, 10**5)
+# Segments eliminate k nodes without subtracting, in rows of n terms. Each step is exact for rows that are off by
+# (k + 1)·(n + 8)·u at most, and a result is a quotient of polynomials of degree k + 1 in them with no negative
+# coefficient. So it is off by less than (k + 1)³·(n + 8) times `MACHINE_EPSILON`, if no product underflows. A
+# product of three factors above this number does not, and a segment with a smaller factor, or a cost above
+# its inverse, is given up.
+FAR_FROM_UNDERFLOW = 1e-90
 
 # --- What the user is promised. The manual states each.
 

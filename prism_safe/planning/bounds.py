@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from prism_safe.certificates.enclosure import lower_values
+from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.tolerances import OUTWARD_ROUNDING, REWARD_ROUNDING, STORM_PRECISIONS, STORM_ROUNDING
 from prism_safe.planning.relaxation import Relaxation
@@ -27,7 +28,7 @@ def storm_bound(
     The block gets a function that waits for the bound. That is 0 if Storm reaches none.
     """
     g = optimiser.g
-    rewards, values = _weighted(optimiser, relaxed)
+    rewards, values = _weighted(optimiser, relaxed.multiplier, relaxed.optimum)
     if relaxed.value <= 0 or values[g.initial] == 0:
         yield lambda: 0.0
         return
@@ -53,17 +54,22 @@ def storm_bound(
 
 def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> float:
     """The same bound from a checked vector, cheap enough for each node of branch and bound."""
-    g = optimiser.g
-    least = lower_values(g, optimiser.mask, *_weighted(optimiser, relaxed))[g.initial]
-    return _less_budget(task, relaxed, least * (1 - REWARD_ROUNDING))
+    least = least_weighted(optimiser, relaxed.multiplier, relaxed.optimum)
+    return _less_budget(task, relaxed, least[optimiser.g.initial])
 
 
-def _weighted(optimiser: Optimiser, relaxed: Relaxation) -> tuple[Floats, Floats]:
+def least_weighted(optimiser: Optimiser, multiplier: float, optimum: PolicyValues) -> Floats:
+    """For each node, a proven lower bound on the cost plus the multiplier of the risk that is still to come."""
+    least = lower_values(optimiser.g, optimiser.mask, *_weighted(optimiser, multiplier, optimum))
+    return least * (1 - REWARD_ROUNDING)
+
+
+def _weighted(optimiser: Optimiser, multiplier: float, optimum: PolicyValues) -> tuple[Floats, Floats]:
     """Each choice's cost plus the multiplier of its immediate risk, and the optimum's values for those."""
-    g, optimum = optimiser.g, relaxed.optimum
+    g = optimiser.g
     return (
-        optimiser.costs + relaxed.multiplier * g.violation_probability,
-        optimum.costs + relaxed.multiplier * optimum.risks * g.safety_open,
+        optimiser.costs + multiplier * g.violation_probability,
+        optimum.costs + multiplier * optimum.risks * g.safety_open,
     )
 
 

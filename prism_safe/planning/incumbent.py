@@ -41,6 +41,10 @@ class Incumbent:
         if self.upper > enough and not self._offer(task, greedy_rounding(task, optimiser, start, enough)):
             self._offer(task, start)
 
+    def consider(self, policy: Ints) -> None:
+        """Keep what the class makes of a policy, if that is better and passes the checks."""
+        self._offer(self._task, self._in_class(evaluate(self._task.graph, policy, self.costs)))
+
     def leave_room(self, optimiser: Optimiser, safe: PolicyValues, multiplier: float) -> None:
         """Required choices need a share of the risk budget, so try ever safer policies."""
         for factor in 2.0 ** np.arange(1, 12):
@@ -53,7 +57,7 @@ class Incumbent:
         narrow = replace(task, permitted=mask | (task.required & task.permitted), memoryless=False)
         shield = ShieldCompleter(narrow, hint).complete(task.required)
         if not isinstance(shield, Refusal):
-            self._offer(task, self._in_class(evaluate(task.graph, shield.policy, self.costs)))
+            self.consider(shield.policy)
         return shield is not Refusal.UNSAFE
 
     def _mix(self, safe: PolicyValues, unsafe: Ints) -> None:

@@ -1,4 +1,7 @@
-"""The best safe scheduler for given costs: the relaxation, then best-first branch and bound."""
+"""The best safe scheduler for given costs: the relaxation, then best-first branch and bound.
+
+Where that stalls, it takes turns with a search by labels, which has the same bounds to close.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +22,10 @@ from prism_safe.planning.bounds import own_bound, storm_bound
 from prism_safe.planning.branching import branching_choice, split
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.incumbent import Incumbent
+from prism_safe.planning.labelling import Labelling
 from prism_safe.planning.relaxation import Pivot, Relaxation, find_pivot, relax
 from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.planning.turns import Turns
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.wording import option
@@ -28,6 +33,7 @@ from prism_safe.support.wording import option
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
 _NODE_OVERHEAD = 15_000  # what a node costs however small the model, in transitions
 _HINT_BYTES = 500_000_000
+_LABEL_WORK = 50  # what labels may do in a turn, for each transition of the nodes so far
 
 
 def default_nodes(task: SynthesisTask) -> int:
@@ -57,6 +63,9 @@ class Search:
         self._numbers = itertools.count(1)
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._ceiling = math.inf  # on what branching may claim
+        self._floor = 0.0  # what labels have proven
+        self._turns = Turns(default_nodes(task), at_once=previous is not None and previous._floor > 0)
+        self._whole_components: bool = previous is not None and previous._whole_components
 
     @property
     def best(self) -> CertifiedScheduler | None:
@@ -69,7 +78,8 @@ class Search:
     @property
     def lower(self) -> float:
         """Infinite if it is proven that no scheduler meets the task."""
-        return min(self._closed, self._open[0].bound if self._open else math.inf, self._ceiling, self.upper)
+        branched = min(self._closed, self._open[0].bound if self._open else math.inf)
+        return min(max(branched, self._floor), self._ceiling, self.upper)
 
     @property
     def obstacle(self) -> str:
@@ -92,9 +102,14 @@ class Search:
         `precision` is the relative gap that the bounds must be good for, if that is less than the criterion's.
         """
         while self._open and self.nodes < nodes:
-            if self.nodes and self._open[0].bound >= criterion.cutoff(self.upper):
+            if self.nodes and max(self._open[0].bound, self._floor) >= criterion.cutoff(self.upper):
                 return
             self.task.deadline.check()
+            if self._has_stalled(criterion):
+                if not self._close_by_labels(criterion):
+                    self._turns.failed(self.nodes)
+                self.nodes += 1
+                continue
             bound, children = self._expand(
                 self._open[0], criterion, precision or criterion.precision(self.upper)
             )
@@ -104,6 +119,36 @@ class Search:
             for child in children:
                 heapq.heappush(self._open, child)
             heapq.heappop(self._open)
+
+    def _has_stalled(self, criterion: StoppingCriterion) -> bool:
+        if self.best is None or self.task.randomized:
+            return False
+        lower = self.lower
+        return self._turns.is_due(self.nodes, self.upper - lower, criterion.cutoff(self.upper) - lower)
+
+    def _close_by_labels(self, criterion: StoppingCriterion) -> bool:
+        """Whether labels close the gap. The kind of segments that helped last is tried first."""
+        labelling = Labelling(self.task, self._incumbent.costs, self.multiplier, self._optimum)
+        kinds = self._whole_components, not self._whole_components
+        return any(self._narrow(labelling, criterion, whole_components=kind) for kind in kinds)
+
+    def _narrow(self, labelling: Labelling, criterion: StoppingCriterion, *, whole_components: bool) -> bool:
+        """Raise `lower` or improve `best`, within about the work that branching has had. True if they meet."""
+        node_work = len(self.task.graph.targets) + _NODE_OVERHEAD
+        work = float(_LABEL_WORK * max(self.nodes, self._turns.patience) * node_work)
+        share = 0.5  # a nearer target takes less work, and may already yield a better scheduler
+        while self.lower < (cutoff := criterion.cutoff(self.upper)):
+            target, upper = cutoff - (1 - share) * (cutoff - self.lower), self.upper
+            outcome = labelling.below(target, work, whole_components=whole_components)
+            work -= outcome.work
+            if outcome.refuted:
+                self._floor, share = target, 1.0
+            elif outcome.policy is not None:
+                self._incumbent.consider(outcome.policy)
+            if not outcome.refuted and self.upper == upper:
+                return False
+            self._whole_components = whole_components
+        return True
 
     def _expand(self, node: _Node, criterion: StoppingCriterion, gap: float) -> tuple[float, list[_Node]]:
         """A bound for the node, and its children if it needs any."""
