@@ -7,6 +7,7 @@ import pytest
 import prism_safe
 from prism_safe.support.limits import NEVER, Deadline, grace, interruptible, orderly_interrupts
 from prism_safe.synthesis import milp, smt
+from prism_safe.synthesis.search import ShieldSearch
 from tests.surface import JANITOR, ROOT
 
 
@@ -114,8 +115,9 @@ def test_ctrl_c_in_a_solver_keeps_the_shield_so_far(engine, capfd):
     assert capfd.readouterr().out == ""
 
 
-@pytest.mark.usefixtures("ctrl_c_in_the_solver")
-def test_ctrl_c_ends_the_paper_method():
+def test_ctrl_c_inside_z3s_search_ends_the_paper_method(monkeypatch):
+    monkeypatch.setattr(ShieldSearch, "verdict", lambda _: os.kill(os.getpid(), signal.SIGINT))
+    monkeypatch.setattr(ShieldSearch, "advice", lambda _: None)
     with pytest.raises(prism_safe.Interrupted) as caught:
         prism_safe.learn(prism_safe.load(JANITOR), method="paper")
     assert 0 < caught.value.result.lower < 76.6

@@ -43,7 +43,7 @@ class AsPrinted:
 
 def _deployments(run: Run) -> Iterator[Deployment]:
     task, g = run.task, run.task.graph
-    search = ShieldSearch(task)
+    search = ShieldSearch(task, seed=run.seed)
     tried = math.inf  # no scheduler in a shield so far costs less
     while not run.decided:
         run.check_limits()

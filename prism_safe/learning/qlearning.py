@@ -73,7 +73,8 @@ def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int,
         1.0 if entry_offsets[choice + 1] - entry_offsets[choice] == 1 else RATE
     )  # one outcome has no noise to average out
     q.future[choice] += rate * (q.step_cost + value - q.future[choice])
-    return best
+    is_self_loop = q.choice_offsets[node] <= choice < q.choice_offsets[node + 1]
+    return _greedy(q, node)[0] if is_self_loop else best
 
 
 @inner_kernel

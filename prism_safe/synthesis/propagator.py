@@ -15,7 +15,7 @@ import z3
 from z3 import z3core
 
 from prism_safe.support.arrays import Ints
-from prism_safe.synthesis.smt import new_context, read
+from prism_safe.synthesis.smt import new_context
 from prism_safe.synthesis.structure import Clause
 
 _OPTIONS = {
@@ -43,14 +43,15 @@ class Theory(Protocol):
 
 
 class Propagator:
-    """An incremental solver over numbered variables. It keeps the clauses that it learns from conflicts."""
+    """An incremental solver over numbered variables."""
 
-    def __init__(self, theory: Theory, variables: int) -> None:
+    def __init__(self, theory: Theory) -> None:
         self._theory, self._context = theory, new_context()
         self._solver, self._ref = z3.SimpleSolver(ctx=self._context), self._context.ref()
         self._solver.set(**_OPTIONS)
         self._true, self._false = (z3.BoolVal(value, self._context) for value in (True, False))
-        self._terms = np.zeros(variables, np.uintp)  # the address of each variable's term
+        self._terms = np.zeros(0, np.uintp)  # the address of each variable's term
+        self._negations = self._terms.copy()
         self._variables: dict[int, int] = {}  # and the variable at each address
         self._trail: list[int] = []
         self._scopes: list[int] = []  # the length of the trail at each decision
@@ -72,20 +73,22 @@ class Propagator:
     def declare(self, variables: Sequence[int]) -> None:
         self._solver.push()  # which leaves the last model, in whose scopes a new variable would be short-lived
         self._solver.pop()
-        self._terms = np.pad(self._terms, (0, max(0, max(variables, default=0) + 1 - len(self._terms))))
-        read(self._solver, "".join(f"(declare-const v{variable} Bool)" for variable in variables))
+        more = 0, max(0, max(variables, default=0) + 1 - len(self._terms))
+        self._terms, self._negations = np.pad(self._terms, more), np.pad(self._negations, more)
         boolean = z3.BoolSort(self._context)
         for variable in variables:
-            name = z3core.Z3_mk_string_symbol(self._ref, f"v{variable}")
-            term = z3core.Z3_mk_const(self._ref, name, boolean.ast)
+            term = z3core.Z3_mk_const(self._ref, z3core.Z3_mk_int_symbol(self._ref, variable), boolean.ast)
             z3core.Z3_solver_propagate_register(self._ref, self._solver.solver, term)  # which keeps it alive
-            self._terms[variable], self._variables[term.value] = term.value, variable
+            z3core.Z3_inc_ref(self._ref, negation := z3core.Z3_mk_not(self._ref, term))
+            self._terms[variable], self._negations[variable] = term.value, negation.value
+            self._variables[term.value] = variable
 
     def add(self, clauses: Iterable[Clause]) -> None:
-        literals = (
-            [*(f"(not v{v})" for v in clause.given), *(f"v{v}" for v in clause.some)] for clause in clauses
-        )
-        read(self._solver, "".join(f"(assert (or false {' '.join(clause)}))" for clause in literals))
+        terms, negations = self._terms.tolist(), self._negations.tolist()
+        for given, some in clauses:
+            literals = [*(negations[v] for v in given), *(terms[v] for v in some), self._false.ast.value]
+            clause = z3core.Z3_mk_or(self._ref, len(literals), (z3.Ast * len(literals))(*literals))
+            z3core.Z3_solver_assert(self._ref, self._solver.solver, clause)
 
     def check(self, assumed: list[int]) -> bool:
         """Whether there is a model with these variables true. It is the last that the theory accepted."""

@@ -6,6 +6,7 @@ the choices of reached nodes as true, unless the theory has ruled them out, so i
 
 from __future__ import annotations
 
+import itertools
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,13 +16,15 @@ from prism_safe.certificates.certificate import Refusal
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import Graph, chosen, trimmed
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.arithmetic import Arithmetic, Screened
 from prism_safe.synthesis.completion import ShieldDraft
+from prism_safe.synthesis.lemmas import Lemmas
 from prism_safe.synthesis.propagator import Propagator
 from prism_safe.synthesis.structure import Structure
 
 _SCREEN_AGAIN = (8, 32, 128, 512)  # conflicts. By then the risks have risen, and sweeps can refuse more
+_SPREAD = 4.0  # of the logarithm of the weights. With much less, one shield hardly differs from the next
 _WORK_OF_BATCH = 20_000  # beside the theory's sweeps, in transitions visited
 # Once growth has ended, z3 may jump back this many times, divided by the transitions, before it has a model.
 _BACKJUMPS, _LEAST_BACKJUMPS, _MOST_BACKJUMPS = 4e6, 50, 5000
@@ -45,8 +48,11 @@ class ShieldSearch:
     rests on values in floating point, and `_undecided`, which is new for each check, if it may be no conflict.
     """
 
-    def __init__(self, task: SynthesisTask, hint: Ints | None = None) -> None:
+    def __init__(self, task: SynthesisTask, hint: Ints | None = None, *, seed: int | None = None) -> None:
+        """Choices that add little risk are tried first. With a `seed`, each search varies that order in its own way."""
         self.task, self._structure = task, Structure(task)
+        self._random = None if seed is None else np.random.default_rng(seed)
+        self._weights = np.ones(len(task.usable))
         self.largest: ShieldDraft | None = (
             None  # so far in the latest search, and perhaps without a certificate
         )
@@ -55,8 +61,10 @@ class ShieldSearch:
         self._unchecked = self._undecided = self._structure.reach(len(self._structure.nodes))
         self._has_value, self._is_true = (np.zeros(self._unchecked, np.bool_) for _ in range(2))
         self._batch: list[int] = []
+        self._fresh = itertools.count(self._unchecked + 1)
+        self._lemmas = Lemmas(self._fresh)
         self._closing, self._backjumps, self._growth_ends = False, 0, 0.0
-        self._solver = Propagator(self, self._unchecked)
+        self._solver = Propagator(self)
         self._solver.declare(
             np.flatnonzero([*self._structure.choices, *self._structure.nodes, True]).tolist()
         )
@@ -71,6 +79,8 @@ class ShieldSearch:
         if (seed & ~self.task.usable).any():
             return Refusal.UNSAFE
         self.largest = None
+        if self._random:
+            self._weights = self._random.lognormal(0, _SPREAD, len(self._weights))
         with suppress(_GivenUp):
             narrow = wanted and self._check(seed, work / 8, wanted=wanted)
             # That there is no shield has to be proven again on checked values.
@@ -89,8 +99,9 @@ class ShieldSearch:
             choices & (wanted.among if wanted else True),
             checked,
         )
-        self._undecided += 1
-        self._solver.declare([self._undecided])
+        self._undecided, (variables, clauses) = next(self._fresh), self._lemmas.take()
+        self._solver.declare([*variables, self._undecided])
+        self._solver.add(self.task.deadline.during(clauses))
         self._arithmetic.restart(choices & ~self._open, checked=checked)
         self._growth_ends, self._queue, self._size = self._arithmetic.work + work, np.empty(0, np.int64), 1
         self._batch, self._closing, self.is_maximal = [], False, True
@@ -158,11 +169,15 @@ class ShieldSearch:
         self._conflicts += 1
         if self._conflicts in _SCREEN_AGAIN:
             self._queue = self._queue[:0]
-        variables = np.flatnonzero(answer.allowed | answer.forbidden & self._open)
+        assigned = self._arithmetic.choices[: self._arithmetic.length]
+        choices = assigned[(answer.allowed | answer.forbidden & self._open)[assigned]]
         if answer.refusal is Refusal.UNDECIDED or self._wanted:
             self.is_maximal = False
-            return np.append(variables, self._undecided)
-        return variables if self._checked else np.append(variables, self._unchecked)
+            return np.append(choices, self._undecided)
+        premises = [] if self._checked else [self._unchecked]
+        literals = zip(choices.tolist(), self._is_true[choices].tolist(), strict=True)
+        self._lemmas.add([*((premise, True) for premise in premises), *literals])
+        return np.append(choices, np.array(premises, np.int64))
 
     def _next_batch(self, shield: ShieldDraft) -> Ints:
         """What completes the shield; else what sweeps could not judge, in batches that double; else what they pass."""
@@ -183,7 +198,7 @@ class ShieldSearch:
         if len(untried := self._queue[waiting[self._queue]]):
             self._size = min(2 * self._size, self._choices)
             return untried[: max(1, self._size // 2)]
-        ranking = self._wanted.ranking if self._wanted else _mildest_first(g, shield)
+        ranking = self._wanted.ranking if self._wanted else _mildest_first(g, shield, self._weights)
         screened = arithmetic.screen(ranking[candidates[ranking]], self._growth_ends - arithmetic.work)
         self._screenings.append(screened)
         batch = np.append(ranking[screened.passed[ranking]], np.flatnonzero(screened.passed & unassigned))
@@ -202,7 +217,7 @@ class ShieldSearch:
         return ruled_out
 
 
-def _mildest_first(g: Graph, shield: ShieldDraft) -> Ints:
+def _mildest_first(g: Graph, shield: ShieldDraft, weights: Floats) -> Ints:
     """All choices, by how much each would raise its node's risk."""
     rises = next_values(g, shield.risks) - shield.risks[g.sources]
-    return np.argsort(np.maximum(rises, 0), kind="stable")
+    return np.argsort(np.maximum(rises, 0) * weights, kind="stable")

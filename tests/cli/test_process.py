@@ -58,7 +58,7 @@ def test_a_fault_of_the_program_is_no_verdict(monkeypatch):
 
 @pytest.mark.parametrize("limit", [None, capped(20_000_000)])
 def test_sigterm_ends_a_command_as_ctrl_c_does(limit, tmp_path):
-    arguments = JANITOR, "--method", "paper", "--checkpoint", tmp_path / "run", "--json"
+    arguments = "follow_line", "--method", "paper", "--checkpoint", tmp_path / "run", "--json"
     process = python("-m", "prism_safe", *arguments, preexec_fn=limit)
     while process.poll() is None and not (tmp_path / "run").exists():
         time.sleep(0.05)

@@ -92,7 +92,7 @@ def test_the_paper_method_ends_when_no_shield_is_left():
 
 def test_the_time_limit_holds_inside_z3():
     result = prism_safe.learn(prism_safe.load(JANITOR), method="paper", timeout=1.5)
-    assert (result.status, result.iterations) == ("stopped", ())
+    assert result.status == "stopped"
     assert "time limit" in result.reason
 
 

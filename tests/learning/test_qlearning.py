@@ -141,9 +141,6 @@ def test_the_cutoff_ends_an_episode_and_the_limit_on_steps_a_run():
     assert simulate(small, small.learner(guide), 100, steps=25)[0] == 3
 
 
-STALE = pytest.mark.xfail(strict=True, reason="after a self-loop, simulate chooses before it has updated")
-
-
 @pytest.mark.parametrize(
     ("changes", "fields"),
     [
@@ -151,7 +148,7 @@ STALE = pytest.mark.xfail(strict=True, reason="after a self-loop, simulate choos
         ({}, {"shield": "enter back on round"}),
         ({}, {"horizon": 1}),
         ({}, {"cutoff": 2}),
-        pytest.param({"back": (1, {1: 1}, 0.5)}, {}, marks=STALE),
+        ({"back": (1, {1: 1}, 0.5)}, {}),
     ],
 )
 def test_simulate_is_choose_and_update_in_a_loop(changes, fields):
