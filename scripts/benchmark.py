@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import itertools
 import json
 import math
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -24,6 +26,8 @@ import psutil
 ROOT = Path(__file__).resolve().parents[1]
 LONGEST = 1800.0  # seconds, for our own runs
 DETERMINISTIC_LIMIT = 40.0
+PAPER_LIMIT = 60.0
+SEEDS = 3
 LIMIT = 8.0  # seconds, at which the runs of the group `limits` are in the thick of their work
 OBJECTIVES = {
     "janitor": ("crash", "fuel"),
@@ -60,6 +64,17 @@ PAPER = (
     Instance("explorer_6", "explorer", "", 0.08, 37.526316, 37.88),
     Instance("explorer_8", "explorer", "WIDTH=8,HEIGHT=8", 0.12, 65.458366, 66.03478),
 )
+PAPER_ROWS = {  # the iterations that the paper's Table 1 shows
+    "janitor": (1, 2),
+    "follow_line_30": (1, 3, 13),
+    "follow_line_40": (1, 3, 8),
+    "explorer_6": (1, 2, 3),
+    "explorer_8": (1, 2, 3, 7),
+}
+MEDIUM = (  # just too large for the default to have z3 search
+    Instance("follow_line_200", "follow_line", "LENGTH=200", 0.01, math.nan),
+    Instance("explorer_10", "explorer", "WIDTH=10,HEIGHT=10", 0.15, math.nan),
+)
 LARGE = (
     Instance("janitor_10", "janitor", "N=10", 0.002, 144.331886),
     Instance("follow_line_1000", "follow_line", "LENGTH=1000,DIST=50", 0.01, 26359.40301),
@@ -89,6 +104,10 @@ class Run:
             else ""
         )
         return f"{'wrong: ' * wrong}{self.answer['status']} {lower:.8g} to {upper:.8g}{learned}"
+
+    @property
+    def choices(self) -> int:
+        return self.answer["shield"]["allowed_choices"]
 
     def cells(self, optimum: float | None) -> list[str]:
         return [f"{self.seconds:.2f}", f"{self.megabytes:.0f}", self.outcome(optimum)]
@@ -169,12 +188,88 @@ def deterministic() -> None:
         compare(instance, ours("solve", instance), peer, instance.deterministic)
 
 
+def engines() -> None:
+    table(
+        "`shield`",
+        "Problem",
+        "`numeric`: s",
+        "Choices",
+        "`smt`: s",
+        "Choices",
+        "Locally maximal",
+        "Time over `numeric`",
+    )
+    for instance in PAPER:
+        numeric, smt = (ours("shield", instance, "--synthesis", engine) for engine in ("numeric", "smt"))
+        cells = (cell for run in (numeric, smt) for cell in (f"{run.seconds:.2f}", f"{run.choices:,}"))
+        maximal = "yes" if smt.answer["shield"]["locally_maximal"] else "no"
+        row(instance.name, *cells, maximal, f"{smt.seconds / numeric.seconds:.2f}")
+    table(f"`learn`, mean of {SEEDS} seeds", "Problem", "`numeric`: s", "z3: s", "Time over `numeric`")
+    for instance in (*PAPER, *MEDIUM):
+        numeric, default = (
+            statistics.mean(
+                ours("learn", instance, "--seed", str(seed), "--synthesis", engine).seconds
+                for seed in range(SEEDS)
+            )
+            for engine in ("numeric", "auto" if instance in PAPER else "smt")
+        )
+        row(instance.name, f"{numeric:.2f}", f"{default:.2f}", f"{default / numeric:.2f}")
+
+
+def optimisers() -> None:
+    table("Allowed choices", "Problem", "`numeric`", "`maxsmt`", "`milp`")
+    for instance in PAPER:
+        base, *others = (
+            ours("shield", instance, "--synthesis", e).choices for e in ("numeric", "maxsmt", "milp")
+        )
+        row(instance.name, f"{base:,}", *(f"{choices:,} ({choices / base - 1:+.0%})" for choices in others))
+
+
 def paper() -> None:
+    """An iteration is a new shield. A shield that is deployed again, until its optimum is known, counts once."""
+    runs = [(instance, ours("learn", instance)) for instance in PAPER]
+    limit = ("--timeout", str(PAPER_LIMIT))
+    runs = [(instance, us, ours("learn", instance, "--method", "paper", *limit)) for instance, us in runs]
+    table("Table 1", "Problem", "States", "Trans.", "Branch.", "λ", "Opt.", "i", "t", "Lower", "Upper")
+    for instance, us, run in runs:
+        sizes = (f"{run.answer['model'][size]:,}" for size in ("states", "choices", "transitions"))
+        head, seconds, rows = (
+            [instance.name, *sizes, str(instance.bound), f"{us.answer['upper']:.1f}"],
+            0.0,
+            [],
+        )
+        for _, deployments in itertools.groupby(run.answer["iterations"], lambda one: one["shield"]):
+            deployments = list(deployments)
+            seconds, last = seconds + sum(one["seconds"] for one in deployments), deployments[-1]
+            rows.append(
+                [str(len(rows) + 1), f"{seconds:.1f}", f"{last['lower']:.1f}", f"{last['upper']:.1f}"]
+            )
+        for i in sorted({min(i, len(rows)) for i in (*PAPER_ROWS[instance.name], len(rows))} - {0}):
+            row(*head, *rows[i - 1])
+            head = [""] * len(head)
     versus("`learn`", "`--method paper`")
-    for instance, us in [(instance, ours("learn", instance)) for instance in PAPER]:
-        limit = 100 * us.seconds
-        peer = ours("learn", instance, "--method", "paper", "--timeout", str(limit), limit=limit + 60)
-        compare(instance, us, peer, instance.deterministic)
+    for instance, us, run in runs:
+        compare(instance, us, run, instance.deterministic)
+
+
+def repeated() -> None:
+    table("Repeated tasks", "Problem", "`solve`: s", "MB", "Result", "`learn`: s", "MB", "Result")
+    path = str(ROOT / "tests" / "data" / "traps" / "laps.prism")
+    for laps in (12, 40):
+        problem = [
+            path,
+            "--const",
+            f"LAPS={laps}",
+            "--prop",
+            "P<=0.25 [ F hit ]",
+            "--prop",
+            "Tmin=? [ F lap=LAPS ]",
+        ]
+        runs = (
+            timed(["-m", "prism_safe", command, *problem, "--json"], LONGEST)
+            for command in ("solve", "learn")
+        )
+        row(f"laps_{laps}", *(cell for run in runs for cell in run.cells(None)))
 
 
 def large() -> None:
@@ -238,7 +333,19 @@ def limits() -> None:
 
 GROUPS = {
     group.__name__: group
-    for group in (randomized, deterministic, large, shared, small, tables, limits, paper)
+    for group in (
+        randomized,
+        deterministic,
+        large,
+        shared,
+        small,
+        tables,
+        limits,
+        engines,
+        optimisers,
+        repeated,
+        paper,
+    )
 }
 
 

@@ -24,8 +24,10 @@ from prism_safe.synthesis.search import ShieldSearch, Wanted
 from prism_safe.synthesis.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
-SEARCHED_CHOICES = (
-    10_000  # under `auto`, z3 searches among so many choices; ten times as many with restrictions
+# Under `auto`, z3 searches among up to so many choices. Beyond them, learning took up to four times as long with it.
+SEARCHED_CHOICES = 8_000
+_RESTRICTED_FACTOR = (
+    10  # and among more under `require` or `memoryless`, whose clauses floating point only guesses at
 )
 CONFIRMED_CHOICES = 50_000  # z3 confirms a shield with up to this many choices in the states that it reaches
 SEARCH_SECONDS = 20.0  # for `maxsmt` and `milp`, on each shield
@@ -122,7 +124,7 @@ class Synthesiser:
         choices = Structure(task).choices.sum()
         if self._engine == "smt" and choices > _SOLVER_CHOICES:
             notice("smt takes at most %d choices, so numeric runs instead", _SOLVER_CHOICES)
-        most = {"smt": _SOLVER_CHOICES, "auto": SEARCHED_CHOICES * (1 if task.convex else 10)}
+        most = {"smt": _SOLVER_CHOICES, "auto": SEARCHED_CHOICES * (1 if task.convex else _RESTRICTED_FACTOR)}
         return choices <= most.get(self._engine, -1)
 
     def _searched(
