@@ -46,7 +46,8 @@ class BestShield:
     def safest(self) -> ShieldDraft:
         """Risks that no shield goes below. It allows nothing, so that any choices can be completed after it."""
         nothing = np.zeros_like(self.seed)
-        least = self.completer.complete(nothing)
+        # Under `memoryless`, the risks would be those of guessed picks, which other shields need not have.
+        least = ShieldCompleter(replace(self.task, memoryless=False), self.shield.policy).complete(nothing)
         if isinstance(least, Refusal):
             least = replace(self.shield, risks=self.task.graph.violated.astype(np.float64))
         return replace(least, allowed=nothing, certificate=None)

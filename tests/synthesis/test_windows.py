@@ -88,6 +88,25 @@ def test_an_unsafe_proposal_is_cut_down_to_what_fits(engine):
     assert np.array_equal(best.shield.allowed, small.mask(f"{SAFE} bold"))
 
 
+def test_a_memoryless_proposal_hides_no_choice_that_fits(engine):
+    # The safest shield splits, so it has to `go` in state 1, also after the goal. Other shields can `stay` there.
+    actions = {
+        "split": (0, {1: 0.1, 2: 0.1, 3: 0.8}),
+        "direct": (0, {3: 0.1, BAD: 0.05, GOAL: 0.85}),
+        "via": (0, {2: 0.9, BAD: 0.1}),
+        "stay": (1, {1: 1}),
+        "go": (1, {BAD: 0.4, GOAL: 0.6}),
+        "on": (2, {1: 1}),
+        "safe": (3, {GOAL: 1}),
+        "bold": (3, {BAD: 0.5, GOAL: 0.5}),
+    }
+    small = by_hand(actions, 0.15, goal={2}, memoryless=True)
+    best = BestShield(*start(small, "direct safe"), on_better=lambda shield: None)
+    best.propose(small.mask("direct safe bold"))
+    best.regrow()
+    assert small.named(best.shield.allowed) == "direct via stay@2 on@2 safe bold"
+
+
 def test_windows_improve_a_locally_maximal_shield(engine, tiny_windows, monkeypatch):
     monkeypatch.setattr(window_search, "_FIRST_SIZE", 8)
     small, kept = by_hand(FORK, 0.1), []
