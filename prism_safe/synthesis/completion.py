@@ -177,6 +177,8 @@ class ShieldCompleter:
         # Other picks might have done better, unless there was nothing else to pick.
         picked = np.zeros(len(g.before_goal), np.bool_)
         picked[g.sources[found.allowed & ~forced]] = True
+        if (picked & g.safety_open)[g.sources[forced]].any():  # a cycle might be left from another node
+            picked = reached(g, found.allowed)
         others = usable & ~found.allowed & (picked & g.safety_open)[g.sources]
         if self._defers_ties and proof is Refusal.UNSAFE and others.any():
             return found

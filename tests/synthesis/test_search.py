@@ -10,7 +10,7 @@ from prism_safe.api.options import task_for
 from prism_safe.synthesis.arithmetic import Arithmetic, Conflict
 from prism_safe.synthesis.lemmas import Lemmas
 from prism_safe.synthesis.search import ShieldSearch
-from tests.core import CONFLICT, NO, TWO_PHASES, by_hand
+from tests.core import BAD, CONFLICT, GOAL, NO, TWO_PHASES, UNDECIDED, by_hand
 from tests.surface import ROOT
 
 
@@ -51,6 +51,14 @@ def test_z3_keeps_the_restrictions():
     assert find(by_hand(CONFLICT, 0.3, required="a c")) is NO
     assert find(by_hand(TWO_PHASES, 0.3, hazard={1})) == "go on@1 fast@1 slow slow@1"
     assert find(by_hand(TWO_PHASES, 0.3, hazard={1}, memoryless=True)) == "go on@1 slow slow@1"
+
+
+@pytest.mark.parametrize("safer", ["leap", "climb"])
+def test_at_a_tie_a_required_cycle_is_left_from_the_right_node(safer):
+    rows = {name: {BAD: "0.100000000000001", GOAL: "0.899999999999999"} for name in ("leap", "climb")}
+    rows[safer] = {BAD: 0.1, GOAL: 0.9}
+    ways = {"right": (0, {1: 1}), "leap": (0, rows["leap"]), "left": (1, {0: 1}), "climb": (1, rows["climb"])}
+    assert set(find(by_hand(ways, 0.1, required="right left")).split()) == {"right", "left", safer}
 
 
 def test_no_conflict_set_is_found_twice(monkeypatch):
