@@ -110,11 +110,11 @@ class ShieldSearch:
         backjumps = _BACKJUMPS / (len(self.task.graph.targets) + 1)
         self._backjumps = int(np.clip(backjumps, _LEAST_BACKJUMPS, _MOST_BACKJUMPS))
         premises = [self._undecided] if checked else [self._undecided, self._unchecked]
-        return (
-            self.largest
-            if self._solver.check([*np.flatnonzero(choices & seed).tolist(), *premises])
-            else None
-        )
+        if self._solver.check([*np.flatnonzero(choices & seed).tolist(), *premises]):
+            return self.largest
+        if self._backjumps < 0 and self._solver.needed(self._undecided):
+            raise _GivenUp
+        return None
 
     def assigned(self, variable: int, value: bool) -> None:
         if variable < self._unchecked and not self._has_value[variable]:
@@ -141,8 +141,8 @@ class ShieldSearch:
                 if not self._has_value[choice] and self._is_true[self._choices + sources[choice]]:
                     return choice
             self.task.deadline.check()
-            if self._backjumps < 0:
-                raise _GivenUp
+            if self._backjumps < 0:  # an exception here would end all later searches too
+                return np.array([self._undecided])
             answer = self._judged(prove=False)
             if not isinstance(answer, ShieldDraft):
                 return answer

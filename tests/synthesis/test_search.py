@@ -86,6 +86,15 @@ def test_an_exception_in_the_theory_comes_through_z3(monkeypatch):
         find(by_hand(CONFLICT, 0.3))
 
 
+def test_a_search_that_gives_up_leaves_the_solver_fit_for_the_next(monkeypatch):
+    small = by_hand(CONFLICT, 0.3)
+    search = ShieldSearch(small.task)
+    with monkeypatch.context() as patch:
+        patch.setattr("prism_safe.synthesis.search._MOST_BACKJUMPS", -1)
+        assert search.find(small.mask("")) is UNDECIDED
+    assert find(small, search, "a") == "a b d"
+
+
 def test_a_seed_varies_the_shields_and_repeats_them():
     task = task_for(prism_safe.load(ROOT / "models" / "follow_line.prism"))
 
