@@ -2,7 +2,8 @@
 
     python scripts/reference_problems.py CORPUS learn --groups paper trap
 
-CORPUS holds problems.json. The exit code is 1 if a bound is wrong, or with --randomized if a gap stays open.
+CORPUS holds problems.json and objectives.json, which is the group `objectives`.
+ The exit code is 1 if a bound is wrong, or with --randomized if a gap stays open.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import logging
 import math
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -20,15 +22,30 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import prism_safe
 
 TOLERANCE = 2e-6  # of the references
+SMALL = 200  # states, below which the deterministic optimum of the wider problems has to be proven
+
+
+def entries(corpus: Path) -> Iterator[dict]:
+    for entry in json.loads((corpus / "problems.json").read_text(encoding="utf-8")):
+        yield entry | {"objective": entry["performance"], "constraints": [entry["safety"]]}
+    for entry in json.loads((corpus / "objectives.json").read_text(encoding="utf-8")):
+        yield entry | {"group": "objectives"}
 
 
 def is_right(entry: dict, result: prism_safe.Result, randomized: bool) -> bool:
     if not entry["feasible"]:
         return result.status == "infeasible"
-    # Where the deterministic optimum is unknown, the randomised one still lies below it.
-    known = entry["randomized"] if randomized else entry["deterministic"]
-    least, most = (entry["randomized"], math.inf) if known is None else (known, known)
-    holds = result.lower <= most * (1 + TOLERANCE) and least * (1 - TOLERANCE) <= result.upper
+    # Where the deterministic optimum is unknown, it is no better than the randomised one.
+    known, best = entry["randomized"] if randomized else entry.get("deterministic"), entry["randomized"]
+    least, most = (
+        (known, known)
+        if known is not None
+        else (-math.inf, best)
+        if "max=?" in entry["objective"]
+        else (best, math.inf)
+    )
+    holds = result.lower <= most + abs(most) * TOLERANCE and least - abs(least) * TOLERANCE <= result.upper
+    randomized |= entry["group"] == "objectives" and entry["states"] < SMALL
     return holds and result.status in (("optimal",) if randomized else ("optimal", "stopped"))
 
 
@@ -38,14 +55,15 @@ def main() -> int:
     )
     parser.add_argument("corpus", type=Path)
     parser.add_argument("command", choices=("solve", "learn"))
-    parser.add_argument("--groups", nargs="+", default=["paper", "benchmark", "trap"])
+    parser.add_argument("--groups", nargs="+", default=["paper", "benchmark", "trap", "objectives"])
     parser.add_argument("--randomized", action="store_true")
     parser.add_argument("--gap", type=float, default=0.001)
     arguments, wrong = parser.parse_args(), 0
     logging.disable(logging.WARNING)
-    for entry in json.loads((arguments.corpus / "problems.json").read_text(encoding="utf-8")):
-        if entry["group"] in arguments.groups:
-            start, properties = time.perf_counter(), [entry["safety"], entry["performance"]]
+    for entry in entries(arguments.corpus):
+        has_no_costs = arguments.command == "learn" and entry["objective"].startswith("P")
+        if entry["group"] in arguments.groups and not has_no_costs:
+            start, properties = time.perf_counter(), [*entry["constraints"], entry["objective"]]
             problem = prism_safe.load(
                 arguments.corpus / entry["model"], properties=properties, constants=entry["constants"]
             )

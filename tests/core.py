@@ -26,7 +26,7 @@ from prism_safe.shields.tabulation import on_product, tabulate
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.growth import Growth
-from prism_safe.synthesis.mixes import with_distributions
+from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.structure import Structure
 from tests.oracle import Case, TooLarge, _random_model
 
@@ -47,7 +47,7 @@ __all__ = [
     "runtime",
     "split",
     "tabulate",
-    "with_distributions",
+    "with_mixed_choices",
     "with_mixes",
 ]
 
@@ -168,6 +168,7 @@ class Small:
             cost_classes=self.product.choice.astype(np.int32),
             costs=np.zeros(kinds),
             unseen=np.ones(kinds, np.bool_),
+            shifts=np.zeros(0),
             guide=self.policy(guide),
             step_cost=0.0,
             horizon=50,

@@ -190,7 +190,7 @@ class Case:
 
     def read(self, holder):
         """A scheduler or shield of the product as {node: [{choice: weight}, ...]}."""
-        permissive = holder._permissive
+        permissive, table = holder._permissive, holder._table
         product, verdicts = permissive.product, ("open", "violated", "open", "released")
         return {
             (
@@ -198,8 +198,8 @@ class Case:
                 verdicts[product.phase[n]],
                 not product.before_goal[n],
                 int(product.step[n]),
-            ): [dict(option) for option in permissive.distributions(n)]
-            for n in np.flatnonzero(permissive.covered)
+            ): [{part.choice: part.weight for part in option} for option in table.distributions(entry)]
+            for entry, n in enumerate(np.flatnonzero(permissive.covered))
         }
 
 

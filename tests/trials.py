@@ -157,7 +157,7 @@ def try_search(case, seed):
     while not isinstance(found := search.find(small.copies(()), work=math.inf), Refusal):
         pairs, decided = small.pairs(found.allowed), found.allowed & Structure(small.task).choices
         assert pairs in left
-        assert small.case.worst_risk(pairs) <= found.certificate.risk
+        assert small.case.worst_risk(pairs) <= found.certificates[0].risk
         assert not search.is_maximal or not any(pairs < other for other in left)
         full &= search.is_maximal
         search.exclude(excluded := decided & np.array([rng.random() < 0.7 for _ in decided], bool))

@@ -10,10 +10,11 @@ import numpy as np
 from prism_safe.api.functions import solve
 from prism_safe.api.results import Result
 from prism_safe.learning.cost_estimate import model_costs
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Budget, Objective, Problem, Safety
 from prism_safe.numerics.tolerances import AGREES_WITH_STORM, STORM_MULTI_PRECISION
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery, number
+from prism_safe.support.arrays import Bools, Floats
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.limits import Deadline
 
@@ -30,12 +31,14 @@ class StormAnswer:
 
 
 def storm_multi(problem: Problem, seconds: float) -> StormAnswer:
-    """Storm's multi(...) of the two properties: the least cost over randomised schedulers with memory.
+    """Storm's multi(...) of the properties: the optimum over randomised schedulers with memory.
 
     It runs in the sound environment at Storm's default precision, on the model that is already built. Nothing
     is corrected, so a scheduler that never arrives counts if it idles for free.
     """
-    start = time.perf_counter()
+    start, event = time.perf_counter(), problem.objective and problem.objective.event
+    if _has_both_signs(problem):
+        return StormAnswer(None, 0.0, "failure")
     try:
         result, taken = worker.call(
             "prism_safe.storm.solver:multi", _task(problem), None, deadline=Deadline(seconds)
@@ -44,22 +47,67 @@ def storm_multi(problem: Problem, seconds: float) -> StormAnswer:
         return StormAnswer(None, time.perf_counter() - start, "timeout")
     except Error:
         return StormAnswer(None, time.perf_counter() - start, "failure")
-    return StormAnswer(None, taken, "infeasible") if result is False else StormAnswer(result, taken, "value")
+    if result is False:
+        return StormAnswer(None, taken, "infeasible")
+    return StormAnswer(
+        1 - result if event and event.must_succeed != event.complement else result, taken, "value"
+    )
 
 
 def _task(problem: Problem) -> StormQuery:
-    mdp, safety, objective = problem.model.mdp, problem.safety, problem.objective
+    """With several start states, one more state draws the start, and all step bounds are one more."""
+    model, objective = problem.model, problem.objective
     if objective is None:
-        raise Error("multi(...) needs a performance property")
-    costs = np.ones(mdp.choices) if objective.reward is None else problem.model.costs(objective.reward)
-    steps = "" if safety.steps is None else f"<={safety.steps}"
-    path = f'"allowed" U{steps} "hazard"' if safety.released.any() else f'F{steps} "hazard"'
-    bound = f"{'<' if safety.bound.strict else '<='}{number(safety.bound.value)}"
-    formula = f'multi(R{{"cost"}}min=? [ F "goal" ], P{bound} [ {path} ])'
-    labels = {"goal": objective.goal, "hazard": safety.hazard, "allowed": ~safety.released}
-    return StormQuery.on(
-        mdp, formula, exact=False, labels=labels, choice_rewards={"cost": costs}, initial=mdp.initial
+        raise Error("multi(...) needs an objective")
+    later = int(len(model.initial_distribution) > 1)
+    labels: dict[str, Bools] = {}
+    rewards: dict[str, Floats] = {}
+
+    def path(safety: Safety) -> str:
+        name, steps = f"p{len(labels)}", "" if safety.steps is None else f"<={safety.steps + later}"
+        target, stop = (
+            (safety.released, safety.hazard) if safety.must_succeed else (safety.hazard, safety.released)
+        )
+        labels[name], labels[f"{name}_on"] = (
+            np.append(target, [False] * later),
+            np.append(~stop, [True] * later),
+        )
+        return f'[ "{name}_on" U{steps} "{name}" ]' if stop.any() else f'[ F{steps} "{name}" ]'
+
+    def total(costs: Floats, relation: str) -> str:
+        rewards[name := f"r{len(rewards)}"] = np.append(costs, [0.0] * later)
+        end = 'F "goal"' if objective.horizon is None else f"C<={objective.horizon + later}"
+        return f'R{{"{name}"}}{relation} [ {end} ]'
+
+    if objective.goal is not None:
+        labels["goal"] = np.append(objective.goal, [False] * later)
+    if objective.event:
+        parts = [f"P{'max' if objective.event.must_succeed else 'min'}=? {path(objective.event)}"]
+    else:
+        parts = [total(_rewards(problem, objective), "max=?" if objective.maximise else "min=?")]
+    for one in problem.constraints:
+        below, equal = number(one.bound.value), "=" * (not one.bound.strict)
+        if isinstance(one, Budget):
+            parts.append(total(one.costs, f"<{equal}{below}"))
+        else:
+            parts.append(
+                f"P{f'>{equal}{number(1 - one.bound.value)}' if one.must_succeed else f'<{equal}{below}'} {path(one)}"
+            )
+    labels = {name: holds.astype(np.bool_) for name, holds in labels.items()}
+    formula = f"multi({', '.join(parts)})"
+    query = StormQuery.on(
+        model.mdp, formula, exact=False, labels=labels, choice_rewards=rewards, initial=model.mdp.initial
     )
+    return query.with_draw(model.initial_distribution) if later else query
+
+
+def _rewards(problem: Problem, objective: Objective) -> Floats:
+    return objective.sign * (model_costs(problem) + objective.failure_costs(problem.model.mdp)) + 0.0
+
+
+def _has_both_signs(problem: Problem) -> bool:
+    objective = problem.objective
+    return objective is not None and not objective.event and bool((_rewards(problem, objective) < 0).any())
 
 
 @dataclass(frozen=True)
@@ -86,6 +134,8 @@ def explain(
             "Storm finds no safe scheduler, but ours is checked exactly; its doubles fail at a tight bound."
         )
         return wrong if result.scheduler else None
+    if _has_both_signs(problem):
+        return "Storm's multi(...) takes no negative rewards, so it was not asked."
     if (value := answer.value) is None:
         return (
             f"Storm gave no answer in {seconds:g} s."
@@ -96,18 +146,25 @@ def explain(
         return None
     if result.lower - STORM_MULTI_PRECISION <= value <= result.upper + STORM_MULTI_PRECISION:
         return "The difference is within Storm's precision, which is 0.0001."
-    if value > result.upper:
-        return "Storm's value is above the proven cost of our scheduler, so it is imprecise."
-    return _why_lower(problem, value, seconds, restricted)
+    objective = problem.objective
+    if objective and (value < result.lower if objective.maximise else value > result.upper):
+        side = "below" if objective.maximise else "above"
+        return f"Storm's value is {side} the proven {objective.noun} of our scheduler, so it is imprecise."
+    return _why_better(problem, value, seconds, restricted)
 
 
-def _why_lower(problem: Problem, value: float, seconds: float, restricted: bool) -> str:
+def _why_better(problem: Problem, value: float, seconds: float, restricted: bool) -> str:
     objective = problem.objective and replace(problem.objective, bound=None)
     widest = solve(problem.with_objective(objective), randomized=True, gap=AGREES_WITH_STORM, timeout=seconds)
-    if value >= widest.lower * (1 - AGREES_WITH_STORM) - STORM_MULTI_PRECISION:
+    sign, bound = (-1, widest.upper) if objective and objective.maximise else (1, widest.lower)
+    if sign * (value - bound) >= -AGREES_WITH_STORM * abs(bound) - STORM_MULTI_PRECISION:
         if restricted:
             return "Storm ranges over all randomised schedulers with memory; the options restrict ours."
         return "Storm's schedulers may randomise and ours is deterministic; --randomized gives Storm's value."
-    if objective and (model_costs(problem)[~objective.goal[problem.model.mdp.sources]] == 0).any():
+    if (
+        objective
+        and objective.goal is not None
+        and (model_costs(problem)[~objective.goal[problem.model.mdp.sources]] == 0).any()
+    ):
         return "Storm also counts a scheduler that idles for free and never arrives; ours reach the goal."
-    return "Storm's value is below our proven bound for all schedulers, so it is imprecise."
+    return "Storm's value is beyond our proven bound for all schedulers, so it is imprecise."

@@ -10,12 +10,15 @@ from typing import TypeVar
 
 from prism_safe.api.results import Interrupted, Result, Status
 from prism_safe.api.schedulers import Scheduler, Shield
+from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.model.problem import Problem
 from prism_safe.planning.certified import CertifiedScheduler
+from prism_safe.planning.infeasibility import explain
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
 from prism_safe.support.limits import Deadline, grace, orderly_interrupts
-from prism_safe.synthesis.infeasibility import explain
 
 Found = TypeVar("Found", Result, Shield)
 
@@ -55,8 +58,11 @@ def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
     return Ending()
 
 
-def nothing_found(reason: str | None) -> Result:
-    return Result("stopped", 0.0, math.inf, None, None, reason)
+def nothing_found(problem: Problem, reason: str | None) -> Result:
+    objective, lower = problem.objective, -math.inf
+    with suppress(Error):  # the model may have only bounds on the costs
+        lower = 0.0 if objective and not objective.maximise and model_costs(problem).min() >= 0 else lower
+    return Result("stopped", lower, math.inf, None, None, reason, constraints=problem.constraint_values(None))
 
 
 def result_of(
@@ -65,31 +71,39 @@ def result_of(
     lower: float,
     best: CertifiedScheduler | None,
     ending: str | None,
+    multipliers: Floats | None,
 ) -> Result:
     """The status follows from the bounds alone. `ending` is the reason if they decide nothing."""
     upper = math.inf if best is None else best.upper
     status: Status = "stopped"
+    problem, (least, most) = task.product.problem, task.product.reduction.invert(lower, upper)
+    objective = problem.objective
+    assert objective is not None
+    best_possible = f"the {'greatest' if objective.maximise else 'least'} possible {objective.noun}"
     if math.isinf(lower):
         status, ending = "infeasible", why_infeasible(task)
     elif criterion.met(upper):
         status, ending = "satisfied", None
-    elif criterion.refuted(lower) and task.product.problem.objective:
+    elif criterion.refuted(lower):
         status = "infeasible"
-        ending = (
-            f"No safe scheduler meets {task.product.problem.objective.text}: "
-            f"the least possible cost lies between {lower:.7g} and {upper:.7g}."
-        )
+        ending = f"No safe scheduler meets {objective.text}: {best_possible} lies between {least:.7g} and {most:.7g}."
     elif lower >= criterion.cutoff(upper) and criterion.bound is None:
         status, ending = "optimal", None
     elif lower >= criterion.cutoff(upper):
-        ending = "the cost bound is within rounding of the least possible cost; move it a little"
+        ending = f"the {objective.noun} bound is within rounding of {best_possible}; move it a little"
     if best is None:
-        return Result(status, lower, upper, None, None, ending)
-    return Result(status, lower, upper, best.risk, Scheduler(best), ending)
+        return Result(status, least, most, None, None, ending, constraints=problem.constraint_values(None))
+    constraints = problem.constraint_values(
+        best.values, None if multipliers is None else multipliers.tolist()
+    )
+    return Result(
+        status, least, most, problem.first_risk(best.values), Scheduler(best), ending, constraints=constraints
+    )
 
 
 def why_infeasible(task: SynthesisTask) -> str:
     """The verdict is proven, so it stands even if a limit leaves no time for its reason."""
     with suppress(LimitReached, MemoryError), orderly_interrupts(task.deadline), grace():
         return explain(task)
-    return f"No scheduler meets all that is asked together with {task.product.problem.safety.text}."
+    texts = ", ".join(one.text for one in task.product.problem.constraints) or "its goal"
+    return f"No scheduler meets all that is asked together with {texts}."

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.api import options
+from prism_safe.api import forms, options
 from prism_safe.api.endings import ending_of, nothing_found, result_of, why_infeasible
 from prism_safe.api.options import Names
 from prism_safe.api.results import Choice, ConflictSets, Result
 from prism_safe.api.schedulers import Shield
+from prism_safe.certificates.certificate import Refusal
 from prism_safe.learning import paper
 from prism_safe.learning.checkpoint import Checkpoint
 from prism_safe.learning.cost_estimate import CostEstimate, cost_bounds, model_costs
@@ -26,13 +27,15 @@ from prism_safe.learning.optimistic import Optimistic
 from prism_safe.learning.run import Run
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP
+from prism_safe.planning.certified import CertifiedScheduler
+from prism_safe.planning.infeasibility import any_scheduler
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error, Infeasible, LimitReached
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
-from prism_safe.synthesis.mixes import with_distributions
+from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
@@ -53,6 +56,7 @@ def learn(
     synthesis: str = "auto",
     require: Names = (),
     forbid: Names = (),
+    failure_cost: float | None = None,
     max_iterations: int = 1000,
     max_episodes: int = 20_000_000,
     timeout: float | None = None,
@@ -62,14 +66,15 @@ def learn(
     actions: Sequence[str | None] | None = None,
     progress: Callable[[Iteration], None] | None = None,
 ) -> Result:
-    """Learn the cheapest safe scheduler while the costs are unknown, keeping the safety bound in each episode.
+    """Learn the best safe scheduler while the costs are unknown, keeping the constraints in each episode.
 
     Args:
         problem: From `load`.
         seed: The same seed gives the same result on the simulator.
-        gap: Stop when `upper - lower <= gap * upper`.
-        cost_lower: A number, or a reward structure's name. By default NAME_lower, else 0.
-        cost_upper: Likewise. By default NAME_upper, else the largest cost.
+        gap: Stop when `upper - lower` is at most this share of the larger one in size.
+        cost_lower: On the objective's reward for one step: a number, or a reward structure's name. By default
+            NAME_lower, else 0 or the least reward.
+        cost_upper: Likewise. By default NAME_upper, else the largest reward.
         cost_depends_on: Variables. Choices with the same action and the same values of these cost the same.
         method: "optimistic", or "paper" for the loop as the paper prints it.
         synthesis: "auto", "smt", "maxsmt", "milp" or "numeric".
@@ -84,6 +89,7 @@ def learn(
         memoryless: Choose by the state alone, whatever the phase.
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
         forbid: Choices that it must not allow.
+        failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
         timeout: The most seconds.
 
     Raises:
@@ -95,7 +101,9 @@ def learn(
         >>> result.status, round(result.upper, 6)
         ('optimal', 2.8)
     """
-    criterion = options.criterion_for(problem, gap)
+    problem = options.optimised(problem, gap, failure_cost)
+    if problem.objective and problem.objective.event:
+        raise Error(f"{problem.objective.text} has no costs, so there is nothing to learn; use solve")
     seed = options.whole_number("seed", seed)
     max_iterations = options.whole_number("max_iterations", max_iterations)
     max_episodes = options.whole_number("max_episodes", max_episodes)
@@ -118,11 +126,17 @@ def learn(
             forbid=forbid,
             timeout=timeout,
         )
+        if method == "paper":
+            forms.require_one_risk(task, option("method", "paper"), "leave it out")
+        forms.check_engine(task, synthesis)
+        forms.notice_ending_hazards(task)
+        paid = task.product.paid()
+        bounds = cost_bounds(problem, cost_lower, cost_upper, paid)
+        estimate = CostEstimate(problem.model, bounds, options.variable_names(cost_depends_on), paid)
+        task = forms.for_costs(task, estimate.optimistic(), are_bounds=True)
     except LimitReached as limit:
-        return nothing_found(str(limit))
-    paid = task.product.paid()
-    bounds = cost_bounds(problem, cost_lower, cost_upper, paid)
-    estimate = CostEstimate(problem.model, bounds, options.variable_names(cost_depends_on), paid)
+        return nothing_found(problem, str(limit))
+    criterion = options.criterion_for(task, gap)
     world = _environment(problem, estimate, environment, state_of, actions)
     with closing(Journal() if checkpoint is None else Checkpoint(checkpoint, task, estimate)) as journal:
         run = Run(
@@ -143,7 +157,14 @@ def learn(
     with suppress(MemoryError):
         true_cost = world.true_cost(run.best.task.product, run.best.solution.policy) if run.best else None
     result = replace(
-        result_of(task, criterion, run.lower, run.best, ending.reason),
+        result_of(
+            task,
+            criterion,
+            run.lower,
+            run.best,
+            ending.reason,
+            how.multipliers if isinstance(how, Optimistic) else None,
+        ),
         shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
         true_cost=true_cost,
@@ -159,19 +180,21 @@ def solve(
     memoryless: bool = False,
     require: Names = (),
     forbid: Names = (),
+    failure_cost: float | None = None,
     max_iterations: int | None = None,
     timeout: float | None = None,
 ) -> Result:
-    """The cheapest safe scheduler when the costs are known.
+    """The best safe scheduler when the costs are known.
 
     Args:
         problem: From `load`.
-        gap: Stop when `upper - lower <= gap * upper`.
+        gap: Stop when `upper - lower` is at most this share of the larger one in size.
         max_iterations: The most nodes of branch and bound. The default depends on the model's size.
         randomized: Allow distributions over choices.
         memoryless: Choose by the state alone, whatever the phase.
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
         forbid: Choices that it must not allow.
+        failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
         timeout: The most seconds.
 
     Example:
@@ -179,7 +202,7 @@ def solve(
         >>> round(prism_safe.solve(problem, randomized=True).upper, 6)
         2.2
     """
-    criterion = options.criterion_for(problem, gap)
+    problem = options.optimised(problem, gap, failure_cost)
     try:
         task = options.task_for(
             problem,
@@ -189,15 +212,20 @@ def solve(
             forbid=forbid,
             timeout=timeout,
         )
+        forms.notice_ending_hazards(task)
+        task = forms.for_costs(task, costs := model_costs(problem), are_bounds=False)
     except LimitReached as limit:
-        return nothing_found(str(limit))
+        return nothing_found(problem, str(limit))
+    criterion = options.criterion_for(task, gap)
     nodes = options.whole_number(
         "max_iterations", default_nodes(task) if max_iterations is None else max_iterations
     )
-    search = Search(task, model_costs(problem))
+    search = Search(task, costs)
     ending = ending_of(lambda: search.run(criterion, nodes), task.deadline)
     return ending.deliver(
-        result_of(task, criterion, search.lower, search.best, ending.reason or search.obstacle)
+        result_of(
+            task, criterion, search.lower, search.best, ending.reason or search.obstacle, search.multipliers
+        )
     )
 
 
@@ -209,9 +237,10 @@ def shield(
     synthesis: str = "auto",
     require: Names = (),
     forbid: Names = (),
+    failure_cost: float | None = None,
     timeout: float | None = None,
 ) -> Shield:
-    """A shield for the safety property. With a performance property, it also keeps the goal in reach.
+    """A shield for the constraints. With an objective, it also keeps the goal in reach.
 
     Args:
         problem: From `load`.
@@ -220,6 +249,7 @@ def shield(
         memoryless: Choose by the state alone, whatever the phase.
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
         forbid: Choices that it must not allow.
+        failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
         timeout: The most seconds.
 
     Raises:
@@ -232,21 +262,14 @@ def shield(
         <Shield that allows 3 of 4 choices in 2 states, with a risk of 0.24 at most>
     """
     options.one_of("synthesis", synthesis, ENGINES)
+    problem = options.checked(problem).with_failure_cost(failure_cost)
     task = options.task_for(
         problem, randomized=randomized, memoryless=memoryless, require=require, forbid=forbid, timeout=timeout
     )
+    forms.check_engine(task, synthesis)
+    forms.notice_ending_hazards(task)
     synthesiser = Synthesiser(synthesis, _SHIELD_WORK, SEARCH_SECONDS if timeout is None else timeout)
-
-    def synthesise() -> None:
-        found = synthesiser.synthesise(task, np.zeros_like(task.required))
-        if found is None and not (randomized and memoryless):
-            raise Infeasible(why_infeasible(task))
-        if found is None:
-            _refuse_mixed_memoryless(task)
-        elif randomized:
-            synthesiser.confirmed(*with_distributions(task, found))
-
-    ending = ending_of(synthesise, task.deadline)
+    ending = ending_of(lambda: _synthesise(task, synthesiser), task.deadline)
     if synthesiser.found is None:
         raise ending.error or LimitReached(ending.reason)
     if ending.reason and not ending.error:
@@ -278,6 +301,11 @@ def conflict_sets(
 
     try:
         task = options.task_for(problem, timeout=timeout)
+        forms.require_one_risk(task, "the list of conflict sets", "give one safety bound")
+        if task.graph.before_goal.any():
+            raise Error(
+                "conflict sets are for a bound on meeting a hazard, not for reach-avoid; give one safety bound"
+            )
         with orderly_interrupts(task.deadline):
             for conflict in itertools.islice(minimal_conflict_sets(task), limit + 1):
                 sets.append(tuple(map(described, conflict)))
@@ -300,6 +328,28 @@ def _environment(
     if state_of is not None or actions is not None:
         raise Error("state_of and actions describe an environment; give one as environment=...")
     return Simulator(model_costs(problem), estimate)
+
+
+def _synthesise(task: SynthesisTask, synthesiser: Synthesiser) -> None:
+    """Where the safest choices for one constraint are not those for all, the shield is grown around a plan."""
+    needs_plan, found = task.is_joint or bool(task.product.gives_up.any()), None
+    with suppress(*[LimitReached] * needs_plan):
+        found = synthesiser.synthesise(task, np.zeros_like(task.required))
+    if found is None and needs_plan:
+        plan = any_scheduler(replace(task, randomized=False))
+        if isinstance(plan, Refusal) and task.randomized:
+            plan = any_scheduler(task)
+        if plan is Refusal.UNDECIDED:
+            raise LimitReached("within the limits, no shield was found and none was ruled out")
+        if isinstance(plan, CertifiedScheduler):
+            found = synthesiser.synthesise(plan.task, plan.allowed, plan.solution.policy)
+    elif found is None and task.randomized and task.memoryless:
+        _refuse_mixed_memoryless(task)
+    if found is None:
+        raise Infeasible(why_infeasible(task))
+    if task.randomized and found.product is task.product:
+        without_giving_up = replace(task, permitted=task.permitted & (found.allowed | ~task.product.gives_up))
+        synthesiser.confirmed(*with_mixed_choices(without_giving_up, found))
 
 
 def _refuse_mixed_memoryless(task: SynthesisTask) -> None:

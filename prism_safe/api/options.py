@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterable, Sequence
 
+from prism_safe.api.forms import refuse_memoryless_giving_up
 from prism_safe.model.problem import Objective, Problem
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
@@ -32,7 +33,9 @@ def task_for(
         product = interruptible(lambda: build_product(problem))
         interruptible(lambda: product.graph)
     switches = {name: bool(value) for name, value in classes.items()}
-    return SynthesisTask.unrestricted(product, deadline=deadline, **switches).restricted(restrictions)
+    task = SynthesisTask.unrestricted(product, deadline=deadline, **switches).restricted(restrictions)
+    refuse_memoryless_giving_up(task)
+    return task
 
 
 def checked(problem: Problem) -> Problem:
@@ -41,12 +44,19 @@ def checked(problem: Problem) -> Problem:
     return problem
 
 
-def criterion_for(problem: Problem, gap: float) -> StoppingCriterion:
+def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Problem:
+    """The problem of `solve` or `learn`, once it and the gap are checked."""
     if not (isinstance(gap, numbers.Real) and 0 <= gap < 1):
         raise Error(
             f"{option('gap')} has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent"
         )
-    return StoppingCriterion(float(gap), _objective(checked(problem)).bound)
+    _objective(checked(problem))
+    return problem.with_failure_cost(failure_cost)
+
+
+def criterion_for(task: SynthesisTask, gap: float) -> StoppingCriterion:
+    reduction = task.product.reduction
+    return StoppingCriterion(float(gap), reduction.kappa, float(reduction.offset), reduction.resolution)
 
 
 def whole_number(name: str, value: int) -> int:
@@ -78,7 +88,7 @@ def _objective(problem: Problem) -> Objective:
         reward = next(iter(problem.model.reward_names), None)
         example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
         raise Error(
-            f"{problem.model.name}: there is a safety property but no performance property; "
+            f"{problem.model.name}: there is a constraint but no objective; "
             f'add one such as {example} [ F "goal" ], or ask for a shield alone'
         )
     return problem.objective

@@ -9,24 +9,26 @@ from typing import Literal
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.learning.journal import Iteration
 from prism_safe.model.model import Valuation
+from prism_safe.model.problem import ConstraintValue
 
 Status = Literal["optimal", "satisfied", "infeasible", "stopped"]
 
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of `learn` or `solve`. The last three attributes are filled in by `learn` only.
+    """The outcome of `learn` or `solve`. Only `learn` fills in `shield`, `iterations` and `true_cost`.
 
     Attributes:
-        status: "optimal" within the gap, "satisfied" for a cost bound that is met, "infeasible" or "stopped".
-        lower: No safe scheduler costs less, whatever the status.
-        upper: `scheduler` costs no more.
-        risk: That of `scheduler`.
+        status: "optimal" within the gap, "satisfied" if a bound on the objective is met, "infeasible" or "stopped".
+        lower: The optimum is no less, whatever the status. Where it is a maximum, `scheduler` attains this.
+        upper: The optimum is no more. Where it is a minimum, `scheduler` attains this.
+        risk: That of `scheduler`, for the first constraint on a probability.
         scheduler: The best safe one found, or None.
         reason: Why the status is "infeasible" or "stopped".
         shield: The last one deployed.
         iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
-        true_cost: That of `scheduler`, if the episodes ran on the simulator.
+        true_cost: The objective's value for `scheduler`, if the episodes ran on the simulator.
+        constraints: For each, its `property`, the `value` of `scheduler`, and its `multiplier`.
 
     Example:
         >>> result = prism_safe.solve(prism_safe.load("conflict.prism"))
@@ -43,6 +45,7 @@ class Result:
     shield: Shield | None = field(default=None, repr=False)
     iterations: tuple[Iteration, ...] = field(default=(), repr=False)
     true_cost: float | None = None
+    constraints: tuple[ConstraintValue, ...] = field(default=(), repr=False)
 
     @property
     def episodes(self) -> int:
@@ -51,7 +54,7 @@ class Result:
 
     @property
     def violations(self) -> int:
-        """How many of those violated the safety property before they reached the goal."""
+        """How many of those violated a constraint on a probability before they reached the goal."""
         return sum(iteration.violations for iteration in self.iterations)
 
 

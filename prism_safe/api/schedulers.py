@@ -13,12 +13,12 @@ import numpy as np
 from prism_safe.certificates.permissive import PermissiveScheduler, ShieldFacts
 from prism_safe.formats.exports import export
 from prism_safe.formats.json_reader import read_table
-from prism_safe.model.names import action_name, find_choice
-from prism_safe.model.problem import Problem
+from prism_safe.model.names import GIVING_UP, action_name, find_choice
+from prism_safe.model.problem import ConstraintValue, Problem
 from prism_safe.product.product import Product
 from prism_safe.product.task import SynthesisTask
 from prism_safe.shields import phases, runtime
-from prism_safe.shields.runtime import Distribution
+from prism_safe.shields.runtime import Distribution, Part
 from prism_safe.shields.table import Refuted, Table
 from prism_safe.shields.tabulation import on_product, tabulate
 from prism_safe.support.arrays import Bools, Ints
@@ -45,7 +45,7 @@ class Scheduler:
         return tabulate(self._permissive, permissive=False)
 
     def distribution(self, valuation: Mapping[str, Any], phase: int | None = None) -> dict[str, float]:
-        """Its actions in a state, with their probabilities.
+        """Its actions in a state, with their probabilities. `wait!` is `wait`, with which it gives up on a success.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
@@ -78,7 +78,8 @@ class Shield:
     """A safe permissive scheduler: whatever keeps to the choices that it allows keeps the safety bound.
 
     Attributes:
-        risk: The worst that it admits.
+        risk: The worst that it admits, for the first constraint on a probability; 0 if there is none.
+        constraints: For each, its `property` and the worst `value` that it admits.
         reachable_states: The number of states that it reaches in phase 0.
         allowed_choices: The number of choices that it allows in those.
         enabled_choices: The number of all choices in those.
@@ -93,6 +94,7 @@ class Shield:
     """
 
     risk: float
+    constraints: tuple[ConstraintValue, ...]
     reachable_states: int
     allowed_choices: int
     enabled_choices: int
@@ -103,6 +105,9 @@ class Shield:
     def __init__(self, permissive: PermissiveScheduler) -> None:
         self._permissive = permissive
         vars(self).update(vars(permissive.facts))
+        self.constraints = permissive.product.problem.constraint_values(
+            [one.risk for one in permissive.certificates]
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Shield:
@@ -122,11 +127,13 @@ class Shield:
             table = read_table(path, problem, NEVER)
             if not table.permissive:
                 raise Error(f"{path}: this is a scheduler; give a file to which a shield was saved")
-            table, risk = confirm(table, NEVER)
+            table, risks = confirm(table, NEVER)
         except Refuted as refuted:
             raise Error(f"{path} is no shield for this problem, so compute a new one: {refuted}") from None
         shield = cls.__new__(cls)
-        vars(shield).update(vars(_facts(table, risk)), _table=table)
+        vars(shield).update(
+            vars(_facts(table, risks)), _table=table, constraints=problem.constraint_values(risks)
+        )
         return shield
 
     @cached_property
@@ -146,9 +153,7 @@ class Shield:
             ['a', 'b']
         """
         options = _options(self._table, valuation, phase)
-        return [
-            action_name(self._table.problem.model, option[0][0]) for option in options if len(option) == 1
-        ]
+        return [name for option in options if len(option) == 1 for name in _named(self._table, option)]
 
     def mixes(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[dict[str, float]]:
         """The distributions over actions that a randomised shield allows in a state, beside `allowed`.
@@ -186,7 +191,7 @@ class Shield:
         table, model = self._table, self._table.problem.model
         place = runtime.locate(table.problem, valuation, phase)
         choice = find_choice(model, place.state, action)
-        if [(choice, 1)] in table.options(place):
+        if [Part(choice, Fraction(1))] in table.options(place):
             return self.risk
         product, allowed, nodes = self._on_product
         forced = allowed.copy()
@@ -195,7 +200,8 @@ class Shield:
             + choice
             - model.mdp.choice_offsets[place.state]
         ] = True
-        return ShieldCompleter(SynthesisTask.unrestricted(product)).worst_risk(forced)
+        risks = ShieldCompleter(SynthesisTask.unrestricted(product)).worst_risks(forced)
+        return min(1.0, table.problem.first_risk(risks) or 0.0)
 
     @cached_property
     def _on_product(self) -> tuple[Product, Bools, Ints]:
@@ -231,14 +237,23 @@ def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> l
 
 def _named(table: Table, distribution: Distribution) -> dict[str, float]:
     named: dict[str, float] = {}
-    for choice, weight in distribution:
-        name = action_name(table.problem.model, choice)
+    for choice, weight, gives_up in distribution:
+        name = action_name(table.problem.model, choice) + GIVING_UP * gives_up
         named[name] = named.get(name, 0) + float(weight)
     return named
 
 
-def _facts(table: Table, risk: Fraction) -> ShieldFacts:
+def _facts(table: Table, risks: list[Fraction]) -> ShieldFacts:
     counted = table.phase == phases.START
-    allowed = np.flatnonzero(table.outright & counted[table.owners])
+    allowed = np.flatnonzero(
+        table.outright & counted[table.owners] & ~table.gives_up[table.part_offsets[:-1]]
+    )
     enabled = np.diff(table.problem.model.mdp.choice_offsets)[table.state[counted]]
-    return ShieldFacts(float(risk), int(counted.sum()), len(allowed), int(enabled.sum()), False, "file")
+    return ShieldFacts(
+        table.problem.first_risk(risks) or 0.0,
+        int(counted.sum()),
+        len(allowed),
+        int(enabled.sum()),
+        False,
+        "file",
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property, partial
 
 import numpy as np
@@ -61,6 +62,9 @@ class StateSpace:
             costs=self.costs,
             where=partial(self._where, scope),
             label_names=tuple(scope.labels),
+            starts=dict.fromkeys(range(self.initials), Fraction(1, self.initials))
+            if self.initials > 1
+            else None,
         )
 
     def _where(self, scope: Scope, text: str) -> Bools:
@@ -69,16 +73,16 @@ class StateSpace:
 
     def costs(self, name: str) -> Floats:
         """For each choice, its own reward plus that of its state."""
-        of_states, of_choices = self.rewards(name)
+        of_states, of_choices = self.rewards(name, signed=True)
         return of_choices + np.repeat(of_states, np.diff(self.mdp.choice_offsets))
 
-    def rewards(self, name: str) -> tuple[Floats, Floats]:
+    def rewards(self, name: str, *, signed: bool = False) -> tuple[Floats, Floats]:
         """The rewards of the states and of the choices. Items that apply together add up."""
         totals = np.zeros(self.mdp.states), np.zeros(self.mdp.choices)
         for item, indices, states in self._items(name):
             totals[item.action is not None][indices] += evaluate(item.value, states)
-        if not all(((total >= 0) & (total < np.inf)).all() for total in totals):
-            raise self._blame(name, totals)
+        if not all((np.isfinite(total) & (signed | (total >= 0))).all() for total in totals):
+            raise self._blame(name, totals, signed)
         return totals
 
     def exact_rewards(self, name: str, rationals: Rationals) -> tuple[Ints, Ints]:
@@ -114,14 +118,16 @@ class StateSpace:
             choices = choices[~self.deadlocks[self.mdp.sources[choices]]]
         return choices, self.states(self.mdp.sources[choices])
 
-    def _blame(self, name: str, totals: tuple[Floats, Floats]) -> Error:
+    def _blame(self, name: str, totals: tuple[Floats, Floats], signed: bool) -> Error:
         for item, indices, states in self._items(name):
             total, own = totals[item.action is not None][indices], evaluate(item.value, states)
-            if (wrong := ~np.isfinite(own) | ((total < 0) & (own < 0))).any():
+            if (wrong := ~np.isfinite(own) | ((total < 0) & (own < 0) & (not signed))).any():
                 first = int(np.argmax(wrong))
                 cause = (
                     f"negative ({total[first]:g})" if np.isfinite(own[first]) else f"undefined ({own[first]})"
                 )
-                remedy = "rewards must be finite and at least 0, so correct it or its guard"
+                remedy = (
+                    f"rewards must be finite{' and at least 0' * (not signed)}, so correct it or its guard"
+                )
                 return states.fault(first, item.at, f'the reward "{name}" is {cause}', remedy)
         return self.program.rewards[name].at.error("these rewards add up to infinity; make them smaller")

@@ -2,6 +2,7 @@
 
 It is a model of the paper's constraints 1, 3 and 4, so by its Theorem 2 the choices are safe: a vector p with
 `p(init)` within the bound, 1 where the property is violated, and `p(s) >= Σ P(s,a,t)·p(t)` for each allowed choice.
+There is one for each constraint. That of a budget has the cost of the choice on the right-hand side too.
 Floating point proposes it; integers or rationals check it.
 """
 
@@ -21,9 +22,11 @@ from numba.extending import intrinsic
 
 from prism_safe.certificates.enclosure import padded
 from prism_safe.certificates.exact import WORK, exact_risks
-from prism_safe.numerics.bellman import next_values
+from prism_safe.model.problem import Budget
+from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.reachability import end_component_choices
 from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, THINNEST_MARGIN
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -52,6 +55,9 @@ class Certificate:
         return self[0]
 
 
+Certificates = tuple[Certificate, ...]  # one for each constraint
+
+
 class Refusal(Enum):
     """Why there is no certificate."""
 
@@ -65,9 +71,10 @@ class Refusal(Enum):
 
 def certify(
     product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int = WORK
-) -> Certificate | Refusal:
-    """Prove that every scheduler within the allowed choices is safe. `risks` estimates their worst risks.
+) -> Certificates | Refusal:
+    """Prove that every scheduler within the allowed choices keeps the constraints.
 
+    `risks` estimates the worst risks, in a row for each constraint.
     `allowed` has to hold choices in the nodes that it reaches, and only there. `work` limits the rationals.
     """
     g = product.graph
@@ -75,7 +82,21 @@ def certify(
     decided[g.sources[allowed]] = True
     if not decided[reached(g, allowed)].all():  # nothing would bound the risk from there on
         return Refusal.UNSAFE
+    certificates = []
+    for view, row in zip(product.views, risks, strict=True):
+        if isinstance(answer := _for_one(view, allowed, row, deadline, work), Refusal):
+            return answer
+        certificates.append(answer)
+    return tuple(certificates)
+
+
+def _for_one(
+    product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
+) -> Certificate | Refusal:
+    g = product.graph
     mask = allowed & g.safety_open[g.sources]
+    if len(g.charges) and g.charges[end_component_choices(g, mask)].any():  # an agent could pay for ever
+        return Refusal.UNSAFE
     if np.count_nonzero(mask) <= READABLE_CHOICES:
         answer = _in_rationals(product, allowed, risks, deadline, _READABLE_WORK)
         if answer is not Refusal.UNDECIDED:
@@ -87,28 +108,46 @@ def _in_rationals(
     product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
 ) -> Certificate | Refusal:
     g = product.graph
-    start = best_choices(g, allowed, -next_values(g, risks))
+    start = best_choices(g, allowed, -next_risks(g, risks))
     exact = exact_risks(product, allowed, start, worst=True, deadline=deadline, work=work)
-    if exact is not None and product.problem.safety.bound.admits(exact[0][g.initial]):
+    if exact is not None and product.bound.admits(exact[0][g.initial]):
         return Certificate(exact[0], 1)
     return Refusal.given(proven=exact is not None)
 
 
 def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
-    g, bound = ordered_for(product.graph, mask), product.problem.safety.bound
+    g, bound = ordered_for(product.graph, mask), product.bound
     below = np.array([math.floor(p * SCALE) for p in product.mdp.fractions], np.int64)
     above = np.array([math.ceil(p * SCALE) for p in product.mdp.fractions], np.int64)
-    margins = list(CERTIFICATE_MARGINS)
+    scale, charges = _in_units(product, mask, risks)
+    if scale < 2:
+        return None
+    margins, most = list(CERTIFICATE_MARGINS), SCALE / scale
     while margins:
         margin = margins.pop(0)
-        estimate = np.where(g.safety_open, np.minimum(padded(np.clip(risks, 0, 1), margin), 1), g.violated)
-        values = np.ceil(estimate * SCALE).astype(np.int64)
-        inductive = _make_inductive(g, mask, product.mdp.probability_ids, (below, above), values, margin)
-        if not bound.admits(Fraction(int(values[g.initial]), SCALE)):
+        estimate = np.where(
+            g.safety_open, np.minimum(padded(np.clip(risks, 0, most), margin), most), g.violated
+        )
+        values = np.ceil(estimate * scale).astype(np.int64)
+        inductive = _make_inductive(
+            g, mask, product.mdp.probability_ids, (below, above, charges), values, margin
+        )
+        if not bound.admits(Fraction(int(values[g.initial]), scale)):
             margins = [THINNEST_MARGIN] if margin == CERTIFICATE_MARGINS[0] else []
         elif inductive:
-            return Certificate(values, SCALE)
+            return Certificate(values, scale)
     return None
+
+
+def _in_units(product: Product, mask: Bools, risks: Floats) -> tuple[int, Ints]:
+    """The scale at which the risks fit in 62 bits, and a budget's charges at that scale, rounded up."""
+    g, budget = product.graph, product.constraint
+    if not isinstance(budget, Budget):
+        return SCALE, np.zeros(0, np.int64)
+    largest = max(risks[g.sources[mask]].max(initial=1), g.charges[mask].max(initial=1))
+    scale = SCALE >> math.frexp(min(largest, SCALE))[1] + 1
+    amounts = np.array([min(math.ceil(amount * scale), SCALE) for amount in budget.amounts], np.int64)
+    return scale, np.where(mask & (product.choice >= 0), amounts[budget.amount_ids[product.choice]], 0)
 
 
 @intrinsic
@@ -129,13 +168,13 @@ def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
 @sweeping
 @kernel
 def _make_inductive(
-    g: Graph, mask: Bools, probability_ids: Ints, rounded: tuple[Ints, Ints], p: Ints, noise: float
+    g: Graph, mask: Bools, probability_ids: Ints, rounded: tuple[Ints, Ints, Ints], p: Ints, noise: float
 ) -> bool:
-    """Raise p until `Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
+    """Raise p until `charge + Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
 
     Each probability is rounded to the side that makes the sum larger. The sum is at most 2^125 in size.
     """
-    (below, above), targets = rounded, g.targets
+    (below, above, charges), targets = rounded, g.targets
     for k in range(len(g.starts) - 1):
         sweeps, moved = 0, True
         while moved:
@@ -148,7 +187,8 @@ def _make_inductive(
                     if not mask[c]:
                         continue
                     high = low = widest = 0
-                    leaves = 0.0
+                    leaves, charge = 0.0, charges[c] if len(charges) else 0
+                    high, low = _add_product(high, low, charge, SCALE)
                     for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
                         rise = p[targets[e]] - p[node]
                         weight = above[probability_ids[e]] if rise > 0 else below[probability_ids[e]]
@@ -158,7 +198,11 @@ def _make_inductive(
                     if high > 0 or (high == 0 and low != 0):
                         # Floating point only sizes the step: the next sweep checks the choice again.
                         excess = (high + (low < 0)) * 2.0**64 + low
-                        step = min(widest, np.int64(min(excess / leaves, SCALE)) + 1)
-                        p[node] += widest if widest <= noise * p[node] else step
+                        step = np.int64(min(excess / leaves, SCALE)) + 1 if leaves > 0 else SCALE + 1
+                        if charge == 0:
+                            step = widest if widest <= noise * p[node] else min(widest, step)
+                        if step > SCALE - p[node]:
+                            return False
+                        p[node] += step
                         moved = True
     return True

@@ -40,7 +40,9 @@ def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floa
 
 def lower_risks(g: Graph, mask: Bools, safest: PolicyValues) -> Floats:
     """A proven lower bound on the least risk from each node. Nodes that the mask leaves out count as given."""
-    bounds = lower_values(g, mask & g.safety_open[g.sources], np.zeros(len(mask)), safest.risks)
+    bounds = lower_values(
+        g, mask & g.safety_open[g.sources], g.charges if len(g.charges) else np.zeros(len(mask)), safest.risks
+    )
     return np.maximum(bounds, g.violated)
 
 
@@ -48,7 +50,7 @@ def upper_cost(g: Graph, solution: PolicyValues, costs: Floats) -> float:
     """A proven upper bound on the expected cost of a policy."""
     if not math.isfinite(solution.cost):
         return math.inf
-    mask = trimmed(g, chosen(g, solution.policy)) & g.before_goal[g.sources]
+    mask = trimmed(g, chosen(g, solution.policy))
     g = ordered_for(g, mask)
     for margin in CERTIFICATE_MARGINS:
         bounds = padded(np.where(np.isfinite(solution.costs), solution.costs, 0), margin)
@@ -75,7 +77,7 @@ def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: floa
                     if not mask[c] or (outwards < 0 and bounds[node] == 0):
                         continue
                     # Differences keep the sum exact where all values are equal, as in a free cycle.
-                    total, size, leaves = rewards[c], rewards[c], 0.0
+                    total, size, leaves = rewards[c], abs(rewards[c]), 0.0
                     first, last = g.entry_offsets[c], g.entry_offsets[c + 1]
                     for e in range(first, last):
                         term = probabilities[e] * (bounds[targets[e]] - bounds[node])
@@ -101,7 +103,7 @@ def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float, margi
         if old + amount != old
         else old + math.copysign(old * MACHINE_EPSILON + SMALLEST_DOUBLE, margin)
     )
-    if reward > 0:
+    if reward != 0:
         return new
     for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
         furthest = max(furthest, bounds[g.targets[e]]) if margin > 0 else min(furthest, bounds[g.targets[e]])

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from prism_safe.model.problem import Budget
 from prism_safe.numerics.graph import chosen, components, reached
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -36,26 +37,33 @@ def exact_risks(
         return None
     fixed = {n: _ONE if g.violated[n] else _ZERO for n in np.flatnonzero(nodes & ~g.safety_open).tolist()}
     policy = np.where(nodes & g.safety_open, start, -1)
-    solver = _Solver(product, deadline, work)
+    solver, charge = _Solver(product, deadline, work), exact_charges(product)
     try:
         while True:
-            values = solver.evaluate(policy, fixed, lambda _: _ZERO)
-            if not solver.improve(policy, mask, values, 1 if worst else -1):
+            values = solver.evaluate(policy, fixed, charge)
+            if not solver.improve(policy, mask, values, charge, 1 if worst else -1):
                 return values, np.where(policy >= 0, policy, start)
     except _TooMuchWork:
         return None
+
+
+def exact_charges(product: Product) -> Callable[[int], Fraction]:
+    """What a choice in an open node adds to the risk by itself, which only a budget has."""
+    budget, choices = product.constraint, product.choice
+    if not isinstance(budget, Budget):
+        return lambda _: _ZERO
+    return lambda c: _ZERO if choices[c] < 0 else budget.amounts[budget.amount_ids[choices[c]]]
 
 
 def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline) -> Fraction | None:
     """The expected cost of a policy that arrives, with costs read by `_as_written`."""
     g = product.graph
     nodes = reached(g, chosen(g, policy))
-    fixed = dict.fromkeys(np.flatnonzero(nodes & ~g.before_goal).tolist(), _ZERO)
+    costly = nodes & ((policy >= 0) if costs[~g.before_goal[g.sources]].any() else g.before_goal)
+    fixed = dict.fromkeys(np.flatnonzero(nodes & ~costly).tolist(), _ZERO)
     try:
         solver = _Solver(product, deadline, WORK)
-        values = solver.evaluate(
-            np.where(nodes & g.before_goal, policy, -1), fixed, lambda c: _as_written(costs[c])
-        )
+        values = solver.evaluate(np.where(costly, policy, -1), fixed, lambda c: _as_written(costs[c]))
     except _TooMuchWork:
         return None
     return values[g.initial]
@@ -77,14 +85,16 @@ class _Solver:
         if self._work < 0:
             raise _TooMuchWork
 
-    def improve(self, policy: Ints, mask: Bools, values: Values, sign: int) -> bool:
+    def improve(
+        self, policy: Ints, mask: Bools, values: Values, charge: Callable[[int], Fraction], sign: int
+    ) -> bool:
         mdp, switched = self._product.mdp, False
         for node in np.flatnonzero(policy >= 0).tolist():
             best = values[node]
             for c in mdp.choices_of(node):
                 if mask[c] and c != policy[node]:
                     successors = mdp.successors(c)
-                    value = sum((p * values[target] for target, p in successors), _ZERO)
+                    value = sum((p * values[target] for target, p in successors), charge(c))
                     self._spend(len(successors), value)
                     if sign * (value - best) > 0:
                         best, policy[node], switched = value, c, True

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from prism_safe.certificates.certificate import Certificate
+from prism_safe.certificates.certificate import Certificates
 from prism_safe.numerics.graph import reached
 from prism_safe.product.product import START, Product
 from prism_safe.support.arrays import Bools
-
-Distribution = tuple[tuple[int, Fraction], ...]  # choices of the model, with their weights
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,7 @@ class PermissiveScheduler:
 
     product: Product
     allowed: Bools
-    certificate: Certificate
+    certificates: Certificates
     locally_maximal: bool = False
     engine: str = "numeric"
     most_permissive: bool | None = None  # for the engines that look for that
@@ -45,9 +41,9 @@ class PermissiveScheduler:
     def facts(self) -> ShieldFacts:
         """A mix counts neither as an allowed nor as an enabled choice."""
         nodes = self.covered & (self.product.phase == START)
-        enabled = nodes[self.product.mdp.sources] & (self.product.choice >= 0)
+        enabled = nodes[self.product.mdp.sources] & (self.product.choice >= 0) & ~self.product.gives_up
         return ShieldFacts(
-            risk=float(self.certificate.risk),
+            risk=self.product.problem.first_risk([one.risk for one in self.certificates]) or 0.0,
             reachable_states=int(nodes.sum()),
             allowed_choices=int((enabled & self.allowed).sum()),
             enabled_choices=int(enabled.sum()),
@@ -60,16 +56,4 @@ class PermissiveScheduler:
     def covered(self) -> Bools:
         """The nodes that it reaches and in which something is left to decide, auxiliary ones aside."""
         nodes = reached(self.product.graph, self.allowed) & (np.diff(self.product.mdp.choice_offsets) > 0)
-        nodes[self.product.plain :] = False
-        return nodes
-
-    def distributions(self, node: int) -> Iterator[Distribution]:
-        """What it allows in a node: single choices, and mixes."""
-        mdp, choice = self.product.mdp, self.product.choice
-        for c in mdp.choices_of(node):
-            if self.allowed[c] and choice[c] >= 0:
-                yield ((int(choice[c]), Fraction(1)),)
-            elif self.allowed[c]:
-                yield tuple(
-                    (int(choice[mdp.choice_offsets[part]]), weight) for part, weight in mdp.successors(c)
-                )
+        return nodes & ~self.product.auxiliary

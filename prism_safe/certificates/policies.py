@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from prism_safe.certificates.certificate import Certificate, Refusal, certify
+from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.enclosure import lower_risks
 from prism_safe.certificates.exact import exact_risks
 from prism_safe.numerics.evaluation import PolicyValues
@@ -18,7 +18,7 @@ def looks_safe(task: SynthesisTask, solution: PolicyValues) -> bool:
     if not bound * (1 - NEAR_BOUND) <= solution.risk <= bound * (1 + NOISE):
         return solution.risk < bound
     allowed = trimmed(task.graph, chosen(task.graph, solution.policy))
-    return isinstance(certify(task.product, allowed, solution.risks, task.deadline), Certificate)
+    return not isinstance(certify(task.product, allowed, solution.risks[None], task.deadline), Refusal)
 
 
 def safer_policy(task: SynthesisTask, mask: Bools, safest: PolicyValues) -> Ints | Refusal:

@@ -21,7 +21,7 @@ _COLOURS = {"Stopped": "yellow", "Infeasible": "red"}
 def show_problem(problem: Problem | None) -> None:
     if problem is not None:
         click.echo(f"{summary.title(problem)}: {summary.sizes(problem)}")
-        for kind, text in summary.properties(problem).items():
+        for kind, text in summary.properties(problem):
             click.echo(f"  {kind + ':':13}{text}")
         click.echo()
 
@@ -40,10 +40,12 @@ def show_verdict(lines: Sequence[str]) -> None:
     click.echo(click.style(f"{word}:", fg=_COLOURS.get(word, "green"), bold=True) + rest)
 
 
-def show_comparison(storm: Comparison, result: Result, seconds: float) -> None:
+def show_comparison(storm: Comparison, result: Result, problem: Problem, seconds: float) -> None:
     theirs = storm.outcome if storm.value is None else f"{storm.value:.7g}"
     ours = (
-        "infeasible" if result.scheduler is None and result.status == "infeasible" else f"{result.upper:.7g}"
+        "infeasible"
+        if result.scheduler is None and result.status == "infeasible"
+        else f"{summary.attained(result, problem.objective):.7g}"
     )
     click.echo()
     click.echo(

@@ -35,11 +35,13 @@ class Inputs:
     as_json: bool
     timeout: float | None
     max_states: int | None
+    failure_cost: float | None = None
 
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of `load` and `check`."""
-        limit = {} if self.max_states is None else {"max_states": self.max_states}
+        limit: dict[str, Any] = {} if self.max_states is None else {"max_states": self.max_states}
+        limit |= {} if self.failure_cost is None else {"failure_cost": self.failure_cost}
         return {"properties": self.properties, "constants": self.constants, "timeout": self.timeout, **limit}
 
     def load(self) -> Problem:
@@ -92,7 +94,7 @@ def model_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def command(**given: Any) -> Any:
         given["constants"] = ",".join(given["constants"])
-        inputs = Inputs(**{name: given.pop(name) for name in Inputs.__dataclass_fields__})
+        inputs = Inputs(**{name: given.pop(name, None) for name in Inputs.__dataclass_fields__})
         for word in (inputs.model, inputs.props):
             if word in COMMANDS and not Path(word).exists():
                 raise Error(f"{word}: the command comes first, as in prism-safe {word} MODEL [PROPS]")

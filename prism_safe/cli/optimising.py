@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 def learn(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
     """Learn the best safe scheduler while costs are unknown.
 
-    Episodes run on a simulator of the model, each inside a shield that keeps the safety bound.
+    Episodes run on a simulator of the model, each inside a shield that keeps the constraints.
     """
     outputs = Outputs.taken_from(chosen)
     return optimise(Job(inputs, outputs), True, options.given(chosen), compare_storm)
@@ -62,7 +62,7 @@ def optimise(job: Job, learning: bool, chosen: dict[str, Any], compare_storm: bo
             if compare_storm and result and not job.interrupted:
                 bar.say("running Storm's multi(...)")
                 storm = _comparison(job, problem, result, chosen)
-    result = result or prism_safe.Result("stopped", 0.0, math.inf, None, None, job.ending)
+    result = result or prism_safe.Result("stopped", -math.inf, math.inf, None, None, job.ending)
     if job.inputs.as_json:
         _print_json(job, result, learning, {"storm": storm and asdict(storm)} if compare_storm else {})
     else:
@@ -99,5 +99,5 @@ def _print_text(job: Job, result: Result, storm: Comparison | None, seconds: flo
     display.show_problem(job.problem)
     display.show_table(result.iterations)
     display.show_verdict(summary.verdict(result, job.problem))
-    if storm:
-        display.show_comparison(storm, result, seconds)
+    if storm and job.problem:
+        display.show_comparison(storm, result, job.problem, seconds)

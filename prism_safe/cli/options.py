@@ -26,7 +26,14 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 _COUNT = click.IntRange(min=0)
 
+failure_cost = click.option(
+    "--failure-cost",
+    type=float,
+    metavar="X",
+    help="An episode that can no longer reach the goal ends, and costs X more.",
+)
 schedulers = together(
+    failure_cost,
     click.option("--randomized", is_flag=True, help="Allow distributions over choices."),
     click.option("--memoryless", is_flag=True, help="Choose by the state alone, whatever the phase."),
     click.option(
@@ -49,7 +56,10 @@ synthesis = click.option(
 )
 search = together(
     click.option(
-        "--gap", type=float, metavar="SHARE", help="Stop when upper - lower <= gap * upper.  [default: 0.001]"
+        "--gap",
+        type=float,
+        metavar="SHARE",
+        help="Stop when upper - lower is this share of the larger in size.  [default: 0.001]",
     ),
     click.option(
         "--max-iterations",
@@ -60,9 +70,11 @@ search = together(
 )
 learning = together(
     click.option(
-        "--cost-lower", metavar="X", help="A number or a reward structure.  [default: NAME_lower, else 0]"
+        "--cost-lower",
+        metavar="X",
+        help="For one step: a number or a reward structure.  [default: NAME_lower, else 0 or the least]",
     ),
-    click.option("--cost-upper", metavar="X", help="Likewise.  [default: NAME_upper, else the largest cost]"),
+    click.option("--cost-upper", metavar="X", help="Likewise.  [default: NAME_upper, else the largest]"),
     click.option(
         "--cost-depends-on",
         multiple=True,

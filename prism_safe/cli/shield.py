@@ -55,9 +55,9 @@ class _Found:
 )
 @options.ignored_seed
 def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str, ...], **chosen: Any) -> int:
-    """Compute a shield: choices such that whatever keeps to them keeps the safety bound.
+    """Compute a shield: choices such that whatever keeps to them keeps the constraints.
 
-    The performance property is optional. With one, the shield also keeps the goal in reach.
+    The objective is optional. With one, the shield also keeps the goal in reach.
     """
     job, found = Job(inputs, Outputs.taken_from(chosen)), _Found()
     with progress_bar("building the model") as bar:
@@ -97,6 +97,7 @@ def _print_json(job: Job, found: _Found) -> None:
 
     shield = found.shield and results.shield_object(found.shield)
     fields = results.header(job.problem) | {"status": found.status, "reason": found.reason, "shield": shield}
+    fields |= results.constraint_fields(found.shield)
     if found.risks is not None:
         fields["risk_if_allowed"] = [
             {"s": item.state, "m": item.phase, "action": item.action, "risk": item.risk}

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import click
 
 import prism_safe
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json, wrapped
 from prism_safe.cli.job import Job
-from prism_safe.cli.options import given
+from prism_safe.cli.options import failure_cost, given
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import progress_bar
+
+if TYPE_CHECKING:
+    from prism_safe.model.problem import Problem
+    from prism_safe.verification.verdict import Verdict
 
 
 @click.command("verify")
 @click.argument("file")
 @model_inputs
+@failure_cost
 def verify(file: str, inputs: Inputs) -> int:
     """Re-check an exported .json scheduler or shield against the model, in exact arithmetic."""
     job, verdict = Job(inputs, Outputs()), None
-    from prism_safe.formats.results import header
+    from prism_safe.formats.results import constraint_fields, header
 
     with progress_bar("building the model") as bar, job.until_stopped():
         job.problem = inputs.load()
@@ -27,18 +34,23 @@ def verify(file: str, inputs: Inputs) -> int:
     status = "stopped" if verdict is None else "confirmed" if verdict else "refuted"
     reason, risk = (job.ending, None) if verdict is None else (verdict.reason, verdict.risk)
     if inputs.as_json:
-        print_json(header(job.problem) | {"status": status, "reason": reason, "risk": risk})
+        print_json(
+            header(job.problem)
+            | {"status": status, "reason": reason, "risk": risk}
+            | constraint_fields(verdict)
+        )
     elif verdict and job.problem:
-        goal = (
-            ", and it leaves a way to the goal from every state that it reaches"
-            if job.problem.objective
-            else ""
-        )
-        click.echo(
-            wrapped(
-                f"Confirmed: {file} keeps {job.problem.safety.text}. Its risk is at most {risk:.10g}{goal}."
-            )
-        )
+        click.echo(wrapped(_confirmation(file, verdict, job.problem)))
     else:
         click.echo(wrapped(f"{status.capitalize()}: {reason}."))
     return job.exit_code(status)
+
+
+def _confirmation(file: str, verdict: Verdict, problem: Problem) -> str:
+    way = "leaves a way to the goal from every state that it reaches"
+    if len(problem.constraints) == 1 and verdict.risk is not None:
+        goal = f", and it {way}" * (problem.goal is not None)
+        return f"Confirmed: {file} keeps {problem.constraints[0].text}. Its risk is at most {verdict.risk:.10g}{goal}."
+    claims = [f"keeps {one.property} with {one.value:.10g} at worst" for one in verdict.constraints]
+    claims += [way] * (problem.goal is not None)
+    return f"Confirmed: {file} {', and '.join(claims) or 'covers every state that it reaches'}."

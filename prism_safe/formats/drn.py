@@ -12,59 +12,81 @@ import numpy as np
 
 from prism_safe.formats.listings import fraction_text
 from prism_safe.model.names import action_numbers
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Budget, Constraint, Problem
 from prism_safe.shields import phases
 from prism_safe.shields.induced import Induced, induce
-from prism_safe.shields.runtime import start
+from prism_safe.shields.runtime import starts
 from prism_safe.shields.table import Table
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Floats, Ints
 
 
 def lines(table: Table) -> Iterator[str]:
-    """First the entries, then the states in which nothing is left to decide, each with a loop."""
-    problem, induced, first = table.problem, induce(table), start(table.problem)
-    outside = induced.target < 0
-    violated = induced.violates | (table.phase[induced.source] == phases.VIOLATED)
-    ends, numbers = np.unique((2 * induced.state.astype(np.int64) + violated)[outside], return_inverse=True)
-    if not len(table):
-        ends = np.array([2 * first.state + phases.enter(problem, phases.START, -1, first.state)[2]])
-    targets = induced.target.copy()
+    """The entries; the states in which nothing is left to decide, each with a loop; and the draw of a start state."""
+    problem, induced = table.problem, induce(table)
+    first_states, first_phases, _ = np.array(starts(problem)).T
+    # What follows is for each branch, and then for each start.
+    targets = np.append(induced.target, table.find(first_states, first_phases, 0))
+    states = np.append(induced.state, first_states).astype(np.int64)
+    violated = np.append(
+        induced.violates | _violated(problem, table.phase)[induced.source],
+        phases.enter(problem, phases.START, -1, first_states)[2],
+    )
+    outside, width = targets < 0, len(problem.monitored)
+    ends, numbers = np.unique((states << width | violated)[outside], return_inverse=True)
     targets[outside] = len(table) + numbers
-    labels = _labels(table, ends // 2, ends % 2 == 1, max(int(table.find(*first)), 0))
-    reward = _reward_name(problem)
-    free = "" if reward is None else " [0]"
+    targets, firsts = np.split(targets, [len(induced.target)])
+    draw = len(table) + len(ends) if len(firsts) > 1 else None
+    labels = _labels(table, ends >> width, ends & (1 << width) - 1, int(firsts[0]) if draw is None else draw)
+    rewards = _rewards(table)
+    free = f" [{', '.join(['0'] * len(rewards))}]" * bool(rewards)
     yield (
-        f"@type: {'MDP' if table.permissive else 'DTMC'}\n@parameters\n\n@reward_models\n{_word(reward or '')}\n"
+        f"@type: {'MDP' if table.permissive else 'DTMC'}\n@parameters\n\n@reward_models\n{' '.join(rewards)}\n"
         f"@nr_states\n{len(labels)}\n@nr_choices\n{len(table.owners) + len(labels) - len(table)}\n@model\n"
     )
-    options = map(
-        "".join, zip(_headings(table, reward is not None), _branches(induced, targets), strict=True)
-    )
+    options = map("".join, zip(_headings(table, rewards), _branches(induced, targets), strict=True))
     for entry, count in enumerate(np.diff(table.option_offsets).tolist()):
         yield f"state {entry}{free}{labels[entry]}\n{''.join(itertools.islice(options, count))}"
     for end in range(len(table), len(labels)):
-        yield f"state {end}{free}{labels[end]}\n\taction __NOLABEL__{free}\n\t\t{end} : 1\n"
+        amounts = _first_rewards(problem, rewards, first_states) if end == draw else free
+        yield f"state {end}{free}{labels[end]}\n\taction __NOLABEL__{amounts}\n"
+        pairs = zip(firsts.tolist(), problem.model.initial_distribution.values(), strict=True)
+        for target, p in sorted(pairs) if end == draw else [(end, Fraction(1))]:
+            yield f"\t\t{target} : {fraction_text(*p.as_integer_ratio())}\n"
 
 
-def _labels(table: Table, ends: Ints, violated: Bools, initial: int) -> list[str]:
-    """The model's own labels, and two that state the properties whatever their form.
+def _violated(problem: Problem, phase: Ints) -> Ints:
+    """A bit for each probability."""
+    bits = ((phases.verdict(phase, i) == phases.VIOLATED) << i for i in range(len(problem.monitored)))
+    return sum(bits, np.zeros(len(phase), np.int64))
+
+
+def _labels(table: Table, ends: Ints, violated: Ints, initial: int) -> list[str]:
+    """The model's own labels, and some that state the properties whatever their form.
 
     The format knows only the labels that some state has, so one that nothing reaches gets any others.
     """
-    model, states = table.problem.model, np.append(table.state, ends)
+    problem, model, states = table.problem, table.problem.model, np.append(table.state, ends)
     holds = {"init": np.arange(len(states)) == initial}
     for name in sorted(model.label_names, key=lambda name: _label(name) != name):  # which keep their names
         holds[phases.unused(_label(name), holds)] = model.where(f'"{name}"')[states]
-    holds[phases.unused("violated", holds)] = np.append(table.phase == phases.VIOLATED, violated)
-    if table.problem.objective is not None:
+    bits = np.append(_violated(problem, table.phase), violated)
+    for i, safety in enumerate(problem.monitored):
+        name = _numbered("violated", problem, safety) if safety in problem.constraints else "unwanted"
+        holds[phases.unused(name, holds)] = bits >> i & 1 == 1
+    if problem.goal is not None:
         holds[phases.unused("arrived", holds)] = np.append(
-            table.phase == phases.ARRIVED, np.ones(len(ends), bool)
+            ~phases.paying(problem, table.phase), np.ones(len(ends), bool)
         )
     texts = np.full(len(states), "", object)
     for name, where in holds.items():
         texts[where] += f" {name}"
-    nowhere = "".join(f" {name}" for name, where in holds.items() if not where.any())
-    return [*texts, nowhere] if nowhere else list(texts)
+    draw = [" init"] if initial == len(states) else []
+    nowhere = "".join(f" {name}" for name, where in holds.items() if not where.any() and name != "init")
+    return [*texts, *draw, *filter(None, [nowhere])]
+
+
+def _numbered(word: str, problem: Problem, constraint: Constraint) -> str:
+    return word if len(problem.constraints) == 1 else f"{word}_{problem.constraints.index(constraint) + 1}"
 
 
 def _label(name: str) -> str:
@@ -76,30 +98,48 @@ def _word(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9_]", "_", name)
 
 
-def _reward_name(problem: Problem) -> str | None:
-    """None where the model has no costs, or only their bounds."""
-    if problem.objective is None:
-        return None
-    name = problem.objective.reward
-    return "steps" if name is None else name if name in problem.model.reward_names else None
+def _rewards(table: Table) -> dict[str, Floats]:
+    """For each option the objective's reward, unless the model has only its bounds, and the cost of each budget."""
+    problem, objective, rewards = table.problem, table.problem.objective, {}
+    weights, paying = (
+        np.array(table.weights, float)[table.weight_ids],
+        phases.paying(problem, table.phase[table.owners]),
+    )
+
+    def expected(costs: Floats) -> Floats:
+        return np.add.reduceat(weights * costs[table.choice], table.part_offsets[:-1]) * paying
+
+    if objective and not objective.event and objective.reward in (None, *problem.model.reward_names):
+        costs = (
+            problem.model.costs(objective.reward) if objective.reward else np.ones(problem.model.mdp.choices)
+        )
+        costs = costs + objective.sign * objective.failure_costs(problem.model.mdp)
+        rewards[_word(objective.reward or "steps")] = expected(costs)
+    for budget in problem.constraints:
+        if isinstance(budget, Budget):
+            rewards[phases.unused(_numbered("budget", problem, budget), rewards)] = expected(budget.costs)
+    return rewards
 
 
-def _headings(table: Table, with_costs: bool) -> Iterator[str]:
-    model, objective = table.problem.model, table.problem.objective
-    names, numbers = action_numbers(model)
+def _first_rewards(problem: Problem, rewards: dict[str, Floats], states: Ints) -> str:
+    """The draw costs nothing, unless it may fail at once."""
+    amounts, objective = [0.0] * len(rewards), problem.objective
+    if objective and objective.failed is not None and objective.reward in (None, *problem.model.reward_names):
+        failing = objective.failed[states] @ np.array(
+            list(problem.model.initial_distribution.values()), float
+        )
+        amounts[0] = objective.sign * objective.failure_cost * float(failing)
+    return f" {amounts}" * bool(rewards)
+
+
+def _headings(table: Table, rewards: dict[str, Floats]) -> Iterator[str]:
+    names, numbers = action_numbers(table.problem.model)
     words = [*(name.replace("[]", "__NOLABEL__") for name in names), "__MIX__"]
     actions = np.where(table.outright, numbers[table.choice[table.part_offsets[:-1]]], -1).tolist()
-    if not with_costs or objective is None:
+    if not rewards:
         return (f"\taction {words[action]}\n" for action in actions)
-    shares = np.array(table.weights, float)[table.weight_ids]
-    if objective.reward is not None:
-        shares *= model.costs(objective.reward)[table.choice]
-    costs = np.add.reduceat(shares, table.part_offsets[:-1]) * phases.before_goal(
-        table.problem, table.phase[table.owners]
-    )
-    return (
-        f"\taction {words[action]} [{cost!r}]\n" for action, cost in zip(actions, costs.tolist(), strict=True)
-    )
+    amounts = np.column_stack(list(rewards.values())).tolist()
+    return (f"\taction {words[action]} {row}\n" for action, row in zip(actions, amounts, strict=True))
 
 
 def _branches(induced: Induced, targets: Ints) -> Iterator[str]:

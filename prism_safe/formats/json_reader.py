@@ -19,6 +19,7 @@ from prism_safe.shields.table import Refuted, Table
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path
 from prism_safe.support.limits import Deadline
+from prism_safe.support.wording import counted
 
 _BOUND = re.compile(r"([0-9]{1,200000})(?:/(0*[1-9][0-9]{0,200000}))?")
 _MOST_PLACES = 400
@@ -101,14 +102,21 @@ class _Reader:
         self._places: list[int] = []  # state, phase and step of each entry
         self._options, self._parts = [0], [0]
         self._choices: list[int] = []
+        self._gives_up: list[bool] = []
         self._codes: list[int] = []
         self._weights: dict[Decimal | int, int] = {1: 0}
         self._bounds: list[int] = []
+        self._phases: set[int] = set()
         self._permissive: bool | None = None
 
     def table(self) -> Table:
         state, phase, step = np.array(self._places, np.int64).reshape(-1, 3).T
-        exact = np.array(self._bounds, object)
+        exact = (
+            np.array(self._bounds, object)
+            .reshape(len(self._bounds) and -1, len(self._problem.constraints), 2)
+            .T
+        )
+        exact = exact if exact.size else np.empty((2, len(self._problem.constraints), len(state)), object)
         return Table(
             problem=self._problem,
             state=state,
@@ -117,36 +125,49 @@ class _Reader:
             option_offsets=np.array(self._options, np.int64),
             part_offsets=np.array(self._parts, np.int64),
             choice=np.array(self._choices, np.int64),
+            gives_up=np.array(self._gives_up, np.bool_),
             weight_ids=np.array(self._codes, np.int64),
             weights=tuple(map(Fraction, self._weights)),
-            bounds=None if self._permissive is False else (exact[0::2], exact[1::2]),
+            bounds=None if self._permissive is False else (exact[0], exact[1]),
         )
 
     def add(self, entry: Any) -> None:
         values, phase, choices = _field(entry, "s", dict), _field(entry, "m", int), _field(entry, "c", list)
-        if not 0 <= phase < phases.OVER:
-            raise _Malformed(f'the phase "m" has to be 0, 1, 2 or 3, not {phase}')
+        if phase not in self._phases and not phases.is_phase(self._problem, phase):
+            if phase < 10 and len(self._problem.monitored) < 2:
+                raise _Malformed(f'the phase "m" has to be 0, 1, 2 or 3, not {phase}')
+            raise Error(f"this problem has no phase {phase}")
+        self._phases.add(phase)
         step = 0 if self._counter is None else values.pop(self._counter, None)
         if type(step) is not int or not 0 <= step <= phases.last_step(self._problem):
-            raise Error(
-                f'the state has no step count "{self._counter}" that fits {self._problem.safety.text}'
-            )
+            text, _ = self._problem.counting or ("", 0)
+            raise Error(f'the state has no step count "{self._counter}" that fits {text}')
         state = find_state(self._model, values)
         if not choices:
             raise Error(f"no choice is given for state {self._model.describe(state)}")
         if self._permissive is None:
             self._permissive = not (isinstance(choices[0], dict) and "prob" in choices[0])
         if self._permissive:
-            self._add_allowed(state, choices, _field(entry, "bound", str))
+            self._add_bounds(
+                _field(entry, "bounds", list) if "bounds" in entry else [_field(entry, "bound", str)]
+            )
+            self._add_allowed(state, choices)
         else:
             self._add_distribution(state, choices)
         self._places += state, phase, step
         self._options.append(len(self._parts) - 1)
 
-    def _add_allowed(self, state: int, choices: list[Any], bound: str) -> None:
-        if not (match := _BOUND.fullmatch(bound)):
-            raise _Malformed(f'"bound" has to be a fraction such as "3/32", not {bound[:40]!r}')
-        self._bounds += _integer(match[1]), _integer(match[2] or "1")
+    def _add_bounds(self, bounds: list[Any]) -> None:
+        if len(bounds) != (count := len(self._problem.constraints)):
+            raise Error(
+                f"the entry has {counted(len(bounds), 'bound')}, and the problem {counted(count, 'constraint')}"
+            )
+        for bound in bounds:
+            if not (match := type(bound) is str and _BOUND.fullmatch(bound)):
+                raise _Malformed(f'"bound" has to be a fraction such as "3/32", not {str(bound)[:40]!r}')
+            self._bounds += _integer(match[1]), _integer(match[2] or "1")
+
+    def _add_allowed(self, state: int, choices: list[Any]) -> None:
         for item in choices:
             if isinstance(item, dict) and "mix" in item:
                 self._add_distribution(state, _field(item, "mix", list))
@@ -175,6 +196,7 @@ class _Reader:
                 f"in {self._model.name}, choice {index} is {self._model.describe_choice(index)}, not {labels}"
             )
         self._choices.append(index)
+        self._gives_up.append(part.get("give_up") is True)
         self._codes.append(self._weights.setdefault(weight, len(self._weights)))
 
 

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.model.names import action_numbers
+from prism_safe.model.names import GIVING_UP, action_numbers
 from prism_safe.shields.phases import unused
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Ints
@@ -41,6 +41,8 @@ def _options(table: Table) -> list[str]:
         table.choice.tolist(), model.actions[table.choice].tolist(), table.weight_ids.tolist(), strict=True
     )
     parts = [f'{{"index": {c}, "labels": {labels[action]}{weights[code]}}}' for c, action, code in rows]
+    for part in np.flatnonzero(table.gives_up):
+        parts[part] = f'{parts[part][:-1]}, "give_up": true}}'
     if table.outright.all():
         return parts
     mix = '{"mix": [%s]}' if table.permissive else "%s"
@@ -53,14 +55,17 @@ def _options(table: Table) -> list[str]:
 def _bounds(table: Table) -> Iterator[str]:
     if table.bounds is None:
         return iter([""] * len(table))
-    return (f', "bound": "{text}"' for text in map(fraction_text, *table.bounds))
+    if len(table.bounds[0]) == 1:
+        return (f', "bound": "{text}"' for text in map(fraction_text, table.bounds[0][0], table.bounds[1][0]))
+    entries = zip(table.bounds[0].T, table.bounds[1].T, strict=True)
+    return (f', "bounds": {json.dumps(list(map(fraction_text, *entry)))}' for entry in entries)
 
 
 def csv_lines(table: Table) -> Iterator[str]:
     """`.csv` for dtControl, which holds no mixes: the variables, the phase, and an allowed action's number."""
     width = len(table.columns())
     yield f"#{'' if table.permissive else 'NON-'}PERMISSIVE\n#BEGIN {width + 1} 1\n"
-    actions = list(map(str, action_numbers(table.problem.model)[1][table.choice].tolist()))
+    actions = list(map(str, part_names(table)[1].tolist()))
     states = state_texts(table, "%s," * width, booleans=("0", "1"))
     for state, phase, allowed in zip(
         states, table.phase.tolist(), grouped(actions, table.option_offsets), strict=True
@@ -75,16 +80,16 @@ def csv_configuration(table: Table) -> str:
     names = {
         "x_column_names": [*variables, unused("_phase", variables)],
         "y_column_types": {"categorical": [0]},
-        "y_category_names": {"0": action_numbers(table.problem.model)[0]},
+        "y_category_names": {"0": part_names(table)[0]},
     }
     return json.dumps(names, indent=2) + "\n"
 
 
 def text_lines(table: Table) -> Iterator[str]:
     """`.txt`: PRISM's list of actions, `(1,1),0=forward`, a line for each option. A mix is `0.25:left+0.75:right`."""
-    names, numbers = action_numbers(table.problem.model)
+    names, numbers = part_names(table)
     weights = ["" if weight == 1 else f"{weight_text(weight)}:" for weight in table.weights]
-    pairs = zip(table.weight_ids.tolist(), numbers[table.choice].tolist(), strict=True)
+    pairs = zip(table.weight_ids.tolist(), numbers.tolist(), strict=True)
     options = list(
         map("+".join, grouped([weights[code] + names[number] for code, number in pairs], table.part_offsets))
     )
@@ -94,6 +99,13 @@ def text_lines(table: Table) -> Iterator[str]:
     ):
         for option in allowed:
             yield f"({state}),{phase}={option}\n"
+
+
+def part_names(table: Table) -> tuple[tuple[str, ...], Ints]:
+    """Names of actions, and the number of each part's. Taking `wait` and giving up is `wait!`."""
+    names, numbers = action_numbers(table.problem.model)
+    marked = tuple(f"{name}{GIVING_UP}" for name in names) if table.gives_up.any() else ()
+    return names + marked, numbers[table.choice] + len(names) * table.gives_up
 
 
 def fraction_text(numerator: int, denominator: int) -> str:

@@ -1,8 +1,9 @@
-"""The objects that `--json` prints. Infinity is "inf", and what does not apply is null."""
+"""The objects that `--json` prints. Infinity is "inf" or "-inf", and what does not apply is null."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ _SHIELD_FIELDS = (
 
 
 def _number(value: float | None) -> float | str | None:
-    return None if value is None else "inf" if value == math.inf else float(value)
+    return None if value is None else str(value) if math.isinf(value) else float(value)
 
 
 def header(problem: Problem | None) -> Json:
@@ -35,7 +36,11 @@ def header(problem: Problem | None) -> Json:
 # Results and shields are defined further up in the package, so these take whatever has their fields.
 def solve_fields(result: Any) -> Json:
     bounds = {name: _number(getattr(result, name)) for name in ("lower", "upper", "risk")}
-    return {"status": result.status, "reason": result.reason, **bounds}
+    return {"status": result.status, "reason": result.reason, **bounds} | constraint_fields(result)
+
+
+def constraint_fields(holder: Any) -> Json:
+    return {"constraints": [asdict(constraint) for constraint in holder.constraints] if holder else []}
 
 
 def learn_fields(result: Any) -> Json:

@@ -8,9 +8,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
+from prism_safe.learning.cost_estimate import model_costs
 from prism_safe.model.model import Valuation
 from prism_safe.model.names import action_numbers
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Problem, Safety
 from prism_safe.shields import phases, runtime
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
@@ -19,10 +20,13 @@ Observation = NDArray[np.int64]
 
 
 class PrismEnv(gymnasium.Env[Observation, Any]):
-    """Simulates a problem's model. The reward is minus the cost, and an episode ends at the goal.
+    """Simulates a problem's model. The reward is the objective's if that is maximised, and else minus its cost.
+
+    An episode terminates at the goal, and is truncated at a horizon. For a probability, the reward is 1 for a success
+    that is wanted, or -1 for the outcome that is not. A failure cost is part of the reward, and `info["failure_cost"]`.
 
     An action that a state does not have is replaced by its first one, and flagged as `info["replaced"]`. `info`
-    also has the state's `labels`, its `action_mask`, and whether the episode has `violated` the safety property.
+    also has the state's `labels`, its `action_mask`, and whether the episode has `violated` a constraint.
 
     Args:
         problem: From `load`.
@@ -48,10 +52,9 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         self.variables, (self.actions, self._numbers) = tuple(model.variables), action_numbers(model)
         self._values = np.array(list(model.variables.values()), np.int64).reshape(-1, model.mdp.states).T
         self._labels = {name: model.where(f'"{name}"') for name in model.label_names}
-        if problem.objective is None or problem.objective.reward is None:
-            self._costs = np.full(model.mdp.choices, float(problem.objective is not None))
-        else:
-            self._costs = model.costs(problem.objective.reward)
+        self._costs = model_costs(problem)
+        self._starts = list(model.initial_distribution)
+        self._start_shares = np.array(list(model.initial_distribution.values()), np.float64).cumsum()[:-1]
         low, high = self._values.min(axis=0), self._values.max(axis=0)
         # Learners divide by the width of the space, so it is never 0.
         self.observation_space = gymnasium.spaces.Box(low, np.maximum(high, low + 1), dtype=np.int64)
@@ -62,10 +65,15 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Start an episode in the initial state."""
+        """Start an episode in an initial state."""
         super().reset(seed=seed)
         self._violated = False
-        return self._enter(runtime.BEFORE, int(self._problem.model.mdp.initial))
+        drawn = (
+            self._start_shares.searchsorted(self.np_random.random(), side="right")
+            if len(self._starts) > 1
+            else 0
+        )
+        return self._enter(runtime.BEFORE, self._starts[drawn])
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Take an action. A state that can never be left, and is no goal, truncates the episode."""
@@ -79,22 +87,34 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         )
         observation, info = self._enter(place, int(mdp.targets[first + passed]))
         info["replaced"] = bool(self._numbers[choice] != number)
-        reward = 0.0 - float(self._costs[choice]) * bool(phases.before_goal(problem, place.phase))
-        state, phase, _ = self._current()
-        stuck = bool(
-            (
-                mdp.targets[
-                    mdp.entry_offsets[mdp.choice_offsets[state]] : mdp.entry_offsets[
-                        mdp.choice_offsets[state + 1]
-                    ]
-                ]
-                == state
-            ).all()
+        (state, phase, _), objective, was_paying = (
+            self._current(),
+            problem.objective,
+            phases.paying(problem, place.phase),
         )
-        if problem.objective is None:  # with no goal, it ends when the safety property is decided
+        reward = 0.0 - float(self._costs[choice]) * bool(was_paying)
+        if objective and objective.event:
+            reward = self._outcome(objective.event, place)
+        elif objective and objective.failed is not None and objective.failed[state] and was_paying:
+            reward, info["failure_cost"] = reward - objective.failure_cost, objective.failure_cost
+        first, last = mdp.entry_offsets[mdp.choice_offsets[state : state + 2]]
+        stuck = bool((mdp.targets[first:last] == state).all())
+        if objective is None or objective.goal is None:  # with no goal, it ends when all is decided
             return observation, reward, phase == phases.OVER or stuck, False, info
-        arrived = not phases.before_goal(problem, phase)
+        arrived = not phases.paying(problem, phase)
+        if objective.horizon is not None:
+            return observation, reward, False, arrived, info
         return observation, reward, arrived, stuck and not arrived, info
+
+    def _outcome(self, event: Safety, before: runtime.Place) -> float:
+        number, now = len(self._problem.probabilities), self._current()
+        if (
+            phases.verdict(before.phase, number) != phases.START
+            or phases.verdict(now.phase, number) == phases.START
+        ):
+            return 0.0
+        missed = int(phases.enter(self._problem, before.phase, before.step, now.state)[2]) >> number & 1
+        return float(1 - missed if event.must_succeed else -missed)
 
     def action_masks(self) -> Bools:
         """The actions that the present state has."""
@@ -115,7 +135,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
     def _enter(self, place: runtime.Place, state: int) -> tuple[Observation, dict[str, Any]]:
         phase, step, violates = phases.enter(self._problem, place.phase, place.step, state)
         self._place = runtime.Place(state, int(phase), int(step))
-        self._violated |= bool(violates)
+        self._violated |= bool(violates & (1 << len(self._problem.probabilities)) - 1)
         labels = {name for name, holds in self._labels.items() if holds[state]}
         info = {
             "labels": labels,

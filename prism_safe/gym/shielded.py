@@ -11,8 +11,9 @@ import numpy as np
 from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.gym.environment import action_index
 from prism_safe.gym.translation import VOID, StateOf, Translation
+from prism_safe.model.names import check_start
 from prism_safe.shields import runtime
-from prism_safe.shields.runtime import Distribution, RuntimeShield, describe
+from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
 
@@ -68,29 +69,25 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         gymnasium.Wrapper.__init__(self, env)
         self._random = np.random.default_rng()
         self._place: runtime.Place | None = None  # None while it does not know where the environment is
-        self._allowed: dict[int, int] = {}  # the model's choice for each allowed action
+        self._allowed: dict[int, Part] = {}  # the model's choice for each allowed action
         self._mixes: list[Distribution] = []
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start an episode, which has to begin in the model's initial state."""
+        """Start an episode, which has to begin in an initial state of the model."""
         self._place = None
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
-        state, first = self._translation.state(observation), self._shield.start()
-        if state != first.state:
-            raise Error(
-                f"the environment starts in {self._model.describe(state)}, but {self._model.name} starts in "
-                f"{self._model.describe(first.state)}; {VOID}"
-            )
-        return observation, info | self._enter(first, over=False)
+        check_start(self._model, state := self._translation.state(observation))
+        return observation, info | self._enter(self._shield.start(state), over=False)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Take the action if the shield allows it, and else one that it does."""
         place, wanted, mdp = self._current(), action_index(action, self.action_space), self._model.mdp
-        choice = self._allowed[wanted] if wanted in self._allowed else self._replacement(place, wanted)
+        part = self._allowed[wanted] if wanted in self._allowed else self._replacement(place, wanted)
+        choice = part.choice
         taken, self._place = self._position(choice), None
         observation, reward, terminated, truncated, info = self.env.step(self._translation.first + taken)
         self._translation.check_taken(choice, info)
@@ -100,9 +97,9 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
                 f"the environment moved to {self._model.describe(state)} after "
                 f"{self._model.describe_choice(choice)}, which {self._model.name} rules out; {VOID}"
             )
-        newly_observed = self._enter(self._shield.after(place, choice, state), over=terminated or truncated)
-        newly_observed |= {"replaced": taken != wanted, "action": self._translation.first + taken}
-        return observation, reward, terminated, truncated, info | newly_observed
+        added = self._enter(self._shield.after(place, part, state), over=terminated or truncated)
+        added |= {"replaced": taken != wanted, "action": self._translation.first + taken}
+        return observation, reward, terminated, truncated, info | added
 
     def action_masks(self) -> Bools:
         """The actions that the shield allows now. sb3-contrib looks for this name."""
@@ -118,19 +115,22 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
 
     def _enter(self, place: runtime.Place, over: bool) -> dict[str, Any]:
         options, position = self._shield.options(place), self._translation.position
-        usable = [option for option in options if all(position(choice) is not None for choice, _ in option)]
+        usable = [option for option in options if all(position(part.choice) is not None for part in option)]
         if not usable and not over:
             raise self._translation.lacks(
-                next(choice for choice, _ in options[0] if position(choice) is None)
+                next(part.choice for part in options[0] if position(part.choice) is None)
             )
-        choices = [option[0][0] for option in usable if len(option) == 1]
+        # Of two options with the same action, the later one wins, and that should not give up.
+        choices = sorted(
+            (option[0] for option in usable if len(option) == 1), key=lambda part: not part.gives_up
+        )
         self._mixes = [option for option in usable if len(option) > 1]
         if self._mixes and not choices:  # an agent that could pick after seeing a draw would change its odds
             choices, self._mixes = [self._draw(self._mixes[0])], []
-        self._place, self._allowed = place, {self._position(choice): choice for choice in choices}
+        self._place, self._allowed = place, {self._position(part.choice): part for part in choices}
         return {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
 
-    def _replacement(self, place: runtime.Place, wanted: int) -> int:
+    def _replacement(self, place: runtime.Place, wanted: int) -> Part:
         if self._raises or not self._allowed:
             allowed = [self._translation.first + position for position in sorted(self._allowed)]
             raise Error(
@@ -138,12 +138,12 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
                 f"{describe(self._shield.problem, *place)}; it allows {allowed}, as info['action_mask'] shows"
             )
         for mix in self._mixes:  # a randomised shield lets the action through now and then
-            if any(self._position(choice) == wanted for choice, _ in mix):
+            if any(self._position(part.choice) == wanted for part in mix):
                 return self._draw(mix)
         return list(self._allowed.values())[self._random.integers(len(self._allowed))]
 
-    def _draw(self, mix: Distribution) -> int:
-        return mix[self._random.choice(len(mix), p=[float(weight) for _, weight in mix])][0]
+    def _draw(self, mix: Distribution) -> Part:
+        return mix[self._random.choice(len(mix), p=[float(part.weight) for part in mix])]
 
     def _position(self, choice: int) -> int:
         if (position := self._translation.position(choice)) is None:

@@ -97,7 +97,7 @@ class _GymSystem:
         observation, reward, terminated, truncated, info = self.env.step(self.translation.first + position)
         self.translation.check_taken(choice, info)
         try:
-            cost = 0.0 - float(reward)
+            cost = 0.0 - float(reward) - info.get("failure_cost", 0.0)  # which is known, and not learned
         except (TypeError, ValueError):
             raise Error(
                 f"the environment gave the reward {reward!r}; a reward has to be one number"

@@ -39,15 +39,19 @@ class CheckedInput:
     scope: Scope
     given: Mapping[str, object]  # the values of constants that came from outside the files
 
-    def threshold(self, query: Query) -> Fraction | None:
+    def threshold(self, query: Query, *, signed: bool = False) -> Fraction | None:
         """The exact value that a query is compared with."""
         if query.threshold is None:
             return None
         written = query.threshold.value
         value = exact_value(self.scope.constant(written, "double", "a threshold"))
         is_probability = query.operator in ("P", "S", "LRA")
-        if value is None or value < 0 or (is_probability and value > 1):
-            wanted = "a probability, from 0 to 1" if is_probability else "a finite number, at least 0"
+        if value is None or (value < 0 and not signed) or (is_probability and value > 1):
+            wanted = (
+                "a probability, from 0 to 1"
+                if is_probability
+                else "a finite number" + ", at least 0" * (not signed)
+            )
             raise written.at.error(f"this threshold is out of range; give {wanted}")
         return value
 

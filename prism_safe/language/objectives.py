@@ -1,4 +1,4 @@
-"""Recognises the safety and the performance property among a user's properties."""
+"""Recognises the objective and the constraints among a user's properties."""
 
 from __future__ import annotations
 
@@ -7,51 +7,75 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from prism_safe.language.checked_input import CheckedInput
-from prism_safe.language.expressions import Expression, LabelReference, literal
+from prism_safe.language.expressions import Expression, LabelReference, Name, Operation, literal
 from prism_safe.language.operators import operation
 from prism_safe.language.properties import Multi, Query, Temporal, Unreadable
+from prism_safe.model.problem import MOST_CONSTRAINTS
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import in_shell, listing, option
 
-_SAFETY_FORMS = 'write P<=0.1 [ F "bad" ], P<=0.1 [ "a" U "bad" ] or P>=0.9 [ G "safe" ]'
-_PERFORMANCE_FORMS = 'write R{"cost"}min=? [ F "goal" ], R{"cost"}<=10 [ F "goal" ] or Tmin=? [ F "goal" ]'
+_PROBABILITY_FORMS = 'write P<=0.1 [ F "bad" ], P>=0.9 [ G "safe" ] or P>=0.9 [ !"bad" U "goal" ]'
+_OBJECTIVE_FORMS = 'write R{"cost"}min=? [ F "goal" ], R{"gain"}max=? [ C<=100 ] or Pmax=? [ F "goal" ]'
+_HORIZON = 'count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]'
 
 
 @dataclass(frozen=True)
-class SafetyProperty:
-    """The probability of `allowed U hazard`, within `steps` if given, is at most `bound`."""
+class ProbabilityProperty:
+    """About `allowed U target`, within `steps` if given, which is either `wanted` or a hazard.
 
-    text: str
-    bound: Fraction
-    strict: bool
+    The `bound` is on the probability of the other outcome, the risk. An objective has none.
+    """
+
+    query: Query
     allowed: Expression
-    hazard: Expression
+    target: Expression
     steps: int | None
-
-
-@dataclass(frozen=True)
-class ObjectiveProperty:
-    text: str
-    goal: Expression
-    reward: str | None
+    wanted: bool
+    complement: bool  # the text speaks of 1 - risk
     bound: Fraction | None
     strict: bool
 
 
-def objectives(checked: CheckedInput) -> tuple[SafetyProperty, ObjectiveProperty | None]:
-    """The one safety property and the performance property, if there is one, with conditions resolved."""
-    queries = _queries(checked)
-    safety = [_safety(query, checked) for query in queries if query.operator == "P"]
-    objective = [_objective(query, checked) for query in queries if query.operator != "P"]
-    for kind, found in (("safety", safety), ("performance", objective)):
-        if len(found) > 1:
-            second = [query for query in queries if (query.operator == "P") == (kind == "safety")][1]
-            raise second.at.error(
-                f"a second {kind} property; keep one, or choose with {option('properties')}"
-            )
-    if not safety:
-        raise _no_safety_property(checked, objective)
-    return safety[0], objective[0] if objective else None
+@dataclass(frozen=True)
+class TotalProperty:
+    """About the expected total of a reward, or of steps, up to a goal or a horizon."""
+
+    query: Query
+    reward: str | None
+    goal: Expression | None
+    horizon: int | None
+    maximise: bool
+    bound: Fraction | None
+    strict: bool
+
+
+Recognised = ProbabilityProperty | TotalProperty
+
+
+def objectives(checked: CheckedInput) -> tuple[Recognised | None, list[Recognised]]:
+    """The objective, if there is one, and the constraints, with conditions resolved."""
+    found = [(_probability if q.operator == "P" else _total)(q, checked) for q in _queries(checked)]
+    if not found:
+        raise _no_property(checked)
+    asked = [one for one in found if one.bound is None]
+    if len(asked) > 1:
+        raise asked[1].query.at.error(
+            f"a second objective; keep one, turn the other into a bound, or choose with {option('properties')}"
+        )
+    totals = [one for one in found if isinstance(one, TotalProperty)]
+    totals.sort(key=lambda total: not total.maximise)
+    objective = next(iter([*asked, *totals]), None)  # with no question, a bound on a total is the paper's κ
+    # Among several such bounds none is special, so a shield keeps them all.
+    is_budget_too = not asked and len(totals) > 1 and not totals[0].maximise
+    constraints = [one for one in found if one is not objective or is_budget_too]
+    for one in constraints:
+        if isinstance(one, TotalProperty):
+            _check_budget(one, checked)
+    if len(constraints) > MOST_CONSTRAINTS:
+        raise constraints[MOST_CONSTRAINTS].query.at.error(
+            f"a problem has at most {MOST_CONSTRAINTS} constraints; join hazards with |, or drop some"
+        )
+    return objective, constraints
 
 
 def _queries(checked: CheckedInput) -> list[Query]:
@@ -63,67 +87,105 @@ def _queries(checked: CheckedInput) -> list[Query]:
         if isinstance(value := checked.meaning(value), Unreadable):
             raise Error(value.message)
         for part in value.objectives if isinstance(value, Multi) else [value]:
+            if isinstance(part, Query) and part.operator in ("S", "LRA"):
+                raise part.at.error(f"only check supports long-run probabilities; {_HORIZON}")
             if not isinstance(part, Query) or part.operator not in ("P", "R", "T"):
-                raise part.at.error(f"this is neither a safety nor a performance property; {_SAFETY_FORMS}")
+                raise part.at.error(f"this is neither an objective nor a constraint; {_PROBABILITY_FORMS}")
             if isinstance(part.path, Temporal) and part.path.rewards:
                 raise part.path.at.error("only check supports a reward bound; count the reward in a variable")
             queries.append(part)
     return queries
 
 
-def _safety(query: Query, checked: CheckedInput) -> SafetyProperty:
+def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
     path, bound = query.path, checked.threshold(query)
-    if bound is None or query.threshold is None:
-        raise query.at.error(f"a safety property needs a bound; {_SAFETY_FORMS}, or use the check command")
-    relation = query.threshold.relation
-    wanted = ("F", "U") if relation.startswith("<") else ("G", "W")
-    if not isinstance(path, Temporal) or path.operator not in wanted:
-        raise query.at.error(f"this does not bound the probability of a hazard from above; {_SAFETY_FORMS}")
+    relation = query.threshold.relation if query.threshold else ""
+    if not (relation or query.direction):
+        raise query.at.error(
+            f"a probability needs a bound, or min or max; {_PROBABILITY_FORMS}, or use the check command"
+        )
+    nested = isinstance(path, Temporal) and any(_is_temporal(operand) for operand in path.operands)
+    if nested or not isinstance(path, Temporal) or path.operator not in ("F", "U", "G", "W"):
+        raise path.at.error(
+            "only check supports LTL and other paths than one F, G, U or W; keep what matters of the past "
+            f"in a variable, and {_PROBABILITY_FORMS}"
+        )
     first, last = checked.window(path)
     if first > 0:
-        raise path.at.error(
-            "a safety property counts from the first step; give only an upper step bound, <=k"
-        )
+        raise path.at.error("steps count from the first one here; give only an upper step bound, <=k")
     operands = [_condition(operand, checked) for operand in path.operands]
-    allowed, hazard = operands[0] if len(operands) == 2 else literal(True), operands[-1]
-    if relation.startswith(">"):  # G a fails by F !a, and a W b by !b U (!a & !b)
+    allowed, target = operands[0] if len(operands) == 2 else literal(True), operands[-1]
+    if is_negated := path.operator in ("G", "W"):  # G a fails by F !a, and a W b by !b U (!a & !b)
         negated = [operation("!", [operand], operand.at) for operand in operands]
-        allowed = negated[1] if len(negated) == 2 else allowed
-        bound, hazard = 1 - bound, operation("&", negated, path.at)
-    return SafetyProperty(query.text, bound, "=" not in relation, allowed, hazard, last)
+        allowed, target = negated[1] if len(negated) == 2 else allowed, operation("&", negated, path.at)
+    upwards = relation.startswith(">") if relation else query.direction == "max"
+    bound = 1 - bound if upwards and bound is not None else bound
+    strict = relation in ("<", ">")
+    return ProbabilityProperty(query, allowed, target, last, upwards != is_negated, upwards, bound, strict)
 
 
-def _objective(query: Query, checked: CheckedInput) -> ObjectiveProperty:
+def _is_temporal(node: Expression) -> bool:
+    return isinstance(node, Temporal) or (
+        not isinstance(node, Query) and any(_is_temporal(child) for child in node.children)
+    )
+
+
+def _total(query: Query, checked: CheckedInput) -> TotalProperty:
     path, relation = query.path, query.threshold.relation if query.threshold else ""
-    if query.direction == "max" or relation.startswith(">") or not (query.direction or relation):
-        raise query.at.error(f"the performance property must minimise a cost; {_PERFORMANCE_FORMS}")
-    if not isinstance(path, Temporal) or path.operator != "F" or path.steps:
-        raise path.at.error(f"the performance property needs a goal with no step bound; {_PERFORMANCE_FORMS}")
-    reward = checked.reward_name(query, or_bounds=True) if query.operator == "R" else None
-    goal = _condition(path.operands[0], checked)
-    return ObjectiveProperty(query.text, goal, reward, checked.threshold(query), relation == "<")
+    if isinstance(path, Operation) and path.operands[0] == Name("Cdiscount"):
+        raise path.at.error(f"discounted rewards are not supported; {_HORIZON}, for a discount of 0.99")
+    if isinstance(path, Temporal) and path.operator in ("S", "LRA"):
+        raise path.at.error(f"only check supports long-run averages; {_HORIZON}")
+    if not (query.direction or relation):
+        raise query.at.error(f"an objective needs min or max; {_OBJECTIVE_FORMS}")
+    if not isinstance(path, Temporal) or (path.operator, bool(path.steps)) not in (("F", False), ("C", True)):
+        raise path.at.error(f"a total needs a goal with no step bound, or a horizon; {_OBJECTIVE_FORMS}")
+    if any(_is_temporal(operand) for operand in path.operands):
+        raise path.at.error(f"a goal is a set of states, and no LTL formula; {_OBJECTIVE_FORMS}")
+    first, horizon = checked.window(path)
+    if path.operator == "C" and (first > 0 or horizon is None):
+        raise path.at.error(f"steps count from the first one here; {_HORIZON}")
+    return TotalProperty(
+        query=query,
+        reward=checked.reward_name(query, or_bounds=True) if query.operator == "R" else None,
+        goal=_condition(path.operands[0], checked) if path.operands else None,
+        horizon=horizon,
+        maximise=relation.startswith(">") if relation else query.direction == "max",
+        bound=checked.threshold(query, signed=True),
+        strict=relation in ("<", ">"),
+    )
+
+
+def _check_budget(budget: TotalProperty, checked: CheckedInput) -> None:
+    if budget.maximise:
+        raise budget.query.at.error(
+            "a constraint bounds a cost from above; to earn at least so much, make this the objective"
+        )
+    checked.threshold(budget.query)  # which must not be negative
+    if budget.reward is not None:
+        checked.reward_name(budget.query)  # bounds on it are not enough
 
 
 def _condition(node: Expression, checked: CheckedInput) -> Expression:
     return checked.scope.typed(node, "bool", "a condition on states")
 
 
-def _no_safety_property(checked: CheckedInput, objective: list[ObjectiveProperty]) -> Error:
+def _no_property(checked: CheckedInput) -> Error:
     program, labels = checked.program, list(checked.scope.labels)
     hazard, goal = (f'"{labels[0]}"', f'"{labels[-1]}"') if len(labels) > 1 else ("HAZARD", "GOAL")
     if "goal" in labels:
         goal, hazard = '"goal"', next((f'"{label}"' for label in labels if label != "goal"), "HAZARD")
     named = [name for name in program.rewards if not name.isdigit()]
     cost = f'R{{"{named[0]}"}}' if named else "R" if program.rewards else "T"
-    second = objective[0].text if objective else f"{cost}min=? [ F {goal} ]"
-    command = ["prism-safe", program.name, "--prop", f"P<=0.1 [ F {hazard} ]", "--prop", second]
+    command = ["prism-safe", program.name, "--prop", f"P<=0.1 [ F {hazard} ]"]
+    command += ["--prop", f"{cost}min=? [ F {goal} ]"]
     if checked.given:
         command += ["--const", ",".join(f"{name}={value}" for name, value in checked.given.items())]
     call = f"load({program.name!r}, properties={command[3:6:2]})"
     example = f"a command to adapt: {shlex.join(command)}" if in_shell() else f"a call to adapt: {call}"
     names = {"labels": listing(labels, '"'), "reward structures": listing(program.rewards, '"')}
     return Error(
-        f"{program.name}: no safety property is given, by {option('properties')} or in a .props file\n"
+        f"{program.name}: no property is given, by {option('properties')} or in a .props file\n"
         + "".join(f"  {kind}: {text}\n" for kind, text in names.items())
         + f"  {example}"
     )

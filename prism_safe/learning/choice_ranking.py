@@ -15,13 +15,13 @@ from prism_safe.support.arrays import Floats, Ints
 _TEMPERATURE = 0.3  # as a share of the mean distance between the bounds of an unseen cost
 
 
-def ranked_choices(estimate: CostEstimate, plan: CertifiedScheduler, multiplier: float) -> Ints:
+def ranked_choices(estimate: CostEstimate, plan: CertifiedScheduler, multipliers: Floats) -> Ints:
     """Choices by how often a softened version of the optimistic plan takes them, the most frequent first."""
     product, g, solution = plan.task.product, plan.task.graph, plan.solution
-    widths = product.costs(estimate.pessimistic() - estimate.optimistic())
+    widths = product.payments(estimate.pessimistic() - estimate.optimistic())
     if not widths.any():
         return np.empty(0, np.int64)
-    values = np.minimum(solution.costs, 1e100) + multiplier * solution.risks
+    values = np.minimum(solution.costs, 1e100) + multipliers @ plan.risks
     rises = next_values(g, values) - values[g.sources]
     behind = product.costs(estimate.optimistic()) + rises
     weights = np.exp(-np.maximum(behind, 0) / (_TEMPERATURE * widths[widths > 0].mean()))

@@ -18,39 +18,55 @@ from prism_safe.support.wording import notice, option
 
 @dataclass(frozen=True, eq=False)
 class CostBounds:
-    """Bounds for each choice of the model, and the words that say where they come from."""
+    """Bounds on the cost of each choice of the model. A reward that is maximised is a cost with the `sign` -1."""
 
     lower: Floats
     upper: Floats
-    text: str
+    sign: int = 1
 
 
 def model_costs(problem: Problem) -> Floats:
     """The true costs, as the model gives them."""
     model, objective = problem.model, problem.objective
-    if objective is None or objective.reward is None:
-        return np.ones(model.mdp.choices)
-    return model.costs(objective.reward)
+    if objective is None or objective.event:
+        return np.zeros(model.mdp.choices)
+    return (
+        objective.sign
+        * (np.ones(model.mdp.choices) if objective.reward is None else model.costs(objective.reward))
+        + 0.0
+    )
 
 
 def cost_bounds(
     problem: Problem, lower: float | str | None, upper: float | str | None, paid: Bools
 ) -> CostBounds:
-    """Each bound is a number or a reward structure; by default NAME_lower and NAME_upper, or 0 and the largest cost."""
-    model, name = problem.model, problem.objective and problem.objective.reward
+    """From bounds on the objective's reward, each a number or a reward structure.
+
+    They are NAME_lower and NAME_upper by default, or else the least and the largest reward, and 0 between them.
+    """
+    assert problem.objective is not None
+    model, name, sign, noun = (
+        problem.model,
+        problem.objective.reward,
+        problem.objective.sign,
+        problem.objective.noun,
+    )
     lower = f"{name}_lower" if lower is None and f"{name}_lower" in model.reward_names else lower
     upper = f"{name}_upper" if upper is None and f"{name}_upper" in model.reward_names else upper
     defaults = lower is None or upper is None
-    if upper is None and name is not None and name not in model.reward_names:
+    is_known = name is None or name in model.reward_names
+    if upper is None and not is_known:
         raise Error(
-            f'{model.name}: no upper bound on the costs; add rewards "{name}_upper", or give {option("cost_upper")}'
+            f'{model.name}: no upper bound on the {noun}s; add rewards "{name}_upper", or give {option("cost_upper")}'
         )
-    upper = float(model_costs(problem).max(initial=0, where=paid)) if upper is None else upper
-    (low, low_text), (high, high_text) = _bound(model, lower or 0.0, "lower"), _bound(model, upper, "upper")
-    text = f"each cost lies between {low_text} and {high_text}"
+    rewards = sign * model_costs(problem)[paid] if defaults and is_known else np.zeros(0)
+    lower = float(rewards.min(initial=0)) if lower is None else lower
+    upper = float(rewards.max(initial=0)) if upper is None else upper
+    (low, low_text), (high, high_text) = _bound(model, lower, "lower"), _bound(model, upper, "upper")
+    text = f"each {noun} lies between {low_text} and {high_text}"
     if defaults and (low <= high)[paid].all():  # bounds that cross get an error instead
         notice("assuming that %s; %s and %s change that", text, option("cost_lower"), option("cost_upper"))
-    return CostBounds(low, high, text)
+    return CostBounds(low, high) if sign > 0 else CostBounds(0.0 - high, 0.0 - low, sign)
 
 
 def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
@@ -62,8 +78,8 @@ def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
             known = ", ".join(f'"{name}"' for name in model.reward_names) or "none"
             raise Error(f"{given}: give a number or a reward structure; {model.name} has {known}") from None
         return model.costs(str(bound)), f'rewards "{bound}"'
-    if not 0 <= number < math.inf:
-        raise Error(f"{given}: a bound on costs has to be finite and at least 0")
+    if not math.isfinite(number):
+        raise Error(f"{given}: a bound has to be finite")
     return np.full(model.mdp.choices, number), f"{number:.12g}"
 
 
@@ -74,25 +90,36 @@ class CostEstimate:
         self, model: Model, bounds: CostBounds, depends_on: Sequence[str] | None, paid: Bools
     ) -> None:
         self.model, self.bounds, self.paid = model, bounds, paid
+        self._noun = "cost" if bounds.sign > 0 else "reward"
         self.cost_classes = (
             np.arange(len(paid), dtype=np.int32) if depends_on is None else _cost_classes(model, depends_on)
         )
         count = int(self.cost_classes.max(initial=0)) + 1
-        self.low, self.high = np.zeros(count), np.full(count, np.inf)
+        self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
         np.maximum.at(self.low, self.cost_classes[paid], bounds.lower[paid])
         np.minimum.at(self.high, self.cost_classes[paid], bounds.upper[paid])
-        self.high[np.isinf(self.high)] = 0
+        self.low[np.isinf(self.low)] = self.high[np.isinf(self.high)] = 0
         self._witness = np.full(count, -1, np.int32)  # the choice whose cost was seen
-        for c in np.flatnonzero(paid & (self.low > self.high * (1 + SAME_COST))[self.cost_classes])[:1]:
-            low, high = self.low[self.cost_classes[c]], self.high[self.cost_classes[c]]
+        for c in np.flatnonzero(paid & _above(self.low, self.high)[self.cost_classes])[:1]:
+            low, high = self._range(self.low[self.cost_classes[c]], self.high[self.cost_classes[c]])
             shared = f" and the choices that {option('cost_depends_on')} joins to it" * (
                 depends_on is not None
             )
             raise Error(
-                f"{model.name}: for {model.describe_choice(c)}{shared}, the lower bound {low:.12g} "
-                f"on the cost is above the upper bound {high:.12g}; correct one of them"
+                f"{model.name}: for {model.describe_choice(c)}{shared}, the lower bound {low} "
+                f"on the {self._noun} is above the upper bound {high}; correct one of them"
             )
         np.maximum(self.low, self.high, out=self.high)
+
+    def shown(self, cost: float) -> str:
+        """In the user's terms."""
+        return f"{self.bounds.sign * cost + 0.0:.12g}"
+
+    def says(self, cost: float) -> str:
+        return f"{'costs' if self.bounds.sign > 0 else 'earns'} {self.shown(cost)}"
+
+    def _range(self, low: float, high: float) -> list[str]:
+        return [self.shown(low), self.shown(high)][:: self.bounds.sign]
 
     def optimistic(self) -> Floats:
         return self.low[self.cost_classes]
@@ -124,35 +151,40 @@ class CostEstimate:
         """Raise an error if costs contradict their bounds, each other, or those seen before. Learns nothing."""
         model, cost_classes = self.model, self.cost_classes[choices]
         low, high = self.bounds.lower[choices], self.bounds.upper[choices]
-        for i in np.flatnonzero(~((costs >= low * (1 - SAME_COST)) & (costs <= high * (1 + SAME_COST))))[:1]:
+        for i in np.flatnonzero(_above(low, costs) | _above(costs, high) | ~np.isfinite(costs))[:1]:
             raise Error(
-                f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, outside its bounds "
-                f"{low[i]:.12g} and {high[i]:.12g}; widen them in the model, "
+                f"{model.name}: {model.describe_choice(choices[i])} {self.says(costs[i])}, outside its bounds "
+                f"{' and '.join(self._range(low[i], high[i]))}; widen them in the model, "
                 f"or with {option('cost_lower')} and {option('cost_upper')}"
             )
         _, firsts, first_of = np.unique(cost_classes, return_index=True, return_inverse=True)
         seen = self._witness[cost_classes] >= 0
         others = np.where(seen, self._witness[cost_classes], choices[firsts[first_of]])
         expected = np.where(seen, self.low[cost_classes], costs[firsts[first_of]])
-        for i in np.flatnonzero(np.abs(costs - expected) > SAME_COST * costs)[:1]:
+        for i in np.flatnonzero(np.abs(costs - expected) > SAME_COST * np.abs(costs))[:1]:
             other = (
-                f"{model.describe_choice(others[i])} costs {expected[i]:.12g}; add what tells them apart to"
+                f"{model.describe_choice(others[i])} {self.says(expected[i])}; add what tells them apart to"
             )
             remedy = (
-                f"it cost {expected[i]:.12g} before; the cost of a choice has to be fixed"
+                f"it {'cost' if self.bounds.sign > 0 else 'earned'} {self.shown(expected[i])} before; "
+                f"the {self._noun} of a choice has to be fixed"
                 if others[i] == choices[i]
                 else f"{other} {option('cost_depends_on')}"
             )
             raise Error(
-                f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, but {remedy}"
+                f"{model.name}: {model.describe_choice(choices[i])} {self.says(costs[i])}, but {remedy}"
             )
         low, high = self.low[cost_classes], self.high[cost_classes]
-        for i in np.flatnonzero((costs < low * (1 - SAME_COST)) | (costs > high * (1 + SAME_COST)))[:1]:
+        for i in np.flatnonzero(_above(low, costs) | _above(costs, high))[:1]:
             raise Error(
-                f"{model.name}: {model.describe_choice(choices[i])} costs {costs[i]:.12g}, outside the bounds "
-                f"{low[i]:.12g} and {high[i]:.12g} of the choices that {option('cost_depends_on')} "
+                f"{model.name}: {model.describe_choice(choices[i])} {self.says(costs[i])}, outside the bounds "
+                f"{' and '.join(self._range(low[i], high[i]))} of the choices that {option('cost_depends_on')} "
                 "joins to it; add variables"
             )
+
+
+def _above(these: Floats, those: Floats) -> Bools:
+    return these - those > SAME_COST * np.abs(those)
 
 
 def _cost_classes(model: Model, variables: Sequence[str]) -> Ints:

@@ -53,8 +53,10 @@ def deploy(
 ) -> bool:
     """Run a learner's episodes around the optimistic plan. False if a limit cut them short."""
     _, plan, tolerable = deployment
-    product, g = plan.product, plan.product.graph
-    nodes = np.flatnonzero((often := visits(g, q.guide)) * (q.guide >= 0) * g.before_goal)
+    product, g = plan.product, plan.product.episodes
+    nodes = np.flatnonzero(
+        (often := visits(g, np.where(g.before_goal, q.guide, np.int32(-1)))) * (q.guide >= 0) * g.before_goal
+    )
     cost_classes, often = q.cost_classes[q.guide[nodes]], often[nodes]
     widths = np.append(estimate.high - estimate.low, 0)
     uncertainties = often * widths[cost_classes]  # the guide's expected cost that is still uncertain
@@ -85,8 +87,8 @@ def make_learner(
     estimate: CostEstimate, plan: CertifiedScheduler, allowed: Bools, seed: np.random.SeedSequence
 ) -> Learner:
     task, product, g = plan.task, plan.task.product, plan.task.graph
-    steps = g.before_goal[g.sources].astype(np.float64)
-    step_cost = STEP_COST * float(estimate.high.min(initial=1e9, where=estimate.high > 0))
+    steps = product.paying[g.sources].astype(np.float64)
+    step_cost = STEP_COST * float(np.abs(estimate.high).min(initial=1e9, where=estimate.high != 0))
     costs = product.costs(estimate.optimistic()) + step_cost * steps
     optimum = cheapest(g, allowed, costs, plan.solution.policy, task.deadline)
     guide = optimum.policy
@@ -95,9 +97,12 @@ def make_learner(
         guide = np.where(reached(g, chosen(g, plan.solution.policy)), plan.solution.policy, guide)
     free = len(estimate.low)  # mixes get a cost class of their own
     length = min(evaluate(g, guide, steps).cost, _LONGEST_EPISODE)
+    shifts = product.reduction.shifts
+    ahead = next_values(g, optimum.costs) + (0 if shifts is None else shifts)
     return Learner(
         choice_offsets=g.choice_offsets,
-        future=np.where(allowed, step_cost + next_values(g, optimum.costs), np.inf),
+        future=np.where(allowed, step_cost + ahead, np.inf),
+        shifts=np.zeros(0) if shifts is None else shifts,
         cost_classes=np.where(product.choice >= 0, estimate.cost_classes[product.choice], free).astype(
             np.int32
         ),

@@ -12,12 +12,14 @@ import numpy as np
 from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.journal import Journal
 from prism_safe.learning.qlearning import Learner, choose, simulate, successor, update
+from prism_safe.model.names import check_start
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.tolerances import SAME_COST
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Floats, Ints
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline
+from prism_safe.support.wording import option
 
 _SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
 _STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
@@ -64,13 +66,13 @@ class Simulator:
         self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
     ) -> None:
         if self._mapped is None or self._mapped[0] is not product:
-            self._mapped = product, product.costs(self._costs), np.empty(len(q.unseen), np.int32)
+            self._mapped = product, product.payments(self._costs), np.empty(len(q.unseen), np.int32)
         _, costs, newly_observed = self._mapped
         end = tally.episodes + episodes
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
             counts = simulate(
-                q, product.graph, costs, (tally.episodes, end), _STEPS_AT_A_TIME, newly_observed
+                q, product.episodes, costs, (tally.episodes, end), _STEPS_AT_A_TIME, newly_observed
             )
             choices = product.choice[newly_observed[: counts[3]]]
             tally.episodes += counts[0]
@@ -89,7 +91,7 @@ class Simulator:
                 )
 
     def true_cost(self, product: Product, policy: Ints) -> float | None:
-        return evaluate(product.graph, policy, product.costs(self._costs)).cost
+        return product.reduction.as_written(evaluate(product.graph, policy, product.costs(self._costs)).cost)
 
 
 class External:
@@ -115,19 +117,15 @@ class External:
     def run(
         self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
     ) -> None:
-        model, g = product.problem.model, product.graph
+        model, g = product.problem.model, product.episodes
         end = tally.episodes + episodes
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
             state = self._system.reset(int(q.random[0]) % 2**31 if tally.episodes == 0 else None)
-            if state != model.mdp.initial:
-                raise Error(
-                    f"the environment starts in {model.describe(state)}, but {model.name} starts in "
-                    f"{model.describe(model.mdp.initial)}; the guarantee holds only if they agree"
-                )
+            check_start(model, state)
+            node, step, over = _node_after(product, 0, state) if product.auxiliary[0] else g.initial, 0, False
             tally.episodes += 1
-            tally.violations += int(g.violated[g.initial])
-            node, step, over = g.initial, 0, False
+            tally.violations += int(g.violated[node])
             while g.before_goal[node] and step < q.cutoff and not over:
                 deadline.check()
                 node, over = self._step(q, product, choose(q, node, tally.episodes - 1, step), tally)
@@ -137,7 +135,7 @@ class External:
                     self._next_save = Deadline(_SECONDS_UNSAVED)
 
     def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, bool]:
-        model, g, choice = product.problem.model, product.graph, int(product.choice[c])
+        model, g, choice = product.problem.model, product.episodes, int(product.choice[c])
         if choice < 0:  # a mix, which we resolve ourselves
             node, cost, truncated = (
                 successor(g.entry_offsets, g.targets, g.probabilities, c, q.random),
@@ -148,7 +146,7 @@ class External:
             state, cost, terminated, truncated = self._system.step(choice)
             tally.steps += 1
             node, cost = _node_after(product, c, state), self._estimate.as_meant(choice, cost)
-            tally.violations += int(g.violated[node] and g.safety_open[g.sources[c]])
+            tally.violations += int(g.violated[node] and not g.violated[g.sources[c]])
             self._try_journal(choice, cost)
             if not self._estimate.agrees(choice, cost):
                 self._estimate.record(np.array([choice]), np.array([cost]))
@@ -157,7 +155,7 @@ class External:
             if terminated and g.before_goal[node]:
                 raise Error(
                     f"the environment ended an episode in {model.describe(state)}, which is no goal state; "
-                    "add the states in which it ends to the target of the performance property"
+                    f"add the states in which it ends to the target of the objective, or give {option('failure_cost')}"
                 )
         update(q, g.entry_offsets, c, cost, node, not g.before_goal[node])
         return node, truncated
@@ -167,8 +165,8 @@ class External:
         if stored is not None and not math.isclose(cost, stored, rel_tol=SAME_COST):
             raise ForeignCosts(
                 f"{self._journal.name} holds the costs of another system: "
-                f"{self._estimate.model.describe_choice(choice)} costs {stored:.12g} there and {cost:.12g} in this "
-                "environment; give a new file name"
+                f"{self._estimate.model.describe_choice(choice)} {self._estimate.says(stored)} there "
+                f"and {self._estimate.shown(cost)} in this environment; give a new file name"
             )
 
     def true_cost(self, product: Product, policy: Ints) -> float | None:

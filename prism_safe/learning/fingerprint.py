@@ -8,7 +8,7 @@ import numpy as np
 
 from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.model.model import Model
-from prism_safe.model.problem import Problem, Threshold
+from prism_safe.model.problem import Budget, Constraint, Problem, Threshold
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools
 
@@ -48,17 +48,33 @@ def _model(model: Model) -> list[object]:
         actions,
         " ".join(model.variables),
         *model.variables.values(),
+        *(f"{state}:{p}" for state, p in (model.starts or {}).items()),
     ]
 
 
+# What a problem of the paper's form does not have adds nothing, so that its digests stay as they are.
 def _safety(problem: Problem) -> list[object]:
-    safety = problem.safety
-    return [_threshold(safety.bound), safety.hazard, safety.released, safety.steps]
+    return [part for constraint in problem.constraints for part in _constraint(constraint)]
+
+
+def _constraint(one: Constraint) -> list[object]:
+    if isinstance(one, Budget):
+        return ["budget", _threshold(one.bound), one.costs]
+    return [_threshold(one.bound), one.hazard, one.released, one.steps, *["must succeed"] * one.must_succeed]
 
 
 def _objective(problem: Problem) -> list[object]:
     objective = problem.objective
-    return [] if objective is None else [objective.goal, objective.reward, _threshold(objective.bound)]
+    if objective is None:
+        return []
+    parts: list[object] = [
+        objective.goal,
+        objective.reward,
+        _threshold(objective.bound),
+        *["max"] * objective.maximise,
+    ]
+    parts += [] if objective.horizon is None else ["horizon", objective.horizon]
+    return parts + ([] if objective.failed is None else [objective.failed, objective.failure_cost])
 
 
 def _threshold(bound: Threshold | None) -> str:

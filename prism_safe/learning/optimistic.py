@@ -12,6 +12,7 @@ from prism_safe.numerics.tolerances import TINY
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.synthesiser import Synthesiser
 
@@ -23,6 +24,10 @@ class Optimistic:
         self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
         self._search = Search(run.task, run.estimate.optimistic())
 
+    @property
+    def multipliers(self) -> Floats:
+        return self._search.multipliers
+
     def raise_lower_bound(self) -> None:
         self._search = Search(self._run.task, self._run.estimate.optimistic(), self._search)
         self._stalled = _plan(self._run, self._search)
@@ -32,17 +37,17 @@ class Optimistic:
         if plan is None or (self._stalled and run.iterations):
             raise LimitReached(self._search.obstacle)
         run.check_limits()
-        shield = _shield_around(run, plan, self._search.multiplier, self._synthesiser)
+        shield = _shield_around(run, plan, self._search.multipliers, self._synthesiser)
         return Deployment(shield, plan, tolerable=_wanted(run) * plan.upper / 2)
 
 
 def _shield_around(
-    run: Run, plan: CertifiedScheduler, multiplier: float, synthesiser: Synthesiser
+    run: Run, plan: CertifiedScheduler, multipliers: Floats, synthesiser: Synthesiser
 ) -> PermissiveScheduler:
     last, seed = run.shield, plan.allowed
     if last and last.product is plan.task.product and not (seed & ~last.allowed).any():
         return last
-    wanted = ranked_choices(run.estimate, plan, multiplier)
+    wanted = ranked_choices(run.estimate, plan, multipliers)
     try:
         found = synthesiser.synthesise(plan.task, seed, plan.solution.policy, wanted)
     except LimitReached:

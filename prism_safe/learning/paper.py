@@ -89,7 +89,7 @@ def _raise_lower(run: Run) -> None:
         task.graph, task.usable, task.product.costs(run.estimate.optimistic()), task.deadline
     )
     optimum = optimiser.solve(0.0)
-    free, gap = Relaxation(0.0, optimum, optimum.cost), run.criterion.precision(optimum.cost)
+    free, gap = Relaxation(np.zeros(1), optimum, optimum.cost), run.criterion.precision(optimum.cost)
     with storm_bound(task, optimiser, free, gap) as bound:
         run.raise_lower(max(own_bound(task, optimiser, free), bound()))
 

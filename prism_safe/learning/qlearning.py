@@ -27,6 +27,7 @@ class Learner(NamedTuple):
     cost_classes: Ints  # for each choice, an index into the next two
     costs: Floats
     unseen: Bools
+    shifts: Floats  # empty, or what the reduction adds to the cost of each choice
     guide: Ints  # a policy in the shield that arrives almost surely
     step_cost: float  # too small to matter, but it makes a cycle of free choices lose its appeal
     horizon: int  # an episode longer than this follows the guide home
@@ -72,6 +73,7 @@ def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int,
     rate = (
         1.0 if entry_offsets[choice + 1] - entry_offsets[choice] == 1 else RATE
     )  # one outcome has no noise to average out
+    value += q.shifts[choice] if len(q.shifts) else 0.0
     q.future[choice] += rate * (q.step_cost + value - q.future[choice])
     is_self_loop = q.choice_offsets[node] <= choice < q.choice_offsets[node + 1]
     return _greedy(q, node)[0] if is_self_loop else best

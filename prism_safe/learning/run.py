@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Run:
     max_episodes: int
     progress: Callable[[Iteration], None]
 
-    lower: float = 0.0
+    lower: float = 0.0  # on the reduced cost
     best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
     shield: PermissiveScheduler | None = None  # the last one deployed
     iterations: list[Iteration] = field(default_factory=list)
@@ -136,7 +137,7 @@ class Run:
     def _forget_costs(self) -> None:
         """The bounds rested on costs that have turned out to be another system's."""
         best, self.best, self.lower = self.best, None, 0.0
-        self.iterations = [replace(row, lower=0.0, upper=math.inf) for row in self.iterations]
+        self.iterations = [replace(row, **self._bounds()) for row in self.iterations]
         with suppress(LimitReached, MemoryError), grace():
             self.best = best and best.at(self.estimate.bounds.upper)
 
@@ -146,10 +147,16 @@ class Run:
             return
         spent = 0.0 if self._replayed == len(self.iterations) else time.monotonic() - self._clock
         row, self._clock = self.iterations[-1], time.monotonic()
-        self.iterations[-1] = replace(row, lower=self.lower, upper=self.upper, seconds=row.seconds + spent)
+        self.iterations[-1] = replace(row, **self._bounds(), seconds=row.seconds + spent)
         if self._reported < len(self.iterations):
             self._reported = len(self.iterations)
             self.progress(self.iterations[-1])
+
+    def _bounds(self) -> dict[str, Any]:
+        """In the user's terms."""
+        return dict(
+            zip(("lower", "upper"), self.task.product.reduction.invert(self.lower, self.upper), strict=True)
+        )
 
     def _cheapest_inside(
         self, shield: PermissiveScheduler, plan: CertifiedScheduler
@@ -209,7 +216,13 @@ class Run:
 
     def _entry(self, shield: PermissiveScheduler, tally: Tally, finished: bool) -> Entry:
         seconds = time.monotonic() - self._clock
-        row = Iteration(self.lower, self.upper, tally.episodes, tally.violations, seconds, shield.facts)
+        row = Iteration(
+            **self._bounds(),
+            episodes=tally.episodes,
+            violations=tally.violations,
+            seconds=seconds,
+            shield=shield.facts,
+        )
         return Entry(row, tally.steps, tally.choices[:], tally.costs[:], finished, self.environment.source)
 
     def _add_row(self, shield: PermissiveScheduler, entry: Entry) -> None:

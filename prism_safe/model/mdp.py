@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.arrays import Bools, Floats, Ints, spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,16 @@ class Mdp:
     def sources(self) -> Ints:
         """The state of each choice."""
         return np.repeat(np.arange(self.states, dtype=np.int32), np.diff(self.choice_offsets))
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(np.diff(self.entry_offsets).max(initial=0))
+
+    def ancestors(self, targets: Bools, through: Bools | None = None) -> Bools:
+        """The targets, and the states with a path to one on which all earlier states are `through`."""
+        sources = np.repeat(self.sources, np.diff(self.entry_offsets))
+        counts = slice(None) if through is None else through[sources]
+        return spread(targets, self.targets[counts], sources[counts])
 
     def choices_of(self, state: int) -> range:
         return range(self.choice_offsets[state], self.choice_offsets[state + 1])

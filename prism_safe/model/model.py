@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -24,6 +25,11 @@ class Model:
     costs: Callable[[str], Floats]  # a reward structure's state plus action reward for each choice
     where: Callable[[str], Bools]  # the states in which a PRISM expression holds
     label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
+    starts: Mapping[int, Fraction] | None = None  # several start states, with their probabilities
+
+    @property
+    def initial_distribution(self) -> Mapping[int, Fraction]:
+        return self.starts or {int(self.mdp.initial): Fraction(1)}
 
     def valuation(self, state: int) -> Valuation:
         return {name: values[state].item() for name, values in self.variables.items()}

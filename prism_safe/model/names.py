@@ -14,6 +14,7 @@ from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, suggestion
 
 UNNAMED = "[]"
+GIVING_UP = "!"  # follows the name of an action with which a scheduler gives up on a success
 
 _STATES: WeakKeyDictionary[Model, dict[tuple[Any, ...], int]] = WeakKeyDictionary()
 _ACTIONS: WeakKeyDictionary[Model, tuple[tuple[str, ...], Ints]] = WeakKeyDictionary()
@@ -35,6 +36,16 @@ def find_state(model: Model, valuation: Mapping[str, Any]) -> int:
     except (LookupError, TypeError):
         pass
     raise Error(_fault(model, valuation))
+
+
+def check_start(model: Model, state: int) -> None:
+    """That an environment starts where the model may."""
+    if state not in (starts := model.initial_distribution):
+        others = f" or one of {len(starts) - 1:,} others" * (len(starts) > 1)
+        raise Error(
+            f"the environment starts in {model.describe(state)}, but {model.name} starts in "
+            f"{model.describe(next(iter(starts)))}{others}; the guarantee holds only if they agree"
+        )
 
 
 def _fault(model: Model, valuation: Mapping[str, Any]) -> str:

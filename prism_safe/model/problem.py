@@ -1,13 +1,24 @@
-"""A model with its safety and performance properties, resolved to sets of states."""
+"""A model with its objective and its constraints, resolved to sets of states."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from pathlib import PurePath
 
+import numpy as np
+
+from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
-from prism_safe.support.arrays import Bools
+from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import option
+
+MOST_CONSTRAINTS = 8  # each may triple the nodes of the product
 
 
 @dataclass(frozen=True)
@@ -23,23 +34,85 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class Safety:
-    """A bound on the probability of meeting `hazard` before `released`, within `steps` if given."""
+    """A bound on the risk: the probability of meeting `hazard` before `released`, within `steps` if given.
+
+    Reach-avoid is the same with `must_succeed`. Then it is a violation too if a run is not released, in time or ever.
+    """
 
     text: str
     bound: Threshold
     hazard: Bools
-    released: Bools  # for `A U T`, the states in neither A nor T
+    released: Bools  # for `A U T`, the states in neither A nor T; for reach-avoid, the target
     steps: int | None = None  # the last step at which a hazard counts; the initial state is step 0
+    must_succeed: bool = False
+    complement: bool = False  # the text speaks of 1 - risk
+
+    def as_written(self, risk: Fraction | float) -> float:
+        return float(1 - risk if self.complement else risk)
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """A bound on an episode's expected total of a known cost. Choice c costs `amounts[amount_ids[c]]`, at least 0."""
+
+    text: str
+    bound: Threshold
+    amounts: tuple[Fraction, ...]
+    amount_ids: Ints
+
+    @cached_property
+    def costs(self) -> Floats:
+        return np.array(self.amounts, np.float64)[self.amount_ids]
+
+    def as_written(self, total: Fraction | float) -> float:
+        return float(total)
+
+
+Constraint = Safety | Budget
+
+
+@dataclass(frozen=True)
+class ConstraintValue:
+    """How a scheduler, or at worst a shield, does on a constraint, in the terms of its text."""
+
+    property: str
+    value: float | None
+    multiplier: float | None = None  # what loosening the bound by one unit would gain, to first order
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The expected cost of reaching `goal`: to be minimised, or to be kept within `bound`."""
+    """An expected total over an episode, or the probability of an `event`: to be optimised, or kept within `bound`.
+
+    An episode ends at the `goal` or after `horizon` steps. An event has one only if a budget comes with it.
+    Whatever is maximised is a cost with the opposite sign to all but the user, and `bound` is one on that cost.
+    """
 
     text: str
-    goal: Bools
+    goal: Bools | None
     reward: str | None  # None counts steps. The model may have only NAME_lower and NAME_upper
     bound: Threshold | None = None
+    maximise: bool = False
+    horizon: int | None = None
+    event: Safety | None = None  # its risk is the cost
+    failed: Bools | None = None  # those states of `goal` from which the real goal is out of reach
+    failure_cost: float = 0.0
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.maximise else 1
+
+    def failure_costs(self, mdp: Mdp) -> Floats:
+        """What each choice of the model is expected to cost by failing."""
+        if self.failed is None:
+            return np.zeros(mdp.choices)
+        return self.failure_cost * np.add.reduceat(
+            mdp.probabilities * self.failed[mdp.targets], mdp.entry_offsets[:-1]
+        )
+
+    @property
+    def noun(self) -> str:
+        return "probability" if self.event else "reward" if self.maximise else "cost"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +120,7 @@ class Specification:
     """The paper's ψ and φ. Without an objective, only a shield can be asked for."""
 
     objective: Objective | None
-    constraints: tuple[Safety, ...]
+    constraints: tuple[Constraint, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +138,74 @@ class Problem:
     specification: Specification
 
     @property
-    def safety(self) -> Safety:
-        """The constraint, for code that handles exactly one."""
-        (constraint,) = self.specification.constraints
-        return constraint
-
-    @property
     def objective(self) -> Objective | None:
         return self.specification.objective
 
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return self.specification.constraints
+
+    @property
+    def goal(self) -> Bools | None:
+        """None if the problem has no episodes."""
+        return None if self.objective is None else self.objective.goal
+
+    @cached_property
+    def probabilities(self) -> tuple[Safety, ...]:
+        """The constraints that are no budgets."""
+        return tuple(constraint for constraint in self.constraints if isinstance(constraint, Safety))
+
+    @cached_property
+    def monitored(self) -> tuple[Safety, ...]:
+        """What a run has to remember the verdict on, in the order of the digits of a phase."""
+        event = self.objective and self.objective.event
+        return (*self.probabilities, event) if event else self.probabilities
+
+    @cached_property
+    def counting(self) -> tuple[str, int] | None:
+        """The property that counts the most steps, and how many; None if none does."""
+        counts = [(safety.text, safety.steps) for safety in self.monitored]
+        counts += [(self.objective.text, self.objective.horizon)] if self.objective else []
+        return max(((text, n) for text, n in counts if n is not None), key=lambda pair: pair[1], default=None)
+
+    def first_risk(self, risks: Sequence[Fraction | float]) -> float | None:
+        """Of the values of all constraints, that of the first probability."""
+        pairs = zip(self.constraints, risks, strict=True)
+        return next((float(risk) for constraint, risk in pairs if isinstance(constraint, Safety)), None)
+
+    def constraint_values(
+        self, risks: Sequence[Fraction | float] | None, multipliers: Sequence[float] | None = None
+    ) -> tuple[ConstraintValue, ...]:
+        return tuple(
+            ConstraintValue(
+                one.text,
+                None if risks is None else one.as_written(risks[i]),
+                None if multipliers is None else multipliers[i],
+            )
+            for i, one in enumerate(self.constraints)
+        )
+
     def with_objective(self, objective: Objective | None) -> Problem:
-        return Problem(self.model, Specification(objective, self.specification.constraints))
+        return Problem(self.model, Specification(objective, self.constraints))
+
+    def with_constraints(self, constraints: tuple[Constraint, ...]) -> Problem:
+        return Problem(self.model, Specification(self.objective, constraints))
+
+    def with_failure_cost(self, cost: float | None) -> Problem:
+        """An episode also ends once no scheduler can reach the goal, and then costs that much more."""
+        objective, name = self.objective, option("failure_cost")
+        if cost is None:
+            return self
+        if isinstance(cost, bool) or not (isinstance(cost, numbers.Real) and 0 <= cost < math.inf):
+            raise Error(f"{name} has to be a finite number, at least 0, not {cost!r}")
+        if objective is None or objective.goal is None or objective.event or objective.horizon is not None:
+            raise Error(
+                f'{name} needs an objective with a goal to miss, such as R{{"cost"}}min=? [ F "goal" ]'
+            )
+        failed = ~self.model.mdp.ancestors(objective.goal) if objective.failed is None else objective.failed
+        changed = replace(objective, goal=objective.goal | failed, failed=failed, failure_cost=float(cost))
+        return self.with_objective(changed)
 
     def __repr__(self) -> str:
-        texts = " and ".join(item.text for item in (*self.specification.constraints, self.objective) if item)
+        texts = " and ".join(dict.fromkeys(item.text for item in (*self.constraints, self.objective) if item))
         return f"<Problem on {PurePath(self.model.name).name} with {self.model.mdp.states} states: {texts}>"

@@ -38,3 +38,8 @@ def next_values(g: Graph, values: Floats) -> Floats:
     for c in range(len(result)):
         result[c] = backup(g, c, -1, values, values)[0]
     return result
+
+
+def next_risks(g: Graph, risks: Floats) -> Floats:
+    """For each choice, the risk of taking it."""
+    return next_values(g, risks) + g.charges if len(g.charges) else next_values(g, risks)

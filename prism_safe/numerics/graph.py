@@ -27,14 +27,15 @@ class Graph(NamedTuple):
     safety_open: Bools  # the safety property is still open
     violated: Bools
     violation_probability: Floats  # each choice's probability of violating the property in this very step
+    charges: Floats  # empty, or for a budget each choice's cost. Its expected total is then the "risk"
     back_offsets: Ints  # node n is entered by `back_choices[back_offsets[n]:back_offsets[n + 1]]`
     back_choices: Ints
     order: Ints  # see `components`
     starts: Ints
 
 
-def make_graph(mdp: Mdp, *, before_goal: Bools, safety_open: Bools, violated: Bools) -> Graph:
-    """The caller fills in `violation_probability`."""
+def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
+    """One with no risk."""
     back_offsets, back_choices = _predecessors(mdp.states, mdp.entry_offsets, mdp.targets)
     order, starts = _components(
         mdp.choice_offsets, mdp.entry_offsets, mdp.targets, np.ones(mdp.choices, np.bool_)
@@ -42,8 +43,9 @@ def make_graph(mdp: Mdp, *, before_goal: Bools, safety_open: Bools, violated: Bo
     return Graph(
         **{name: getattr(mdp, name) for name in Graph._fields[:6]},
         before_goal=before_goal,
-        safety_open=safety_open,
-        violated=violated,
+        safety_open=np.zeros_like(before_goal),
+        violated=np.zeros_like(before_goal),
+        charges=np.zeros(0),
         violation_probability=np.zeros(mdp.choices),
         back_offsets=back_offsets,
         back_choices=back_choices,

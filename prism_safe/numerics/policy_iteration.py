@@ -70,7 +70,10 @@ def cheapest(g: Graph, mask: Bools, costs: Floats, hint: Ints | None, deadline: 
 
 
 def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> PolicyValues:
-    """The policy of least risk in a Prob1E mask. Its costs count steps."""
+    """The policy of least risk in a Prob1E mask. Its costs count steps, or are a budget's."""
+    if len(g.charges):
+        policy, totals, _ = cheapest(g, mask, g.charges, hint, deadline)
+        return PolicyValues(policy, totals, totals)
     return Optimiser(g, mask, g.before_goal[g.sources].astype(np.float64), deadline).solve(math.inf, hint)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prism_safe.numerics.graph import Graph, best_choices
+from prism_safe.numerics.graph import Graph, best_choices, components
 from prism_safe.numerics.kernel import kernel
 from prism_safe.support.arrays import Bools, Ints
 
@@ -37,9 +37,36 @@ def proper_policy(g: Graph, mask: Bools, preferred: Bools) -> Ints:
     Policy iteration has to start from such a one: no single step towards it would look like an improvement.
     """
     policy, _ = attractor(g, mask, preferred)
-    havens = mask & ((g.violation_probability == 0) | g.before_goal[g.sources])
-    _prune(g, havens, np.zeros_like(mask))
-    return np.where(g.before_goal, policy, best_choices(g, mask, -2.0 * havens - preferred))
+    return np.where(g.before_goal, policy, best_choices(g, mask, -2.0 * havens(g, mask) - preferred))
+
+
+def havens(g: Graph, mask: Bools) -> Bools:
+    """After the goal, the choices with which a run can stay clear of all harm for ever."""
+    clear = mask & (g.violation_probability == 0) | g.before_goal[g.sources]
+    _prune(g, clear, np.zeros_like(mask))
+    return clear & ~g.before_goal[g.sources]
+
+
+def end_component_choices(g: Graph, mask: Bools) -> Bools:
+    """The choices of a mask that a run inside it can take again and again, for ever."""
+    mask = mask.copy()
+    while _keep_inside(g, mask, *components(g, mask)):
+        _prune(g, mask, np.zeros_like(mask))
+    return mask
+
+
+@kernel
+def _keep_inside(g: Graph, mask: Bools, order: Ints, starts: Ints) -> bool:
+    """Remove, in place, the choices that may leave their component. True if there were any."""
+    component, removed = np.empty(len(order), np.int32), False
+    for k in range(len(starts) - 1):
+        for i in range(starts[k], starts[k + 1]):
+            component[order[i]] = k
+    for c in range(len(mask)):
+        for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
+            if mask[c] and component[g.targets[e]] != component[g.sources[c]]:
+                mask[c], removed = False, True
+    return removed
 
 
 @kernel

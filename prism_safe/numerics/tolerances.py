@@ -34,6 +34,9 @@ CHECK_MARGIN, MULTI_NUDGE = 1e-6, Fraction(1, 10**5)
 # product of three factors above this number does not, and a segment with a smaller factor, or a cost above
 # its inverse, is given up.
 FAR_FROM_UNDERFLOW = 1e-90
+# With costs of both signs, a cycle that gains less than this share of the costs on it and after it counts as free,
+# since doubles cannot tell 0.1 + 0.2 - 0.3 from a gain. The bounds are then for costs that are off by that much.
+CANCELLING_CYCLE = 1e-13
 
 # --- What the user is promised. The manual states each.
 
@@ -51,7 +54,11 @@ CERTIFICATE_MARGINS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # a wider one is tried i
 THINNEST_MARGIN = 4e-15  # a last one, where the first overshoots the safety bound
 CLEARLY_BELOW_BOUND = 2e-11  # a shield with more risk than this needs its certificate before it grows on
 NEAR_BOUND = 1e-10  # a policy this far below the bound, or `NOISE` above it, is judged by its certificate
+CLEARLY_UNSAFE = 1e-6  # and one this far above it is not worth trying for a certificate
 LOOSE_BOUND, LOOSE_BOUND_IF_LARGE = 1e-10, 1e-7  # an upper bound this far above the cost is worth rationals
+POTENTIAL_SLACK = (
+    1e-11  # a potential is proposed for costs that are this much lower, so that it passes its check
+)
 STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the coarsest that is asked for
 
 # --- Asking Storm in `check`
@@ -72,6 +79,7 @@ LEAST_IMPROVEMENT = 1e-10  # a scheduler has to be cheaper by this much to be wo
 SAME_VALUE = 1e-9  # two solutions of the same equations, or a solution and its proven bound
 DUAL_NOISE = 1e-14  # the rounding in μ·λ, below which the search for μ cannot see
 VISITS_CONVERGED = 1e-7  # expected visits only rank choices
+VISITS_EXACT = 1e-14  # unless they are the weights of a mix
 GAP_RESERVE = 1e-6  # a search closes the gap a little further than asked, so that rounding cannot reopen it
 
 # --- Using up the risk budget. What is left over gives the certificate room.
@@ -79,6 +87,8 @@ GAP_RESERVE = 1e-6  # a search closes the gap a little further than asked, so th
 BUDGET_RESERVE = 1e-9  # for a deterministic scheduler
 MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6)  # for a mix in one state, tried in turn
 WEIGHT_RESERVES = (1e-9, 1e-6, 1e-3)  # for the weight of a mix in several states, tried in turn
+COLUMN_RESERVES = (1e-9, 1e-7, 1e-5, 1e-3)  # for a mix under several constraints, tried in turn
+MASTER_TOLERANCE = 1e-9  # in shares of each bound: ten times the finest that HiGHS can be asked for
 
 # --- Stand-ins for zero, which are absolute
 

@@ -2,28 +2,54 @@
 
 from __future__ import annotations
 
+import warnings
+from functools import partial
+
 import numpy as np
 
 from prism_safe.numerics.bellman import backup
-from prism_safe.numerics.graph import Graph, chosen, components
+from prism_safe.numerics.graph import Graph, chosen, components, reached
 from prism_safe.numerics.kernel import kernel, sweeping
-from prism_safe.numerics.tolerances import VISITS_CONVERGED
-from prism_safe.support.arrays import Floats, Ints
+from prism_safe.numerics.tolerances import VISITS_CONVERGED, VISITS_EXACT
+from prism_safe.support.arrays import Floats, Ints, spans
+from prism_safe.support.limits import interruptible
 
 
 def visits(g: Graph, policy: Ints) -> Floats:
     """Roughly how often a run under the policy is in each node. It errs low where runs are very long."""
-    return _visits(g, policy, *components(g, chosen(g, policy)))
+    return _visits(g, policy, components(g, chosen(g, policy)), VISITS_CONVERGED, 2000)[0]
+
+
+def exact_visits(g: Graph, policy: Ints) -> Floats:
+    """The same to the last digits, for a policy under which each run ends in a node that has no choice."""
+    often, converged = _visits(g, policy, components(g, chosen(g, policy)), VISITS_EXACT, 400)
+    if converged:
+        return often
+    from scipy.sparse import csr_array, diags_array
+    from scipy.sparse.linalg import spsolve
+
+    nodes = np.flatnonzero(reached(g, chosen(g, policy)) & (policy >= 0))
+    entries, rows = spans(g.entry_offsets, policy[nodes])
+    moves = g.probabilities[entries] * (g.targets[entries] != np.repeat(nodes, np.diff(rows)))
+    step = csr_array((moves, g.targets[entries], rows), shape=(len(nodes), len(policy)))
+    matrix = (diags_array(step.sum(axis=1)) - step[:, nodes]).T.tocsc()
+    with warnings.catch_warnings(action="ignore"):  # a singular matrix gives NaN
+        solved = interruptible(partial(spsolve, matrix, (nodes == g.initial).astype(np.float64)))
+    often[nodes] = np.fmax(solved, often[nodes])
+    return often
 
 
 @sweeping
 @kernel
-def _visits(g: Graph, policy: Ints, order: Ints, starts: Ints) -> Floats:
+def _visits(
+    g: Graph, policy: Ints, parts: tuple[Ints, Ints], rest: float, sweeps: int
+) -> tuple[Floats, bool]:
+    (order, starts), converged = parts, True
     total, arriving = np.zeros(len(policy)), np.zeros(len(policy))
     arriving[g.initial] = 1.0
     for k in range(len(starts) - 2, -1, -1):
         entered = 0.0
-        for _ in range(2000):
+        for sweep in range(sweeps):
             moved = 0.0
             for i in range(starts[k + 1] - 1, starts[k] - 1, -1):
                 node = order[i]
@@ -38,6 +64,7 @@ def _visits(g: Graph, policy: Ints, order: Ints, starts: Ints) -> Floats:
                 for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
                     arriving[g.targets[e]] += mass * g.probabilities[e] * (g.targets[e] != node)
             entered = max(entered, moved)
-            if moved <= VISITS_CONVERGED * entered or starts[k + 1] - starts[k] == 1:
+            if moved <= rest * entered or starts[k + 1] - starts[k] == 1:
                 break
-    return total
+            converged &= sweep + 1 < sweeps
+    return total, converged

@@ -1,17 +1,24 @@
-"""Sound lower bounds on the cost of safe schedulers, from a Lagrange multiplier μ."""
+"""Sound lower bounds on the cost of safe schedulers, from Lagrange multipliers μ."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 
 import numpy as np
 
 from prism_safe.certificates.enclosure import lower_values
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.policy_iteration import Optimiser
-from prism_safe.numerics.tolerances import OUTWARD_ROUNDING, REWARD_ROUNDING, STORM_PRECISIONS, STORM_ROUNDING
-from prism_safe.planning.relaxation import Relaxation
+from prism_safe.numerics.tolerances import (
+    MACHINE_EPSILON,
+    OUTWARD_ROUNDING,
+    REWARD_ROUNDING,
+    STORM_PRECISIONS,
+    STORM_ROUNDING,
+)
+from prism_safe.planning.relaxation import Relaxation, weighted_costs
 from prism_safe.product.task import SynthesisTask
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery
@@ -23,12 +30,12 @@ from prism_safe.support.errors import StormFailure
 def storm_bound(
     task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation, gap: float
 ) -> Iterator[Callable[[], float]]:
-    """Has Storm work out `Rmin(cost + multiplier * risk) - multiplier * λ` while the block runs.
+    """Has Storm work out `Rmin(cost + Σ μ·risk) - Σ μ·λ` while the block runs.
 
     The block gets a function that waits for the bound. That is 0 if Storm reaches none.
     """
     g = optimiser.g
-    rewards, values = _weighted(optimiser, relaxed.multiplier, relaxed.optimum)
+    rewards, values = _weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
     if relaxed.value <= 0 or values[g.initial] == 0:
         yield lambda: 0.0
         return
@@ -45,7 +52,7 @@ def storm_bound(
             least = None
         if least is None:
             return 0.0
-        return _less_budget(task, relaxed, min(least, values[g.initial]) * (1 - STORM_ROUNDING))
+        return less_budgets(task, relaxed.multipliers, min(least, values[g.initial]) * (1 - STORM_ROUNDING))
 
     arguments = query, optimiser.mask & ~ended[g.sources], precision
     with worker.started("prism_safe.storm.bounds:least_reward", *arguments, deadline=task.deadline) as result:
@@ -54,29 +61,34 @@ def storm_bound(
 
 def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> float:
     """The same bound from a checked vector, cheap enough for each node of branch and bound."""
-    least = least_weighted(optimiser, relaxed.multiplier, relaxed.optimum)
-    return _less_budget(task, relaxed, least[optimiser.g.initial])
+    least = least_weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
+    return less_budgets(task, relaxed.multipliers, least[optimiser.g.initial])
 
 
-def least_weighted(optimiser: Optimiser, multiplier: float, optimum: PolicyValues) -> Floats:
-    """For each node, a proven lower bound on the cost plus the multiplier of the risk that is still to come."""
-    least = lower_values(optimiser.g, optimiser.mask, *_weighted(optimiser, multiplier, optimum))
-    return least * (1 - REWARD_ROUNDING)
+def least_weighted(
+    task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
+) -> Floats:
+    """For each node, a proven lower bound on the cost plus the multiples of the risks that are still to come."""
+    least = lower_values(optimiser.g, optimiser.mask, *_weighted(task, optimiser, multipliers, optimum))
+    return least * (1 - reward_rounding(task))
 
 
-def _weighted(optimiser: Optimiser, multiplier: float, optimum: PolicyValues) -> tuple[Floats, Floats]:
-    """Each choice's cost plus the multiplier of its immediate risk, and the optimum's values for those."""
-    g = optimiser.g
-    return (
-        optimiser.costs + multiplier * g.violation_probability,
-        optimum.costs + multiplier * optimum.risks * g.safety_open,
-    )
+def reward_rounding(task: SynthesisTask) -> float:
+    """Longer rows than usual have more of it."""
+    return max(REWARD_ROUNDING, (task.product.mdp.longest_row + 2 * len(task.views) + 2) * MACHINE_EPSILON)
 
 
-def _less_budget(task: SynthesisTask, relaxed: Relaxation, least: float) -> float:
-    budget = float(task.bound.value - int(task.graph.violated[task.graph.initial]))
-    return max(
-        0.0,
-        float(least - relaxed.multiplier * (budget + abs(budget) * OUTWARD_ROUNDING))
-        * (1 - OUTWARD_ROUNDING),
-    )
+def _weighted(
+    task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
+) -> tuple[Floats, Floats]:
+    """The weighted costs, and the optimum's values for those. On the joint graph, its costs are these already."""
+    risks = multipliers.sum() * optimum.risks * optimiser.g.safety_open
+    return weighted_costs(task, optimiser.costs, multipliers), optimum.costs + risks
+
+
+def less_budgets(task: SynthesisTask, multipliers: Floats, least: float) -> float:
+    """`least - Σ μ·λ`, rounded down, and at least 0. A violation in the initial node counts against its λ."""
+    rest = Fraction(least)
+    for view, multiplier in zip(task.views, multipliers.tolist(), strict=True):
+        rest -= Fraction(multiplier) * (view.bound.value - int(view.graph.violated[view.graph.initial]))
+    return max(0.0, float(rest) * (1 - OUTWARD_ROUNDING))

@@ -5,16 +5,25 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.enclosure import upper_cost
 from prism_safe.certificates.exact import exact_cost
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, trimmed
-from prism_safe.numerics.tolerances import LOOSE_BOUND, LOOSE_BOUND_IF_LARGE, NOISE, OUTWARD_ROUNDING
+from prism_safe.numerics.tolerances import (
+    CLEARLY_UNSAFE,
+    LOOSE_BOUND,
+    LOOSE_BOUND_IF_LARGE,
+    NOISE,
+    OUTWARD_ROUNDING,
+)
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Floats
+from prism_safe.support.arrays import Floats, Ints
 from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion_kernels import ENDLESS
 
 _SMALL = 300  # choices; rationals are cheap below this
 
@@ -25,13 +34,16 @@ class CertifiedScheduler(PermissiveScheduler):
 
     task: SynthesisTask
     solution: PolicyValues
+    risks: Floats  # from each node, in a row for each constraint
     upper: float
 
     @property
-    def risk(self) -> float:
-        """Its risk, rounded. The certificate's can be a little above that."""
-        certified = float(self.certificate.risk)
-        return certified if self.certificate.scale == 1 else min(self.solution.risk, certified)
+    def values(self) -> list[float]:
+        """Its risk for each constraint, rounded. A certificate's can be a little above that."""
+        pairs = zip(self.certificates, self.risks[:, 0].tolist(), strict=True)
+        return [
+            float(proof.risk) if proof.scale == 1 else min(risk, float(proof.risk)) for proof, risk in pairs
+        ]
 
     def at(self, model_costs: Floats) -> CertifiedScheduler:
         """The same scheduler, with other costs."""
@@ -40,15 +52,23 @@ class CertifiedScheduler(PermissiveScheduler):
         return replace(self, solution=solution, upper=_upper(self.task, solution, costs))
 
 
-def admit(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> CertifiedScheduler | Refusal:
-    """Check a policy: it arrives, is safe, belongs to the class, and some shield within the task allows it."""
+def admit(
+    task: SynthesisTask, solution: PolicyValues, costs: Floats, *, exactly: bool = False
+) -> CertifiedScheduler | Refusal:
+    """Check a policy: it arrives, is safe, belongs to the class, and some shield within the task allows it.
+
+    Only `exactly` is a refusal worth its proof.
+    """
     g = task.graph
     allowed = trimmed(g, chosen(g, solution.policy))
     if math.isinf(solution.cost) or (allowed & ~task.permitted).any():
         return Refusal.UNSAFE
     if task.memoryless and (trimmed(g, task.product.tied(allowed)) & ~allowed).any():
         return Refusal.UNSAFE
-    proof = certify(task.product, allowed, solution.risks, task.deadline)
+    risks = solution.risks[None] if task.has_one_risk else _risks(task, solution.policy)
+    if (risks[:, 0] > task.scales * (1 + CLEARLY_UNSAFE)).any() and not exactly:
+        return Refusal.UNDECIDED
+    proof = certify(task.product, allowed, risks, task.deadline)
     if isinstance(proof, Refusal):
         return proof
     if task.required.any():
@@ -56,14 +76,24 @@ def admit(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> Certifi
         if isinstance(shield, Refusal):
             return shield
     upper = _upper(task, solution, costs)
-    return CertifiedScheduler(task.product, allowed, proof, task=task, solution=solution, upper=upper)
+    return CertifiedScheduler(
+        task.product, allowed, proof, task=task, solution=solution, risks=risks, upper=upper
+    )
+
+
+def _risks(task: SynthesisTask, policy: Ints) -> Floats:
+    rows = np.empty((len(task.views), len(policy)))
+    for row, g in zip(rows, (view.graph for view in task.views), strict=True):
+        values = evaluate(g, policy, g.violation_probability, active=g.safety_open)
+        row[:] = np.minimum(values.costs, ENDLESS) if len(g.charges) else values.risks
+    return rows
 
 
 def _upper(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> float:
     """A proven upper bound on a policy's cost. It is the double nearest to κ only if the cost meets κ."""
+    reduction = task.product.reduction
+    costs, kappa = reduction.rounded_up(costs), reduction.kappa
     upper = upper_cost(task.graph, solution, costs)
-    objective = task.product.problem.objective
-    kappa = None if objective is None else objective.bound
     tie = kappa is not None and not kappa.admits(upper) and solution.cost <= kappa.value * (1 + NOISE)
     loose = upper > solution.cost * (1 + (LOOSE_BOUND if len(costs) < _SMALL else LOOSE_BOUND_IF_LARGE))
     exact = None

@@ -11,14 +11,18 @@ from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.policies import looks_safe
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.policy_iteration import Optimiser
-from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT
+from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT, NOISE
 from prism_safe.planning.certified import CertifiedScheduler, admit
-from prism_safe.planning.randomising import mixtures
-from prism_safe.planning.relaxation import Pivot
+from prism_safe.planning.columns import ColumnGeneration
+from prism_safe.planning.exchanges import exchanges
+from prism_safe.planning.randomising import column_mixtures, mixtures
+from prism_safe.planning.relaxation import Pivot, Relaxation
 from prism_safe.planning.rounding import greedy_rounding, with_choices, without_memory
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion import ShieldCompleter
+
+_FITTING_COLUMNS, _SAFER_POLICIES = 2, 16
 
 
 class Incumbent:
@@ -40,6 +44,37 @@ class Incumbent:
             self._mix(start, with_choices(task, start.policy, pivot.unsafe[pivot.node : pivot.node + 1]))
         if self.upper > enough and not self._offer(task, greedy_rounding(task, optimiser, start, enough)):
             self._offer(task, start)
+
+    def round_columns(
+        self,
+        generation: ColumnGeneration,
+        optimiser: Optimiser,
+        relaxed: Relaxation,
+        enough: float,
+        *,
+        thorough: bool,
+    ) -> None:
+        """The same from the master's columns."""
+        task, room = self._task, generation.room + NOISE * self._task.scales
+        fitting = [column for column in relaxed.columns if (column.risks <= room).all()]
+        for column in sorted(fitting, key=lambda column: column.cost(self.costs))[:_FITTING_COLUMNS]:
+            if column.cost(self.costs) < self.upper * (1 - LEAST_IMPROVEMENT):
+                self.consider(column.policy)
+        if task.randomized and self.upper > enough and (thorough or task.convex):
+            any(self._offer_policy(*mix) for mix in column_mixtures(task, generation, relaxed, self.costs))
+        if self.upper <= enough or not thorough or relaxed.safe is None:
+            return
+        for policy in exchanges(task, generation, optimiser, relaxed.multipliers, relaxed.safe.policy):
+            self.consider(policy)
+        # Ever safer policies, each with more weight on the constraints that the last one missed.
+        multipliers, policy = relaxed.multipliers, relaxed.optimum.policy
+        least = (relaxed.safe.cost or 1.0) / task.scales / 100
+        for _ in range(_SAFER_POLICIES if self.best is None else 0):
+            missed = generation.column(policy).risks > generation.room
+            multipliers = np.where(missed | ~missed.any(), np.maximum(2 * multipliers, least), multipliers)
+            self.consider(policy := generation.price(optimiser, multipliers, policy).policy)
+            if self.best is not None:
+                break
 
     def consider(self, policy: Ints) -> None:
         """Keep what the class makes of a policy, if that is better and passes the checks."""
@@ -64,8 +99,11 @@ class Incumbent:
         if (safe.policy == unsafe).all():
             return
         for task, policy in mixtures(self._task, safe, unsafe):
-            if self._offer(task, evaluate(task.graph, policy, task.product.costs(self._model_costs))):
+            if self._offer_policy(task, policy):
                 return
+
+    def _offer_policy(self, task: SynthesisTask, policy: Ints) -> bool:
+        return self._offer(task, evaluate(task.graph, policy, task.product.costs(self._model_costs)))
 
     def _in_class(self, solution: PolicyValues) -> PolicyValues:
         if not self._task.memoryless:

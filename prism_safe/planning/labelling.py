@@ -50,8 +50,12 @@ class Labelling:
         optimiser = Optimiser(g, task.usable, costs, task.deadline)
         optimum = optimiser.solve(multiplier, hint)
         cheapest, safest = (optimiser.with_multiplier(optimum, extreme) for extreme in (0.0, math.inf))
-        weighted = least_weighted(optimiser, multiplier, optimum)
-        least = least_weighted(optimiser, 0.0, cheapest), lower_risks(g, task.usable, safest), weighted
+        weighted = least_weighted(task, optimiser, np.array([multiplier]), optimum)
+        least = (
+            least_weighted(task, optimiser, np.zeros(1), cheapest),
+            lower_risks(g, task.usable, safest),
+            weighted,
+        )
         component = np.empty(len(weighted), np.int64)
         component[g.order] = np.repeat(np.arange(len(g.starts) - 1), np.diff(g.starts))
         position = np.argsort(np.lexsort((-weighted, -component)))

@@ -1,4 +1,4 @@
-"""The randomised optimum: a safe and an unsafe policy, mixed in the one state where they differ."""
+"""The randomised optimum: a safe and an unsafe policy, or the master's columns, mixed where they differ."""
 
 from __future__ import annotations
 
@@ -9,8 +9,11 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
-from prism_safe.numerics.tolerances import MIX_RESERVES, NOISE, WEIGHT_RESERVES
-from prism_safe.product.mixing import WEIGHT_DECIMALS, with_mixes
+from prism_safe.numerics.graph import best_choices
+from prism_safe.numerics.tolerances import COLUMN_RESERVES, MIX_RESERVES, NOISE, WEIGHT_RESERVES
+from prism_safe.planning.columns import ColumnGeneration, flows_of
+from prism_safe.planning.relaxation import Relaxation
+from prism_safe.product.mixing import WEIGHT_DECIMALS, with_distributions, with_mixes
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats, Ints
 
@@ -24,6 +27,42 @@ def mixtures(task: SynthesisTask, safe: PolicyValues, unsafe: Ints) -> Iterator[
         if 0 < digits < 10**WEIGHT_DECIMALS:
             mixed = with_mixes(task.product, riskier, safer, Fraction(digits, 10**WEIGHT_DECIMALS))
             yield task.with_mixes(mixed), mixed.policy(safe.policy)
+
+
+def column_mixtures(
+    task: SynthesisTask, generation: ColumnGeneration, relaxed: Relaxation, costs: Floats
+) -> Iterator[tuple[SynthesisTask, Ints]]:
+    """The same for the master's columns. Last come round weights, which may meet tight bounds exactly."""
+    for reserve, decimals in (*((reserve, WEIGHT_DECIMALS) for reserve in COLUMN_RESERVES), (0.0, 4)):
+        weights = generation.master(relaxed.columns, costs, reserve).weights
+        policy = relaxed.optimum.policy.copy()
+        for column in (relaxed.columns[i] for i in np.flatnonzero(weights)):
+            policy[task.graph.sources[column.choices]] = column.choices
+        yield _with_flows(task, policy, flows_of(relaxed.columns, weights, len(costs)), decimals)
+
+
+def _with_flows(
+    task: SynthesisTask, policy: Ints, flows: Floats, decimals: int
+) -> tuple[SynthesisTask, Ints]:
+    """Taking each choice in proportion to how often a mix of policies does gives the same totals as that mix."""
+    g, whole = task.graph, 10**decimals
+    heaviest = best_choices(g, flows > 0, -flows)
+    policy, used = np.where(heaviest >= 0, heaviest, policy), np.flatnonzero(flows)
+    nodes, digits = g.sources[used], np.zeros(len(flows), np.int64)
+    digits[used] = np.rint(flows[used] / np.bincount(nodes, flows[used])[nodes] * whole)
+    rest = np.full(len(policy), whole)
+    np.subtract.at(rest, nodes, digits[used])
+    digits[heaviest[heaviest >= 0]] += rest[heaviest >= 0]
+    parts = np.flatnonzero((digits > 0) & (digits < whole))
+    if not len(parts):
+        return task, policy
+    distinct, ids = np.unique(digits[parts], return_inverse=True)
+    sizes, weights = (
+        np.unique(g.sources[parts], return_counts=True)[1],
+        [Fraction(int(d), whole) for d in distinct],
+    )
+    mixed = with_distributions(task.product, parts, sizes, weights, ids)
+    return task.with_mixes(mixed), mixed.policy(policy)
 
 
 def _roundings(weight: Floats) -> Iterator[int]:

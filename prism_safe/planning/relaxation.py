@@ -7,7 +7,8 @@ peak is the optimum over randomised schedulers. The peak lies under the crossing
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,37 +20,62 @@ from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import attractor
 from prism_safe.numerics.tolerances import DUAL_NOISE, LEAST_RISK
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Ints
+from prism_safe.support.arrays import Floats, Ints
 
 _STEPS = 80
 _RAISES = (1.1, 1.5, 2.0, 4.0, 4.0, 8.0, 8.0, 16.0, 64.0, 1024.0, math.inf)
 _CUTS = (0.9, 0.6, 0.25, 0.0)
 
 
+class Column(NamedTuple):
+    """A policy, the choices that it reaches, how often it takes those that matter, and what it adds to each risk."""
+
+    policy: Ints
+    choices: Ints
+    often: Floats
+    risks: Floats
+
+    def cost(self, costs: Floats) -> float:
+        return float(costs[self.choices] @ self.often)
+
+
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """The best multiplier found, its optimum, and the nearest policies on either side of the safety bound."""
+    """The best multipliers found, their optimum, and the policies whose mix is best."""
 
-    multiplier: float
+    multipliers: Floats
     optimum: PolicyValues
     value: float  # of the optimum's line, in floating point
-    safe: PolicyValues | None = None
+    safe: PolicyValues | None = None  # for one risk, the nearest policies on either side of its bound
     unsafe: PolicyValues | None = None
+    columns: tuple[Column, ...] = ()  # else the master's, and `safe` is the one with the most weight
+    weights: Floats = field(default_factory=lambda: np.zeros(0))
     infeasible: bool = False  # proven: no policy is safe
 
 
+def weighted_costs(task: SynthesisTask, costs: Floats, multipliers: Floats) -> Floats:
+    """Each choice's cost, plus the multiples of what it adds to the risks."""
+    pairs = zip(task.views, multipliers, strict=True)
+    return sum((multiplier * view.graph.violation_probability for view, multiplier in pairs), costs)
+
+
 def relax(
-    task: SynthesisTask, optimiser: Optimiser, multiplier: float, hint: Ints | None, cutoff: float, gap: float
+    task: SynthesisTask,
+    optimiser: Optimiser,
+    multipliers: Floats,
+    hint: Ints | None,
+    cutoff: float,
+    gap: float,
 ) -> Relaxation:
     """Search from a multiplier and a policy, until the value is within `gap` of the peak or has passed `cutoff`."""
-    bound = float(task.bound.value)
+    bound, multiplier = float(task.bound.value), float(multipliers[0])
     raises, cuts = iter(_RAISES if multiplier else _RAISES[3:]), iter(_CUTS)
     current = optimiser.solve(multiplier, hint)
-    found = Relaxation(multiplier, current, -math.inf)
+    found = Relaxation(multipliers, current, -math.inf)
     for _ in range(_STEPS):
         value = current.cost + multiplier * (current.risk - bound) if math.isfinite(multiplier) else -math.inf
         if value >= found.value:
-            found = replace(found, multiplier=multiplier, optimum=current, value=value)
+            found = replace(found, multipliers=np.array([multiplier]), optimum=current, value=value)
         found = replace(found, safe=current) if looks_safe(task, current) else replace(found, unsafe=current)
         if found.value >= cutoff:
             break
@@ -73,7 +99,7 @@ def relax(
             peak = found.safe.cost + multiplier * (found.safe.risk - bound)
         else:
             break
-        if found.safe and peak - found.value <= gap * peak + DUAL_NOISE * found.multiplier * bound:
+        if found.safe and peak - found.value <= gap * peak + DUAL_NOISE * found.multipliers[0] * bound:
             break
         current = optimiser.with_multiplier(found.optimum, multiplier)
     return found

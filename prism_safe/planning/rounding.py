@@ -11,7 +11,6 @@ from prism_safe.numerics.kernel import kernel
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.tolerances import BUDGET_RESERVE, NOISE
 from prism_safe.numerics.visits import visits
-from prism_safe.product.product import ARRIVED, START
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats, Ints
 
@@ -21,7 +20,7 @@ _EVALUATIONS = 12
 def without_memory(task: SynthesisTask, policy: Ints) -> Ints:
     """A memoryless policy that keeps, in each state, the choice of the phase that matters most."""
     product, g = task.product, task.graph
-    matters = np.select([product.phase == START, product.phase == ARRIVED], [3, 2], 1)
+    matters = 1 + g.safety_open + (g.safety_open & g.before_goal)
     matters = np.where(reached(g, chosen(g, policy)), matters + 3, 4 - matters)
     nodes = np.flatnonzero(policy >= 0)
     nodes = nodes[np.argsort(-matters[nodes], kind="stable")]

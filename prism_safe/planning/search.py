@@ -8,6 +8,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from prism_safe.numerics.tolerances import SAME_VALUE
 from prism_safe.planning.bounds import own_bound, storm_bound
 from prism_safe.planning.branching import branching_choice, split
 from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.columns import ColumnGeneration
 from prism_safe.planning.incumbent import Incumbent
 from prism_safe.planning.labelling import Labelling
 from prism_safe.planning.relaxation import Pivot, Relaxation, find_pivot, relax
@@ -32,19 +34,27 @@ from prism_safe.support.wording import option
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
 _NODE_OVERHEAD = 15_000  # what a node costs however small the model, in transitions
+_COLUMN_WORK = 4  # how much more a node costs with column generation
 _HINT_BYTES = 500_000_000
 _LABEL_WORK = 50  # what labels may do in a turn, for each transition of the nodes so far
 
 
 def default_nodes(task: SynthesisTask) -> int:
-    return max(200, int(_WORK / (len(task.graph.targets) + _NODE_OVERHEAD)))
+    nodes = _WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
+    return max(200, int(nodes)) if _has_two_lines(task) else max(20, int(nodes / _COLUMN_WORK))
+
+
+def _has_two_lines(task: SynthesisTask) -> bool:
+    """Whether there is one risk, and no cost once the goal is reached."""
+    objective = task.product.problem.objective
+    return task.has_one_risk and not (objective and objective.event and not objective.event.must_succeed)
 
 
 class _Node(NamedTuple):
     bound: float
     number: int  # unique, so the heap compares no further
     removed: Ints  # the choices that branching has taken away
-    multiplier: float
+    multipliers: Floats
     hint: Ints | None
 
 
@@ -55,11 +65,15 @@ class Search:
         """A `previous` search with other costs gives the start."""
         self.task, self.nodes = task, 0
         self._incumbent = Incumbent(task, model_costs, previous.best if previous else None)
-        self.multiplier: float = (
-            0.0 if previous is None else previous.multiplier
-        )  # what a unit of risk is worth
+        # What a unit of each risk is worth.
+        self.multipliers: Floats = np.zeros(len(task.views)) if previous is None else previous.multipliers
+        self._generation: ColumnGeneration | None = (
+            None
+            if _has_two_lines(task)
+            else ColumnGeneration(task, previous._generation if previous else None)
+        )
         self._optimum: Ints | None = None if previous is None else previous._optimum
-        self._open = [_Node(0.0, 0, np.empty(0, np.int64), self.multiplier, self._optimum)]
+        self._open = [_Node(0.0, 0, np.empty(0, np.int64), self.multipliers, self._optimum)]
         self._numbers = itertools.count(1)
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._ceiling = math.inf  # on what branching may claim
@@ -121,14 +135,14 @@ class Search:
             heapq.heappop(self._open)
 
     def _has_stalled(self, criterion: StoppingCriterion) -> bool:
-        if self.best is None or self.task.randomized:
+        if self.best is None or self.task.randomized or self._generation:
             return False
         lower = self.lower
         return self._turns.is_due(self.nodes, self.upper - lower, criterion.cutoff(self.upper) - lower)
 
     def _close_by_labels(self, criterion: StoppingCriterion) -> bool:
         """Whether labels close the gap. The kind of segments that helped last is tried first."""
-        labelling = Labelling(self.task, self._incumbent.costs, self.multiplier, self._optimum)
+        labelling = Labelling(self.task, self._incumbent.costs, float(self.multipliers[0]), self._optimum)
         kinds = self._whole_components, not self._whole_components
         return any(self._narrow(labelling, criterion, whole_components=kind) for kind in kinds)
 
@@ -155,9 +169,18 @@ class Search:
         task, mask = self.task, self._mask(node)
         if mask is None:
             return math.inf, []
-        optimiser = Optimiser(task.graph, mask, self._incumbent.costs, task.deadline)
+        optimiser = Optimiser(
+            task.product.joint if self._generation else task.graph, mask, self._incumbent.costs, task.deadline
+        )
         cutoff = criterion.cutoff(self.upper) if self.nodes else math.inf
-        relaxed = relax(task, optimiser, node.multiplier, node.hint, cutoff * (1 + gap / 100), gap / 1000)
+        relaxing = self._generation.relax if self._generation else partial(relax, task)
+        relaxed = relaxing(
+            optimiser,
+            node.multipliers,
+            node.hint,
+            cutoff * (1 + gap / 100),
+            gap / (20 if self._generation else 1000),
+        )
         if relaxed.infeasible:
             return math.inf, []
         if not self.nodes:
@@ -168,7 +191,7 @@ class Search:
             pivot = self._round(optimiser, relaxed, gap)
         if cutoff <= bound < self.upper:  # good enough for this criterion; a later one may ask for more
             return bound, [
-                node._replace(bound=bound, number=next(self._numbers), multiplier=relaxed.multiplier)
+                node._replace(bound=bound, number=next(self._numbers), multipliers=relaxed.multipliers)
             ]
         if relaxed.safe is None or bound >= cutoff or (task.randomized and task.convex):
             return bound, []
@@ -180,7 +203,7 @@ class Search:
         hint = relaxed.optimum.policy if len(self._open) * safe.policy.nbytes < _HINT_BYTES else node.hint
         halves = (np.concatenate([node.removed, removed]) for removed in split(task, choice))
         return bound, [
-            _Node(bound, next(self._numbers), removed, relaxed.multiplier, hint) for removed in halves
+            _Node(bound, next(self._numbers), removed, relaxed.multipliers, hint) for removed in halves
         ]
 
     def _mask(self, node: _Node) -> Bools | None:
@@ -200,13 +223,13 @@ class Search:
         self, optimiser: Optimiser, relaxed: Relaxation, criterion: StoppingCriterion, gap: float
     ) -> tuple[float, Pivot | None]:
         """The bound over all schedulers is Storm's, unless that is too weak and ours is better."""
-        task, self.multiplier, self._optimum = self.task, relaxed.multiplier, relaxed.optimum.policy
+        task, self.multipliers, self._optimum = self.task, relaxed.multipliers, relaxed.optimum.policy
         with storm_bound(task, optimiser, relaxed, gap) as answer:
             pivot = self._round(optimiser, relaxed, gap)
             bound = answer()
         self._open[0] = self._open[0]._replace(bound=bound)
-        if relaxed.safe and task.required.any():
-            self._incumbent.leave_room(optimiser, relaxed.safe, relaxed.multiplier)
+        if relaxed.safe and task.required.any() and not self._generation:
+            self._incumbent.leave_room(optimiser, relaxed.safe, float(relaxed.multipliers[0]))
         if bound < min(criterion.cutoff(self.upper), relaxed.value * (1 - gap / 10)):
             bound = max(bound, own_bound(task, optimiser, relaxed))
         if task.randomized:
@@ -216,6 +239,12 @@ class Search:
     def _round(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> Pivot | None:
         if relaxed.safe is None:
             return None
+        if self._generation:
+            is_due = self.nodes & (self.nodes - 1) == 0  # at ever longer intervals
+            self._incumbent.round_columns(
+                self._generation, optimiser, relaxed, relaxed.value * (1 + gap / 4), thorough=is_due
+            )
+            return self._generation.pivot(relaxed)
         pivot = find_pivot(self.task, optimiser, relaxed)
         self._incumbent.round(
             optimiser, pivot.safe if pivot else relaxed.safe, pivot, relaxed.value * (1 + gap / 4)
@@ -226,4 +255,4 @@ class Search:
         """Whether the mask holds just one scheduler, and that is inadmissible for certain."""
         g = self.task.graph
         alone = not (trimmed(g, mask) & ~chosen(g, only.policy)).any()
-        return alone and admit(self.task, only, self._incumbent.costs) is Refusal.UNSAFE
+        return alone and admit(self.task, only, self._incumbent.costs, exactly=True) is Refusal.UNSAFE

@@ -15,6 +15,8 @@ class StoppingCriterion:
 
     gap: float
     bound: Threshold | None = None
+    offset: float = 0.0  # the gap is relative to the reduced cost plus this
+    resolution: float = 0.0
 
     def met(self, upper: float) -> bool:
         """A cost of exactly κ has the nearest double as its upper bound, and that may lie just above κ."""
@@ -31,7 +33,7 @@ class StoppingCriterion:
             return upper
         if self.met(upper):
             return 0.0
-        cutoff = upper * (1 - max(self.gap, LEAST_GAP) * (1 - GAP_RESERVE))
+        cutoff = upper * (1 - share * (1 - GAP_RESERVE)) if (share := self._share(upper)) < 1 else 0.0
         if self.bound is None:
             return cutoff
         return max(
@@ -41,5 +43,11 @@ class StoppingCriterion:
     def precision(self, cost: float) -> float:
         """The relative gap that matters around a cost."""
         if self.bound is None or not 0 < cost < math.inf:
+            return self._share(cost)
+        return max(min(self._share(cost), abs(float(self.bound.value) - cost) / cost), LEAST_GAP)
+
+    def _share(self, cost: float) -> float:
+        """The gap as a share of a reduced cost."""
+        if not 0 < cost < math.inf:
             return max(self.gap, LEAST_GAP)
-        return max(min(self.gap, abs(float(self.bound.value) - cost) / cost), LEAST_GAP)
+        return min(1.0, max(self.gap * (abs(cost + self.offset) / cost), LEAST_GAP, self.resolution / cost))

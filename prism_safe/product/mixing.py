@@ -1,7 +1,8 @@
-"""Distributions over two choices as further choices of the product: the induced MDP of Definition 8."""
+"""Distributions over choices as further choices of the product: the induced MDP of Definition 8."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -41,27 +42,37 @@ class Mixed:
 
 def with_mixes(product: Product, riskier: Ints, safer: Ints, weight: Fraction) -> Mixed:
     """Add the mixes that take `riskier[i]` with the given weight and else `safer[i]`; `riskier` ascends."""
-    mdp, count = product.mdp, len(riskier)
-    nodes, parts = mdp.sources[riskier], np.column_stack([riskier, safer]).ravel()
+    parts = np.column_stack([riskier, safer]).ravel()
+    weight_ids = np.tile([0, 1], len(riskier))
+    return with_distributions(product, parts, np.full(len(riskier), 2), (weight, 1 - weight), weight_ids)
+
+
+def with_distributions(
+    product: Product, parts: Ints, sizes: Ints, weights: Sequence[Fraction], weight_ids: Ints
+) -> Mixed:
+    """Add mixes of so many parts each, in the order of their nodes. Part i has the weight `weights[weight_ids[i]]`."""
+    mdp, nodes = product.mdp, product.mdp.sources[parts[np.cumsum(sizes) - sizes]]
     at_row = mdp.choice_offsets[nodes + 1]
-    at_entry = np.repeat(mdp.entry_offsets[at_row], 2)
+    at_entry = np.repeat(mdp.entry_offsets[at_row], sizes)
     part_entries, part_rows = spans(mdp.entry_offsets, parts)
-    lengths = np.concatenate([np.insert(np.diff(mdp.entry_offsets), at_row, 2), np.diff(part_rows)])
-    sizes = np.diff(mdp.choice_offsets) + np.bincount(nodes, minlength=mdp.states)
-    weight_codes = np.tile([len(mdp.fractions), len(mdp.fractions) + 1], count)
-    auxiliary = mdp.states + np.arange(2 * count)
+    lengths = np.concatenate([np.insert(np.diff(mdp.entry_offsets), at_row, sizes), np.diff(part_rows)])
+    counts = np.diff(mdp.choice_offsets) + np.bincount(nodes, minlength=mdp.states)
+    auxiliary, weight_codes = mdp.states + np.arange(len(parts)), len(mdp.fractions) + weight_ids
     extended = Mdp(
         mdp.initial,
-        np.cumsum(np.concatenate([[0], sizes, np.ones(2 * count, np.int64)])),
+        np.cumsum(np.concatenate([[0], counts, np.ones(len(parts), np.int64)])),
         np.cumsum(np.concatenate([[0], lengths])),
         np.concatenate([np.insert(mdp.targets, at_entry, auxiliary), mdp.targets[part_entries]]),
         np.concatenate(
             [np.insert(mdp.probability_ids, at_entry, weight_codes), mdp.probability_ids[part_entries]]
         ),
-        (*mdp.fractions, weight, 1 - weight),
+        (*mdp.fractions, *weights),
     )
     origin = np.concatenate([np.arange(mdp.states), mdp.sources[parts]])
-    copied = {name: getattr(product, name)[origin] for name in ("state", "phase", "step", "before_goal")}
-    choice = np.concatenate([np.insert(product.choice, at_row, -1), product.choice[parts]])
+    of_nodes = {name: getattr(product, name) for name in ("state", "mode", "step", "potential")}
+    copied = {name: values[origin] for name, values in of_nodes.items() if values is not None}
+    for name, blank in ("choice", -1), ("gives_up", False):
+        values = getattr(product, name)
+        copied[name] = np.concatenate([np.insert(values, at_row, blank), values[parts]])
     moved = np.arange(mdp.choices) + np.searchsorted(at_row, np.arange(mdp.choices), side="right")
-    return Mixed(replace(product, mdp=extended, choice=choice, **copied), moved, at_row + np.arange(count))
+    return Mixed(replace(product, mdp=extended, **copied), moved, at_row + np.arange(len(nodes)))

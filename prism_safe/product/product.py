@@ -2,61 +2,135 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Valuation
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Budget, Constraint, Problem, Threshold
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import Graph, make_graph
-from prism_safe.numerics.kernel import kernel
-from prism_safe.product.monitor import BROKEN, KEPT, SEEKING, Monitor, goal_monitor, safety_monitor, together
+from prism_safe.numerics.reachability import end_component_choices
+from prism_safe.product.exploration import Explored, explore
+from prism_safe.product.monitor import BROKEN, OPEN_BITS, monitors_of, together
+from prism_safe.product.reduction import Reduction, Surcharge, reduction_for
 from prism_safe.support.arrays import Bools, Floats, Ints
-from prism_safe.support.errors import Error
 
-START = 0
-VIOLATED = 1  # only cost is left to decide
-ARRIVED = 2  # only risk is left to decide
-RELEASED = 3  # an until or a step bound can no longer be violated; only cost is left
-
-MAX_UNROLLED_TRANSITIONS = 100_000_000
+START = 0  # the phase in which nothing is decided
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Product:
-    """Its nodes are the reachable triples of state, phase and step count.
+    """Its nodes are the reachable triples of state, mode and step count.
 
     A mix, that is an allowed distribution over choices, is a further choice of its node. It leads to one
     auxiliary node for each part, which has that part as its only choice. These follow the `plain` nodes.
+    With several start states, node 0 is auxiliary too, and its one choice draws the start.
     """
 
     problem: Problem
     mdp: Mdp
     state: Ints
-    phase: Ints
+    mode: Ints
     step: Ints
-    before_goal: Bools
-    choice: Ints  # the model's choice behind each of ours, and -1 for a mix
+    choice: Ints  # the model's choice behind each of ours, and -1 for a mix or the draw
+    gives_up: Bools  # the choice also counts each awaited success as missed, so that a run may stay for good
     plain: int
+    potential: Floats | None = None  # for costs of both signs; see `potential.py`
+    focus: int | None = None  # in a view, the one constraint that it speaks of
+
+    @cached_property
+    def views(self) -> tuple[Product, ...]:
+        """One for each constraint, which is all that its `graph` and its `bound` then know of."""
+        if self.focus is not None or len(self.problem.constraints) == 1:
+            return (self,)
+        return tuple(self._sharing(focus=i) for i in range(len(self.problem.constraints)))
+
+    @property
+    def constraint(self) -> Constraint:
+        """That of a view."""
+        (constraint,) = (
+            self.problem.constraints if self.focus is None else [self.problem.constraints[self.focus]]
+        )
+        return constraint
+
+    @property
+    def bound(self) -> Threshold:
+        return self.constraint.bound
 
     @cached_property
     def graph(self) -> Graph:
-        safety_open = (self.phase == START) | (self.phase == ARRIVED)
-        g = make_graph(
-            self.mdp, before_goal=self.before_goal, safety_open=safety_open, violated=self.phase == VIOLATED
-        )
+        """With the risk of the one constraint; or, if there are more or fewer, the `joint` one."""
+        if self.focus is None and len(self.problem.constraints) != 1:
+            return self.joint
+        if isinstance(self.constraint, Budget):
+            charges = self.payments(self.constraint.costs)
+            return self._bare._replace(
+                safety_open=self.paying, violation_probability=charges, charges=charges
+            )
+        is_open, violated = self._verdicts(self.problem.monitored.index(self.constraint))
+        g = self._bare._replace(safety_open=is_open, violated=violated)
         return g._replace(
-            violation_probability=next_values(g, g.violated.astype(np.float64)) * safety_open[g.sources]
+            violation_probability=next_values(g, violated.astype(np.float64)) * is_open[g.sources]
         )
+
+    @cached_property
+    def joint(self) -> Graph:
+        """It has no risk of its own, but knows where some constraint is open and which choices can do harm."""
+        g, graphs = self._bare, [view.graph for view in self.views]
+        harm = sum((one.violation_probability for one in graphs), self.reduction.surcharges)
+        is_open = np.logical_or.reduce([g.safety_open, *(one.safety_open for one in graphs)])
+        return g._replace(safety_open=is_open, violation_probability=harm)
+
+    @cached_property
+    def episodes(self) -> Graph:
+        """For running episodes: they end at the goal, and any broken constraint is a violation."""
+        broken = self.mode >> BROKEN & (1 << len(self.problem.probabilities)) - 1
+        return self._bare._replace(before_goal=self.paying, violated=broken != 0)
+
+    @cached_property
+    def _bare(self) -> Graph:
+        return make_graph(self.mdp, before_goal=self.before_goal)
+
+    @cached_property
+    def paying(self) -> Bools:
+        """The nodes in which the episode has not ended."""
+        return self._verdicts(len(self.problem.monitored))[0]
+
+    @cached_property
+    def before_goal(self) -> Bools:
+        """The nodes that a scheduler has to leave for good: the episode is on, or a success is awaited."""
+        awaited = sum(one.must_succeed << i for i, one in enumerate(self.problem.monitored))
+        return self.paying | (self.mode & awaited != 0)
+
+    @cached_property
+    def phase(self) -> Ints:
+        """The mode as the manual numbers it."""
+        phase, arrived = np.zeros(len(self.mode), np.int32), ~self.paying & (self.problem.goal is not None)
+        for i in range(len(self.problem.monitored)):
+            is_open, violated = self._verdicts(i)
+            digit = np.where(is_open, 0, np.where(violated, 1, 3))
+            if i == 0:
+                digit = np.where(arrived & (self.mode & OPEN_BITS != 0), np.array([2, 5, 0, 6])[digit], digit)
+            phase += digit.astype(np.int32) * 10**i
+        return phase
+
+    def _verdicts(self, monitor: int) -> tuple[Bools, Bools]:
+        """Where it is open, and where it is broken."""
+        return self.mode >> monitor & 1 != 0, self.mode >> BROKEN + monitor & 1 != 0
+
+    @cached_property
+    def auxiliary(self) -> Bools:
+        nodes = np.arange(self.mdp.states) >= self.plain
+        nodes[0] = len(self.problem.model.initial_distribution) > 1
+        return nodes
 
     @cached_property
     def counted(self) -> Bools:
         """The choices that count towards permissiveness: those in phase 0."""
-        sources = self.mdp.sources
-        return (self.phase[sources] == START) & (sources < self.plain)
+        return ((self.phase == START) & ~self.auxiliary)[self.mdp.sources] & ~self.gives_up
 
     @cached_property
     def step_name(self) -> str | None:
@@ -64,22 +138,43 @@ class Product:
         name = "_steps"
         while name in self.problem.model.variables:
             name = f"_{name}"
-        return None if self.problem.safety.steps is None else name
+        return name if self.problem.counting else None
 
     def valuation(self, node: int) -> Valuation:
         values = self.problem.model.valuation(self.state[node])
         return values if self.step_name is None else {**values, self.step_name: int(self.step[node])}
 
-    def costs(self, model_costs: Floats) -> Floats:
+    @cached_property
+    def reduction(self) -> Reduction:
+        objective, surcharge = self.problem.objective, None
+        if objective and objective.event:
+            surcharge = Surcharge(*self._verdicts(len(self.problem.probabilities)), 1.0)
+        elif objective and objective.failed is not None:
+            surcharge = Surcharge(
+                self.paying, objective.failed[self.state] & ~self.paying, objective.failure_cost
+            )
+        return reduction_for(objective, self._bare, surcharge, self.potential)
+
+    def payments(self, model_costs: Floats) -> Floats:
         """Costs of the model's choices as costs of ours. They stop at the goal."""
-        return np.where(
-            self.before_goal[self.mdp.sources] & (self.choice >= 0), model_costs[self.choice], 0.0
-        )
+        return np.where(self.paying[self.mdp.sources] & (self.choice >= 0), model_costs[self.choice], 0.0)
+
+    def costs(self, model_costs: Floats) -> Floats:
+        """What planning minimises: the payments, reduced to costs of at least 0."""
+        return self.reduction.apply(self.payments(model_costs))
+
+    def with_potential(self, potential: Floats) -> Product:
+        return self._sharing(potential=potential)
+
+    def _sharing(self, **changes: Floats | int) -> Product:
+        other = replace(self, **changes)  # type: ignore[arg-type]
+        vars(other).update(_bare=self._bare, paying=self.paying, before_goal=self.before_goal)
+        return other
 
     def paid(self) -> Bools:
         """The model's choices that a run can take before the goal."""
         paid = np.zeros(self.problem.model.mdp.choices, np.bool_)
-        paid[self.choice[self.before_goal[self.mdp.sources] & (self.choice >= 0)]] = True
+        paid[self.choice[self.paying[self.mdp.sources] & (self.choice >= 0)]] = True
         return paid
 
     def lift(self, model_mask: Bools) -> Bools:
@@ -98,7 +193,7 @@ class Product:
     def sites(self) -> Ints:
         """A number for each node, shared by those that differ only in the phase."""
         keys = self.step.astype(np.int64) * self.problem.model.mdp.states + self.state
-        keys[self.plain :] = -1 - np.arange(len(keys) - self.plain)
+        keys[self.auxiliary] = -1 - np.arange(np.count_nonzero(self.auxiliary))
         return np.unique(keys, return_inverse=True)[1]
 
     def tied(self, mask: Bools) -> Bools:
@@ -109,77 +204,16 @@ class Product:
 
 
 def build_product(problem: Problem) -> Product:
-    model, safety = problem.model.mdp, problem.safety
-    goal = goal_monitor(problem.objective.goal if problem.objective else np.ones(model.states, np.bool_))
-    monitor = together(safety_monitor(safety), goal)
-    capacity = int(np.count_nonzero(~monitor.decided)) * model.transitions
-    capacity = max(capacity, min(capacity * (monitor.horizon + 1), MAX_UNROLLED_TRANSITIONS))
-    matrix = model.choice_offsets, model.entry_offsets, model.targets, model.probability_ids
-    (state, mode, step), choice, arrays, complete = _explore(int(model.initial), matrix, monitor, capacity)
-    if not complete:
-        raise Error(
-            f"{safety.text}: counting {safety.steps} steps takes more than {capacity:,} transitions; "
-            "lower the step bound, or leave it out"
-        )
-    verdict, progress = np.divmod(mode, len(goal.decided))
-    before_goal, mdp = progress == SEEKING, Mdp(0, *arrays, model.fractions)
-    undecided = np.where(before_goal | (problem.objective is None), START, ARRIVED)
-    phase = np.select([verdict == BROKEN, verdict == KEPT], [VIOLATED, RELEASED], undecided).astype(np.int8)
-    return Product(
-        problem=problem,
-        mdp=mdp,
-        state=state,
-        phase=phase,
-        step=step,
-        before_goal=before_goal,
-        choice=choice,
-        plain=len(state),
-    )
+    monitors = together(monitors_of(problem))
+    product = _product(problem, explore(problem, monitors))
+    awaiting = product.before_goal & ~product.paying
+    if not awaiting.any():
+        return product
+    # Missing a success by staying for good may be the best that keeps the other constraints.
+    staying = np.zeros(problem.model.mdp.choices, np.bool_)
+    staying[product.choice[end_component_choices(product._bare, awaiting[product.mdp.sources])]] = True
+    return _product(problem, explore(problem, monitors, staying)) if staying.any() else product
 
 
-Matrix = tuple[Ints, Ints, Ints, Ints]  # the arrays of an `Mdp`, in its order
-
-
-@kernel
-def _explore(
-    initial: int, matrix: Matrix, monitor: Monitor, capacity: int
-) -> tuple[tuple[Ints, Ints, Ints], Ints, Matrix, bool]:
-    """Each node's state, mode and step; each choice's origin; the transitions; and whether they all fitted."""
-    (groups, rows, targets, codes), (letters, following, decided, horizon) = matrix, monitor
-    # Pages that are never written cost no memory, so the arrays can have their worst-case sizes.
-    modes, counts = len(decided), horizon >= 0
-    most_nodes = capacity + 1 if counts else modes * len(letters)
-    most_choices = capacity if counts else capacity // len(targets) * len(rows)
-    state, mode = np.empty(most_nodes, np.int32), np.empty(most_nodes, np.int8)
-    step, new_groups = np.empty(most_nodes, np.int32), np.empty(most_nodes + 1, np.int64)
-    choice, new_rows = np.empty(most_choices, np.int32), np.empty(most_choices + 1, np.int64)
-    new_targets, new_codes = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
-    # Breadth-first search meets the step counts in order, so the latest node of each kind is enough.
-    latest = np.zeros(modes * len(letters), np.int32)  # from 1
-    state[0], step[0], new_groups[0], new_rows[0] = initial, 0, 0, 0
-    mode[0] = following[int(horizon == 0), 0, letters[initial]]
-    latest[modes * initial + mode[0]] = 1
-    nodes, choices, entries, node = 1, 0, 0, 0
-    while node < nodes:
-        first, last = groups[state[node]], groups[state[node] + 1]
-        if entries + rows[last] - rows[first] > capacity:
-            break
-        then = min(step[node] + 1, max(horizon, 0))
-        for c in range(first, first if decided[mode[node]] else last):
-            for e in range(rows[c], rows[c + 1]):
-                t = targets[e]
-                entered = following[int(then == horizon), mode[node], letters[t]]
-                known = latest[modes * t + entered] - 1
-                if known < 0 or step[known] != then:
-                    known, state[nodes], mode[nodes], step[nodes] = nodes, t, entered, then
-                    nodes += 1
-                    latest[modes * t + entered] = nodes
-                new_targets[entries], new_codes[entries] = known, codes[e]
-                entries += 1
-            choice[choices] = c
-            choices += 1
-            new_rows[choices] = entries
-        node += 1
-        new_groups[node] = choices
-    arrays = new_groups[: nodes + 1], new_rows[: choices + 1], new_targets[:entries], new_codes[:entries]
-    return (state[:nodes], mode[:nodes], step[:nodes]), choice[:choices], arrays, node == nodes
+def _product(problem: Problem, explored: Explored) -> Product:
+    return Product(problem=problem, plain=len(explored.state), **explored._asdict())

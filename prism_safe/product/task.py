@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.model.problem import Threshold
+from prism_safe.model.problem import Safety, Threshold
+from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.reachability import prob1e_choices
 from prism_safe.product.mixing import Mixed
 from prism_safe.product.product import Product
 from prism_safe.product.restrictions import Restriction
-from prism_safe.support.arrays import Bools
+from prism_safe.support.arrays import Bools, Floats
 from prism_safe.support.limits import NEVER, Deadline
 
 
@@ -42,7 +43,28 @@ class SynthesisTask:
 
     @property
     def bound(self) -> Threshold:
-        return self.product.problem.safety.bound
+        """That of a view."""
+        return self.product.bound
+
+    @cached_property
+    def views(self) -> tuple[SynthesisTask, ...]:
+        """The task with each constraint alone, on the same nodes."""
+        views = tuple(
+            self if one is self.product else replace(self, product=one) for one in self.product.views
+        )
+        for view in views:
+            vars(view)["usable"] = self.usable
+        return views
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether several constraints have to be kept at once, so that no choice may be the safest for all."""
+        return len(self.product.views) > 1
+
+    @property
+    def has_one_risk(self) -> bool:
+        """Whether the one constraint is on a probability, as in the paper."""
+        return len(self.product.views) == 1 and isinstance(self.product.constraint, Safety)
 
     @property
     def convex(self) -> bool:
@@ -52,12 +74,27 @@ class SynthesisTask:
     @cached_property
     def usable(self) -> Bools:
         """The choices that no argument from the graph alone rules out."""
-        permitted = (
-            self.permitted & (self.graph.violation_probability == 0)
-            if self.bound.value == 0
-            else self.permitted
-        )
+        permitted = self.permitted
+        for view in self.product.views:
+            permitted = (
+                permitted & (view.graph.violation_probability == 0) if view.bound.value == 0 else permitted
+            )
         return prob1e_choices(self.graph, permitted, self.required)
+
+    def rises(self, risks: Floats) -> Floats:
+        """How far each choice would raise its node's risks: the most for any constraint, as a share of its bound."""
+        shares = [
+            np.where(g.safety_open[g.sources], next_risks(g, row) - row[g.sources], -np.inf) / scale
+            for g, scale, row in zip(
+                (view.graph for view in self.product.views), self.scales, risks, strict=True
+            )
+        ]
+        return np.max(shares, axis=0) if shares else np.zeros(len(self.permitted))
+
+    @cached_property
+    def scales(self) -> Floats:
+        """What makes the risks of different constraints comparable."""
+        return np.array([float(view.bound.value) or 1.0 for view in self.product.views])
 
     def closed(self, choices: Bools) -> Bools:
         """The choices, and all that a shield has to allow along with them."""
@@ -69,6 +106,7 @@ class SynthesisTask:
         required, forbidden = (np.zeros(self.product.mdp.choices, np.bool_) for _ in range(2))
         for restriction in restrictions:
             (required if restriction.required else forbidden)[self.product.lift(restriction.choices)] = True
+        required &= ~self.product.gives_up
         return replace(self, permitted=~forbidden, required=required, restrictions=tuple(restrictions))
 
     def with_mixes(self, mixed: Mixed) -> SynthesisTask:

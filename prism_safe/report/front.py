@@ -5,48 +5,67 @@ from __future__ import annotations
 import itertools
 import math
 from contextlib import suppress
+from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
+from prism_safe.api.forms import for_costs
 from prism_safe.learning.cost_estimate import model_costs
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.policy_iteration import Optimiser
-from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
+from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.numerics.tolerances import SAME_VALUE, SEVEN_DIGITS
+from prism_safe.planning.columns import ColumnGeneration
 from prism_safe.product.product import build_product
+from prism_safe.product.task import SynthesisTask
 from prism_safe.report.axes import Point
-from prism_safe.support.errors import LimitReached
+from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline, orderly_interrupts
 
 _CORNERS = 24
 _SECONDS = 15.0
 
 
-def pareto_front(problem: Problem) -> list[Point]:
-    """Pairs of risk and cost, safest first. There are none if no scheduler arrives almost surely."""
-    product = build_product(problem)
-    usable = prob1e_choices(product.graph, np.ones(product.mdp.choices, np.bool_))
-    if not initial_has_choice(product.graph, usable):
+def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
+    """Pairs of a constraint's risk and the objective, safest first; none if no scheduler arrives almost surely."""
+    alone = replace(
+        problem.constraints[number], bound=Threshold(Fraction(1))
+    )  # a bound of 0 would remove choices
+    deadline = Deadline(_SECONDS / len(problem.constraints))
+    task = SynthesisTask.unrestricted(build_product(problem.with_constraints((alone,))), deadline=deadline)
+    if not initial_has_choice(task.graph, task.usable):
         return []
-    optimiser = Optimiser(product.graph, usable, product.costs(model_costs(problem)), Deadline(_SECONDS))
     corners: list[Point] = []
     edges: set[tuple[Point, Point]] = set()  # with no corner below them
-    with suppress(LimitReached), orderly_interrupts(optimiser.deadline):
-        hint = None
-        for weight in (0.0, math.inf):
-            solution = optimiser.solve(weight, hint)
-            corners, hint = [(solution.risk, solution.cost), *corners], solution.policy
+    with (
+        suppress(Error),
+        orderly_interrupts(deadline),
+    ):  # a limit, or an optimum that is infinite without the constraints
+        task = for_costs(task, model_costs(problem), are_bounds=False)
+        generation, costs = ColumnGeneration(task), task.product.costs(model_costs(problem))
+        optimiser, hint = Optimiser(task.product.joint, task.usable, costs, deadline), None
+
+        def corner(weight: float) -> Point:
+            nonlocal hint
+            pricing = optimiser if math.isfinite(weight) else replace(optimiser, costs=np.zeros_like(costs))
+            hint = generation.price(
+                pricing, np.array([weight if math.isfinite(weight) else 1.0]), hint
+            ).policy
+            column = generation.column(hint)
+            return float(column.risks[0] + task.graph.violated[task.graph.initial]), column.cost(costs)
+
+        corners.append(corner(0.0))
+        corners.insert(0, corner(math.inf))
         while len(corners) < _CORNERS and (waiting := set(itertools.pairwise(corners)) - edges):
             safe, riskier = edge = max(sorted(waiting), key=_area)
             edges.add(edge)
             if _area(edge) > SAME_VALUE * riskier[0] * safe[1]:
                 weight = (safe[1] - riskier[1]) / (riskier[0] - safe[0])
-                solution = optimiser.solve(weight, hint)
-                if solution.cost + weight * solution.risk < (riskier[1] + weight * riskier[0]) * (
-                    1 - SEVEN_DIGITS
-                ):
-                    corners, hint = sorted([*corners, (solution.risk, solution.cost)]), solution.policy
-    return _undominated(corners)
+                risk, cost = corner(weight)
+                if cost + weight * risk < (riskier[1] + weight * riskier[0]) * (1 - SEVEN_DIGITS):
+                    corners = sorted([*corners, (risk, cost)])
+    return [(risk, task.product.reduction.as_written(cost)) for risk, cost in _undominated(corners)]
 
 
 def _area(edge: tuple[Point, Point]) -> float:

@@ -49,7 +49,7 @@ def write_report(path: File, problem: Problem, found: Result | Shield, plot: str
         "body",
         element("h1", summary.title(problem)),
         element("p", summary.sizes(problem)),
-        *(element("p", f"{kind.capitalize()}: ", element("code", text)) for kind, text in texts.items()),
+        *(element("p", f"{kind.capitalize()}: ", element("code", text)) for kind, text in texts),
         element("section", *(element("p", line) for line in lines), id="verdict"),
         element("main", *_plots(problem, found), *_maps(found, maps.chosen_axes(problem, plot))),
         *([_deployments(found)] if isinstance(found, Result) and found.iterations else []),
@@ -59,15 +59,21 @@ def write_report(path: File, problem: Problem, found: Result | Shield, plot: str
 
 
 def _plots(problem: Problem, found: Result | Shield) -> Iterator[Markup]:
-    if not isinstance(found, Result):
+    if not isinstance(found, Result) or (objective := problem.objective) is None:
         return
-    bound = float(problem.safety.bound.value)
+    what = objective.noun if objective.event else f"expected {objective.noun}"
     if found.iterations:
-        yield plots.bounds_plot(found.iterations)
-        yield plots.violations_plot(found.iterations, bound)
-    if front := pareto_front(problem):
-        cost = found.upper if found.true_cost is None else found.true_cost
-        yield plots.trade_off_plot(front, None if found.risk is None else (found.risk, cost), bound)
+        yield plots.bounds_plot(found.iterations, what)
+    if found.iterations and problem.probabilities:
+        yield plots.violations_plot(
+            found.iterations, min(1.0, sum(float(one.bound.value) for one in problem.probabilities))
+        )
+    value = summary.attained(found, objective) if found.true_cost is None else found.true_cost
+    for number, (constraint, own) in enumerate(zip(problem.constraints, found.constraints, strict=True)):
+        if front := pareto_front(problem, number):
+            # The plots show risks, where a text may speak of their complements.
+            point = None if own.value is None else (constraint.as_written(own.value), value)
+            yield plots.trade_off_plot(front, point, problem, number)
 
 
 def _maps(found: Result | Shield, axes: list[str]) -> Iterator[Markup]:

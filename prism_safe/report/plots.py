@@ -6,16 +6,17 @@ import itertools
 from collections.abc import Sequence
 
 from prism_safe.learning.journal import Iteration
+from prism_safe.model.problem import Budget, Problem
 from prism_safe.report.axes import BLUE, GREEN, GREY, ORANGE, RED, Axis, Frame, Point
 from prism_safe.report.markup import Markup, figure, legend
 
 
-def bounds_plot(iterations: Sequence[Iteration]) -> Markup:
+def bounds_plot(iterations: Sequence[Iteration], what: str) -> Markup:
     lower = [(number, row.lower) for number, row in enumerate(iterations, start=1)]
     upper = [(number, row.upper) for number, row in enumerate(iterations, start=1)]
     frame = Frame(
         Axis("deployment", 0.5, len(iterations) + 0.5, whole=True),
-        Axis.around("expected cost", (cost for _, cost in lower + upper)),
+        Axis.around(what, (cost for _, cost in lower + upper)),
     )
     marks = (
         frame.line(upper, ORANGE),
@@ -25,7 +26,7 @@ def bounds_plot(iterations: Sequence[Iteration]) -> Markup:
     )
     title, caption = (
         "Bounds on the optimum",
-        "After each deployment, the best safe scheduler's cost lies between the two.",
+        "After each deployment, the optimum lies between the two.",
     )
     return figure(
         "bounds", title, caption, frame.svg(title, *marks), legend({"upper": ORANGE, "lower": BLUE})
@@ -53,13 +54,22 @@ def violations_plot(iterations: Sequence[Iteration], bound: float) -> Markup:
     )
 
 
-def trade_off_plot(front: Sequence[Point], found: Point | None, bound: float) -> Markup:
+def trade_off_plot(front: Sequence[Point], found: Point | None, problem: Problem, number: int) -> Markup:
+    constraint, objective = problem.constraints[number], problem.objective
+    assert objective is not None
+    bound, across = float(constraint.bound.value), "budget" if isinstance(constraint, Budget) else "risk"
+    what = objective.noun if objective.event else f"expected {objective.noun}"
     ours = [] if found is None else [found]
     risks, costs = zip(*front, *ours, strict=True)
-    frame = Frame(Axis.around("risk", [*risks, bound]), Axis.around("expected cost", costs))
+    frame = Frame(Axis.around(across, [*risks, bound]), Axis.around(what, costs))
     limit = frame.line([(bound, frame.y.low), (bound, frame.y.high)], GREY, dashed=True)
     marks = limit, frame.line(front, BLUE), frame.dots(front, BLUE), frame.dots(ours, GREEN, radius=6)
     keys = {"best trade-offs": BLUE, "safety bound": GREY} | ({"returned scheduler": GREEN} if ours else {})
-    title = "Risk against cost"
-    caption = "The dots are optimal schedulers at the model's true costs, and the lines are mixes of them."
-    return figure("trade-off", title, caption, frame.svg(title, *marks), legend(keys))
+    title = f"{across.capitalize()} against {objective.noun}"
+    caption = "The dots are optimal schedulers at the model's true values, and the lines are mixes of them."
+    caption += f" This is for {constraint.text}, with the other constraints left out." * (
+        len(problem.constraints) > 1
+    )
+    return figure(
+        "trade-off" + f"-{number + 1}" * (number > 0), title, caption, frame.svg(title, *marks), legend(keys)
+    )

@@ -6,14 +6,11 @@ import math
 from collections.abc import Sequence
 from pathlib import PurePath
 
-import numpy as np
-
 from prism_safe.api.results import Result
 from prism_safe.api.schedulers import Shield
 from prism_safe.learning.journal import Iteration
-from prism_safe.model.problem import Problem
-from prism_safe.numerics.tolerances import SEVEN_DIGITS
-from prism_safe.shields.phases import spread
+from prism_safe.model.problem import Budget, Objective, Problem
+from prism_safe.numerics.tolerances import LEAST_GAP, SEVEN_DIGITS
 from prism_safe.support.wording import counted
 
 COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
@@ -31,9 +28,13 @@ def sizes(problem: Problem) -> str:
     )
 
 
-def properties(problem: Problem) -> dict[str, str]:
-    objective = {"performance": problem.objective.text} if problem.objective else {}
-    return {"safety": problem.safety.text, **objective}
+def properties(problem: Problem) -> list[tuple[str, str]]:
+    """Each with its kind."""
+    kinds = [
+        ("budget" if isinstance(one, Budget) else "reach" if one.must_succeed else "safety", one.text)
+        for one in problem.constraints
+    ]
+    return [*kinds, ("performance", problem.objective.text)] if problem.objective else kinds
 
 
 def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
@@ -58,26 +59,30 @@ def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
 
 def verdict(result: Result, problem: Problem | None) -> list[str]:
     """Sentences, of which the first is the answer."""
-    if problem is None or result.status == "infeasible":
+    objective = problem.objective if problem else None
+    if problem is None or objective is None or result.status == "infeasible":
         lines = [ending(result.status, result.reason)]
     elif result.status == "stopped":
-        lines = [ending(result.status, result.reason), _so_far(result)]
-    elif result.status == "satisfied" and problem.objective:
+        lines = [ending(result.status, result.reason), _so_far(result, objective)]
+    elif result.status == "satisfied":
+        better = "more" if objective.maximise else "less"
         lines = [
-            f"Satisfied: a safe scheduler costs {result.upper:.7g} or less: {problem.objective.text} holds."
+            f"Satisfied: a safe scheduler {_attains(result, objective)} or {better}: {objective.text} holds."
         ]
     else:
-        lines = [f"Optimal: a safe scheduler costs {result.upper:.7g}, and {_margin(result)}."]
+        lines = [
+            f"Optimal: a safe scheduler {_attains(result, objective)}, and {_margin(result, objective)}."
+        ]
     if problem is None:
         return lines
-    if result.risk is not None and result.status != "infeasible":
-        lines.append(f"Its risk is {result.risk:.7g}, within the bound of {_bound(problem)}.")
-        lines += _unused_budget(result.risk, problem)
+    if result.scheduler is not None and result.status != "infeasible":
+        lines += _constraints(result, problem, "Its risk is", "It keeps")
     if result.episodes:
+        broken = "the safety property" if _is_plain(problem) else "a constraint"
         lines.append(
             f"Learning took {counted(len(result.iterations), 'deployment')} and "
             f"{counted(result.episodes, 'episode')}, of which {result.violations:,} "
-            f"({result.violations / result.episodes:.1%}) violated the safety property."
+            f"({result.violations / result.episodes:.1%}) violated {broken}."
         )
     return lines
 
@@ -95,9 +100,8 @@ def shield_verdict(shield: Shield, problem: Problem) -> list[str]:
     return [
         f"Safe: the shield allows {shield.allowed_choices:,} of {counted(shield.enabled_choices, 'choice')} "
         f"in the {counted(shield.reachable_states, 'state')} that it reaches.",
-        f"The worst risk that it admits is {shield.risk:.7g}, within the bound of {_bound(problem)}.",
+        *_constraints(shield, problem, "The worst risk that it admits is", "At worst, it keeps"),
         extent,
-        *_unused_budget(shield.risk, problem),
     ]
 
 
@@ -106,33 +110,55 @@ def ending(status: str, reason: str | None) -> str:
     return f"{status.capitalize()}: {f'no{text[2:]}' if text.startswith('No ') else text}."
 
 
-def _unused_budget(risk: float, problem: Problem) -> list[str]:
-    """The goal has to be reached surely, so a hazard that ends the run is avoided whatever the bound."""
-    mdp, hazard = problem.model.mdp, problem.safety.hazard
-    if risk > 0 or problem.safety.bound.value == 0 or problem.objective is None or not hazard.any():
-        return []
-    sources = np.repeat(mdp.sources, np.diff(mdp.entry_offsets))
-    if (spread(problem.objective.goal, mdp.targets, sources) & hazard).any():
-        return []
-    return [
-        "No hazard has a way on to the goal, so no risk can be taken before the goal, whatever the bound. "
-        'If a hazard ends the run, add it to the target, as in F "goal" | "crash".'
-    ]
-
-
-def _so_far(result: Result) -> str:
-    if math.isinf(result.upper):
-        return f"No safe scheduler was found by then; any would cost at least {result.lower:.7g}."
-    return f"The best safe scheduler so far costs at most {result.upper:.7g}, and {_margin(result)}."
-
-
-def _margin(result: Result) -> str:
-    if result.upper - result.lower <= SEVEN_DIGITS * result.upper:
-        return "none costs less"
+def _is_plain(problem: Problem) -> bool:
     return (
-        f"none costs less than {result.lower:.7g} (a gap of {100 * (1 - result.lower / result.upper):.3g}%)"
+        len(problem.constraints) == len(problem.probabilities) == 1
+        and not problem.probabilities[0].must_succeed
     )
 
 
-def _bound(problem: Problem) -> str:
-    return f"{float(problem.safety.bound.value):.7g}"
+def _constraints(found: Result | Shield, problem: Problem, of_risk: str, of_others: str) -> list[str]:
+    if _is_plain(problem):
+        return [
+            f"{of_risk} {found.risk:.7g}, within the bound of {float(problem.constraints[0].bound.value):.7g}."
+        ]
+    return [
+        f"{of_others} {one.property} with {one.value:.7g}"
+        + (f"; loosening that gains {one.multiplier:.4g} a unit." if one.multiplier else ".")
+        for one in found.constraints
+    ]
+
+
+def attained(result: Result, objective: Objective | None) -> float:
+    """The bound that the returned scheduler proves."""
+    return result.lower if objective and objective.maximise else result.upper
+
+
+def _verb(objective: Objective) -> str:
+    return "has a probability of" if objective.event else "earns" if objective.maximise else "costs"
+
+
+def _attains(result: Result, objective: Objective) -> str:
+    return f"{_verb(objective)} {attained(result, objective):.7g}"
+
+
+def _so_far(result: Result, objective: Objective) -> str:
+    limit, at_worst = (result.upper, "at least") if objective.maximise else (result.lower, "at most")
+    if result.scheduler is None:
+        verb = "have a probability of" if objective.event else _verb(objective).removesuffix("s")
+        at_best = "at most" if objective.maximise else "at least"
+        return (
+            "No safe scheduler was found by then"
+            + f"; any would {verb} {at_best} {limit:.7g}" * math.isfinite(limit)
+            + "."
+        )
+    claim = f"{_verb(objective)} {at_worst} {attained(result, objective):.7g}"
+    return f"The best safe scheduler so far {claim}, and {_margin(result, objective)}."
+
+
+def _margin(result: Result, objective: Objective) -> str:
+    limit, better = (result.upper, "more") if objective.maximise else (result.lower, "less")
+    none, size = f"none {_verb(objective).split()[0]} {better}", max(abs(result.lower), abs(result.upper))
+    if result.upper - result.lower <= SEVEN_DIGITS * size or result.upper - result.lower < LEAST_GAP:
+        return none
+    return f"{none} than {limit:.7g} (a gap of {100 * (result.upper - result.lower) / size:.3g}%)"

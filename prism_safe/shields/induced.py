@@ -24,7 +24,7 @@ class Induced:
     state: Ints  # these three say what is entered
     phase: Ints
     step: Ints
-    violates: Bools
+    violates: Ints  # a bit for each probability
     part: Ints  # of the table
     transition: Ints  # of the model
 
@@ -43,8 +43,10 @@ def induce(table: Table) -> Induced:
     transition, offsets = spans(mdp.entry_offsets, table.choice)
     rows = offsets[table.part_offsets]
     source, state = np.repeat(table.owners, np.diff(rows)), mdp.targets[transition]
-    phase, step, violates = phases.enter(table.problem, table.phase[source], table.step[source], state)
     part = np.repeat(np.arange(len(table.choice)), np.diff(offsets))
+    phase, step, violates = phases.enter(
+        table.problem, table.phase[source], table.step[source], state, table.gives_up[part]
+    )
     target = table.find(state, phase, step)
     return Induced(
         table=table,

@@ -22,12 +22,20 @@ class Place(NamedTuple):
     step: int
 
 
-Distribution = list[tuple[int, Fraction]]  # choices of the model, with their weights
+class Part(NamedTuple):
+    """A choice of the model, with its weight in a distribution."""
+
+    choice: int
+    weight: Fraction
+    gives_up: bool = False  # from here on, each awaited success counts as missed
+
+
+Distribution = list[Part]
 
 
 def describe(problem: Problem, state: int, phase: int, step: int) -> str:
     """A place in a run, as messages show it."""
-    steps = "" if problem.safety.steps is None else f" after {step} steps"
+    steps = f" after {step} steps" if problem.counting else ""
     return f"state {problem.model.describe(state)} in phase {phase}{steps}"
 
 
@@ -37,44 +45,48 @@ class RuntimeShield(Protocol):
     @property
     def problem(self) -> Problem: ...
 
-    def start(self) -> Place: ...
+    def start(self, state: int) -> Place: ...
 
     def options(self, place: Place) -> list[Distribution]: ...
 
-    def after(self, place: Place, choice: int, state: int) -> Place: ...
+    def after(self, place: Place, part: Part, state: int) -> Place: ...
 
 
 BEFORE = Place(-1, phases.START, -1)  # from here a run enters the initial state
 
 
-def start(problem: Problem) -> Place:
-    return after(problem, BEFORE, int(problem.model.mdp.initial))
+def starts(problem: Problem) -> list[Place]:
+    """In the order of the model's initial distribution."""
+    states = np.array(list(problem.model.initial_distribution))
+    phase = phases.enter(problem, phases.START, -1, states)[0]
+    return [Place(*place, 0) for place in zip(states.tolist(), phase.tolist(), strict=True)]
 
 
-def after(problem: Problem, place: Place, state: int) -> Place:
+def after(problem: Problem, place: Place, state: int, gives_up: bool = False) -> Place:
     """Where a run is once it has moved on to a state."""
-    phase, step, _ = phases.enter(problem, place.phase, place.step, state)
+    phase, step, _ = phases.enter(problem, place.phase, place.step, state, gives_up)
     return Place(state, int(phase), int(step))
 
 
 def locate(problem: Problem, valuation: Mapping[str, Any], phase: int | None) -> Place:
     """The place that a user names. Without a phase, it is the one on entering the state from phase 0."""
     name, step = phases.step_name(problem), 0
-    if name is not None and isinstance(valuation, Mapping):
+    if problem.counting and isinstance(valuation, Mapping):
         valuation = dict(valuation)
-        step = valuation.pop(name, None)
+        step = valuation.pop(name or "", None)
         if not (isinstance(step, int | np.integer) and step >= 0):
-            raise Error(f"{problem.safety.text} counts steps; add the number of steps so far as {name!r}")
+            raise Error(f"{problem.counting[0]} counts steps; add the number of steps so far as {name!r}")
     state, last = find_state(problem.model, valuation), phases.last_step(problem)
     if phase is None:
-        if problem.safety.steps is not None and step > last:  # too late for a hazard to count
-            return after(
-                problem, Place(-1, phases.RELEASED if problem.objective else phases.OVER, last), state
-            )
-        return after(problem, Place(-1, phases.START, int(step) - 1), state)
-    if phase not in range(phases.OVER + 1):
-        raise Error(f"the phase has to be a whole number from 0 to {phases.OVER}, not {phase!r}")
+        return after(problem, Place(-1, phases.START, min(int(step), last + 1) - 1), state)
+    if not (
+        isinstance(phase, int | np.integer) and (phase == phases.OVER or phases.is_phase(problem, phase))
+    ):
+        digits = f"with a digit for each of {len(problem.monitored)} probabilities"
+        wanted = digits if len(problem.monitored) > 1 else f"from 0 to {phases.OVER}"
+        raise Error(f"the phase has to be a whole number {wanted}, not {phase!r}")
     # A run that has arrived is done with phases 1 and 3, and without a goal there is no such phase at all.
-    arrived = problem.objective is None or problem.objective.goal[state]
-    over = arrived and not phases.at_risk(phase)
-    return Place(state, phases.OVER if over else int(phase), min(int(step), last))
+    horizon = problem.objective.horizon if problem.objective else None
+    arrived = problem.goal is None or problem.goal[state] or (horizon is not None and step >= horizon)
+    is_open = any(phases.verdict(phase, number) == phases.START for number in range(len(problem.monitored)))
+    return Place(state, phases.OVER if arrived and not is_open else int(phase), min(int(step), last))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
-from prism_safe.shields.runtime import Distribution, Place, after, describe, start
+from prism_safe.shields.runtime import BEFORE, Distribution, Part, Place, after, describe
 from prism_safe.support.arrays import Bools, Ints, spans
 from prism_safe.support.errors import Error
 
@@ -39,9 +39,12 @@ class Table:
     option_offsets: Ints
     part_offsets: Ints
     choice: Ints
+    gives_up: Bools
     weight_ids: Ints
     weights: tuple[Fraction, ...]
-    bounds: tuple[Integers, Integers] | None  # a shield's certificate: numerators and denominators
+    bounds: (
+        tuple[Integers, Integers] | None
+    )  # a shield's certificates: numerators and denominators, a row for each constraint
 
     def __len__(self) -> int:
         return len(self.state)
@@ -60,18 +63,19 @@ class Table:
         """The options that are a single choice and no mix."""
         return np.diff(self.part_offsets) == 1
 
-    def start(self) -> Place:
-        return start(self.problem)
+    def start(self, state: int) -> Place:
+        return after(self.problem, BEFORE, state)
 
     def options(self, place: Place) -> list[Distribution]:
         """Where nothing is left to decide, every choice is one."""
         if (entry := int(self.find(*place))) >= 0:
             return self.distributions(entry)
         if self.dispensable(place.state, place.phase):
-            return [[(choice, Fraction(1))] for choice in self.problem.model.mdp.choices_of(place.state)]
+            return [[Part(choice, Fraction(1))] for choice in self.problem.model.mdp.choices_of(place.state)]
         kind = "shield" if self.permissive else "scheduler"
         others = [
-            str(phase) for phase in range(phases.OVER) if self.find(place.state, phase, place.step) >= 0
+            str(phase)
+            for phase in np.sort(self.phase[(self.state == place.state) & (self.step == place.step)])
         ]
         hint = f"; it has that state in phase {' and '.join(others)}" if others else ""
         raise Error(
@@ -79,13 +83,13 @@ class Table:
             f"because no run that keeps to it gets there{hint}"
         )
 
-    def after(self, place: Place, choice: int, state: int) -> Place:
-        return after(self.problem, place, state)
+    def after(self, place: Place, part: Part, state: int) -> Place:
+        return after(self.problem, place, state, part.gives_up)
 
     def distributions(self, entry: int) -> list[Distribution]:
         return [
             [
-                (int(self.choice[i]), self.weights[self.weight_ids[i]])
+                Part(int(self.choice[i]), self.weights[self.weight_ids[i]], bool(self.gives_up[i]))
                 for i in range(self.part_offsets[o], self.part_offsets[o + 1])
             ]
             for o in range(self.option_offsets[entry], self.option_offsets[entry + 1])
@@ -100,7 +104,14 @@ class Table:
 
     def key(self, state: Any, phase: Any, step: Any) -> Any:
         """One number for the three."""
-        return (np.int64(step) * (phases.OVER + 1) + phase) * self.problem.model.mdp.states + state
+        ranks = self._phases.searchsorted(phase)
+        ranks = np.where(self._phases[ranks] == phase, ranks, len(self._phases) - 1)
+        return (np.int64(step) * len(self._phases) + ranks) * self.problem.model.mdp.states + state
+
+    @cached_property
+    def _phases(self) -> Ints:
+        """Those of the entries, and one that stands for all others."""
+        return np.append(np.unique(self.phase), np.iinfo(np.int64).max)
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints]:
@@ -111,19 +122,25 @@ class Table:
     def dispensable(self, state: Any, phase: Any) -> Any:
         """Whether neither cost nor risk is left to decide, so that no entry is needed."""
         over, unpaid = phase == phases.OVER, np.logical_not(phases.before_goal(self.problem, phase))
-        return over | (unpaid & self._harmless[state]) if np.any(unpaid != over) else over
+        if not np.any(unpaid != over):
+            return over
+        for number, harmless in enumerate(self._harmless):
+            unpaid = unpaid & (harmless[state] | (phases.verdict(phase, number) != phases.START))
+        return unpaid
 
     @cached_property
-    def _harmless(self) -> Bools:
-        return phases.harmless(self.problem)
+    def _harmless(self) -> list[Bools]:
+        return [phases.harmless(self.problem, safety) for safety in self.problem.monitored]
 
     def only(self, entries: Ints) -> Table:
         """The table of these entries."""
         kept_options, options = spans(self.option_offsets, entries)
         kept, parts = spans(self.part_offsets, kept_options)
         places = {name: getattr(self, name)[entries] for name in ("state", "phase", "step")}
-        bounds = self.bounds and (self.bounds[0][entries], self.bounds[1][entries])
-        shares: dict[str, Any] = {"choice": self.choice[kept], "weight_ids": self.weight_ids[kept]}
+        bounds = self.bounds and (self.bounds[0][:, entries], self.bounds[1][:, entries])
+        shares: dict[str, Any] = {
+            name: getattr(self, name)[kept] for name in ("choice", "gives_up", "weight_ids")
+        }
         return replace(self, option_offsets=options, part_offsets=parts, bounds=bounds, **places, **shares)
 
     def columns(self) -> dict[str, Ints | Bools]:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.certificates.certificate import Certificate
+from prism_safe.certificates.certificate import Certificate, Certificates
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.product.mixing import with_mixes
+from prism_safe.product.mixing import with_distributions
 from prism_safe.product.product import Product, build_product
 from prism_safe.shields.induced import split
 from prism_safe.shields.table import Integers, Table
@@ -23,14 +22,11 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
     taken = np.flatnonzero(scheduler.allowed & scheduler.covered[mdp.sources])
     sizes = np.where(product.choice[taken] < 0, np.diff(mdp.entry_offsets)[taken], 1)
     parts = np.append(0, np.cumsum(sizes))
-    choice = np.repeat(product.choice[taken], sizes)
-    codes, mixed = np.full(len(choice), len(mdp.fractions)), choice < 0
+    origin = np.repeat(taken, sizes)
+    codes, mixed = np.full(len(origin), len(mdp.fractions)), product.choice[origin] < 0
     # A mix leads to one auxiliary node for each of its parts.
-    branches = (np.repeat(mdp.entry_offsets[taken] - parts[:-1], sizes) + np.arange(len(choice)))[mixed]
-    choice[mixed], codes[mixed] = (
-        product.choice[mdp.choice_offsets[mdp.targets[branches]]],
-        mdp.probability_ids[branches],
-    )
+    branches = (np.repeat(mdp.entry_offsets[taken] - parts[:-1], sizes) + np.arange(len(origin)))[mixed]
+    origin[mixed], codes[mixed] = mdp.choice_offsets[mdp.targets[branches]], mdp.probability_ids[branches]
     used, codes = np.unique(codes, return_inverse=True)
     fractions = (*mdp.fractions, Fraction(1))
     return Table(
@@ -40,14 +36,22 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
         step=product.step[nodes],
         option_offsets=np.append(np.searchsorted(mdp.sources[taken], nodes), len(taken)),
         part_offsets=parts,
-        choice=choice,
+        choice=product.choice[origin],
+        gives_up=product.gives_up[origin],
         weight_ids=codes,
         weights=tuple(fractions[code] for code in used),
-        bounds=_bounds(scheduler.certificate, nodes) if permissive else None,
+        bounds=_bounds(scheduler.certificates, nodes) if permissive else None,
     )
 
 
-def _bounds(certificate: Certificate, nodes: Ints) -> tuple[Integers, Integers]:
+def _bounds(certificates: Certificates, nodes: Ints) -> tuple[Integers, Integers]:
+    both = np.array([_fractions(one, nodes) for one in certificates], object).reshape(
+        len(certificates), 2, len(nodes)
+    )
+    return both[:, 0], both[:, 1]
+
+
+def _fractions(certificate: Certificate, nodes: Ints) -> tuple[Integers, Integers]:
     if isinstance(certificate.values, np.ndarray):
         values = certificate.values[nodes]
         divisors = np.gcd(values, certificate.scale)
@@ -61,25 +65,24 @@ def on_product(table: Table) -> tuple[Product, Bools, Ints]:
     product = build_product(table.problem)
     entries = table.find(product.state, product.phase, product.step)
     # Nodes without choices are in no table, although one with the same phase may be.
-    covered = np.flatnonzero((entries >= 0) & (np.diff(product.mdp.choice_offsets) > 0))
+    covered = np.flatnonzero((entries >= 0) & (np.diff(product.mdp.choice_offsets) > 0) & ~product.auxiliary)
     nodes = np.empty(len(table), np.int64)
     nodes[entries[covered]] = covered
-    shifts = product.mdp.choice_offsets[nodes] - table.problem.model.mdp.choice_offsets[table.state]
-    choices = table.choice + np.repeat(shifts[table.owners], np.diff(table.part_offsets))
-    allowed = np.zeros(product.mdp.choices, np.bool_)
-    allowed[choices[table.part_offsets[:-1][table.outright]]] = True
-    for weight, firsts in _mixes_by_weight(table).items():
-        parts = np.array(firsts)[np.argsort(choices[firsts], kind="stable")]
-        mixed = with_mixes(product, choices[parts], choices[parts + 1], weight)
-        product, allowed, choices = mixed.product, mixed.mask(allowed), mixed.moved[choices]
-    return product, allowed, nodes
+    owners, sizes = np.repeat(nodes[table.owners], np.diff(table.part_offsets)), np.diff(table.part_offsets)
+    keys = _keys(product, product.mdp.sources, product.gives_up, product.choice)  # which ascend
+    wanted = _keys(product, owners, table.gives_up, table.choice)
+    choices = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    if (keys[choices] != wanted).any():
+        raise Error("this shield gives up where a run cannot stay for good, so its risks cannot be computed")
+    allowed, mixed = product.auxiliary[product.mdp.sources], np.repeat(~table.outright, sizes)
+    allowed[choices[~mixed]] = True
+    if not mixed.any():
+        return product, allowed, nodes
+    parts = np.flatnonzero(mixed)[np.argsort(owners[mixed], kind="stable")]
+    sizes = sizes[~table.outright][np.argsort(nodes[table.owners[~table.outright]], kind="stable")]
+    wider = with_distributions(product, choices[parts], sizes, table.weights, table.weight_ids[parts])
+    return wider.product, wider.mask(allowed), nodes
 
 
-def _mixes_by_weight(table: Table) -> dict[Fraction, list[int]]:
-    """The first part of each mix."""
-    if np.diff(table.part_offsets).max(initial=0) > 2:
-        raise Error("this shield has a mix of more than two choices, for which the risk cannot be computed")
-    firsts = defaultdict(list)
-    for part in table.part_offsets[:-1][~table.outright].tolist():
-        firsts[table.weights[table.weight_ids[part]]].append(part)
-    return firsts
+def _keys(product: Product, nodes: Ints, gives_up: Bools, choices: Ints) -> Ints:
+    return (2 * nodes.astype(np.int64) + gives_up) * product.problem.model.mdp.choices + choices

@@ -49,6 +49,19 @@ class StormQuery:
             choice_rewards={name: np.append(rewards, 0) for name, rewards in self.choice_rewards.items()},
         )
 
+    def with_draw(self, starts: Mapping[int, Fraction]) -> StormQuery:
+        """A new initial state that leads to these. The labels and the rewards have to cover it already."""
+        return replace(
+            self,
+            choice_offsets=np.append(self.choice_offsets, self.choice_offsets[-1] + 1),
+            entry_offsets=np.append(self.entry_offsets, self.entry_offsets[-1] + len(starts)),
+            targets=np.append(self.targets, list(starts)),
+            probabilities=np.append(
+                self.probabilities, np.array(list(starts.values()), self.probabilities.dtype)
+            ),
+            initial=self.states,
+        )
+
     @property
     def exact(self) -> bool:
         return self.probabilities.dtype == object

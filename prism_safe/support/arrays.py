@@ -18,3 +18,16 @@ def spans(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
     packed = np.zeros(len(items) + 1, np.int64)
     np.cumsum(lengths, out=packed[1:])
     return np.repeat(offsets[items] - packed[:-1], lengths) + np.arange(packed[-1]), packed
+
+
+def spread(seeds: Bools, tails: Ints, heads: Ints) -> Bools:
+    """The seeds, and all that they reach along the edges from `tails[i]` to `heads[i]`."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order
+
+    root, firsts = len(seeds), np.flatnonzero(seeds)
+    edges = np.append(tails, np.full(len(firsts), root)), np.append(heads, firsts)
+    graph = csr_array((np.ones(len(edges[0])), edges), shape=(root + 1, root + 1))
+    found = np.zeros(root + 1, np.bool_)
+    found[breadth_first_order(graph, root, return_predecessors=False)] = True
+    return found[:root]

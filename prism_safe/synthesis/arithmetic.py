@@ -149,12 +149,12 @@ class Arithmetic:
     def _completer(self, forbidden: Bools) -> ShieldCompleter:
         task = replace(self._task, permitted=self._task.permitted & ~forbidden)
         completer = ShieldCompleter(
-            task, self._hint, defers_ties=int(self._structure.choices.sum()) <= _FEW_CHOICES
+            task, self._hint, defers_ties=int(self._structure.choices.sum()) <= _FEW_CHOICES, guesses=False
         )
-        completer.most_work = (
+        completer.effort.most_work = (
             math.inf if self._checked else sys.float_info.max
         )  # so near ties get short rationals
         return completer
 
     def _count_work(self, completer: ShieldCompleter) -> None:
-        self.work, completer.work = self.work + completer.work, 0.0
+        self.work, completer.effort.work = self.work + completer.effort.work, 0.0

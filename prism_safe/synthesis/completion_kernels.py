@@ -13,6 +13,7 @@ from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 _SCREENING_SWEEPS = 12
+ENDLESS = 1e100  # stands for the total of a budget that an agent can run up for ever
 
 
 class Arena(NamedTuple):
@@ -58,7 +59,10 @@ def sweep(g: Graph, arena: Arena, risks: Floats, dirty: Bools, sweeps: int) -> i
                     continue
                 risk, _, leaves = backup(g, c, node, risks, risks)
                 work += g.entry_offsets[c + 1] - g.entry_offsets[c]
-                if leaves > 0 or not g.before_goal[node]:
+                risk += g.charges[c] if len(g.charges) else 0.0
+                if leaves == 0 and risk > 0 and forced[c]:
+                    theirs = ENDLESS
+                elif leaves > 0 or not g.before_goal[node]:
                     risk = risk / leaves if leaves > 0 else 0.0
                     ours = min(ours, risk)
                     theirs = max(theirs, risk) if forced[c] else theirs
@@ -85,6 +89,7 @@ def raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Boo
         for node in nodes:
             for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
                 risk, leaves, _ = backup(g, c, -1, risks_outside, outside)
+                risk += g.charges[c] if len(g.charges) else 0.0
                 if usable[c] and leaves > 0:
                     least = min(least, risk / leaves)
         for node in nodes:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
-from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import chosen, reached
 from prism_safe.numerics.tolerances import LEAST_VISITS
 from prism_safe.numerics.visits import visits
@@ -34,11 +33,11 @@ class Growth:
 
     def run(self, wanted: Ints | None, work: float) -> bool:
         """Add choices, first the `wanted` ones in their order, until the completer has done `work` more."""
-        limit = self._completer.most_work = self._completer.work + work
+        limit = self._completer.effort.most_work = self._completer.effort.work + work
         try:
             return self._add(self._completer.task.usable) or self._grow(wanted, limit - work / 4, limit)
         finally:
-            self._completer.most_work = math.inf
+            self._completer.effort.most_work = math.inf
 
     def _grow(self, wanted: Ints | None, limit_for_wanted: float, limit: float) -> bool:
         task, g = self._completer.task, self._completer.task.graph
@@ -46,13 +45,13 @@ class Growth:
             for _ in range(_PASSES):  # each pass reaches the nodes of further ones
                 self._try(wanted, limit_for_wanted)
         while True:
-            rises = next_values(g, self.shield.risks) - self.shield.risks[g.sources]
-            free = task.usable & ((rises <= 0) | ~g.safety_open[g.sources])
+            rises = task.rises(self.shield.risks)
+            free = task.usable & (rises <= 0)
             free = ~task.product.tied(~free) if task.memoryless else free
             if (free & self._waiting()).any():
                 self._add(free)
             waiting = np.flatnonzero(self._waiting())
-            if not len(waiting) or self._completer.work >= limit:
+            if not len(waiting) or self._completer.effort.work >= limit:
                 return self._certain and not len(waiting)
             often = visits(g, self.shield.policy)[g.sources[waiting]] + LEAST_VISITS
             self._try(waiting[np.argsort(np.maximum(rises[waiting], 0) * often, kind="stable")], limit)
@@ -66,20 +65,16 @@ class Growth:
     def _try(self, choices: Ints, limit: float) -> None:
         completer, task = self._completer, self._completer.task
         choices = choices[(task.usable & ~self.shield.allowed & ~self._refused)[choices]]
-        if (
-            not (self._prove or task.memoryless or task.required.any())
-            and len(choices)
-            and completer.work < limit
-        ):
+        if not (self._prove or task.memoryless) and len(choices) and completer.effort.work < limit:
             self.shield, choices = completer.widen(
-                self.shield, choices, self._refused, limit - completer.work
+                self.shield, choices, self._refused, limit - completer.effort.work
             )
         self._add_in_batches(choices[self._waiting()[choices]], limit)
 
     def _add_in_batches(self, choices: Ints, limit: float) -> None:
         g = self._completer.task.graph
         done, size = 0, max(1, len(choices) // 64)
-        while done < len(choices) and self._completer.work < limit:
+        while done < len(choices) and self._completer.effort.work < limit:
             batch = choices[done : done + size]
             if self.shield.allowed[batch].all() or self._add(chosen(g, batch), alone=len(batch) == 1):
                 done, size = done + len(batch), size * 2
@@ -91,7 +86,7 @@ class Growth:
 
     def _add(self, choices: Bools, *, alone: bool = False) -> bool:
         forced = self.shield.allowed | choices
-        self._completer.work += len(forced) + 20_000  # what a trial costs before its first sweep
+        self._completer.effort.work += len(forced) + 20_000  # what a trial costs before its first sweep
         answer = self._completer.complete(forced, self.shield, prove=self._prove)
         if alone and answer is Refusal.UNDECIDED and self._referee is not None:
             answer = self._referee(forced)

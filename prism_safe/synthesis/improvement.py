@@ -49,12 +49,12 @@ class BestShield:
         # Under `memoryless`, the risks would be those of guessed picks, which other shields need not have.
         least = ShieldCompleter(replace(self.task, memoryless=False), self.shield.policy).complete(nothing)
         if isinstance(least, Refusal):
-            least = replace(self.shield, risks=self.task.graph.violated.astype(np.float64))
-        return replace(least, allowed=nothing, certificate=None)
+            least = replace(self.shield, risks=self.task.graph.violated.astype(np.float64)[None])
+        return replace(least, allowed=nothing, certificates=None)
 
     def offer(self, shield: ShieldDraft | Refusal) -> None:
         """Keep it if it is better and passes the exact check."""
-        if isinstance(shield, ShieldDraft) and shield.certificate is None and self._is_better(shield):
+        if isinstance(shield, ShieldDraft) and shield.certificates is None and self._is_better(shield):
             shield = self._complete(shield.allowed, shield, prove=True)
         if isinstance(shield, ShieldDraft) and self._is_better(shield):
             self.shield = shield
@@ -68,7 +68,7 @@ class BestShield:
         shield = self._complete(allowed, self.safest)
         shield = self._repaired(allowed) if isinstance(shield, Refusal) else shield
         if isinstance(shield, ShieldDraft):
-            free = next_values(g, shield.risks) <= shield.risks[g.sources] * (1 + LEAST_CHANGE)
+            free = next_values(g, shield.risks[0]) <= shield.risks[0][g.sources] * (1 + LEAST_CHANGE)
             free = self.task.usable & (free | ~g.safety_open[g.sources])
             free = ~self.task.product.tied(~free) if self.task.memoryless else free
             wider = self._complete(trimmed(g, shield.allowed | free), shield)
@@ -92,11 +92,11 @@ class BestShield:
         return growth.shield
 
     def _complete(self, forced: Bools, after: ShieldDraft, *, prove: bool = False) -> ShieldDraft | Refusal:
-        self.completer.most_work = self.completer.work + self._work(_CHECK_SWEEPS)
+        self.completer.effort.most_work = self.completer.effort.work + self._work(_CHECK_SWEEPS)
         try:
             return self.completer.complete(forced | self.seed, after, prove=prove)
         finally:
-            self.completer.most_work = math.inf
+            self.completer.effort.most_work = math.inf
 
     def _work(self, sweeps: float) -> float:
         transitions = max(len(self.task.graph.targets), _SMALL_SWEEP)
@@ -107,5 +107,5 @@ class BestShield:
         if (self.seed & self.shield.allowed & ~shield.allowed).any():
             return False
         initial, gain = self.task.graph.initial, self.count(shield.allowed) - self.size
-        safer = shield.risks[initial] < self.shield.risks[initial] * (1 - LEAST_IMPROVEMENT)
+        safer = shield.risks[0, initial] < self.shield.risks[0, initial] * (1 - LEAST_IMPROVEMENT)
         return gain > 0 or (gain == 0 and safer)

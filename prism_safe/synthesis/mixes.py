@@ -8,7 +8,6 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import best_choices, chosen, reached
 from prism_safe.product.mixing import with_mixes
 from prism_safe.product.task import SynthesisTask
@@ -21,7 +20,7 @@ _WEIGHTS = (
 )
 
 
-def with_distributions(
+def with_mixed_choices(
     task: SynthesisTask, found: PermissiveScheduler
 ) -> tuple[SynthesisTask, PermissiveScheduler]:
     """Allow each forbidden choice in a mix with the safest allowed one, all at the largest weight that is safe."""
@@ -32,7 +31,7 @@ def with_distributions(
     riskier = np.flatnonzero(
         task.usable & reached(g, allowed)[g.sources] & g.safety_open[g.sources] & ~allowed
     )
-    safer = best_choices(g, allowed, next_values(g, shield.risks))[g.sources[riskier]]
+    safer = best_choices(g, allowed, task.rises(shield.risks))[g.sources[riskier]]
     if task.memoryless:
         riskier, safer = _in_every_phase(task, riskier, safer)
     best, low, high = (task, found), 0, len(_WEIGHTS) if len(riskier) else 0

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
-from prism_safe.numerics.bellman import next_values
-from prism_safe.numerics.graph import Graph, chosen, trimmed
+from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.arrays import Bools, Ints
 from prism_safe.synthesis.arithmetic import Arithmetic, Screened
 from prism_safe.synthesis.completion import ShieldDraft
 from prism_safe.synthesis.lemmas import Lemmas
@@ -76,9 +75,9 @@ class ShieldSearch:
 
     def find(self, seed: Bools, *, work: float = 0, wanted: Wanted | None = None) -> ShieldDraft | Refusal:
         """A certified shield with the seed's choices. Further ones are tried until the theory has done some `work`."""
+        self.largest = None
         if (seed & ~self.task.usable).any():
             return Refusal.UNSAFE
-        self.largest = None
         if self._random:
             self._weights = self._random.lognormal(0, _SPREAD, len(self._weights))
         with suppress(_GivenUp):
@@ -198,7 +197,7 @@ class ShieldSearch:
         if len(untried := self._queue[waiting[self._queue]]):
             self._size = min(2 * self._size, self._choices)
             return untried[: max(1, self._size // 2)]
-        ranking = self._wanted.ranking if self._wanted else _mildest_first(g, shield, self._weights)
+        ranking = self._wanted.ranking if self._wanted else self._mildest_first(shield)
         screened = arithmetic.screen(ranking[candidates[ranking]], self._growth_ends - arithmetic.work)
         self._screenings.append(screened)
         batch = np.append(ranking[screened.passed[ranking]], np.flatnonzero(screened.passed & unassigned))
@@ -216,8 +215,6 @@ class ShieldSearch:
                 ruled_out |= one.refused
         return ruled_out
 
-
-def _mildest_first(g: Graph, shield: ShieldDraft, weights: Floats) -> Ints:
-    """All choices, by how much each would raise its node's risk."""
-    rises = next_values(g, shield.risks) - shield.risks[g.sources]
-    return np.argsort(np.maximum(rises, 0) * weights, kind="stable")
+    def _mildest_first(self, shield: ShieldDraft) -> Ints:
+        """All choices, by how much each would raise its node's risk."""
+        return np.argsort(np.maximum(self.task.rises(shield.risks), 0) * self._weights, kind="stable")

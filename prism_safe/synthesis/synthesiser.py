@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from prism_safe.certificates.certificate import Certificate, Refusal, certify
+from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.numerics.graph import chosen
+from prism_safe.numerics.graph import chosen, reached
 from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
@@ -51,9 +51,16 @@ class Synthesiser:
     ) -> PermissiveScheduler | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
         self.found = None
+        if (
+            task.product.gives_up.any()
+        ):  # an agent cannot choose to, so a shield gives up only where the seed does
+            task = replace(task, permitted=task.permitted & (seed | ~task.product.gives_up))
         first = None if wanted is None or hint is None else _with_completion(task, seed, hint, wanted)
         if self._is_for_z3(task):
-            return self._searched(task, seed, hint, first)
+            found = self._searched(task, seed, hint, first)
+            if found is None or found.locally_maximal or not task.is_joint:
+                return found
+            seed = found.allowed  # z3 has to try picks one by one, where growth fixes them
         if first and self._engine in ("auto", "numeric"):
             narrow = self._among_wanted(task, seed, hint, first)
             if narrow and len(task.graph.targets) > _FULL_GROWTH_TRANSITIONS:
@@ -124,6 +131,8 @@ class Synthesiser:
         choices = Structure(task).choices.sum()
         if self._engine == "smt" and choices > _SOLVER_CHOICES:
             notice("smt takes at most %d choices, so numeric runs instead", _SOLVER_CHOICES)
+        if self._engine == "auto" and task.is_joint:
+            return choices <= _REFEREE_CHOICES
         most = {"smt": _SOLVER_CHOICES, "auto": SEARCHED_CHOICES * (1 if task.convex else _RESTRICTED_FACTOR)}
         return choices <= most.get(self._engine, -1)
 
@@ -148,9 +157,9 @@ class Synthesiser:
         self, task: SynthesisTask, shield: ShieldDraft, maximal: bool, engine: str
     ) -> ShieldDraft:
         with grace():
-            proof = shield.certificate or certify(task.product, shield.allowed, shield.risks, task.deadline)
-        if isinstance(proof, Certificate):
-            self._keep(task, shield := replace(shield, certificate=proof), maximal, engine)
+            proof = shield.certificates or certify(task.product, shield.allowed, shield.risks, task.deadline)
+        if not isinstance(proof, Refusal):
+            self._keep(task, shield := replace(shield, certificates=proof), maximal, engine)
         return shield
 
     def _grown(
@@ -159,6 +168,9 @@ class Synthesiser:
         """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
         task, maximal = completer.task, False
         found = self._keep(task, start, False, "numeric")
+        if task.is_joint and not task.memoryless:
+            start, work = _with_fixed_picks(completer, start, wanted, 0.75 * work), work / 4
+            found = self._keep(task, start, False, "numeric")
         for prove in (False, True):
             growth = Growth(
                 completer, start, self._ask_referee if completer is self._completer else None, prove=prove
@@ -167,7 +179,7 @@ class Synthesiser:
                 maximal = growth.run(wanted, work)
             finally:
                 shield = self._keep_if_safe(task, growth.shield, maximal, "numeric")
-            if shield.certificate is not None:
+            if shield.certificates is not None:
                 break
         return shield, self.found or found
 
@@ -182,6 +194,21 @@ class Synthesiser:
         if completer is None or np.count_nonzero(completer.task.usable) > _REFEREE_CHOICES:
             return Refusal.UNDECIDED
         return self._search_for(completer.task, None).find(forced)
+
+
+def _with_fixed_picks(
+    completer: ShieldCompleter, start: ShieldDraft, wanted: Ints | None, work: float
+) -> ShieldDraft:
+    """Grow with one policy in all new nodes. Then sweeps judge every constraint rightly, with nothing left to guess."""
+    task, g = completer.task, completer.task.graph
+    pins = chosen(g, completer.fallback) & ~reached(g, start.allowed)[g.sources]
+    pinned = ShieldCompleter(replace(task, required=task.required | pins), completer.fallback)
+    if isinstance(draft := pinned.complete(start.allowed), Refusal):
+        return start
+    growth = Growth(pinned, draft, None, prove=False)
+    growth.run(wanted, work)
+    larger = completer.complete(growth.shield.allowed, prove=True)
+    return start if isinstance(larger, Refusal) else larger
 
 
 def _with_completion(task: SynthesisTask, seed: Bools, hint: Ints, wanted: Ints) -> Wanted:

@@ -29,7 +29,7 @@ class Surroundings:
 
     def __init__(self, task: SynthesisTask, shield: ShieldDraft, least_risks: Floats) -> None:
         g = task.graph
-        self.allowed, self.risks, self.least_risks = shield.allowed, shield.risks, least_risks
+        self.allowed, self.risks, self.least_risks = shield.allowed, shield.risks[0], least_risks
         self.seen = reached(g, shield.allowed)
         # A node that a window newly leads to would get the choice of the policy.
         self.held = shield.allowed | (chosen(g, shield.policy) & ~self.seen[g.sources])

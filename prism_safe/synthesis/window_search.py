@@ -39,7 +39,7 @@ class WindowSearch:
         self._whole, self._new_solver, self._best, self._task = whole, new_solver, best, best.task
         self._nodes, self._random = int(np.count_nonzero(whole.nodes)), np.random.default_rng(0)
         self._shapes = [_Shape(self._scattered, _FIRST_SIZE), _Shape(self._connected, _FIRST_SIZE)]
-        self._around = Surroundings(self._task, best.shield, best.safest.risks)
+        self._around = Surroundings(self._task, best.shield, best.safest.risks[0])
         self._checking = 0.0  # seconds that an answer lately took to check
 
     def run(self, deadline: Deadline) -> None:
@@ -48,7 +48,7 @@ class WindowSearch:
         grown, regrowth = best.shield, Deadline(_BETWEEN_REGROWTHS)
         while deadline.remaining and idle < min(_PATIENCE, self._nodes):
             if self._around.allowed is not best.shield.allowed:
-                self._around = Surroundings(self._task, best.shield, best.safest.risks)
+                self._around = Surroundings(self._task, best.shield, best.safest.risks[0])
             lacking = sources[self._whole.choices & ~best.shield.allowed & self._around.seen[sources]]
             if not len(lacking):
                 return

@@ -9,11 +9,13 @@ from fractions import Fraction
 
 import numpy as np
 
+from prism_safe.model.problem import Threshold
 from prism_safe.numerics.tolerances import LEAST_VERIFIED_RISK, VERIFIED_RISK
-from prism_safe.shields import phases
-from prism_safe.shields.induced import Induced, common_denominators
+from prism_safe.shields.induced import Induced, common_denominators, split
+from prism_safe.support.arrays import spread
 from prism_safe.support.limits import Deadline, interruptible
 from prism_safe.verification.elimination import TooMuchWork, eliminate
+from prism_safe.verification.measure import Measure
 from prism_safe.verification.system import System
 
 _ROUNDS = 4  # a risk that is undecided after these is most likely the bound itself
@@ -22,11 +24,17 @@ _PRECISION = 46  # bits that a solution in doubles is expected to have, less wha
 _STRAY = 1000  # a larger residual means that doubles do not converge
 
 
-def chain_risk(induced: Induced, initial: int, deadline: Deadline) -> Fraction:
-    """The risk, or a close upper bound on it that lies on the same side of the safety bound."""
-    system, bound = _system(induced, initial), induced.table.problem.safety.bound
+def chain_risk(induced: Induced, measure: Measure, deadline: Deadline) -> Fraction:
+    """The risk, or a close upper bound on it that lies on the same side of the bound."""
+    # Doubles are proposed as digits of numbers that a step raises by 1 at most.
+    unit = max(Fraction(1), *map(Fraction, *measure.amounts))
+    system, bound = _system(induced, measure, unit), measure.constraint.bound
     if system is None:
-        return Fraction(0)
+        return measure.at_once
+    return unit * _solved(system, Threshold(bound.value / unit, bound.strict), deadline)
+
+
+def _solved(system: System, bound: Threshold, deadline: Deadline) -> Fraction:
     # By Cramer's rule the risk is a whole number over the determinant. The matrix is an M-matrix, so its
     # determinant is at most the product of its diagonal, and a risk this close to the bound is the bound.
     bits = sum(int(scale).bit_length() for scale in system.scales) + bound.value.denominator.bit_length()
@@ -42,19 +50,27 @@ def chain_risk(induced: Induced, initial: int, deadline: Deadline) -> Fraction:
     return eliminate(system, math.inf, deadline)
 
 
-def _system(induced: Induced, initial: int) -> System | None:
-    """The equations of the entries that can reach a violation; None if the initial one cannot."""
-    table = induced.table
-    seeds = np.bincount(induced.source[induced.violates], minlength=len(table)) > 0
-    onward = (induced.target >= 0) & phases.at_risk(induced.phase)
-    unknown = phases.spread(seeds, induced.target[onward], induced.source[onward])
-    if not unknown[initial]:
+def _system(induced: Induced, measure: Measure, unit: Fraction) -> System | None:
+    """The equations of the entries from which something may be added, and of the draw; None if that leads to none."""
+    seeds = (
+        np.bincount(induced.source[measure.amounts[0][measure.amount_ids] != 0], minlength=len(induced.table))
+        > 0
+    )
+    onward = measure.onward >= 0
+    unknown = spread(seeds, measure.onward[onward], induced.source[onward])
+    if not (firsts := {entry: p for entry, p in measure.firsts.items() if unknown[entry]}):
         return None
     numbers, kept = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1), unknown[induced.source]
-    rows = np.append(0, np.cumsum(np.diff(induced.rows)[unknown]))
-    weights, scales = common_denominators(*induced.probabilities(kept), rows)
-    hits = np.add.reduceat(np.where(induced.violates[kept], weights, 0), rows[:-1])
-    return System(rows, numbers[induced.target[kept]], weights, scales, hits, int(numbers[initial]))
+    draw = [*firsts.values(), Fraction(1) - sum(firsts.values())]  # the last branch leaves
+    probabilities = np.append(np.array(induced.probabilities(kept)), split(draw), axis=1)
+    amounts = measure.amounts[:, measure.amount_ids[kept]]
+    first_amounts = [Fraction(0)] * len(firsts) + [measure.at_once and measure.at_once / draw[-1]]
+    amounts = np.append(amounts, split(first_amounts), axis=1) * split([1 / unit])
+    rows = np.cumsum([0, *np.diff(induced.rows)[unknown], len(draw)])
+    weights, scales = common_denominators(probabilities[0] * amounts[1], probabilities[1] * amounts[1], rows)
+    hits = np.add.reduceat(weights // amounts[1] * amounts[0], rows[:-1])
+    columns = numbers[np.append(measure.onward[kept], [*firsts, -1])]
+    return System(rows, columns, weights, scales, hits, len(scales) - 1)
 
 
 def _enclosures(system: System, deadline: Deadline) -> Iterator[tuple[Fraction, Fraction]]:
@@ -81,4 +97,4 @@ def _enclosures(system: System, deadline: Deadline) -> Iterator[tuple[Fraction, 
         if stray > _STRAY:
             return
         error = stray * lengths[system.initial]
-        yield Fraction(max(digits - error, 0), unit), Fraction(min(digits + error, unit), unit)
+        yield Fraction(max(digits - error, 0), unit), Fraction(digits + error, unit)

@@ -59,7 +59,7 @@ def members(mask):
 )
 def test_forms_of_safety(text, bound, strict, hazard, released, steps):
     loaded = problem(text)
-    safety = loaded.safety
+    safety = loaded.constraints[0]
     assert (safety.text, safety.bound.value, safety.bound.strict) == (text, Fraction(bound), strict)
     assert (members(safety.hazard), members(safety.released), safety.steps) == (hazard, released, steps)
     assert (loaded.objective, loaded.model.mdp.states) == (None, 4)
@@ -189,7 +189,7 @@ def test_where_properties_come_from(tmp_path):
     other.write_text('const double limit; label "far" = x>1; "a": P<=limit [ F "far" ]')
 
     def bound(*files, **options):
-        return float(load(*files, **options).safety.bound.value)
+        return float(load(*files, **options).constraints[0].bound.value)
 
     assert bound(model) == 0.1
     assert bound(str(model), other, constants="limit=0.2") == 0.2
@@ -202,7 +202,7 @@ def test_where_properties_come_from(tmp_path):
 
 def test_bundled_models_are_found_unless_a_file_has_the_name(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
-    assert load("ladder.prism").safety.bound.value == Fraction(1, 32)
+    assert load("ladder.prism").constraints[0].bound.value == Fraction(1, 32)
     assert "using the bundled ladder.prism" in caplog.text
     (tmp_path / "ladder.prism").write_text(MODEL, "utf-8")
     assert load("ladder.prism", properties=[SAFETY]).model.mdp.states == 4

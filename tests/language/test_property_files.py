@@ -53,7 +53,7 @@ def test_a_fault_reached_twice_is_no_cycle_and_a_double_name_fails_only_its_uses
 def test_a_property_that_is_not_asked_for_cannot_fail_a_load(picks):
     props = Source("p", f'{FAULTS[0]}\n"safe": {SAFETY}\n{FAULTS[5]}\n"cheap": {COST}')
     problem = load("conflict", props, properties=picks)
-    assert (problem.safety.text, problem.objective.text) == (SAFETY, COST)
+    assert (problem.constraints[0].text, problem.objective.text) == (SAFETY, COST)
     assert refusal(load, "conflict", props).startswith("p:1:17: unexpected end")
 
 
@@ -69,5 +69,5 @@ def test_a_path_stands_for_its_file_and_a_sweep_carries_the_text(tmp_path):
     path.unlink()
     (run,) = sweep.runs
     assert str(path) in sweep.files
-    assert load(run.model, run.props, **run.loading).safety.text == SAFETY
+    assert load(run.model, run.props, **run.loading).constraints[0].text == SAFETY
     assert "no such file" in refusal(load, "conflict", properties=[str(tmp_path / "gone.props")])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests import core
-from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, by_hand, mixtures, with_distributions, with_mixes
+from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, by_hand, mixtures, with_mixed_choices, with_mixes
 
 
 def weights(small, safe, unsafe):
@@ -25,7 +25,7 @@ def weights(small, safe, unsafe):
 
 def randomised(small, allowed, locally_maximal=True):
     """The randomised shield around a shield, and its mixes as {action: weight}."""
-    _, found = with_distributions(small.task, small.shield(allowed, locally_maximal))
+    _, found = with_mixed_choices(small.task, small.shield(allowed, locally_maximal))
     options = [o for n in np.flatnonzero(found.covered) for o in found.distributions(n)]
     return found, [{small.actions[c]: float(w) for c, w in option} for option in options if len(option) > 1]
 
@@ -105,7 +105,7 @@ def test_a_used_up_budget_leaves_nothing_to_mix():
 def test_a_shield_mixes_in_a_forbidden_choice_at_the_largest_safe_round_weight(bound, strict, weight):
     found, mixes = randomised(by_hand(CONFLICT, bound, strict=strict), "a b d")
     assert mixes == [{"c": float(weight), "d": float(1 - Fraction(weight))}]
-    assert found.certificate.risk == Fraction("0.24") + Fraction("0.12") * Fraction(weight)
+    assert found.certificates[0].risk == Fraction("0.24") + Fraction("0.12") * Fraction(weight)
     assert (found.facts.allowed_choices, found.locally_maximal) == (3, True)
 
 

@@ -22,7 +22,7 @@ def table_of(small, allowed):
 def mixed():
     """Allows a and b, and then d or `MIX`."""
     small = by_hand(CONFLICT, 0.264)
-    return tabulate(core.with_distributions(small.task, small.shield("a b d"))[1], permissive=True)
+    return tabulate(core.with_mixed_choices(small.task, small.shield("a b d"))[1], permissive=True)
 
 
 def contents(table):

@@ -34,7 +34,7 @@ def complete(small, forced=""):
     """The shield's actions and its proven risk, or the refusal."""
     answer = ShieldCompleter(small.task).complete(small.mask(forced), prove=True)
     return (
-        (small.named(answer.allowed), answer.certificate.risk) if isinstance(answer, ShieldDraft) else answer
+        (small.named(answer.allowed), answer.certificates[0].risk) if isinstance(answer, ShieldDraft) else answer
     )
 
 
@@ -60,7 +60,7 @@ def test_forced_choices_are_completed_with_the_safest_ones(forced, allowed, risk
 def test_a_tie_with_the_bound_is_decided_exactly(bound, strict, fits, prove):
     small = by_hand(CONFLICT, bound, strict=strict)
     answer = ShieldCompleter(small.task).complete(small.mask("a c"), prove=prove)
-    assert answer.certificate.risk == Fraction("0.36") if fits else answer == NO
+    assert answer.certificates[0].risk == Fraction("0.36") if fits else answer == NO
 
 
 def test_a_cycle_that_has_to_be_left_is_as_risky_as_its_safest_exit():
@@ -157,7 +157,7 @@ def test_widening_takes_what_fits_refuses_what_does_not_and_leaves_ties_open():
 def test_limits_give_no_verdict():
     small = by_hand(CONFLICT, 0.3)
     completer = ShieldCompleter(small.task)
-    completer.most_work = 0
+    completer.effort.most_work = 0
     assert completer.complete(small.mask("a")) == UNDECIDED
     with pytest.raises(LimitReached):
         complete(by_hand(CONFLICT, 0.3, timeout=0))

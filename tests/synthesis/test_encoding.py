@@ -142,7 +142,7 @@ def test_rules_and_exclusions_remove_just_the_models_that_break_them():
 def with_risks(shield, risks, scale):
     values = [Fraction(risk) * scale for risk in risks.split()]
     return replace(
-        shield, certificate=Certificate(dict(enumerate(values if scale == 1 else map(int, values))), scale)
+        shield, certificates=[Certificate(dict(enumerate(values if scale == 1 else map(int, values))), scale)]
     )
 
 

@@ -107,7 +107,7 @@ def test_no_shield_contains_a_locally_maximal_one(kind, prove):
             shield = small.pairs(growth.shield.allowed)
             assert shield in small.shields and shield >= small.pairs(start.allowed)
             assert not (proven[-1] and any(shield < other for other in small.shields))
-            assert not prove or growth.shield.certificate.risk == small.case.worst_risk(shield)
+            assert not prove or growth.shield.certificates[0].risk == small.case.worst_risk(shield)
             assert proven[-1] or small.case.strict or kind == "memoryless"
     assert sum(proven) > 15
 

@@ -84,7 +84,7 @@ def test_an_unsafe_proposal_is_cut_down_to_what_fits(engine):
     small = by_hand(FORK, 0.1)
     best = BestShield(*start(small, f"{SAFE} bold"), on_better=lambda shield: None)
     best.propose(small.task.usable)
-    assert best.shield.certificate.risk == Fraction(1, 10)
+    assert best.shield.certificates[0].risk == Fraction(1, 10)
     assert np.array_equal(best.shield.allowed, small.mask(f"{SAFE} bold"))
 
 
@@ -114,7 +114,7 @@ def test_windows_improve_a_locally_maximal_shield(engine, tiny_windows, monkeypa
         engine, *start(small, f"{SAFE} bold"), deadline=Deadline(30), on_better=kept.append
     )
     assert np.array_equal(shield.allowed, small.mask(f"{SAFE} mild2 mild3 mild4"))
-    assert (shield.certificate.risk, proven) == (Fraction(9, 100), False)
+    assert (shield.certificates[0].risk, proven) == (Fraction(9, 100), False)
     assert kept[-1] is shield
 
 
@@ -145,7 +145,7 @@ def test_tiny_windows_give_only_shields(engine, kind, seeded, tiny_windows):
                 engine, completer, seed, first, deadline=Deadline(30), on_better=kept.append
             )
             assert all(small.pairs(s.allowed) in small.shields and s.allowed[seed].all() for s in kept)
-            assert all(s.certificate is not None for s in kept)
+            assert all(s.certificates is not None for s in kept)
             size = trials.counted(small.pairs(shield.allowed))
             assert not proven or size == max(map(trials.counted, small.shields))
             gains += size > trials.counted(least)

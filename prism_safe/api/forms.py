@@ -1,0 +1,101 @@
+"""What the form of a problem calls for before any search: refusals by name, notices, and a potential."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from prism_safe.model.problem import Problem, Safety
+from prism_safe.numerics.graph import reached
+from prism_safe.planning.potential import with_potential
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Floats
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import orderly_interrupts
+from prism_safe.support.wording import notice, option
+from prism_safe.synthesis.optimising import OPTIMISERS
+
+_NAMED_CHOICES = 4
+
+
+def require_one_risk(task: SynthesisTask, what: str, remedy: str) -> None:
+    if not task.has_one_risk:
+        raise Error(f"{what} is for problems with exactly one constraint, on a probability; {remedy}")
+
+
+def check_engine(task: SynthesisTask, engine: str) -> None:
+    if engine in OPTIMISERS and task.views:
+        require_one_risk(task, option("synthesis", engine), "leave it out")
+
+
+def refuse_memoryless_giving_up(task: SynthesisTask) -> None:
+    if task.memoryless and task.product.gives_up.any():
+        raise Error(
+            f"{option('memoryless', True)} does not go with a success that may be awaited for ever, since giving up "
+            "on it is memory; leave the option out, or give the property a step bound"
+        )
+
+
+def notice_ending_hazards(task: SynthesisTask) -> None:
+    """A hazard that ends the run is either ruled out, or a cheap way to stop paying."""
+    product, problem = task.product, task.product.problem
+    objective, goal = problem.objective, problem.goal
+    if (
+        objective is None
+        or goal is None
+        or objective.event
+        or objective.horizon is not None
+        or objective.failed is not None
+    ):
+        return
+    entered = np.zeros(product.mdp.states, np.bool_)  # while the episode is on
+    entered[
+        product.mdp.targets[product.paying[product.mdp.sources].repeat(np.diff(product.mdp.entry_offsets))]
+    ] = True
+    for view in product.views:
+        safety, g = view.constraint, view.graph
+        if not isinstance(safety, Safety) or view.bound.value == 0:
+            continue
+        hazards = np.flatnonzero(entered & g.violated & safety.hazard[product.state])
+        if (
+            len(hazards)
+            and not reached(g, task.usable)[hazards].any()
+            and not problem.model.mdp.ancestors(goal)[product.state[hazards]].any()
+        ):
+            notice(
+                "the hazard of %s leaves no way to the goal, so it is ruled out whatever the bound; "
+                "%s lets it end an episode at a price",
+                safety.text,
+                option("failure_cost"),
+            )
+        elif len(hazards) and goal[product.state[hazards]].all() and not objective.maximise:
+            notice(
+                "the hazard of %s ends the episode, so it is a cheap way to stop paying; "
+                "to give it a price, take it out of the target and use %s",
+                safety.text,
+                option("failure_cost"),
+            )
+
+
+def for_costs(task: SynthesisTask, costs: Floats, *, are_bounds: bool) -> SynthesisTask:
+    """The task for costs that may be negative, and for any higher ones."""
+    with orderly_interrupts(task.deadline):
+        return with_potential(task, costs, lambda cycle: _unbounded(task.product.problem, cycle, are_bounds))
+
+
+def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
+    objective, model = problem.objective, problem.model
+    assert objective is not None
+    more = f" and {len(cycle) - _NAMED_CHOICES} more" * (len(cycle) > _NAMED_CHOICES)
+    named = ", ".join(map(model.describe_choice, cycle[:_NAMED_CHOICES])) + more
+    gain = "earns a reward" if objective.maximise else "has a negative cost"
+    remedy = "count a fixed number of steps with C<=k in place of the goal"
+    if not are_bounds:
+        return Error(
+            f"{objective.text} has no finite optimum: a run can go round a cycle that {gain}, as often as it likes. "
+            f"The cycle takes {named}; {remedy}, or change its rewards"
+        )
+    bound = option("cost_upper" if objective.maximise else "cost_lower")
+    return Error(
+        f"the bounds on each step allow {objective.text} to have no finite optimum: for all they say, a cycle {gain}. "
+        f"It takes {named}; {remedy}, or give {bound} a reward structure that rules this out"
+    )

@@ -1,0 +1,138 @@
+"""Whether any scheduler or shield exists, and why none does, in words that say what would help."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from prism_safe.certificates.certificate import Refusal
+from prism_safe.model.problem import Constraint, Safety
+from prism_safe.numerics.graph import without_goal
+from prism_safe.numerics.policy_iteration import safest
+from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
+from prism_safe.numerics.tolerances import SAME_VALUE
+from prism_safe.planning.certified import CertifiedScheduler
+from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.product.product import build_product
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.wording import option
+from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.synthesiser import Synthesiser
+
+Item = TypeVar("Item")
+
+
+def any_scheduler(task: SynthesisTask) -> CertifiedScheduler | Refusal:
+    search = Search(task, np.zeros(task.product.problem.model.mdp.choices))
+    search.run(StoppingCriterion(1.0), default_nodes(task))
+    return search.best or Refusal.given(proven=math.isinf(search.lower))
+
+
+def explain(task: SynthesisTask) -> str:
+    """The reason, for a task that is proven impossible."""
+    problem, g = task.product.problem, task.graph
+    if task.restrictions and _may_be_feasible(task.restricted([])):
+        needed = _minimal(task.restrictions, task.restricted)
+        listed = ", ".join(map(str, needed))
+        cause = _cause(task.restricted(needed))
+        together, remedy = (" together", "Drop one of them") if len(needed) > 1 else ("", "Drop or narrow it")
+        return f"No shield can meet {listed}{together}: {cause}. {remedy}."
+    task = task.restricted([])
+    if not initial_has_choice(g, prob1e_choices(g, task.permitted)):
+        least = f" The least possible risk is {_least_without_goal(task):.10g}." if task.has_one_risk else ""
+        return f"No scheduler reaches the goal almost surely. {_missed_goal(task)}{least}"
+    if task.memoryless and _may_be_feasible(replace(task, memoryless=False)):
+        return (
+            f"No memoryless scheduler keeps {_all_of(problem.constraints)} and reaches the goal. "
+            f"Without {option('memoryless', True)}, one does."
+        )
+    task = replace(task, memoryless=False)
+    if not task.is_joint:
+        return _why_not_one(task)
+    needed_constraints = _minimal(problem.constraints, lambda some: _with_only(task, some))
+    task = _with_only(task, needed_constraints)
+    if not task.is_joint:
+        return _why_not_one(task)
+    clash = f"scheduler keeps {_all_of(needed_constraints)} together"
+    if not task.randomized and isinstance(any_scheduler(replace(task, randomized=True)), CertifiedScheduler):
+        return f"No deterministic {clash}. With {option('randomized', True)}, one does."
+    return f"No {clash}. These clash, and fewer of them do not; loosen or drop one."
+
+
+def _minimal(items: Sequence[Item], task_with: Callable[[Sequence[Item]], SynthesisTask]) -> list[Item]:
+    """A part of the items that is impossible as well, and from which none can be left out."""
+    needed = list(items)
+    for item in items:
+        rest = [other for other in needed if other is not item]
+        needed = needed if _may_be_feasible(task_with(rest)) else rest
+    return needed
+
+
+def _with_only(task: SynthesisTask, constraints: Sequence[Constraint]) -> SynthesisTask:
+    product = build_product(task.product.problem.with_constraints(tuple(constraints)))
+    return SynthesisTask.unrestricted(product, randomized=task.randomized, deadline=task.deadline)
+
+
+def _all_of(constraints: Sequence[Constraint]) -> str:
+    *others, last = (constraint.text for constraint in constraints)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _why_not_one(task: SynthesisTask) -> str:
+    g, constraint = task.graph, task.product.constraint
+    on_arrival = safest(g, prob1e_choices(g, task.permitted), None, task.deadline).risk
+    reason = f"No scheduler keeps {constraint.text}: the "
+    if not isinstance(constraint, Safety):
+        return f"{reason}least possible expected cost is {on_arrival:.10g}."
+    if constraint.must_succeed:
+        best = "greatest" if constraint.complement else "least"
+        return f"{reason}{best} possible probability is {constraint.as_written(on_arrival):.10g}."
+    reason, least = f"{reason}least possible risk is {on_arrival:.10g}", _least_without_goal(task)
+    if least >= on_arrival * (1 - SAME_VALUE):
+        return f"{reason}."
+    return f"{reason} if it is to reach the goal almost surely, and {least:.10g} if not. {_missed_goal(task)}"
+
+
+def _least_without_goal(task: SynthesisTask) -> float:
+    return safest(without_goal(task.graph), task.permitted, None, task.deadline).risk
+
+
+def _missed_goal(task: SynthesisTask) -> str:
+    objective = task.product.problem.objective
+    if objective and objective.failed is not None:
+        return "An episode ends only at the goal, or where that is out of reach."
+    return (
+        "A scheduler that may miss the goal does not count. If a run may also end in the hazard, "
+        f"say what that costs with {option('failure_cost')}."
+    )
+
+
+def _cause(task: SynthesisTask) -> str:
+    if not initial_has_choice(task.graph, prob1e_choices(task.graph, task.permitted, task.required)):
+        return "the goal could no longer be reached almost surely"
+    risks = ShieldCompleter(task).worst_risks(task.required)
+    for view, risk in zip(task.product.views, risks, strict=True):
+        if not view.bound.admits(risk * (1 + SAME_VALUE)):
+            return (
+                f"the risk would be at least {risk:.10g}"
+                if task.has_one_risk
+                else f"{view.constraint.text} would fail"
+            )
+    if task.memoryless:
+        return "the same choices in every phase would be unsafe or miss the goal"
+    return "the constraints could no longer be kept together"
+
+
+def _may_be_feasible(task: SynthesisTask) -> bool:
+    if task.is_joint:
+        return any_scheduler(task) is not Refusal.UNSAFE
+    try:
+        return Synthesiser("numeric", 0).first(task, np.zeros_like(task.required)) is not None
+    except LimitReached:
+        return True

@@ -1,0 +1,93 @@
+"""Costs of both signs. A potential V turns a cost c into `c + Σ P·V(t) - V(s)`, which changes each total alike.
+
+That is at least 0 if V is a lower bound on the least cost from each node, and the same wherever runs end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from prism_safe.certificates.enclosure import lower_values
+from prism_safe.numerics.bellman import backup
+from prism_safe.numerics.evaluation import evaluate
+from prism_safe.numerics.graph import Graph, chosen, trimmed
+from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.reachability import end_component_choices, proper_policy
+from prism_safe.numerics.tolerances import CANCELLING_CYCLE, POTENTIAL_SLACK
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline
+
+_SWEEPS = 3
+
+
+class _NegativeCycle(Exception):
+    def __init__(self, choices: Bools) -> None:
+        self.choices = choices
+
+
+def with_potential(
+    task: SynthesisTask, model_costs: Floats, unbounded: Callable[[list[int]], Error]
+) -> SynthesisTask:
+    """The task for these costs, or any higher ones. `unbounded` is given the model's choices of a gainful cycle."""
+    product, g = task.product, task.product.joint._replace(safety_open=np.zeros_like(task.graph.safety_open))
+    costs = product.payments(model_costs) + product.reduction.surcharges
+    if costs.min(initial=0) == 0:
+        return task
+    mask = trimmed(g, task.usable) & g.before_goal[g.sources]
+    if costs.min(initial=0, where=mask) == 0:
+        return task
+    try:
+        try:
+            values = _least(g, task.usable, mask, costs - POTENTIAL_SLACK * np.abs(costs), task.deadline)
+        except _NegativeCycle:  # or one whose costs cancel, which has no room for slack
+            slack = POTENTIAL_SLACK * np.abs(costs) * ~end_component_choices(g, mask)
+            values = _least(g, task.usable, mask, costs - slack, task.deadline)
+            mask &= slack > 0
+    except _NegativeCycle as cycle:
+        choices = np.flatnonzero(cycle.choices)
+        raise unbounded(product.choice[choices[np.argsort(costs[choices], kind="stable")]].tolist()) from None
+    values = values + 2 * np.abs(values).max() + np.abs(costs).max()  # the check is for values above 0
+    checked = lower_values(g, mask, costs, values) if mask.any() else values
+    return replace(task, product=product.with_potential(checked if checked.min() > 0 else values))
+
+
+def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadline) -> Floats:
+    """Policy iteration, in which a policy that no longer arrives has found a cycle that gains."""
+    policy = proper_policy(g, usable, usable)
+    active = np.bincount(g.sources[mask], minlength=len(policy)) > 0
+    while True:
+        deadline.check()
+        paid, gained = (
+            evaluate(g, policy, np.maximum(side * costs, 0), active=active).costs for side in (1, -1)
+        )
+        if np.isinf(paid).any():
+            cycles = end_component_choices(g, chosen(g, policy) & mask)
+            first = np.argmin(np.where(cycles, costs, np.inf))
+            raise _NegativeCycle(trimmed(g._replace(initial=int(g.sources[first])), cycles))
+        values = paid - gained
+        if not _improve(g, mask, costs, policy, (values.copy(), paid + gained)):
+            return values
+
+
+@sweeping
+@kernel
+def _improve(g: Graph, mask: Bools, costs: Floats, policy: Ints, known: tuple[Floats, Floats]) -> bool:
+    """Switch in place for gains that are no rounding, given the values and their sizes before cancellation."""
+    (values, sizes), switched = known, False
+    for k in range(len(g.starts) - 1):
+        for _ in range(_SWEEPS if g.starts[k + 1] - g.starts[k] > 1 else 1):
+            for i in range(g.starts[k], g.starts[k + 1]):
+                node = g.order[i]
+                for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+                    if mask[c]:
+                        value, size, _ = backup(g, c, -1, values, sizes, costs[c])
+                        if value < values[node] - CANCELLING_CYCLE * (size + sizes[node] + abs(costs[c])):
+                            switched |= c != policy[node]
+                            policy[node], values[node] = c, value
+                            sizes[node] = max(sizes[node], size + abs(costs[c]))
+    return switched

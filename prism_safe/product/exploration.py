@@ -1,0 +1,125 @@
+"""The reachable triples of state, mode and step count, with their transitions."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from prism_safe.model.mdp import Mdp
+from prism_safe.model.problem import Problem
+from prism_safe.numerics.kernel import kernel
+from prism_safe.product.monitor import BROKEN, NO_HORIZON, OPEN_BITS, Monitors, expiring, following
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import Error
+
+MAX_UNROLLED_TRANSITIONS = 100_000_000
+
+Matrix = tuple[Ints, Ints, Ints, Ints]  # the arrays of an `Mdp`, in its order
+
+
+class Explored(NamedTuple):
+    mdp: Mdp
+    state: Ints
+    mode: Ints
+    step: Ints
+    choice: Ints  # the model's, or -1 for the draw of a start state
+    gives_up: Bools
+
+
+def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) -> Explored:
+    """Each `staying` choice of the model gets a copy that gives up, where only a success is still awaited."""
+    model, starts = problem.model.mdp, problem.model.initial_distribution
+    weights = {p: len(model.fractions) + i for i, p in enumerate(dict.fromkeys(starts.values()))}
+    draw = np.array(list(starts), np.int32), np.array([weights[p] for p in starts.values()], np.int32)
+    fractions: tuple[Fraction, ...] = (*model.fractions, *weights) if len(starts) > 1 else model.fractions
+    matrix = model.choice_offsets, model.entry_offsets, model.targets, model.probability_ids
+    episode = 0 if problem.goal is None else 1 << len(problem.monitored)
+    offer = np.zeros(0, np.bool_) if staying is None else staying, episode
+    least = 4 * model.transitions + len(starts)  # enough for one safety property and a goal
+    capacity, most = least, max(least, MAX_UNROLLED_TRANSITIONS)
+    while True:
+        nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, capacity)
+        if complete:
+            return Explored(Mdp(0, *arrays, fractions), *nodes, *choices)
+        if capacity == most:
+            raise _too_large(problem, most)
+        capacity = min(8 * capacity, most)
+
+
+def _too_large(problem: Problem, capacity: int) -> Error:
+    if problem.counting is None:
+        return Error(
+            f"remembering which of {len(problem.monitored)} properties are decided takes more than "
+            f"{capacity:,} transitions; join hazards with |, or drop some"
+        )
+    text, steps = problem.counting
+    return Error(
+        f"{text}: counting {steps} steps takes more than {capacity:,} transitions; "
+        "lower the step bound, or leave it out"
+    )
+
+
+@kernel
+def _explore(
+    draw: tuple[Ints, Ints], matrix: Matrix, monitors: Monitors, offer: tuple[Bools, int], capacity: int
+) -> tuple[tuple[Ints, Ints, Ints], tuple[Ints, Bools], Matrix, bool]:
+    """Each node's state, mode and step; each choice's origin; the transitions; and whether they all fitted."""
+    (groups, rows, targets, codes), (breaks, keeps, horizons, must_succeed) = matrix, monitors
+    (starts, start_codes), (staying, episode) = draw, offer
+    # Pages that are never written cost no memory, so the arrays can have their worst-case sizes.
+    state, mode = np.empty(capacity + 1, np.int32), np.empty(capacity + 1, np.int32)
+    step, new_groups = np.empty(capacity + 1, np.int32), np.empty(capacity + 2, np.int64)
+    choice, gives_up = np.empty(capacity, np.int32), np.zeros(capacity, np.bool_)
+    new_rows = np.empty(capacity + 1, np.int64)
+    new_targets, new_codes = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
+    # A state's nodes form a list, latest first. Breadth-first search meets the step counts in order.
+    latest, earlier = np.full(len(breaks), -1, np.int32), np.empty(capacity + 1, np.int32)
+    last_step, all_open = max(horizons.max(), 0), (1 << len(horizons)) - 1
+    lasting = must_succeed & expiring(monitors, NO_HORIZON)
+    nodes = choices = entries = node = int(len(starts) > 1)
+    state[0], mode[0], step[0], new_groups[0], new_rows[0] = starts[0], all_open, 0, 0, 0
+    for i in range(len(starts)):
+        t = starts[i]
+        entered = following(all_open, breaks[t], keeps[t], expiring(monitors, 0), must_succeed)
+        state[nodes], mode[nodes], step[nodes], earlier[nodes], latest[t] = t, entered, 0, -1, nodes
+        new_targets[i], new_codes[i] = nodes, start_codes[i]
+        nodes += 1
+    if node:
+        entries = len(starts)
+        choice[0], new_groups[1], new_rows[1] = -1, 1, entries
+    while node < nodes:
+        first, last = groups[state[node]], groups[state[node] + 1]
+        awaited = mode[node] & lasting
+        may_give_up = (
+            len(staying) > 0 and awaited != 0 and not mode[node] & episode and step[node] == last_step
+        )
+        if entries + (1 + may_give_up) * (rows[last] - rows[first]) > capacity:
+            break
+        then = min(step[node] + 1, last_step)
+        due = expiring(monitors, then)
+        for giving_up in range(1 + may_give_up if mode[node] & OPEN_BITS else 0):
+            left = mode[node] ^ (awaited | awaited << BROKEN) if giving_up else mode[node]
+            for c in range(first, last):
+                if giving_up and not staying[c]:
+                    continue
+                for e in range(rows[c], rows[c + 1]):
+                    t = targets[e]
+                    entered, known = following(left, breaks[t], keeps[t], due, must_succeed), latest[t]
+                    while known >= 0 and step[known] == then and mode[known] != entered:
+                        known = earlier[known]
+                    if known < 0 or step[known] != then:
+                        known, state[nodes], mode[nodes], step[nodes] = nodes, t, entered, then
+                        earlier[nodes], latest[t] = latest[t], nodes
+                        nodes += 1
+                    new_targets[entries], new_codes[entries] = known, codes[e]
+                    entries += 1
+                choice[choices], gives_up[choices] = c, giving_up
+                choices += 1
+                new_rows[choices] = entries
+        node += 1
+        new_groups[node] = choices
+    arrays = new_groups[: nodes + 1], new_rows[: choices + 1], new_targets[:entries], new_codes[:entries]
+    places = state[:nodes], mode[:nodes], step[:nodes]
+    return places, (choice[:choices], gives_up[:choices]), arrays, node == nodes

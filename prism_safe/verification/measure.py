@@ -1,0 +1,54 @@
+"""One constraint on an induced model: what each step adds to its value, which is a risk or a budget's total."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.model.problem import Budget, Constraint
+from prism_safe.shields import phases
+from prism_safe.shields.induced import Induced, split
+from prism_safe.shields.runtime import starts
+from prism_safe.shields.table import Integers
+from prism_safe.support.arrays import Bools, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    constraint: Constraint
+    is_open: Bools  # for each entry: more may be added
+    amounts: Integers  # a row of numerators and a row of denominators
+    amount_ids: Ints  # for each branch; amount 0 is 0
+    onward: Ints  # for each branch, the entry that it leads to if that is open, else -1
+    at_once: Fraction  # what the draw of a start state adds
+    firsts: dict[int, Fraction]  # the open entries that it leads to, with their probabilities
+
+
+def measure(induced: Induced, constraint: Constraint) -> Measure:
+    table, problem = induced.table, induced.table.problem
+    (states, first_phases, _), weights = (
+        np.array(starts(problem)).T,
+        list(problem.model.initial_distribution.values()),
+    )
+    if isinstance(constraint, Budget):
+        is_open, amounts, at_once = phases.paying(problem, table.phase), constraint.amounts, Fraction(0)
+        amount_ids = (1 + constraint.amount_ids[table.choice[induced.part]]) * is_open[induced.source]
+    else:
+        number = problem.monitored.index(constraint)
+        is_open, amounts = phases.verdict(table.phase, number) == phases.START, (Fraction(1),)
+        amount_ids = induced.violates >> number & 1
+        violated = phases.enter(problem, phases.START, -1, states)[2] >> number & 1
+        at_once = sum((weights[i] for i in np.flatnonzero(violated)), Fraction(0))
+    stays_open = np.append(is_open, False)
+    entries = zip(table.find(states, first_phases, 0).tolist(), weights, strict=True)
+    return Measure(
+        constraint=constraint,
+        is_open=is_open,
+        amounts=split([Fraction(0), *amounts]),
+        amount_ids=amount_ids,
+        onward=np.where(stays_open[induced.target], induced.target, -1),
+        at_once=at_once,
+        firsts={entry: weight for entry, weight in entries if stays_open[entry]},
+    )
