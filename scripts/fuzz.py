@@ -3,13 +3,15 @@
     python scripts/fuzz.py --models 10000
 
 A failure is a wrong or unsafe answer. An open answer is a sound one that stopped short of a full proof.
-Odd seeds have probabilities down to 1e-9, and every other pair of seeds has the integer certificate forced on.
+The trials named "wider" have rewards of both signs, several constraints, horizons and several start states.
+In the others, odd seeds have probabilities down to 1e-9. Every other pair of seeds has the integer certificate forced on.
 """
 
 from __future__ import annotations
 
 import argparse
 import collections
+import functools
 import logging
 import random
 import sys
@@ -21,6 +23,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from prism_safe.certificates import certificate
 from tests.oracle import TooLarge, random_case
 from tests.trials import TRIALS
+from tests.wider_oracle import random_wider_case
+from tests.wider_trials import WIDER_TRIALS
 
 
 def main() -> int:
@@ -29,27 +33,34 @@ def main() -> int:
     )
     parser.add_argument("--models", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--trials", type=int, default=len(TRIALS), help="how many, drawn for each model")
+    parser.add_argument(
+        "--trials", type=int, default=len(TRIALS | WIDER_TRIALS), help="how many, drawn for each model"
+    )
     parser.add_argument("--only", default="", help="run only the trials whose names contain this")
     arguments = parser.parse_args()
-    names = [name for name in TRIALS if arguments.only in name]
+    names = [name for name in TRIALS | WIDER_TRIALS if arguments.only in name]
     logging.disable(logging.WARNING)
     readable, seeds = (
         certificate.READABLE_CHOICES,
         collections.defaultdict(lambda: collections.defaultdict(list)),
     )
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.models):
-        case = random_case(seed, tiny=seed % 2 == 1)
+        case, wider = (functools.cache(make) for make in (random_case, random_wider_case))
         certificate.READABLE_CHOICES = readable if seed // 2 % 2 else -1
         for name in random.Random(seed).sample(names, min(arguments.trials, len(names))):
             try:
-                outcome = "full" if TRIALS[name](case, seed) else "open"
+                is_full = (
+                    TRIALS[name](case(seed, seed % 2 == 1), seed)
+                    if name in TRIALS
+                    else WIDER_TRIALS[name](wider(seed))
+                )
+                outcome = "full" if is_full else "open"
             except TooLarge:
                 outcome = "too large"
             except Exception:
                 outcome = "failed"
                 print(f"{name}, seed {seed}: {traceback.format_exc(limit=-2)}", flush=True)
-            seeds[name, "tiny" if seed % 2 else "plain"][outcome].append(seed)
+            seeds[name, "tiny" if seed % 2 and name in TRIALS else "plain"][outcome].append(seed)
     for (name, kind), outcomes in sorted(seeds.items()):
         counts = "  ".join(
             f"{outcome} {len(outcomes[outcome]):5}" for outcome in ("full", "open", "failed", "too large")

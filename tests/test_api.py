@@ -86,7 +86,7 @@ def test_a_cost_bound(command, bound, status):
 
 def test_infeasibility_names_its_cause():
     fatal = prism_safe.learn(trap("fatal_crash", 0.1))
-    assert fatal.status == "infeasible" and "make the target the goal or the hazard, G | T" in fatal.reason
+    assert fatal.status == "infeasible" and "say what that costs with failure_cost" in fatal.reason
     too_tight = prism_safe.solve(trap("conflict", 0.1))
     assert (too_tight.status, too_tight.lower, too_tight.scheduler) == ("infeasible", math.inf, None)
     assert "least possible risk is 0.16." in too_tight.reason
@@ -151,6 +151,6 @@ def test_bad_options(options, message):
 
 
 def test_learning_needs_a_performance_property():
-    with pytest.raises(prism_safe.Error, match="no performance property"):
+    with pytest.raises(prism_safe.Error, match="no objective"):
         prism_safe.learn(prism_safe.load(LADDER, properties=[at_most(0.1)]))
     assert prism_safe.solve(prism_safe.load(LADDER, properties=[at_most(1), COST])).upper == pytest.approx(8)

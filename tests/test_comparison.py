@@ -11,7 +11,7 @@ from tests.surface import trap
         (2.2, "value", None),
         (2.20005, "value", "within Storm's precision"),
         (2.3, "value", "above the proven cost"),
-        (2.1, "value", "below our proven bound"),
+        (2.1, "value", "beyond our proven bound"),
         (None, "infeasible", "ours is checked exactly"),
         (None, "timeout", "no answer in 30 s"),
         (None, "failure", "failed"),

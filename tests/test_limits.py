@@ -81,7 +81,7 @@ def test_native_work_that_does_not_end_is_abandoned(ending):
 def test_screening_in_slices_gives_the_shield_of_one_piece(monkeypatch):
     problem, shields = prism_safe.load(ROOT / "models" / "follow_line.prism"), []
     for size in (1, 1e18):
-        monkeypatch.setattr("prism_safe.synthesis.completion._SLICE", size)
+        monkeypatch.setattr("prism_safe.synthesis.game._SLICE", size)
         shields.append(repr(prism_safe.shield(problem, synthesis="numeric")))
     assert shields[0] == shields[1]
 

@@ -62,7 +62,9 @@ def _safety(given: ProbabilityProperty, space: StateSpace) -> Safety:
         (~space.mdp.ancestors(target, allowed), target) if given.wanted else (target, ~(allowed | target))
     )
     bound = Threshold(Fraction(1) if given.bound is None else given.bound, given.strict)
-    return Safety(text, bound, hazard, released, given.steps, given.wanted, given.complement)
+    return Safety(
+        text, bound, hazard, released, given.steps, must_succeed=given.wanted, complement=given.complement
+    )
 
 
 def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> Budget:

@@ -6,9 +6,12 @@ import atexit
 import gc
 import io
 import os
+import resource
 import signal
 import sys
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
 from prism_safe.support.errors import OUT_OF_MEMORY
@@ -16,6 +19,7 @@ from prism_safe.support.lifeline import die_with_parent
 from prism_safe.support.limits import SIGNALS, has_abandoned_work, memory_is_capped
 
 REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
+_GLANCE, _STARVING, _FEW_PAGES = 0.02, 3.0, 4  # the first two are seconds
 _IN_ORDER = 64  # a supervised run adds this to its exit code, which tells it from a library's own exit
 
 
@@ -50,6 +54,32 @@ def _open_streams() -> None:
     sys.stderr = io.TextIOWrapper(stream, sys.stdout.encoding, "backslashreplace", write_through=True)
 
 
+def _status_of(child: int) -> int:
+    """With not one page left, Python loops for ever in trying to raise an exception. Then the child is killed."""
+    since = time.monotonic()
+    while (ended := os.waitpid(child, os.WNOHANG))[0] == 0:
+        time.sleep(_GLANCE)
+        since = since if _is_at_its_cap(child) else time.monotonic()
+        if time.monotonic() - since > _STARVING:
+            os.kill(child, signal.SIGKILL)
+    return ended[1]
+
+
+def _is_at_its_cap(child: int) -> bool:
+    try:
+        pages = Path(f"/proc/{child}/statm").read_text().split()
+    except OSError:
+        return False
+    caps = (
+        (resource.getrlimit(resource.RLIMIT_AS)[0], pages[0]),
+        (resource.getrlimit(resource.RLIMIT_DATA)[0], pages[5]),
+    )
+    return any(
+        cap != resource.RLIM_INFINITY and cap // resource.getpagesize() - int(used) < _FEW_PAGES
+        for cap, used in caps
+    )
+
+
 def _supervised(run: Callable[[], int]) -> int:
     """When they get no memory, native libraries abort or exit with code 1. So the run is a child process."""
     lifeline, held_end = os.pipe()
@@ -65,7 +95,7 @@ def _supervised(run: Callable[[], int]) -> int:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda *_: os.kill(child, signal.SIGTERM))
     signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
-    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    code = os.waitstatus_to_exitcode(_status_of(child))
     if code - _IN_ORDER in (0, REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE):
         return code - _IN_ORDER
     if code == -signal.SIGTERM:

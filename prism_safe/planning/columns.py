@@ -22,7 +22,7 @@ from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.numerics.policy_iteration import Optimiser, safest
 from prism_safe.numerics.reachability import havens
-from prism_safe.numerics.tolerances import DUAL_NOISE, MASTER_TOLERANCE, TINY
+from prism_safe.numerics.tolerances import COLUMN_RESERVES, DUAL_NOISE, MASTER_TOLERANCE, TINY
 from prism_safe.numerics.visits import exact_visits
 from prism_safe.planning.bounds import less_budgets, reward_rounding
 from prism_safe.planning.linear import LinearSolver
@@ -83,7 +83,7 @@ class ColumnGeneration:
                     ):
                         return replace(found, infeasible=policy is Refusal.UNSAFE)
                     if not self._add(columns, policy, optimiser.costs):
-                        return replace(found, infeasible=self._misses_one(optimiser.mask, mix))
+                        return replace(found, infeasible=self._misses_one(optimiser.mask))
                 scale = columns[0].cost(optimiser.costs) or float(optimiser.costs.max(initial=0))
                 multipliers = found.multipliers + mix.multipliers * scale * 4.0 ** min(raises, _RAISES) / 256
                 continue
@@ -98,9 +98,10 @@ class ColumnGeneration:
             smoothing = _SMOOTHING if is_new else 0.0
             multipliers = smoothing * found.multipliers + (1 - smoothing) * mix.multipliers
         assert found is not None
-        mix = self.master(columns, optimiser.costs)
-        if mix.excess > MASTER_TOLERANCE or self._misses_one(optimiser.mask, self._least_excess(columns)):
-            return replace(found, infeasible=mix.excess <= MASTER_TOLERANCE)
+        if self._stays_tight(columns, optimiser) and self._misses_one(optimiser.mask):
+            return replace(found, infeasible=True)
+        if (mix := self.master(columns, optimiser.costs)).excess > MASTER_TOLERANCE:
+            return found
         heaviest = columns[int(mix.weights.argmax())].policy
         safe = evaluate(self._task.graph, heaviest, optimiser.costs)
         return replace(found, safe=safe, columns=tuple(columns), weights=mix.weights)
@@ -170,10 +171,20 @@ class ColumnGeneration:
                 return Refusal.UNSAFE
         return optimum.policy
 
-    def _misses_one(self, mask: Bools, central: Mix) -> bool:
-        """Whether a constraint that the master finds tight cannot be met even by itself. Ties are decided exactly."""
-        if central.excess < -MASTER_TOLERANCE:
-            return False
+    def _stays_tight(self, columns: list[Column], optimiser: Optimiser) -> bool:
+        """Add columns until some mix is clearly within all bounds, as a certificate needs it. True if none is."""
+        while (central := self._least_excess(columns)).excess > -COLUMN_RESERVES[0]:
+            policy = self._safer(optimiser, central.multipliers, columns[-1].policy)
+            if (
+                isinstance(policy, Refusal)
+                or len(columns) > _STEPS
+                or not self._add(columns, policy, optimiser.costs)
+            ):
+                return True
+        return False
+
+    def _misses_one(self, mask: Bools) -> bool:
+        """Whether some constraint cannot be met even by itself. Ties are decided exactly."""
         for view in self._task.views:
             least = safest(view.graph, mask, None, view.deadline)
             if not looks_safe(view, least) and safer_policy(view, mask, least) is Refusal.UNSAFE:
@@ -185,7 +196,7 @@ class ColumnGeneration:
         g, flows = self._g, flows_of(relaxed.columns, relaxed.weights, len(self._g.sources))
         if relaxed.safe is None:
             return None
-        own = np.where(relaxed.safe.policy >= 0, flows[relaxed.safe.policy], 0)
+        own = np.append(flows, 0)[relaxed.safe.policy]
         shares = np.where(chosen(g, relaxed.safe.policy), 0, np.minimum(flows, own[g.sources]))
         if shares.max(initial=0) <= TINY:
             return None

@@ -184,9 +184,7 @@ class Search:
         if relaxed.infeasible:
             return math.inf, []
         if not self.nodes:
-            bound, pivot = self._at_root(
-                optimiser, relaxed, criterion, min(gap, criterion.precision(relaxed.value))
-            )
+            bound, pivot = self._at_root(optimiser, relaxed, min(gap, criterion.precision(relaxed.value)))
         elif (bound := max(node.bound, own_bound(task, optimiser, relaxed))) < cutoff:
             pivot = self._round(optimiser, relaxed, gap)
         if cutoff <= bound < self.upper:  # good enough for this criterion; a later one may ask for more
@@ -219,9 +217,7 @@ class Search:
             else None
         )
 
-    def _at_root(
-        self, optimiser: Optimiser, relaxed: Relaxation, criterion: StoppingCriterion, gap: float
-    ) -> tuple[float, Pivot | None]:
+    def _at_root(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> tuple[float, Pivot | None]:
         """The bound over all schedulers is Storm's, unless that is too weak and ours is better."""
         task, self.multipliers, self._optimum = self.task, relaxed.multipliers, relaxed.optimum.policy
         with storm_bound(task, optimiser, relaxed, gap) as answer:
@@ -230,7 +226,7 @@ class Search:
         self._open[0] = self._open[0]._replace(bound=bound)
         if relaxed.safe and task.required.any() and not self._generation:
             self._incumbent.leave_room(optimiser, relaxed.safe, float(relaxed.multipliers[0]))
-        if bound < min(criterion.cutoff(self.upper), relaxed.value * (1 - gap / 10)):
+        if bound < relaxed.value * (1 - gap / 10):
             bound = max(bound, own_bound(task, optimiser, relaxed))
         if task.randomized:
             self._ceiling = bound  # branching speaks of deterministic schedulers only

@@ -85,19 +85,32 @@ def test_forms_of_performance_in_any_arrangement(text, reward, bound):
 @pytest.mark.parametrize(
     ("properties", "cause"),
     [
-        (['Pmax=? [ F "bad" ]'], "needs a bound"),
-        (['P>=0.9 [ F "goal" ]'], "does not bound the probability of a hazard"),
-        (['P<=0.1 [ G "bad" ]'], "does not bound the probability of a hazard"),
+        (['P=? [ F "bad" ]'], "needs a bound, or min or max"),
+        (['Pmax=? [ G F "goal" ]'], "only check supports LTL"),
+        (['P>=0.9 [ (F "goal") & (G !"bad") ]'], "only check supports LTL"),
+        (['P>=0.9 [ X "goal" ]'], "only check supports LTL and other paths"),
+        (
+            ["Rmax=? [ S ]"],
+            'long-run averages; count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]',
+        ),
+        (['LRAmax=? [ "goal" ]'], "long-run probabilities"),
+        (["Rmax=? [ Cdiscount=0.9 ]"], "discounted rewards are not supported; count a fixed number"),
+        (["Rmax=? [ C ]"], "needs a goal with no step bound, or a horizon"),
         (['P<=0.1 [ F>=2 "bad" ]'], "only an upper step bound"),
         (['P<=1.5 [ F "bad" ]'], "a probability, from 0 to 1"),
         (['P<=x [ F "bad" ]'], "depends on 'x'"),
         (['P<=0.1 [ F "bda" ]'], 'did you mean "bad"?'),
         (['P<=0.1 [ F P>0 [ X "bad" ] ]'], "not allowed here"),
-        ([SAFETY, SAFETY], "properties 2:1:1: a second safety property"),
+        ([COST, 'Pmax=? [ F "goal" ]'], "properties 2:1:1: a second objective"),
+        ([SAFETY] * 9, "properties 9:1:1: a problem has at most 8 constraints"),
         ([SAFETY, 'R{"cots"}min=? [ F "goal" ]'], 'did you mean "cost"?'),
-        ([SAFETY, 'Rmax=? [ F "goal" ]'], "must minimise"),
-        ([SAFETY, "Rmin=? [ C<=5 ]"], "needs a goal"),
-        ([COST], "no safety property"),
+        ([COST, 'R>=3 [ F "goal" ]'], "bounds a cost from above"),
+        ([COST, 'T<=3 [ F "bad" ]'], "a budget has to end where the episode does"),
+        ([COST, "T<=3 [ C<=5 ]"], "a budget has to end where the episode does"),
+        (
+            ["Tmin=? [ C<=9 ]", 'R{"loss"}<=3 [ C<=9 ]'],
+            'a budget needs costs of at least 0, but "loss" is -1 in state (x=3)',
+        ),
     ],
 )
 def test_other_properties_are_refused(properties, cause):
@@ -114,9 +127,10 @@ def test_without_properties_the_error_offers_a_command():
     assert f"prism-safe m --prop '{SAFETY}' --prop '{COST}' --const N=4" in str(caught.value)
 
 
-def test_only_an_mdp_with_one_initial_state_is_a_problem():
+def test_only_an_mdp_is_a_problem_and_its_initial_states_are_drawn_uniformly(caplog):
     assert refusal(problem, text=MODEL.replace("mdp", "dtmc")).startswith("m:2:1: this model is a DTMC")
-    assert "2 initial states, such as (x=0) and (x=1)" in refusal(problem, text=MODEL + " init x<2 endinit")
+    assert problem(text=MODEL + " init x<2 endinit").model.initial_distribution == {0: 0.5, 1: 0.5}
+    assert "each episode starts in one of 2 initial states, drawn uniformly" in caplog.text
     assert problem(text=MODEL + " init x=2 endinit").model.valuation(0) == {"x": 2}
 
 
@@ -128,9 +142,7 @@ def test_costs_add_state_and_action_rewards():
 
 def test_faults_in_rewards_and_conditions_are_located():
     model = problem().model
-    assert refusal(model.costs, "loss").startswith(
-        'm:20:16: the reward "loss" is negative (-1) in state (x=3)'
-    )
+    assert model.costs("loss").min() == -1
     assert refusal(model.costs, "ratio").startswith(
         'm:21:17: the reward "ratio" is undefined (inf) in state (x=0)'
     )
@@ -233,7 +245,7 @@ def test_files_as_editors_save_them(tmp_path, mark, encoding, newline):
         (tmp_path / name).write_bytes(mark + text.replace("\n", newline).encode(encoding))
     loaded = load(tmp_path / "m.prism")
     assert (loaded.model.mdp.transitions, loaded.objective.text) == (8, COST)
-    assert "m.prism:20:16: " in refusal(loaded.model.costs, "loss")
+    assert "m.prism:21:17: " in refusal(loaded.model.costs, "ratio")
 
 
 def test_arguments_in_the_wrong_place_are_named(tmp_path):

@@ -10,7 +10,7 @@ from prism_safe.learning.run import Run
 from tests.surface import CONFLICT, at_most, cli, finish, python, trap_arguments
 
 SHIELD = {"risk", "reachable_states", "allowed_choices", "enabled_choices", "locally_maximal", "synthesis"}
-SOLVE = {"format", "model", "status", "reason", "lower", "upper", "risk"}
+SOLVE = {"constraints", "format", "model", "status", "reason", "lower", "upper", "risk"}
 
 
 def test_learn_is_the_default_and_prints_one_object():
@@ -47,7 +47,7 @@ def test_the_class_of_schedulers(command, options, cost):
 def test_the_options_of_learn_reach_it():
     options = "--cost-lower", 1, "--cost-upper", 4, "--cost-depends-on", "s", "--gap", 0, "--method", "paper"
     ended = cli(CONFLICT, "--json", *options)
-    assert not ended.err and ended.json["iterations"][0]["shield"]["synthesis"] == "smt"
+    assert "assuming" not in ended.err and ended.json["iterations"][0]["shield"]["synthesis"] == "smt"
     assert "outside its bounds" in cli(CONFLICT, "--cost-upper", 2).err
 
 

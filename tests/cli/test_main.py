@@ -39,6 +39,11 @@ def test_a_hazard_that_ends_the_run_is_pointed_out(tmp_path):
         "rewards [walk] true : 2; [run] true : 1; endrewards"
     )
     for command in ("solve", "shield"):
-        for goal, pointed_out in (("s=1", True), ("s>0", False)):
+        for goal, pointed_out in (
+            ("s=1", "ruled out whatever the bound"),
+            ("s>0", "a cheap way to stop paying"),
+        ):
             ended = cli(command, model, "--prop", "P<=0.05 [ F s=2 ]", "--prop", f"Rmin=? [ F {goal} ]")
-            assert ended.code == 0 and ("add it to the target" in ended.out) == pointed_out
+            assert ended.code == 0 and pointed_out in ended.err and "--failure-cost" in ended.err
+        properties = "--prop", "P<=0.05 [ F s=2 ]", "--prop", "Rmin=? [ F s=1 ]"
+        assert "--failure-cost" not in cli(command, model, *properties, "--failure-cost", 3).err

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 import prism_safe
 from prism_safe.certificates import certificate
-from prism_safe.certificates.certificate import Certificate, Refusal, certify
+from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.enclosure import lower_values, upper_cost
 from prism_safe.numerics import evaluation
 from prism_safe.numerics.graph import chosen, components, trimmed
@@ -93,11 +93,11 @@ def test_wrong_values_give_no_wrong_bounds():
 def test_integers_certify_unless_it_takes_rationals(bound, scale):
     product, _, solution = solved(walk(400, 100, bound))
     allowed = trimmed(product.graph, chosen(product.graph, solution.policy))
-    proof = certify(product, allowed, solution.risks, NEVER)
+    proof = certify(product, allowed, solution.risks[None], NEVER)
     if scale is None:
         assert proof is Refusal.UNSAFE
         return
-    assert isinstance(proof, Certificate)
+    (proof,) = proof
     assert proof.scale == scale
     assert proof.risk <= bound
     for c in np.flatnonzero(allowed):
@@ -109,4 +109,4 @@ def test_integers_certify_unless_it_takes_rationals(bound, scale):
 def test_a_flattering_estimate_gets_no_certificate():
     product, _, solution = solved(walk(400, 100, Fraction(1, 2)))
     allowed = trimmed(product.graph, chosen(product.graph, solution.policy))
-    assert certify(product, allowed, solution.risks * 0, NEVER) is Refusal.UNSAFE
+    assert certify(product, allowed, solution.risks[None] * 0, NEVER) is Refusal.UNSAFE

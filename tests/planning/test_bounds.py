@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 import prism_safe
@@ -21,7 +22,7 @@ def test_storms_bound_and_ours_are_each_the_randomised_optimum(name, bound, opti
     problem = trap(name, bound)
     task = task_for(problem)
     optimiser = Optimiser(task.graph, task.usable, task.product.costs(model_costs(problem)))
-    relaxed = relax(task, optimiser, 0.0, None, math.inf, 1e-12)
+    relaxed = relax(task, optimiser, np.zeros(1), None, math.inf, 1e-12)
     with storm_bound(task, optimiser, relaxed, 1e-6) as answer:
         assert optimum * (1 - 1e-6) <= answer() <= optimum
     assert optimum * (1 - 1e-9) <= own_bound(task, optimiser, relaxed) <= optimum

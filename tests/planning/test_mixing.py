@@ -26,8 +26,11 @@ def weights(small, safe, unsafe):
 def randomised(small, allowed, locally_maximal=True):
     """The randomised shield around a shield, and its mixes as {action: weight}."""
     _, found = with_mixed_choices(small.task, small.shield(allowed, locally_maximal))
-    options = [o for n in np.flatnonzero(found.covered) for o in found.distributions(n)]
-    return found, [{small.actions[c]: float(w) for c, w in option} for option in options if len(option) > 1]
+    table = core.tabulate(found, permissive=True)
+    options = [option for entry in range(len(table)) for option in table.distributions(entry)]
+    return found, [
+        {small.actions[c]: float(w) for c, w, _ in option} for option in options if len(option) > 1
+    ]
 
 
 def test_a_mix_has_the_weighted_risk_and_cost():

@@ -18,7 +18,7 @@ def line(steps=None):
 
 
 def phases_along(problem, states):
-    place, found = runtime.start(problem), []
+    place, found = runtime.starts(problem)[0], []
     for state in states:
         place = runtime.after(problem, place, state)
         found.append(place.phase)
@@ -64,7 +64,7 @@ def test_phases_steps_and_violations_agree_with_the_oracle():
 def test_a_state_is_harmless_if_no_choices_lead_to_a_violation():
     actions = {"safe": (0, {GOAL: 1}), "far": (0, {1: 1}), "on": (1, {BAD: 0.1, GOAL: 0.9})}
     small = by_hand({**actions, "shelter": (2, {3: 1}), "out": (3, {BAD: 1})}, released={3})
-    assert np.flatnonzero(phases.harmless(small.problem)).tolist() == [2, 3, 5]
+    assert np.flatnonzero(phases.harmless(small.problem, small.problem.constraints[0])).tolist() == [2, 3, 5]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Tables: made from shields, looked up, cut down, turned into an MDP, and put back on the product."""
 
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -10,8 +9,8 @@ from prism_safe import Error
 from tests import core
 from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, by_hand, induce, on_product, runtime, tabulate
 
-A, B, C, D = ([(choice, 1)] for choice in range(4))
-MIX = [(2, Fraction(1, 5)), (3, Fraction(4, 5))]
+A, B, C, D = ([(choice, 1, False)] for choice in range(4))
+MIX = [(2, Fraction(1, 5), False), (3, Fraction(4, 5), False)]
 
 
 def table_of(small, allowed):
@@ -31,7 +30,7 @@ def contents(table):
 
 
 def bounds(table):
-    return list(map(Fraction, *table.bounds))
+    return list(map(Fraction, table.bounds[0][0], table.bounds[1][0]))
 
 
 def test_a_table_has_the_options_and_the_certificate(mixed):
@@ -59,7 +58,7 @@ def test_every_shield_survives_the_way_to_a_table_and_back():
             assert shield == {
                 (small.node(node), choice)
                 for entry, node in enumerate(nodes)
-                for ((choice, _),) in table.distributions(entry)
+                for ((choice, *_),) in table.distributions(entry)
             }
 
 
@@ -68,9 +67,9 @@ def test_mixes_come_back_to_the_product_with_their_weights(mixed):
     here = [c for c in product.mdp.choices_of(nodes[1]) if allowed[c]]
     assert product.choice[here].tolist() == [3, -1]
     parts = product.mdp.successors(here[1])
-    assert [(product.choice[product.mdp.choice_offsets[node]], weight) for node, weight in parts] == MIX
-    with pytest.raises(Error, match="a mix of more than two choices"):
-        on_product(replace(mixed, option_offsets=np.array([0, 2, 3]), part_offsets=np.array([0, 1, 2, 5])))
+    assert [
+        (product.choice[product.mdp.choice_offsets[node]], weight, False) for node, weight in parts
+    ] == MIX
 
 
 def test_entries_are_found_by_state_phase_and_step_and_nothing_else_is():

@@ -34,7 +34,9 @@ def complete(small, forced=""):
     """The shield's actions and its proven risk, or the refusal."""
     answer = ShieldCompleter(small.task).complete(small.mask(forced), prove=True)
     return (
-        (small.named(answer.allowed), answer.certificates[0].risk) if isinstance(answer, ShieldDraft) else answer
+        (small.named(answer.allowed), answer.certificates[0].risk)
+        if isinstance(answer, ShieldDraft)
+        else answer
     )
 
 
@@ -68,7 +70,7 @@ def test_a_cycle_that_has_to_be_left_is_as_risky_as_its_safest_exit():
     assert complete(by_hand(CIRCLE, 0.2), "left") == ("right left climb", Fraction(1, 5))
     assert complete(by_hand(CIRCLE, 0.19)) == NO
     small = by_hand(CIRCLE, 0.19)
-    assert ShieldCompleter(small.task).worst_risk(small.mask("left")) == pytest.approx(0.2)
+    assert ShieldCompleter(small.task).worst_risks(small.mask("left"))[0] == pytest.approx(0.2)
 
 
 def test_a_risk_that_builds_up_over_a_million_rounds_is_found():
@@ -130,7 +132,7 @@ def test_values_are_reused_without_changing_the_answer():
                 forced[c] = True
                 risks = [small.case.worst_risk(s) for s in small.shields if small.pairs(forced) <= s]
                 answer = completer.complete(forced, first)
-                assert answer.risks[0] == pytest.approx(min(risks)) if risks else answer in (NO, UNDECIDED)
+                assert answer.risks[0, 0] == pytest.approx(min(risks)) if risks else answer in (NO, UNDECIDED)
     assert tried > 50
 
 
@@ -139,7 +141,7 @@ def test_the_worst_risk_is_the_least_of_any_shield_whatever_the_bound():
         loose = Small(core.bounded(small.case, 1))
         for choice in range(len(small.case.choices)):
             if risks := [small.case.worst_risk(shield) for shield in with_choice(loose, choice)]:
-                assert ShieldCompleter(small.task).worst_risk(small.copies([choice])) == pytest.approx(
+                assert ShieldCompleter(small.task).worst_risks(small.copies([choice]))[0] == pytest.approx(
                     min(risks)
                 )
 

@@ -45,7 +45,7 @@ def start(small, allowed, seed=""):
 
 def best_in_window(engine, small, allowed, states, seed=""):
     best = BestShield(*start(small, allowed, seed), on_better=lambda shield: None)
-    around = Surroundings(small.task, best.shield, best.safest.risks)
+    around = Surroundings(small.task, best.shield, best.safest.risks[0])
     window = Window(small.task, around, np.isin(small.product.state, states) & small.graph.safety_open)
     answer = optimising._solver_for(engine)(window, best.seed, around.allowed).solve(Deadline(30))
     assert answer.final
