@@ -18,7 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
@@ -46,15 +46,16 @@ class Instance:
     bound: float
     optimum: float
     deterministic: float | None = None
+    further: tuple[str, ...] = ()  # constraints
 
     @property
     def path(self) -> str:
         return str(ROOT / "models" / f"{self.model}.prism")
 
     @property
-    def properties(self) -> tuple[str, str]:
+    def properties(self) -> tuple[str, ...]:
         hazard, reward = OBJECTIVES[self.model]
-        return f'R{{"{reward}"}}min=? [ F "goal" ]', f'P<={self.bound} [ F "{hazard}" ]'
+        return f'R{{"{reward}"}}min=? [ F "goal" ]', f'P<={self.bound} [ F "{hazard}" ]', *self.further
 
 
 PAPER = (
@@ -80,6 +81,11 @@ LARGE = (
     Instance("follow_line_1000", "follow_line", "LENGTH=1000,DIST=50", 0.01, 26359.40301),
     Instance("explorer_60", "explorer", "WIDTH=60,HEIGHT=60,RANGE=10", 0.1, 523.68248),
 )
+TWO_BOUNDS = Instance("janitor", "janitor", "", 0.1, 86.4910303, further=("P<=0.3 [ F x=1 & y=4 ]",))
+FURTHER = {  # with the first, all three bind
+    "follow_line": ('R{"time_lower"}<=25800 [ F "goal" ]', "P<=0.5 [ F pos=500 & (offset>10 | offset<-10) ]"),
+    "explorer": ('T<=133 [ F "goal" ]', "P<=0.5 [ F x=30 & y>30 ]"),
+}
 MILLION = Instance("follow_line_5000", "follow_line", "LENGTH=5000,DIST=100", 0.01, 133597.1944)
 
 
@@ -151,7 +157,10 @@ def ours(
 
 def storm(instance: Instance, limit: float, restriction: str = "") -> Run:
     script = str(ROOT / "scripts" / "storm_peer.py")
-    return timed([script, instance.path, instance.constants, *instance.properties, restriction], limit)
+    objective, *constraints = instance.properties
+    return timed(
+        [script, instance.path, instance.constants, objective, ", ".join(constraints), restriction], limit
+    )
 
 
 def row(*cells: str) -> None:
@@ -179,6 +188,19 @@ def randomized() -> None:
     for instance in LARGE:
         us = ours("solve", instance, "--randomized", "--gap", "1e-6")
         compare(instance, us, storm(instance, 10 * us.seconds), instance.optimum)
+
+
+def constraints() -> None:
+    versus("Two bounds, by `solve --randomized --gap 1e-6`", "Storm's `multi`")
+    us = ours("solve", TWO_BOUNDS, "--randomized", "--gap", "1e-6")
+    compare(TWO_BOUNDS, us, storm(TWO_BOUNDS, max(30, 15 * us.seconds)), TWO_BOUNDS.optimum)
+    versus("One constraint", "Three")
+    for instance in LARGE[1:]:
+        one, three = (
+            ours("solve", given, "--randomized", "--gap", "1e-6")
+            for given in (instance, replace(instance, further=FURTHER[instance.model]))
+        )
+        compare(instance, one, three, None)
 
 
 def deterministic() -> None:
@@ -335,6 +357,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         randomized,
+        constraints,
         deterministic,
         large,
         shared,

@@ -4,7 +4,8 @@
 
 A failure is a wrong or unsafe answer. An open answer is a sound one that stopped short of a full proof.
 The trials named "wider" have rewards of both signs, several constraints, horizons and several start states.
-In the others, odd seeds have probabilities down to 1e-9. Every other pair of seeds has the integer certificate forced on.
+In the others, odd seeds have probabilities down to 1e-9.
+Every other pair of seeds has the integer certificate forced on.
 """
 
 from __future__ import annotations

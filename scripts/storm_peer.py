@@ -15,7 +15,7 @@ import stormpy
 from stormpy import developer
 
 
-def main(path: str, constants: str, objective: str, safety: str, restriction: str = "") -> None:
+def main(path: str, constants: str, objective: str, constraints: str, restriction: str = "") -> None:
     developer.set_log_level(developer.LogLevel.OFF)
     text = Path(path).read_text(encoding="utf-8")
     for name, value in re.findall(r"(\w+)=([^,]+)", constants):  # Storm cannot override a constant
@@ -34,7 +34,7 @@ def main(path: str, constants: str, objective: str, safety: str, restriction: st
         schedulers.set_positional()
         schedulers.is_deterministic = True
         environment.modelchecker().multi().scheduler_restriction = schedulers
-    query = stormpy.parse_property(f"multi({objective}, {safety})")
+    query = stormpy.parse_property(f"multi({objective}, {constraints})")
     answer = stormpy.model_checking(model, query, environment=environment)
     value = answer.get_value(model.initial_states[0]) if answer.is_quantitative() else None
     print(json.dumps({"status": "infeasible" if value is None else "value", "upper": value}))

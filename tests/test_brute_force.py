@@ -1,5 +1,6 @@
 """Every engine and class of schedulers against brute force, on small random MDPs with cycles and zero costs."""
 
+import contextlib
 import functools
 
 import pytest
@@ -7,8 +8,10 @@ import pytest
 from prism_safe.certificates import certificate
 from tests.oracle import TooLarge, random_case
 from tests.trials import TRIALS
+from tests.wider_oracle import random_wider_case
+from tests.wider_trials import WIDER_TRIALS
 
-case = functools.cache(random_case)
+case, wider_case = functools.cache(random_case), functools.cache(random_wider_case)
 
 
 def outcomes(name, seeds, tiny):
@@ -30,6 +33,17 @@ def test_answers_are_right_and_full(name):
 def test_answers_are_right_with_tiny_probabilities_and_integer_certificates(name, monkeypatch):
     monkeypatch.setattr(certificate, "READABLE_CHOICES", -1)
     assert sum(outcomes(name, range(1, 17, 2), tiny=True)) >= 4
+
+
+@pytest.mark.parametrize("name", WIDER_TRIALS)
+def test_wider_problems_get_right_and_full_answers(name, monkeypatch):
+    full = []
+    for seed in (*range(30), 64, 1009, 1044, 1046):
+        monkeypatch.setattr(certificate, "READABLE_CHOICES", 100 if seed % 2 else -1)
+        with contextlib.suppress(TooLarge):
+            full.append(WIDER_TRIALS[name](wider_case(seed)))
+    assert len(full) >= 20
+    assert all(full)
 
 
 @pytest.mark.parametrize(

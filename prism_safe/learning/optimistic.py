@@ -53,7 +53,7 @@ def _shield_around(
     except LimitReached:
         if not run.task.deadline.remaining or run.task.required.any():
             raise
-        found = None
+        found = synthesiser.found and synthesiser.confirmed(plan.task, synthesiser.found)
     # Where growth cannot even start, the plan alone is a shield.
     return found or synthesiser.confirmed(plan.task, plan)
 

@@ -41,6 +41,11 @@ class Optimiser:
         start = evaluate(self.g, proper_policy(self.g, self.mask, preferred), self.costs)
         return self._iterate(start, multiplier, np.ones(len(start.policy), np.bool_))
 
+    def resume(self, solution: PolicyValues) -> PolicyValues:
+        """The cheapest policy, going on from that of an optimiser with the same mask and other costs."""
+        start = evaluate(self.g, solution.policy, self.costs, solution)
+        return self._iterate(start, 0.0, np.ones(len(start.policy), np.bool_))
+
     def solve_part(self, multiplier: float, hint: Ints, near: PolicyValues, active: Bools) -> PolicyValues:
         """Solve for some nodes only; the others keep the values of `near`."""
         policy = proper_policy(self.g, self.mask, chosen(self.g, hint))

@@ -47,15 +47,17 @@ class Mix(NamedTuple):
 class ColumnGeneration:
     """It keeps recent columns, since most of them also serve in the next node of branch and bound."""
 
-    def __init__(self, task: SynthesisTask, previous: ColumnGeneration | None = None) -> None:
-        self._task, self._g = task, task.product.joint
+    def __init__(self, task: SynthesisTask, costs: Floats, previous: ColumnGeneration | None = None) -> None:
+        self._task, self._costs, self._g = task, costs, task.product.joint
         self._graphs = [view.graph for view in task.views]
         # What is left of each bound after the initial node.
         self.room = np.array(
             [float(v.bound.value - int(v.graph.violated[v.graph.initial])) for v in task.views]
         )
         size = max(len(task.views) + 2, min(_MOST_COLUMNS, _POOL_BYTES // (20 * len(self._g.before_goal))))
-        self._pool: deque[Column] = previous._pool if previous else deque(maxlen=size)
+        self._pool: deque[Column] = deque(
+            (old.at(costs) for old in (previous._pool if previous else ())), size
+        )
         self.solver: LinearSolver = previous.solver if previous else LinearSolver()
 
     def relax(
@@ -65,16 +67,16 @@ class ColumnGeneration:
         columns = [column for column in self._pool if optimiser.mask[column.choices].all()]
         found, raises, smoothing = None, 0, _SMOOTHING
         for _ in range(_STEPS):
-            optimum = self.price(optimiser, multipliers, hint if found is None else found.optimum.policy)
+            optimum = self.price(optimiser, multipliers, hint if found is None else found.optimum)
             is_new, value = (
-                self._add(columns, optimum.policy, optimiser.costs),
+                self._add(columns, optimum.policy),
                 optimum.cost - multipliers @ self.room,
             )
             if found is None or value > found.value:
                 found = Relaxation(multipliers, optimum, value)
             if found.value >= cutoff:
                 return found
-            mix = self.master(columns, optimiser.costs)
+            mix = self.master(columns)
             if mix.excess > MASTER_TOLERANCE:
                 raises += 1
                 if raises > _RAISES or not np.any(optimiser.costs):
@@ -82,15 +84,12 @@ class ColumnGeneration:
                         policy := self._safer(optimiser, mix.multipliers, optimum.policy), np.ndarray
                     ):
                         return replace(found, infeasible=policy is Refusal.UNSAFE)
-                    if not self._add(columns, policy, optimiser.costs):
+                    if not self._add(columns, policy):
                         return replace(found, infeasible=self._misses_one(optimiser.mask))
-                scale = columns[0].cost(optimiser.costs) or float(optimiser.costs.max(initial=0))
+                scale = columns[0].cost or float(optimiser.costs.max(initial=0))
                 multipliers = found.multipliers + mix.multipliers * scale * 4.0 ** min(raises, _RAISES) / 256
                 continue
-            peak = sum(
-                weight * column.cost(optimiser.costs)
-                for weight, column in zip(mix.weights, columns, strict=True)
-            )
+            peak = sum(weight * column.cost for weight, column in zip(mix.weights, columns, strict=True))
             if peak - found.value <= gap * peak + DUAL_NOISE * found.multipliers @ np.abs(self.room):
                 break
             if not is_new and not smoothing:
@@ -100,23 +99,26 @@ class ColumnGeneration:
         assert found is not None
         if self._stays_tight(columns, optimiser) and self._misses_one(optimiser.mask):
             return replace(found, infeasible=True)
-        if (mix := self.master(columns, optimiser.costs)).excess > MASTER_TOLERANCE:
+        if (mix := self.master(columns)).excess > MASTER_TOLERANCE:
             return found
         heaviest = columns[int(mix.weights.argmax())].policy
         safe = evaluate(self._task.graph, heaviest, optimiser.costs)
         return replace(found, safe=safe, columns=tuple(columns), weights=mix.weights)
 
-    def price(self, optimiser: Optimiser, multipliers: Floats, hint: Ints | None) -> PolicyValues:
+    def price(
+        self, optimiser: Optimiser, multipliers: Floats, start: PolicyValues | Ints | None
+    ) -> PolicyValues:
         """The policy of least `cost + Σ μ·risk`. That sum stands in its `costs`."""
         costs = weighted_costs(self._task, optimiser.costs, multipliers)
-        return replace(optimiser, g=self._g, costs=costs).solve(0.0, hint)
+        pricing = replace(optimiser, g=self._g, costs=costs)
+        return pricing.resume(start) if isinstance(start, PolicyValues) else pricing.solve(0.0, start)
 
-    def master(self, columns: Sequence[Column], costs: Floats, reserve: float = 0.0) -> Mix:
+    def master(self, columns: Sequence[Column], reserve: float = 0.0) -> Mix:
         """The cheapest mix that stays a `reserve` below each bound, as far as any can."""
         scales, central = self._task.scales, self._least_excess(columns)
         if central.excess > MASTER_TOLERANCE:
             return central
-        totals, risks = np.array([column.cost(costs) for column in columns]), self._shares(columns)
+        totals, risks = np.array([column.cost for column in columns]), self._shares(columns)
         unit = float(totals @ central.weights) or 1.0
         most = np.maximum(self.room / scales - reserve, risks @ central.weights)
         rows, least = np.vstack([risks, np.ones(len(columns))]), np.append(np.full(len(most), -np.inf), 1)
@@ -142,11 +144,10 @@ class ColumnGeneration:
         risks = np.array([column.risks for column in columns]).reshape(len(columns), -1).T
         return np.minimum(risks / self._task.scales[:, None], 1 / MASTER_TOLERANCE)
 
-    def _add(self, columns: list[Column], policy: Ints, costs: Floats) -> bool:
+    def _add(self, columns: list[Column], policy: Ints) -> bool:
         """False if a column with the same totals is there."""
         column = self.column(policy)
-        cost = column.cost(costs)
-        if any(np.array_equal(column.risks, other.risks) and cost == other.cost(costs) for other in columns):
+        if any(np.array_equal(column.risks, other.risks) and column.cost == other.cost for other in columns):
             return False
         columns.append(column)
         self._pool.append(column)
@@ -158,7 +159,7 @@ class ColumnGeneration:
         ending[g.sources[havens(g, taken)]] = -1
         often = (exact_visits(g, ending) * (ending >= 0))[g.sources[choices]]
         risks = np.array([view.violation_probability[choices] @ often for view in self._graphs])
-        return Column(policy, choices, often, risks)
+        return Column(policy, choices, often, risks).at(self._costs)
 
     def _safer(self, optimiser: Optimiser, direction: Floats, hint: Ints) -> Ints | Refusal:
         """The policy of least `Σ d·risk`, unless even that is proven to be above `Σ d·bound`."""
@@ -175,11 +176,7 @@ class ColumnGeneration:
         """Add columns until some mix is clearly within all bounds, as a certificate needs it. True if none is."""
         while (central := self._least_excess(columns)).excess > -COLUMN_RESERVES[0]:
             policy = self._safer(optimiser, central.multipliers, columns[-1].policy)
-            if (
-                isinstance(policy, Refusal)
-                or len(columns) > _STEPS
-                or not self._add(columns, policy, optimiser.costs)
-            ):
+            if isinstance(policy, Refusal) or len(columns) > _STEPS or not self._add(columns, policy):
                 return True
         return False
 

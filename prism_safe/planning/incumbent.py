@@ -57,11 +57,11 @@ class Incumbent:
         """The same from the master's columns."""
         task, room = self._task, generation.room + NOISE * self._task.scales
         fitting = [column for column in relaxed.columns if (column.risks <= room).all()]
-        for column in sorted(fitting, key=lambda column: column.cost(self.costs))[:_FITTING_COLUMNS]:
-            if column.cost(self.costs) < self.upper * (1 - LEAST_IMPROVEMENT):
+        for column in sorted(fitting, key=lambda column: column.cost)[:_FITTING_COLUMNS]:
+            if column.cost < self.upper * (1 - LEAST_IMPROVEMENT):
                 self.consider(column.policy)
         if task.randomized and self.upper > enough and (thorough or task.convex):
-            any(self._offer_policy(*mix) for mix in column_mixtures(task, generation, relaxed, self.costs))
+            any(self._offer_policy(*mix) for mix in column_mixtures(task, generation, relaxed))
         if self.upper <= enough or not thorough or relaxed.safe is None:
             return
         for policy in exchanges(task, generation, optimiser, relaxed.multipliers, relaxed.safe.policy):

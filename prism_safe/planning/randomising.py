@@ -30,15 +30,15 @@ def mixtures(task: SynthesisTask, safe: PolicyValues, unsafe: Ints) -> Iterator[
 
 
 def column_mixtures(
-    task: SynthesisTask, generation: ColumnGeneration, relaxed: Relaxation, costs: Floats
+    task: SynthesisTask, generation: ColumnGeneration, relaxed: Relaxation
 ) -> Iterator[tuple[SynthesisTask, Ints]]:
     """The same for the master's columns. Last come round weights, which may meet tight bounds exactly."""
     for reserve, decimals in (*((reserve, WEIGHT_DECIMALS) for reserve in COLUMN_RESERVES), (0.0, 4)):
-        weights = generation.master(relaxed.columns, costs, reserve).weights
+        weights = generation.master(relaxed.columns, reserve).weights
         policy = relaxed.optimum.policy.copy()
         for column in (relaxed.columns[i] for i in np.flatnonzero(weights)):
             policy[task.graph.sources[column.choices]] = column.choices
-        yield _with_flows(task, policy, flows_of(relaxed.columns, weights, len(costs)), decimals)
+        yield _with_flows(task, policy, flows_of(relaxed.columns, weights, len(task.permitted)), decimals)
 
 
 def _with_flows(

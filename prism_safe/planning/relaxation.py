@@ -34,9 +34,10 @@ class Column(NamedTuple):
     choices: Ints
     often: Floats
     risks: Floats
+    cost: float = 0.0
 
-    def cost(self, costs: Floats) -> float:
-        return float(costs[self.choices] @ self.often)
+    def at(self, costs: Floats) -> Column:
+        return self._replace(cost=float(costs[self.choices] @ self.often))
 
 
 @dataclass(frozen=True, eq=False)

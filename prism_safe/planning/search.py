@@ -34,6 +34,7 @@ from prism_safe.support.wording import option
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
 _NODE_OVERHEAD = 15_000  # what a node costs however small the model, in transitions
+_MASTER_SHARE = 10  # the master is solved to one part in so many of the gap
 _COLUMN_WORK = 4  # how much more a node costs with column generation
 _HINT_BYTES = 500_000_000
 _LABEL_WORK = 50  # what labels may do in a turn, for each transition of the nodes so far
@@ -70,7 +71,7 @@ class Search:
         self._generation: ColumnGeneration | None = (
             None
             if _has_two_lines(task)
-            else ColumnGeneration(task, previous._generation if previous else None)
+            else ColumnGeneration(task, self._incumbent.costs, previous._generation if previous else None)
         )
         self._optimum: Ints | None = None if previous is None else previous._optimum
         self._open = [_Node(0.0, 0, np.empty(0, np.int64), self.multipliers, self._optimum)]
@@ -179,7 +180,7 @@ class Search:
             node.multipliers,
             node.hint,
             cutoff * (1 + gap / 100),
-            gap / (20 if self._generation else 1000),
+            gap / (_MASTER_SHARE if self._generation else 1000),
         )
         if relaxed.infeasible:
             return math.inf, []

@@ -43,7 +43,7 @@ def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
         orderly_interrupts(deadline),
     ):  # a limit, or an optimum that is infinite without the constraints
         task = for_costs(task, model_costs(problem), are_bounds=False)
-        generation, costs = ColumnGeneration(task), task.product.costs(model_costs(problem))
+        generation = ColumnGeneration(task, costs := task.product.costs(model_costs(problem)))
         optimiser, hint = Optimiser(task.product.joint, task.usable, costs, deadline), None
 
         def corner(weight: float) -> Point:
@@ -53,7 +53,7 @@ def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
                 pricing, np.array([weight if math.isfinite(weight) else 1.0]), hint
             ).policy
             column = generation.column(hint)
-            return float(column.risks[0] + task.graph.violated[task.graph.initial]), column.cost(costs)
+            return float(column.risks[0] + task.graph.violated[task.graph.initial]), column.cost
 
         corners.append(corner(0.0))
         corners.insert(0, corner(math.inf))

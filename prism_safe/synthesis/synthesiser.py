@@ -89,7 +89,8 @@ class Synthesiser:
         """Any certified shield that allows the seed, or None if there is none."""
         completer = self._completer_for(task, hint)
         start = completer.complete(seed, prove=True)
-        if start is Refusal.UNDECIDED and Structure(task).choices.sum() <= _SOLVER_CHOICES:
+        most = _REFEREE_CHOICES if task.is_joint and self._engine != "smt" else _SOLVER_CHOICES
+        if start is Refusal.UNDECIDED and Structure(task).choices.sum() <= most:
             start = self._search_for(task, hint).find(seed)
         if start is Refusal.UNDECIDED:
             task.deadline.check()
