@@ -17,6 +17,12 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     exec(blocks("tutorial", "python")[0], {})  # it asserts its own results
 
 
+def test_the_examples_of_problems_run(monkeypatch):
+    monkeypatch.chdir(ROOT / "tests" / "data" / "objectives")
+    outputs = [cli(*shlex.split(line)[1:]) for line in "".join(blocks("problems", "sh")).splitlines()]
+    assert [ended.out.count("Optimal: ") for ended in outputs] == [1, 1, 1]
+
+
 def test_the_readme_shows_the_real_verdict():
     shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1].splitlines()
     printed = cli("janitor.prism").out.splitlines()

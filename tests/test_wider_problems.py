@@ -245,7 +245,7 @@ def test_storm_finds_the_same_values_in_the_export(tmp_path):
 @pytest.mark.parametrize(
     "properties",
     [
-        ("drone", *TWO_BOUNDS),
+        ("drone", *TWO_BOUNDS[::-1]),  # in the other order, Storm misses the optimum
         ("ledge", POINTS, FALLS),
         ("ledge", 'Pmax=? [ G !"fallen" ]', "T<=1.49 [ F at>=2 ]"),
     ],

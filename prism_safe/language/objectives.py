@@ -121,7 +121,16 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
     upwards = relation.startswith(">") if relation else query.direction == "max"
     bound = 1 - bound if upwards and bound is not None else bound
     strict = relation in ("<", ">")
-    return ProbabilityProperty(query, allowed, target, last, upwards != is_negated, upwards, bound, strict)
+    return ProbabilityProperty(
+        query,
+        allowed,
+        target,
+        last,
+        wanted=upwards != is_negated,
+        complement=upwards,
+        bound=bound,
+        strict=strict,
+    )
 
 
 def _is_temporal(node: Expression) -> bool:
