@@ -17,14 +17,14 @@ from prism_safe.synthesis.optimising import OPTIMISERS
 _NAMED_CHOICES = 4
 
 
-def require_one_risk(task: SynthesisTask, what: str, remedy: str) -> None:
-    if not task.has_one_risk:
+def require_one_risk(problem: Problem, what: str, remedy: str) -> None:
+    if not len(problem.constraints) == len(problem.probabilities) == 1:
         raise Error(f"{what} is for problems with exactly one constraint, on a probability; {remedy}")
 
 
 def check_engine(task: SynthesisTask, engine: str) -> None:
     if engine in OPTIMISERS and task.views:
-        require_one_risk(task, option("synthesis", engine), "leave it out")
+        require_one_risk(task.product.problem, option("synthesis", engine), "leave it out")
 
 
 def refuse_memoryless_giving_up(task: SynthesisTask) -> None:

@@ -127,7 +127,7 @@ def learn(
             timeout=timeout,
         )
         if method == "paper":
-            forms.require_one_risk(task, option("method", "paper"), "leave it out")
+            forms.require_one_risk(problem, option("method", "paper"), "leave it out")
         forms.check_engine(task, synthesis)
         forms.notice_ending_hazards(task)
         paid = task.product.paid()
@@ -299,9 +299,9 @@ def conflict_sets(
         product, index = task.product, int(task.product.choice[c])
         return Choice(product.valuation(product.mdp.sources[c]), problem.model.action(index), index)
 
+    forms.require_one_risk(problem, "the list of conflict sets", "give one safety bound")
     try:
         task = options.task_for(problem, timeout=timeout)
-        forms.require_one_risk(task, "the list of conflict sets", "give one safety bound")
         if task.graph.before_goal.any():
             raise Error(
                 "conflict sets are for a bound on meeting a hazard, not for reach-avoid; give one safety bound"

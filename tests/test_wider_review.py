@@ -1,0 +1,30 @@
+"""Corners of the wider forms that brute force does not reach. Each value is worked out by hand."""
+
+import pytest
+
+import prism_safe
+
+MOST = 'R{"r"}max=? [ F s>=2 ]'
+# Each row is a state, an action, its successors and its reward. State 3 is the hazard.
+GAMBLES = [(0, "bold", {2: 0.7, 3: 0.3}, 7), (0, "mild", {2: 0.9, 3: 0.1}, 2), (0, "sure", {2: 1}, 1)]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def loaded(rows, *properties, starts="s=0", **options):
+        lines = ["mdp", "module m", "s : [0..3];", "[end] s>=2 -> true;"]
+        for state, action, successors, _ in rows:
+            updates = " + ".join(f"{p} : (s'={target})" for target, p in successors.items())
+            lines.append(f"[{action}] s={state} -> {updates};")
+        lines += ["endmodule", f"init {starts} endinit", 'rewards "r"']
+        lines += [f"[{action}] s={state} : {reward};" for state, action, _, reward in rows]
+        (path := tmp_path / "model.prism").write_text("\n".join([*lines, "endrewards"]))
+        return prism_safe.load(path, properties=properties, **options)
+
+    return loaded
+
+
+@pytest.mark.parametrize("budgets", [[], ["T<=9 [ F s>=2 ]"]])
+def test_conflict_sets_need_a_probability(load, budgets):
+    with pytest.raises(prism_safe.Error, match="exactly one constraint, on a probability"):
+        prism_safe.conflict_sets(load(GAMBLES, MOST, *budgets))
