@@ -28,3 +28,10 @@ def load(tmp_path):
 def test_conflict_sets_need_a_probability(load, budgets):
     with pytest.raises(prism_safe.Error, match="exactly one constraint, on a probability"):
         prism_safe.conflict_sets(load(GAMBLES, MOST, *budgets))
+
+
+def test_a_budget_has_no_risk_to_show(load):
+    shield = prism_safe.shield(load(GAMBLES, "Tmin=? [ F s>=2 ]", 'R{"r"}<=2 [ F s>=2 ]'))
+    assert shield.allowed({"s": 0}) == ["mild", "sure"]
+    with pytest.raises(prism_safe.Error, match="has none"):
+        shield.risk_if_allowed({"s": 0}, "bold")

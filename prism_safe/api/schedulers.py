@@ -176,7 +176,7 @@ class Shield:
     def risk_if_allowed(self, valuation: Mapping[str, Any], action: str, phase: int | None = None) -> float:
         """The worst risk that it would admit with this action too, and the safest choices in new states.
 
-        The number is computed in floating point. It explains a shield, and proves nothing.
+        It is that of the first constraint on a probability, computed in floating point. It explains a shield, and proves nothing.
 
         Args:
             action: Its name.
@@ -189,6 +189,8 @@ class Shield:
             0.36
         """
         table, model = self._table, self._table.problem.model
+        if not table.problem.probabilities:
+            raise Error("a risk is that of a constraint on a probability, and this problem has none")
         place = runtime.locate(table.problem, valuation, phase)
         choice = find_choice(model, place.state, action)
         if [Part(choice, Fraction(1))] in table.options(place):
