@@ -3,6 +3,7 @@
 import pytest
 
 import prism_safe
+from prism_safe.api.comparison import storm_multi
 
 MOST = 'R{"r"}max=? [ F s>=2 ]'
 # Each row is a state, an action, its successors and its reward. State 3 is the hazard.
@@ -35,3 +36,8 @@ def test_a_budget_has_no_risk_to_show(load):
     assert shield.allowed({"s": 0}) == ["mild", "sure"]
     with pytest.raises(prism_safe.Error, match="has none"):
         shield.risk_if_allowed({"s": 0}, "bold")
+
+
+def test_storm_is_told_of_starts_that_have_failed(load):
+    problem = load(GAMBLES, 'R{"r"}min=? [ F s=2 ]', starts="s=0 | s=3", failure_cost=10)
+    assert storm_multi(problem, 30).value == pytest.approx((1 + 10) / 2, abs=1e-3)
