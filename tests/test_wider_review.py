@@ -41,3 +41,9 @@ def test_a_budget_has_no_risk_to_show(load):
 def test_storm_is_told_of_starts_that_have_failed(load):
     problem = load(GAMBLES, 'R{"r"}min=? [ F s=2 ]', starts="s=0 | s=3", failure_cost=10)
     assert storm_multi(problem, 30).value == pytest.approx((1 + 10) / 2, abs=1e-3)
+
+
+def test_a_cycle_that_a_budget_limits_is_not_called_infinite(load):
+    problem = load([(0, "lap", {0: 1}, 1), (0, "leave", {2: 1}, 0)], MOST, "T<=6 [ F s>=2 ]")
+    with pytest.raises(prism_safe.Error, match="no finite optimum apart from the constraints"):
+        prism_safe.solve(problem, randomized=True)  # five laps would be best

@@ -90,9 +90,11 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
     gain = "earns a reward" if objective.maximise else "has a negative cost"
     remedy = "count a fixed number of steps with C<=k in place of the goal"
     if not are_bounds:
+        # Constraints may limit the laps, or keep every run away, and so make the optimum finite.
+        aside = " apart from the constraints, and needs one" * bool(problem.constraints)
         return Error(
-            f"{objective.text} has no finite optimum: a run can go round a cycle that {gain}, as often as it likes. "
-            f"The cycle takes {named}; {remedy}, or change its rewards"
+            f"{objective.text} has no finite optimum{aside}: a run can go round a cycle that {gain}, as often as it likes. "
+            f"The cycle takes {named}; {remedy}, change its rewards, or rule it out with {option('forbid')}"
         )
     bound = option("cost_upper" if objective.maximise else "cost_lower")
     return Error(
