@@ -47,3 +47,9 @@ def test_a_cycle_that_a_budget_limits_is_not_called_infinite(load):
     problem = load([(0, "lap", {0: 1}, 1), (0, "leave", {2: 1}, 0)], MOST, "T<=6 [ F s>=2 ]")
     with pytest.raises(prism_safe.Error, match="no finite optimum apart from the constraints"):
         prism_safe.solve(problem, randomized=True)  # five laps would be best
+
+
+@pytest.mark.parametrize(("lap", "leave"), [(1e-6, 1e8), (1, -1e14)])
+def test_a_small_gain_on_a_cycle_is_still_infinite(load, lap, leave):
+    with pytest.raises(prism_safe.Error, match=r"no finite optimum.*\[lap\]"):
+        prism_safe.solve(load([(0, "lap", {0: 1}, lap), (0, "leave", {2: 1}, leave)], MOST))

@@ -26,8 +26,10 @@ _SWEEPS = 3
 
 
 class _NegativeCycle(Exception):
-    def __init__(self, choices: Bools) -> None:
-        self.choices = choices
+    def __init__(self, g: Graph, cycles: Bools, costs: Floats) -> None:
+        """Of some end components, the one with the cheapest choice."""
+        first = np.argmin(np.where(cycles, costs, np.inf))
+        self.choices = trimmed(g._replace(initial=int(g.sources[first])), cycles)
 
 
 def with_potential(
@@ -42,6 +44,9 @@ def with_potential(
     if costs.min(initial=0, where=mask) == 0:
         return task
     try:
+        # With no cost on it, a cycle cannot cancel, however small its gain is beside the rest.
+        if costs.min(initial=0, where=(cycles := end_component_choices(g, mask & (costs <= 0)))) < 0:
+            raise _NegativeCycle(g, cycles, costs)
         try:
             values = _least(g, task.usable, mask, costs - POTENTIAL_SLACK * np.abs(costs), task.deadline)
         except _NegativeCycle:  # or one whose costs cancel, which has no room for slack
@@ -66,9 +71,7 @@ def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadli
             evaluate(g, policy, np.maximum(side * costs, 0), active=active).costs for side in (1, -1)
         )
         if np.isinf(paid).any():
-            cycles = end_component_choices(g, chosen(g, policy) & mask)
-            first = np.argmin(np.where(cycles, costs, np.inf))
-            raise _NegativeCycle(trimmed(g._replace(initial=int(g.sources[first])), cycles))
+            raise _NegativeCycle(g, end_component_choices(g, chosen(g, policy) & mask), costs)
         values = paid - gained
         if not _improve(g, mask, costs, policy, (values.copy(), paid + gained)):
             return values
