@@ -53,3 +53,17 @@ def test_a_cycle_that_a_budget_limits_is_not_called_infinite(load):
 def test_a_small_gain_on_a_cycle_is_still_infinite(load, lap, leave):
     with pytest.raises(prism_safe.Error, match=r"no finite optimum.*\[lap\]"):
         prism_safe.solve(load([(0, "lap", {0: 1}, lap), (0, "leave", {2: 1}, leave)], MOST))
+
+
+@pytest.mark.parametrize("penalty", [-1e12, -1e18])
+def test_a_penalty_that_is_avoided_does_not_close_the_gap(load, penalty):
+    result = prism_safe.solve(load([*GAMBLES, (0, "ruin", {2: 1}, penalty)], MOST, "P<=0.1 [ F s=3 ]"))
+    assert result.status == "optimal"
+    assert (result.lower, result.upper) == pytest.approx((2, 2), rel=1e-3)
+
+
+def test_a_small_gain_adds_up_in_a_long_run(load):
+    # A billion laps earn 1.00005, although one lap and then leaving earns only 5e-14 more than leaving at once.
+    rows = [(0, "leave", {2: 1}, 1), (0, "lap", {1: "1-1e-9", 2: "1e-9"}, 1.00005e-9), (1, "back", {0: 1}, 0)]
+    result = prism_safe.solve(load(rows, MOST), gap=1e-6)
+    assert 1.00004 < result.lower <= 1.00005 <= result.upper

@@ -11,12 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from prism_safe.certificates.enclosure import lower_values
-from prism_safe.numerics.bellman import backup
+from prism_safe.numerics.bellman import backup, next_values
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import Graph, chosen, trimmed
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices, proper_policy
-from prism_safe.numerics.tolerances import CANCELLING_CYCLE, POTENTIAL_SLACK
+from prism_safe.numerics.tolerances import CANCELLING_CYCLE, CERTIFICATE_MARGINS, POTENTIAL_SLACK
+from prism_safe.product.reduction import reduction_for
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import Error
@@ -48,21 +49,43 @@ def with_potential(
         if costs.min(initial=0, where=(cycles := end_component_choices(g, mask & (costs <= 0)))) < 0:
             raise _NegativeCycle(g, cycles, costs)
         try:
-            values = _least(g, task.usable, mask, costs - POTENTIAL_SLACK * np.abs(costs), task.deadline)
+            found = _checked(task, g, mask, costs)
         except _NegativeCycle:  # or one whose costs cancel, which has no room for slack
-            slack = POTENTIAL_SLACK * np.abs(costs) * ~end_component_choices(g, mask)
-            values = _least(g, task.usable, mask, costs - slack, task.deadline)
-            mask &= slack > 0
+            found = None
+        potential, sizes = found or _with_room(task, g, mask, costs)
     except _NegativeCycle as cycle:
         choices = np.flatnonzero(cycle.choices)
         raise unbounded(product.choice[choices[np.argsort(costs[choices], kind="stable")]].tolist()) from None
+    # A large cost that the best policy avoids says nothing about how closely the optimum can be known.
+    size = max(sizes[g.initial], np.abs(costs[mask & (costs != 0)]).min())
+    return replace(task, product=product.with_potential(potential, float(size)))
+
+
+def _checked(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tuple[Floats, Floats] | None:
+    """A potential that is proven for every choice, with the sizes of `_least`."""
+    values, sizes = _least(g, task.usable, mask, costs - POTENTIAL_SLACK * np.abs(costs), task.deadline)
     values = values + 2 * np.abs(values).max() + np.abs(costs).max()  # the check is for values above 0
-    checked = lower_values(g, mask, costs, values) if mask.any() else values
-    return replace(task, product=product.with_potential(checked if checked.min() > 0 else values))
+    checked = lower_values(g, mask, costs, values)
+    return (checked, sizes) if checked.min() > 0 else None
 
 
-def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadline) -> Floats:
-    """Policy iteration, in which a policy that no longer arrives has found a cycle that gains."""
+def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tuple[Floats, Floats]:
+    """A potential that is proven outside end components. A gain too small to see in one step adds up in a long run."""
+    passing, room = mask & ~end_component_choices(g, mask), np.zeros(len(costs))
+    for margin in CERTIFICATE_MARGINS:
+        slack = (POTENTIAL_SLACK * np.abs(costs) + room) * passing
+        values, sizes = _least(g, task.usable, mask, costs - slack, task.deadline)
+        if reduction_for(None, g, None, values).unclipped(costs).min(initial=0, where=passing) == 0:
+            return values, sizes
+        room = margin * (sizes[g.sources] + next_values(g, sizes))
+    raise Error(
+        "the rewards and probabilities are too far apart in size for floating point; "
+        "round the smallest to 0, or count a fixed number of steps with C<=k"
+    )
+
+
+def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
+    """The least costs, and their sizes before cancellation. A policy that no longer arrives has found a cycle that gains."""
     policy = proper_policy(g, usable, usable)
     active = np.bincount(g.sources[mask], minlength=len(policy)) > 0
     while True:
@@ -74,7 +97,7 @@ def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadli
             raise _NegativeCycle(g, end_component_choices(g, chosen(g, policy) & mask), costs)
         values = paid - gained
         if not _improve(g, mask, costs, policy, (values.copy(), paid + gained)):
-            return values
+            return values, paid + gained
 
 
 @sweeping

@@ -39,6 +39,7 @@ class Product:
     gives_up: Bools  # the choice also counts each awaited success as missed, so that a run may stay for good
     plain: int
     potential: Floats | None = None  # for costs of both signs; see `potential.py`
+    size: float = 0.0  # with a potential, about how large the totals are that cancel in the optimum
     focus: int | None = None  # in a view, the one constraint that it speaks of
 
     @cached_property
@@ -153,7 +154,7 @@ class Product:
             surcharge = Surcharge(
                 self.paying, objective.failed[self.state] & ~self.paying, objective.failure_cost
             )
-        return reduction_for(objective, self._bare, surcharge, self.potential)
+        return reduction_for(objective, self._bare, surcharge, self.potential, self.size)
 
     def payments(self, model_costs: Floats) -> Floats:
         """Costs of the model's choices as costs of ours. They stop at the goal."""
@@ -163,8 +164,8 @@ class Product:
         """What planning minimises: the payments, reduced to costs of at least 0."""
         return self.reduction.apply(self.payments(model_costs))
 
-    def with_potential(self, potential: Floats) -> Product:
-        return self._sharing(potential=potential)
+    def with_potential(self, potential: Floats, size: float) -> Product:
+        return self._sharing(potential=potential, size=size)
 
     def _sharing(self, **changes: Floats | int) -> Product:
         other = replace(self, **changes)  # type: ignore[arg-type]

@@ -45,9 +45,13 @@ class Reduction:
 
     def apply(self, costs: Floats) -> Floats:
         """Reduced costs, rounded down."""
+        return costs if self.shifts is None else np.maximum(self.unclipped(costs), 0)
+
+    def unclipped(self, costs: Floats) -> Floats:
+        """The same, but below 0 where the potential is not proven to be good enough."""
         if self.shifts is None or self.errors is None:
             return costs
-        return np.maximum(costs + self.shifts - self.errors - 2 * MACHINE_EPSILON * np.abs(costs), 0)
+        return costs + self.shifts - self.errors - 2 * MACHINE_EPSILON * np.abs(costs)
 
     def rounded_up(self, reduced: Floats) -> Floats:
         """From what `apply` gave. No cost is larger in size than its reduced one and its shift together."""
@@ -73,7 +77,11 @@ class Reduction:
 
 
 def reduction_for(
-    objective: Objective | None, g: Graph, surcharge: Surcharge | None, potential: Floats | None
+    objective: Objective | None,
+    g: Graph,
+    surcharge: Surcharge | None,
+    potential: Floats | None,
+    size: float = 0.0,
 ) -> Reduction:
     surcharges, maximise = np.zeros(len(g.sources)), objective is not None and objective.maximise
     if surcharge is None and potential is None:
@@ -84,7 +92,7 @@ def reduction_for(
             next_values(g, np.where(surcharge.after, surcharge.amount, 0.0)) * surcharge.before[g.sources]
         )
         offset += Fraction(surcharge.amount) * int(surcharge.after[g.initial])
-    resolution = 0.0 if potential is None else LEAST_GAP / 10 * float(potential[~g.before_goal][0])
+    resolution = LEAST_GAP / 10 * size
     shifts, sizes, lengths = surcharges, surcharges, np.diff(g.entry_offsets)
     if potential is not None:
         # Differences keep the sum exact where all values are equal, as in a free cycle.
