@@ -67,3 +67,13 @@ def test_a_small_gain_adds_up_in_a_long_run(load):
     rows = [(0, "leave", {2: 1}, 1), (0, "lap", {1: "1-1e-9", 2: "1e-9"}, 1.00005e-9), (1, "back", {0: 1}, 0)]
     result = prism_safe.solve(load(rows, MOST), gap=1e-6)
     assert 1.00004 < result.lower <= 1.00005 <= result.upper
+
+
+@pytest.mark.parametrize("command", [prism_safe.solve, prism_safe.learn])
+def test_a_tie_with_kappa_is_decided_exactly(load, command):
+    result = command(load(GAMBLES, 'R{"r"}>=2 [ F s>=2 ]', "P<=0.1 [ F s=3 ]"))
+    assert (result.status, result.lower) == ("satisfied", 2)
+    assert command(load(GAMBLES, 'R{"r"}>2 [ F s>=2 ]', "P<=0.1 [ F s=3 ]")).status != "satisfied"
+    # 2 + 0.1 * 3
+    result = command(load(GAMBLES[:2], 'R{"r"}<=2.3 [ F s=2 ]', failure_cost=3))
+    assert (result.status, result.upper) == ("satisfied", 2.3)

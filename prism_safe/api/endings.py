@@ -10,8 +10,10 @@ from typing import TypeVar
 
 from prism_safe.api.results import Interrupted, Result, Status
 from prism_safe.api.schedulers import Scheduler, Shield
+from prism_safe.certificates.exact import exact_total
 from prism_safe.learning.cost_estimate import model_costs
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Problem, Threshold
+from prism_safe.numerics.tolerances import NOISE
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.infeasibility import explain
 from prism_safe.planning.stopping import StoppingCriterion
@@ -72,8 +74,12 @@ def result_of(
     best: CertifiedScheduler | None,
     ending: str | None,
     multipliers: Floats | None,
+    costs: Floats,
 ) -> Result:
-    """The status follows from the bounds alone. `ending` is the reason if they decide nothing."""
+    """The status follows from the bounds alone. `ending` is the reason if they decide nothing.
+
+    `costs` are the model's, and those for which `best` has its upper bound.
+    """
     upper = math.inf if best is None else best.upper
     status: Status = "stopped"
     problem, (least, most) = task.product.problem, task.product.reduction.invert(lower, upper)
@@ -84,6 +90,9 @@ def result_of(
         status, ending = "infeasible", why_infeasible(task)
     elif criterion.met(upper):
         status, ending = "satisfied", None
+    elif best and objective.bound and _ties(best, objective.bound, costs):
+        status, ending, kappa = "satisfied", None, objective.sign * float(objective.bound.value) + 0.0
+        least, most = (kappa, max(most, kappa)) if objective.maximise else (min(least, kappa), kappa)
     elif criterion.refuted(lower):
         status = "infeasible"
         ending = f"No safe scheduler meets {objective.text}: {best_possible} lies between {least:.7g} and {most:.7g}."
@@ -99,6 +108,22 @@ def result_of(
     return Result(
         status, least, most, problem.first_risk(best.values), Scheduler(best), ending, constraints=constraints
     )
+
+
+def _ties(best: CertifiedScheduler, kappa: Threshold, costs: Floats) -> bool:
+    """Whether a scheduler meets κ so narrowly that the rounding in a reduction hides it."""
+    product = best.task.product
+    reduced = product.reduction.kappa
+    if (
+        reduced is None
+        or product.reduction.shifts is None
+        or best.solution.cost * (1 - NOISE) > reduced.value
+    ):
+        return False
+    with suppress(LimitReached, MemoryError), orderly_interrupts(best.task.deadline):
+        total = exact_total(product, best.solution.policy, costs, best.task.deadline)
+        return total is not None and kappa.admits(total)
+    return False
 
 
 def why_infeasible(task: SynthesisTask) -> str:

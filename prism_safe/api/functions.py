@@ -164,6 +164,7 @@ def learn(
             run.best,
             ending.reason,
             how.multipliers if isinstance(how, Optimistic) else None,
+            estimate.pessimistic(),
         ),
         shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
@@ -224,7 +225,13 @@ def solve(
     ending = ending_of(lambda: search.run(criterion, nodes), task.deadline)
     return ending.deliver(
         result_of(
-            task, criterion, search.lower, search.best, ending.reason or search.obstacle, search.multipliers
+            task,
+            criterion,
+            search.lower,
+            search.best,
+            ending.reason or search.obstacle,
+            search.multipliers,
+            costs,
         )
     )
 

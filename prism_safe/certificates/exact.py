@@ -69,6 +69,23 @@ def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline
     return values[g.initial]
 
 
+def exact_total(product: Product, policy: Ints, model_costs: Floats, deadline: Deadline) -> Fraction | None:
+    """The same for costs of any sign before their reduction, and with the failure cost."""
+    g, objective, payments = product.graph, product.problem.objective, product.payments(model_costs)
+    nodes = reached(g, chosen(g, policy))
+    ends = np.flatnonzero(nodes & ~product.paying)
+    fixed = dict.fromkeys(ends.tolist(), _ZERO)
+    if objective and objective.failed is not None:
+        failed = ends[objective.failed[product.state[ends]]].tolist()
+        fixed |= dict.fromkeys(failed, _as_written(objective.failure_cost))
+    try:
+        paying = np.where(nodes & product.paying, policy, -1)
+        values = _Solver(product, deadline, WORK).evaluate(paying, fixed, lambda c: _as_written(payments[c]))
+    except _TooMuchWork:
+        return None
+    return values[g.initial]
+
+
 def _as_written(cost: float) -> Fraction:
     """The simple fraction, such as 1/10 or 2/3, that has this double; else the double itself."""
     simple = Fraction(cost).limit_denominator(10**6)
