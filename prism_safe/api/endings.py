@@ -73,6 +73,7 @@ def result_of(
     lower: float,
     best: CertifiedScheduler | None,
     ending: str | None,
+    *,
     multipliers: Floats | None,
     costs: Floats,
 ) -> Result:

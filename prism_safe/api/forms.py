@@ -93,8 +93,9 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
         # Constraints may limit the laps, or keep every run away, and so make the optimum finite.
         aside = " apart from the constraints, and needs one" * bool(problem.constraints)
         return Error(
-            f"{objective.text} has no finite optimum{aside}: a run can go round a cycle that {gain}, as often as it likes. "
-            f"The cycle takes {named}; {remedy}, change its rewards, or rule it out with {option('forbid')}"
+            f"{objective.text} has no finite optimum{aside}: a run can go round a cycle that {gain}, "
+            f"as often as it likes. The cycle takes {named}; {remedy}, change its rewards, "
+            f"or rule it out with {option('forbid')}"
         )
     bound = option("cost_upper" if objective.maximise else "cost_lower")
     return Error(

@@ -163,8 +163,8 @@ def learn(
             run.lower,
             run.best,
             ending.reason,
-            how.multipliers if isinstance(how, Optimistic) else None,
-            estimate.pessimistic(),
+            multipliers=how.multipliers if isinstance(how, Optimistic) else None,
+            costs=estimate.pessimistic(),
         ),
         shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
@@ -230,8 +230,8 @@ def solve(
             search.lower,
             search.best,
             ending.reason or search.obstacle,
-            search.multipliers,
-            costs,
+            multipliers=search.multipliers,
+            costs=costs,
         )
     )
 

@@ -176,7 +176,8 @@ class Shield:
     def risk_if_allowed(self, valuation: Mapping[str, Any], action: str, phase: int | None = None) -> float:
         """The worst risk that it would admit with this action too, and the safest choices in new states.
 
-        It is that of the first constraint on a probability, computed in floating point. It explains a shield, and proves nothing.
+        It is that of the first constraint on a probability, computed in floating point.
+        It explains a shield, and proves nothing.
 
         Args:
             action: Its name.

@@ -85,7 +85,10 @@ def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tup
 
 
 def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
-    """The least costs, and their sizes before cancellation. A policy that no longer arrives has found a cycle that gains."""
+    """The least costs, and their sizes before cancellation.
+
+    It is policy iteration, in which a policy that no longer arrives has found a cycle that gains.
+    """
     policy = proper_policy(g, usable, usable)
     active = np.bincount(g.sources[mask], minlength=len(policy)) > 0
     while True:

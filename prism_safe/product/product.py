@@ -167,7 +167,7 @@ class Product:
     def with_potential(self, potential: Floats, size: float) -> Product:
         return self._sharing(potential=potential, size=size)
 
-    def _sharing(self, **changes: Floats | int) -> Product:
+    def _sharing(self, **changes: Floats | float) -> Product:
         other = replace(self, **changes)  # type: ignore[arg-type]
         vars(other).update(_bare=self._bare, paying=self.paying, before_goal=self.before_goal)
         return other
