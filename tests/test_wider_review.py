@@ -77,3 +77,20 @@ def test_a_tie_with_kappa_is_decided_exactly(load, command):
     # 2 + 0.1 * 3
     result = command(load(GAMBLES[:2], 'R{"r"}<=2.3 [ F s=2 ]', failure_cost=3))
     assert (result.status, result.upper) == ("satisfied", 2.3)
+
+
+def test_cycles_that_cancel_leave_a_bound_that_can_be_checked(tmp_path):
+    (path := tmp_path / "grid.prism").write_text("""mdp
+        module m x : [0..40]; y : [0..40]; bad : bool;
+          [right] x<40 -> 0.9 : (x'=x+1) + 0.1 : true;
+          [left] x>0 -> 0.9 : (x'=x-1) + 0.1 : true;
+          [fast] y<40 -> 0.7 : (y'=y+1) + 0.29 : true + 0.01 : (bad'=true);
+          [slow] y<40 -> 0.3 : (y'=y+1) + 0.7 : true;
+          [wait] true -> true;
+        endmodule
+        rewards "r" [right] true : 0.1*(x+1); [left] true : -0.1*x; [slow] true : -1; endrewards""")
+    problem = prism_safe.load(path, properties=['R{"r"}max=? [ F x=40 & y=40 ]', "P<=0.2 [ F bad ]"])
+    result = prism_safe.solve(problem, randomized=True)
+    # Going right earns 82 / 0.9. Going slowly all the way would cost 40 / 0.3.
+    assert result.status == "optimal"
+    assert 82 / 0.9 - 40 / 0.3 < result.lower <= result.upper < 82 / 0.9 - 1

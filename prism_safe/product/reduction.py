@@ -12,7 +12,7 @@ import numpy as np
 from prism_safe.model.problem import Objective, Threshold
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import Graph
-from prism_safe.numerics.tolerances import LEAST_GAP, MACHINE_EPSILON
+from prism_safe.numerics.tolerances import CANCELLING_CYCLE, LEAST_GAP, MACHINE_EPSILON
 from prism_safe.support.arrays import Bools, Floats
 
 
@@ -36,6 +36,8 @@ class Reduction:
     resolution: float = (
         0.0  # a gap that counts as closed, since an optimum near 0 may be a difference of large totals
     )
+    # A reduced cost up to this becomes 0. No lower bound could be checked on a cycle with such small costs.
+    noise: Floats | float = 0.0
 
     @property
     def kappa(self) -> Threshold | None:
@@ -45,7 +47,8 @@ class Reduction:
 
     def apply(self, costs: Floats) -> Floats:
         """Reduced costs, rounded down."""
-        return costs if self.shifts is None else np.maximum(self.unclipped(costs), 0)
+        reduced = self.unclipped(costs)
+        return costs if self.shifts is None else np.where(reduced > self.noise, reduced, 0)
 
     def unclipped(self, costs: Floats) -> Floats:
         """The same, but below 0 where the potential is not proven to be good enough."""
@@ -55,7 +58,9 @@ class Reduction:
 
     def rounded_up(self, reduced: Floats) -> Floats:
         """From what `apply` gave. No cost is larger in size than its reduced one and its shift together."""
-        return reduced if self.errors is None else reduced * (1 + 6 * MACHINE_EPSILON) + 4 * self.errors
+        if self.errors is None:
+            return reduced
+        return np.maximum(reduced, self.noise) * (1 + 6 * MACHINE_EPSILON) + 4 * self.errors
 
     def invert(self, lower: float, upper: float) -> tuple[float, float]:
         """Bounds on a reduced cost as bounds in the user's terms, rounded outwards."""
@@ -94,12 +99,21 @@ def reduction_for(
         offset += Fraction(surcharge.amount) * int(surcharge.after[g.initial])
     resolution = LEAST_GAP / 10 * size
     shifts, sizes, lengths = surcharges, surcharges, np.diff(g.entry_offsets)
+    noise = np.zeros(len(g.sources))
     if potential is not None:
         # Differences keep the sum exact where all values are equal, as in a free cycle.
         terms = g.probabilities * (potential[g.targets] - np.repeat(potential[g.sources], lengths))
         shifts = shifts + np.add.reduceat(terms, g.entry_offsets[:-1])
         sizes = sizes + np.add.reduceat(np.abs(terms), g.entry_offsets[:-1])
         offset += Fraction(potential[g.initial]) - Fraction(potential[~g.before_goal][0])
+        if not potential[~g.before_goal][0]:  # one that was checked on cycles too is above 0 everywhere
+            noise = CANCELLING_CYCLE * np.abs(potential)[g.sources] * (sizes > 0)
     return Reduction(
-        surcharges, shifts, (lengths + 6) * MACHINE_EPSILON * sizes, offset, objective, resolution
+        surcharges,
+        shifts,
+        (lengths + 6) * MACHINE_EPSILON * sizes,
+        offset,
+        objective,
+        resolution,
+        noise=noise,
     )
