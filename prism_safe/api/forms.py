@@ -17,14 +17,14 @@ from prism_safe.synthesis.optimising import OPTIMISERS
 _NAMED_CHOICES = 4
 
 
-def require_one_risk(task: SynthesisTask, what: str, remedy: str) -> None:
-    if not task.has_one_risk:
+def require_one_risk(problem: Problem, what: str, remedy: str) -> None:
+    if not len(problem.constraints) == len(problem.probabilities) == 1:
         raise Error(f"{what} is for problems with exactly one constraint, on a probability; {remedy}")
 
 
 def check_engine(task: SynthesisTask, engine: str) -> None:
     if engine in OPTIMISERS and task.views:
-        require_one_risk(task, option("synthesis", engine), "leave it out")
+        require_one_risk(task.product.problem, option("synthesis", engine), "leave it out")
 
 
 def refuse_memoryless_giving_up(task: SynthesisTask) -> None:
@@ -90,9 +90,12 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
     gain = "earns a reward" if objective.maximise else "has a negative cost"
     remedy = "count a fixed number of steps with C<=k in place of the goal"
     if not are_bounds:
+        # Constraints may limit the laps, or keep every run away, and so make the optimum finite.
+        aside = " apart from the constraints, and needs one" * bool(problem.constraints)
         return Error(
-            f"{objective.text} has no finite optimum: a run can go round a cycle that {gain}, as often as it likes. "
-            f"The cycle takes {named}; {remedy}, or change its rewards"
+            f"{objective.text} has no finite optimum{aside}: a run can go round a cycle that {gain}, "
+            f"as often as it likes. The cycle takes {named}; {remedy}, change its rewards, "
+            f"or rule it out with {option('forbid')}"
         )
     bound = option("cost_upper" if objective.maximise else "cost_lower")
     return Error(

@@ -127,7 +127,7 @@ def learn(
             timeout=timeout,
         )
         if method == "paper":
-            forms.require_one_risk(task, option("method", "paper"), "leave it out")
+            forms.require_one_risk(problem, option("method", "paper"), "leave it out")
         forms.check_engine(task, synthesis)
         forms.notice_ending_hazards(task)
         paid = task.product.paid()
@@ -163,7 +163,8 @@ def learn(
             run.lower,
             run.best,
             ending.reason,
-            how.multipliers if isinstance(how, Optimistic) else None,
+            multipliers=how.multipliers if isinstance(how, Optimistic) else None,
+            costs=estimate.pessimistic(),
         ),
         shield=Shield(run.shield) if run.shield else None,
         iterations=tuple(run.iterations),
@@ -224,7 +225,13 @@ def solve(
     ending = ending_of(lambda: search.run(criterion, nodes), task.deadline)
     return ending.deliver(
         result_of(
-            task, criterion, search.lower, search.best, ending.reason or search.obstacle, search.multipliers
+            task,
+            criterion,
+            search.lower,
+            search.best,
+            ending.reason or search.obstacle,
+            multipliers=search.multipliers,
+            costs=costs,
         )
     )
 
@@ -299,9 +306,9 @@ def conflict_sets(
         product, index = task.product, int(task.product.choice[c])
         return Choice(product.valuation(product.mdp.sources[c]), problem.model.action(index), index)
 
+    forms.require_one_risk(problem, "the list of conflict sets", "give one safety bound")
     try:
         task = options.task_for(problem, timeout=timeout)
-        forms.require_one_risk(task, "the list of conflict sets", "give one safety bound")
         if task.graph.before_goal.any():
             raise Error(
                 "conflict sets are for a bound on meeting a hazard, not for reach-avoid; give one safety bound"
