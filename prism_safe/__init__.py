@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 from prism_safe.support.errors import Error, Infeasible, LimitReached
 
 if TYPE_CHECKING:
-    from prism_safe.api.functions import conflict_sets, learn, shield, solve
+    from prism_safe.api.functions import learn, solve
     from prism_safe.api.results import Interrupted, Result
     from prism_safe.api.schedulers import Scheduler, Shield
+    from prism_safe.api.shielding import conflict_sets, shield
     from prism_safe.building.loading import load
     from prism_safe.model.problem import Problem
     from prism_safe.verification.verdict import verify
@@ -42,10 +43,10 @@ _HOMES = {
     "Result": "api.results",
     "Scheduler": "api.schedulers",
     "Shield": "api.schedulers",
-    "conflict_sets": "api.functions",
+    "conflict_sets": "api.shielding",
     "learn": "api.functions",
     "load": "building.loading",
-    "shield": "api.functions",
+    "shield": "api.shielding",
     "solve": "api.functions",
     "verify": "verification.verdict",
 }

@@ -13,9 +13,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import prism_safe
 from prism_safe.api import options
-from prism_safe.learning.cost_estimate import CostEstimate, cost_bounds, model_costs
+from prism_safe.learning.cost_bounds import cost_bounds, model_costs
+from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.deployment import make_learner
-from prism_safe.learning.qlearning import RATE, simulate
+from prism_safe.learning.qlearning import NO_OUTCOMES, RATE, simulate
 from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.synthesis.synthesiser import Synthesiser
@@ -68,9 +69,11 @@ def measure() -> tuple[float, float]:
     q = make_learner(estimate, search.best, shield.allowed, np.random.SeedSequence(0))
     costs, newly_observed = task.product.costs(model_costs(problem)), np.empty(len(q.unseen), np.int32)
     python = plain_python(q, task.graph, costs, 2_000_000)
-    simulate(q, task.graph, costs, (0, 1), 1, newly_observed)
+    simulate(q, task.graph, (costs, NO_OUTCOMES), (0, 1), 1, newly_observed)
     start = time.perf_counter()
-    episodes, _, steps, _ = simulate(q, task.graph, costs, (0, 10**9), 40_000_000, newly_observed)
+    episodes, _, steps, _ = simulate(
+        q, task.graph, (costs, NO_OUTCOMES), (0, 10**9), 40_000_000, newly_observed
+    )
     return (steps - episodes) / (time.perf_counter() - start), python
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from prism_safe.api.functions import solve
 from prism_safe.api.results import Result
-from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.learning.cost_bounds import model_costs
 from prism_safe.model.problem import Budget, Objective, Problem, Safety
 from prism_safe.numerics.tolerances import AGREES_WITH_STORM, STORM_MULTI_PRECISION
 from prism_safe.storm import worker

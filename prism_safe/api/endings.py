@@ -11,7 +11,8 @@ from typing import TypeVar
 from prism_safe.api.results import Interrupted, Result, Status
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.certificates.exact import exact_total
-from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.learning.cost_bounds import model_costs
+from prism_safe.learning.environments import ModelIsOff
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.tolerances import NOISE
 from prism_safe.planning.certified import CertifiedScheduler
@@ -31,6 +32,7 @@ class Ending:
 
     reason: str | None = None
     error: BaseException | None = None
+    refutes_model: bool = False
 
     def deliver(self, found: Found) -> Found:
         """Return what was found, or raise the error with that as its `result`."""
@@ -50,7 +52,7 @@ def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
         with orderly_interrupts(deadline):
             work()
     except LimitReached as limit:
-        return Ending(str(limit))
+        return Ending(str(limit), refutes_model=isinstance(limit, ModelIsOff))
     except MemoryError:  # not kept, because its traceback holds the memory that the result needs
         return Ending(OUT_OF_MEMORY)
     except KeyboardInterrupt as interrupt:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 
 from prism_safe.api.forms import refuse_memoryless_giving_up
 from prism_safe.model.problem import Objective, Problem
+from prism_safe.numerics.tolerances import DEFAULT_CONFIDENCE
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
 from prism_safe.product.restrictions import read_restrictions
@@ -57,6 +59,18 @@ def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Probl
 def criterion_for(task: SynthesisTask, gap: float) -> StoppingCriterion:
     reduction = task.product.reduction
     return StoppingCriterion(float(gap), reduction.kappa, float(reduction.offset), reduction.resolution)
+
+
+def confidence_for(confidence: float | None, noise: float | None, *, is_simulated: bool) -> float | None:
+    if noise is not None and not (isinstance(noise, numbers.Real) and 0 <= noise < math.inf):
+        raise Error(f"{option('noise')} has to be a share of the cost, at least 0, not {noise!r}; try 0.3")
+    if noise is not None and not is_simulated:
+        raise Error(
+            f"{option('noise')} is for the simulator; for an environment, give {option('confidence', 0.95)}"
+        )
+    if confidence is not None and not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
+        raise Error(f"{option('confidence')} has to lie between 0 and 1, not {confidence!r}; try 0.95")
+    return float(confidence) if confidence is not None else None if noise is None else DEFAULT_CONFIDENCE
 
 
 def whole_number(name: str, value: int) -> int:

@@ -16,7 +16,7 @@ Status = Literal["optimal", "satisfied", "infeasible", "stopped"]
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of `learn` or `solve`. Only `learn` fills in `shield`, `iterations` and `true_cost`.
+    """The outcome of `learn` or `solve`. Some attributes are filled in by `learn` only.
 
     Attributes:
         status: "optimal" within the gap, "satisfied" if a bound on the objective is met, "infeasible" or "stopped".
@@ -29,6 +29,8 @@ class Result:
         iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
         true_cost: The objective's value for `scheduler`, if the episodes ran on the simulator.
         constraints: For each, its `property`, the `value` of `scheduler`, and its `multiplier`.
+        estimate: With random costs, the objective's value for `scheduler` at the sample means.
+        confidence: With random costs, the probability that all bounds of the run hold.
 
     Example:
         >>> result = prism_safe.solve(prism_safe.load("conflict.prism"))
@@ -46,6 +48,8 @@ class Result:
     iterations: tuple[Iteration, ...] = field(default=(), repr=False)
     true_cost: float | None = None
     constraints: tuple[ConstraintValue, ...] = field(default=(), repr=False)
+    estimate: float | None = field(default=None, repr=False)
+    confidence: float | None = field(default=None, repr=False)
 
     @property
     def episodes(self) -> int:

@@ -15,6 +15,7 @@ from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Bar, progress_bar
+from prism_safe.numerics.tolerances import NOISY_GAP
 
 if TYPE_CHECKING:
     from prism_safe.api.comparison import Comparison
@@ -52,7 +53,8 @@ def solve(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
 
 def optimise(job: Job, learning: bool, chosen: dict[str, Any], compare_storm: bool) -> int:
     result, storm, seconds = None, None, 0.0
-    with progress_bar("building the model", chosen.get("gap")) as bar:
+    is_random = not chosen.keys().isdisjoint({"confidence", "noise"})
+    with progress_bar("building the model", chosen.get("gap", NOISY_GAP if is_random else None)) as bar:
         with job.until_stopped():
             problem, start = job.load(chosen["randomized"]), time.monotonic()
             result, seconds = _result(job, problem, learning, chosen, bar), time.monotonic() - start

@@ -79,7 +79,19 @@ learning = together(
         "--cost-depends-on",
         multiple=True,
         metavar="x,y",
-        help="Choices with the same action and the same values of these variables cost the same.",
+        help="Choices with the same action and values of these variables cost the same. x' is the successor's.",
+    ),
+    click.option(
+        "--confidence",
+        type=float,
+        metavar="P",
+        help="Costs are random, and the bounds hold with this probability. The default gap is then 0.05.",
+    ),
+    click.option(
+        "--noise",
+        type=float,
+        metavar="SHARE",
+        help="The simulator draws each cost from within this share of itself. Implies --confidence 0.95.",
     ),
     click.option(
         "--max-episodes", type=_COUNT, metavar="N", help="Stop after so many episodes.  [default: 20000000]"

@@ -32,9 +32,10 @@ class Bar:
     def deployed(self, row: Iteration) -> None:
         """The bar fills as the gap closes, on a logarithmic scale."""
         self._deployments += 1
-        gap = max(1 - row.lower / row.upper, self._gap) if row.upper else self._gap
+        size = max(abs(row.lower), abs(row.upper))
+        gap = 1 if math.isinf(size) else min(1, max((row.upper - row.lower) / (size or 1), self._gap))
         share = math.log(gap) / math.log(self._gap) if self._gap < 1 else 1
-        self.say(f"deployment {self._deployments}: cost {row.lower:.6g} to {row.upper:.6g}", max(share, 0.01))
+        self.say(f"deployment {self._deployments}: {row.lower:.6g} to {row.upper:.6g}", max(share, 0.01))
 
 
 @contextmanager

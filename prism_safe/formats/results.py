@@ -48,6 +48,8 @@ def learn_fields(result: Any) -> Json:
         "episodes": int(result.episodes),
         "violations": int(result.violations),
         "true_cost": _number(result.true_cost),
+        "estimate": _number(result.estimate),
+        "confidence": result.confidence,
         "iterations": [iteration_object(iteration) for iteration in result.iterations],
     }
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.learning.cost_bounds import transition_costs
 from prism_safe.model.model import Valuation
 from prism_safe.model.names import action_numbers
 from prism_safe.model.problem import Problem, Safety
@@ -29,7 +30,8 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
     also has the state's `labels`, its `action_mask`, and whether the episode has `violated` a constraint.
 
     Args:
-        problem: From `load`.
+        problem: From `load`. With `gymnasium.make("prism_safe.gym:PrismEnv-v0", problem=...)`, it is a keyword.
+        render_mode: With "ansi", `render` gives the state as text.
 
     Attributes:
         variables: The names of the values in an observation.
@@ -45,14 +47,19 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
     variables: tuple[str, ...]
     actions: tuple[str, ...]
 
-    def __init__(self, problem: Problem) -> None:
+    metadata = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(self, problem: Problem, render_mode: str | None = None) -> None:
+        if render_mode not in (None, "ansi"):
+            raise Error(f'render_mode has to be "ansi" or None, not {render_mode!r}')
+        self.render_mode = render_mode
         if not isinstance(problem, Problem):
             raise Error(f"expected a problem, not {problem!r}; make one with prism_safe.load(...)")
         self._problem, model = problem, problem.model
         self.variables, (self.actions, self._numbers) = tuple(model.variables), action_numbers(model)
         self._values = np.array(list(model.variables.values()), np.int64).reshape(-1, model.mdp.states).T
         self._labels = {name: model.where(f'"{name}"') for name in model.label_names}
-        self._costs = model_costs(problem)
+        self._costs = transition_costs(problem)
         self._starts = list(model.initial_distribution)
         self._start_shares = np.array(list(model.initial_distribution.values()), np.float64).cumsum()[:-1]
         low, high = self._values.min(axis=0), self._values.max(axis=0)
@@ -92,7 +99,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
             problem.objective,
             phases.paying(problem, place.phase),
         )
-        reward = 0.0 - float(self._costs[choice]) * bool(was_paying)
+        reward = 0.0 - float(self._costs[first + passed]) * bool(was_paying)
         if objective and objective.event:
             reward = self._outcome(objective.event, place)
         elif objective and objective.failed is not None and objective.failed[state] and was_paying:
@@ -115,6 +122,15 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
             return 0.0
         missed = int(phases.enter(self._problem, before.phase, before.step, now.state)[2]) >> number & 1
         return float(1 - missed if event.must_succeed else -missed)
+
+    def render(self) -> Any:
+        """The state, its labels and its actions."""
+        if self.render_mode is None:
+            return None
+        state = self._current().state
+        labels = "".join(f' "{name}"' for name, holds in self._labels.items() if holds[state])
+        actions = ", ".join(itertools.compress(self.actions, self.action_masks()))
+        return f"{self._problem.model.describe(state)}{labels}{' violated' * self._violated}\nactions: {actions}\n"
 
     def action_masks(self) -> Bools:
         """The actions that the present state has."""

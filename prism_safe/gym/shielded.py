@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, SupportsFloat
 
@@ -12,8 +13,9 @@ from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.gym.environment import action_index
 from prism_safe.gym.translation import VOID, StateOf, Translation
 from prism_safe.model.names import check_start
-from prism_safe.shields import runtime
+from prism_safe.shields import phases, runtime
 from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
+from prism_safe.shields.watch import Watch
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
 
@@ -25,13 +27,14 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
     """Follows an environment in the model, and lets only those actions through that the shield allows.
 
     `info` gains `action_mask` and `phase`, and after a step `replaced` and the `action` that was taken. A state
-    or a transition that the model lacks is an `Error`.
+    or a transition that the model lacks is an `Error`, and more violations than chance allows give a warning.
 
     Args:
         env: Any environment with a `Discrete` action space.
         shield: From `prism_safe.shield`, `Shield.load` or a `Result`.
-        state_of: Turns an observation into values of the model's variables. A `PrismEnv` needs none.
-        actions: The model's name for each action, or None for one that it lacks. A `PrismEnv` needs none.
+        state_of: Turns an observation into values of the model's variables.
+        actions: The model's name for each action, or None for one that it lacks. Neither is needed for a
+            `PrismEnv`, or for a problem from `from_env`.
         on_forbidden: "replace" takes an allowed action; "raise" gives an `Error` and leaves the episode as it was.
 
     Example:
@@ -71,6 +74,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         self._place: runtime.Place | None = None  # None while it does not know where the environment is
         self._allowed: dict[int, Part] = {}  # the model's choice for each allowed action
         self._mixes: list[Distribution] = []
+        self._watch, self._warned = Watch(self._shield.problem), False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,6 +85,8 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         if seed is not None:
             self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
         check_start(self._model, state := self._translation.state(observation))
+        self._watch.episodes += 1
+        self._count_violations(runtime.BEFORE, state, False)
         return observation, info | self._enter(self._shield.start(state), over=False)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -91,12 +97,13 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         taken, self._place = self._position(choice), None
         observation, reward, terminated, truncated, info = self.env.step(self._translation.first + taken)
         self._translation.check_taken(choice, info)
-        state = self._translation.state(observation)
+        state = self._translation.successor(choice, observation, reward, terminated)
         if state not in mdp.targets[mdp.entry_offsets[choice] : mdp.entry_offsets[choice + 1]]:
             raise Error(
                 f"the environment moved to {self._model.describe(state)} after "
                 f"{self._model.describe_choice(choice)}, which {self._model.name} rules out; {VOID}"
             )
+        self._count_violations(place, state, part.gives_up)
         added = self._enter(self._shield.after(place, part, state), over=terminated or truncated)
         added |= {"replaced": taken != wanted, "action": self._translation.first + taken}
         return observation, reward, terminated, truncated, info | added
@@ -107,6 +114,12 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         mask = np.zeros(self._translation.size, np.bool_)
         mask[list(self._allowed)] = True
         return mask
+
+    def _count_violations(self, place: runtime.Place, state: int, gives_up: bool) -> None:
+        violated = int(phases.enter(self._shield.problem, place.phase, place.step, state, gives_up)[2])
+        if violated and not self._warned and (alarm := self._watch.alarm(violated)):
+            self._warned = True
+            warnings.warn(alarm, RuntimeWarning, stacklevel=3)
 
     def _current(self) -> runtime.Place:
         if self._place is None:

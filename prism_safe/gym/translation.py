@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +11,11 @@ from typing import Any
 import gymnasium
 
 from prism_safe.gym.environment import PrismEnv
-from prism_safe.learning.environments import System
+from prism_safe.learning.external import System
 from prism_safe.model.model import Model
 from prism_safe.model.names import UNNAMED, action_numbers, find_state
 from prism_safe.model.problem import Problem
+from prism_safe.numerics.tolerances import SINGLE_PRECISION
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, suggestion
 
@@ -37,6 +40,14 @@ class Translation:
             state_of = state_of or env.unwrapped._valuation
             if actions is None and not _wrapped_in(env, gymnasium.ActionWrapper):  # which may renumber them
                 actions = [name if name in names else None for name in env.unwrapped.actions]
+        self._from_table = model.outcome_rewards is not None and not isinstance(env.unwrapped, PrismEnv)
+        if self._from_table:
+            state_of, space = state_of or _as_it_is, env.action_space
+            if actions is None and not _wrapped_in(env, gymnasium.ActionWrapper):
+                actions = [
+                    str(a) if str(a) in names else None
+                    for a in range(int(space.start), int(space.start + space.n))
+                ]
         if not callable(state_of) or actions is None:
             raise Error(
                 f"say how the environment relates to {model.name}: state_of=... turns an observation "
@@ -48,7 +59,51 @@ class Translation:
         self._positions = _positions(model, names, actions, self.size)
 
     def state(self, observation: Any) -> int:
+        """The one that an episode starts in."""
+        return self._found(self._valuation(observation))
+
+    def successor(self, choice: int, observation: Any, reward: Any, terminated: bool) -> int:
+        """In a model from a table, it also says whether the step was a hazard. That may take the reward to tell."""
+        valuation, model, mdp = self._valuation(observation), self._model, self._model.mdp
+        if model.outcome_rewards is None or not self._from_table:
+            return self._found(valuation)
+        states, done, first = (
+            model.variables["state"],
+            model.variables["done"],
+            int(mdp.entry_offsets[choice]),
+        )
+        targets = enumerate(mdp.targets[first : mdp.entry_offsets[choice + 1]].tolist(), start=first)
+        fitting = {
+            t: model.outcome_rewards[e]
+            for e, t in targets
+            if states[t] == valuation["state"] and done[t] == terminated
+        }
+        if len(fitting) > 1:
+            fitting = {
+                t: own
+                for t, own in fitting.items()
+                if math.isclose(own, _number(reward), rel_tol=SINGLE_PRECISION)
+            }
+            if len(fitting) != 1:
+                raise Error(
+                    f"after {model.describe_choice(choice)}, only the reward tells whether the step was a hazard, "
+                    f"and {reward} is not in the table; put wrappers that change rewards outside Shielded, "
+                    "or let the hazard depend on the states"
+                )
+        return next(iter(fitting)) if fitting else self._found({**valuation, "done": bool(terminated)})
+
+    def _valuation(self, observation: Any) -> Any:
         valuation = self._state_of(observation)
+        if not self._from_table or (isinstance(valuation, Mapping) and "state" in valuation):
+            return valuation
+        if not isinstance(valuation, numbers.Integral):
+            raise Error(
+                f"the observation {str(valuation)[:60]} is no state of the table; put wrappers that change "
+                "observations outside Shielded, or give state_of=... to turn one into its number"
+            )
+        return {"state": int(valuation)}
+
+    def _found(self, valuation: Any) -> int:
         try:
             return find_state(self._model, valuation)
         except Error as error:
@@ -96,13 +151,24 @@ class _GymSystem:
             raise self.translation.lacks(choice)
         observation, reward, terminated, truncated, info = self.env.step(self.translation.first + position)
         self.translation.check_taken(choice, info)
-        try:
-            cost = 0.0 - float(reward) - info.get("failure_cost", 0.0)  # which is known, and not learned
-        except (TypeError, ValueError):
-            raise Error(
-                f"the environment gave the reward {reward!r}; a reward has to be one number"
-            ) from None
-        return self.translation.state(observation), cost, bool(terminated), bool(truncated)
+        cost = 0.0 - _number(reward) - info.get("failure_cost", 0.0)  # which is known, and not learned
+        return (
+            self.translation.successor(choice, observation, reward, terminated),
+            cost,
+            bool(terminated),
+            bool(truncated),
+        )
+
+
+def _as_it_is(observation: Any) -> Any:
+    return observation
+
+
+def _number(reward: Any) -> float:
+    try:
+        return float(reward)
+    except (TypeError, ValueError):
+        raise Error(f"the environment gave the reward {reward!r}; a reward has to be one number") from None
 
 
 def _wrapped_in(env: Any, kind: type) -> bool:

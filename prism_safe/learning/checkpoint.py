@@ -18,8 +18,9 @@ from prism_safe.certificates.permissive import ShieldFacts
 from prism_safe.formats.results import iteration_object
 from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.fingerprint import fingerprint
-from prism_safe.learning.journal import Entry, Iteration, Journal
+from prism_safe.learning.journal import Entry, Iteration, Journal, Observed
 from prism_safe.learning.records import Records, decode, encode
+from prism_safe.model.mdp import Mdp
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path, cannot_write, check_outputs
@@ -47,7 +48,7 @@ class Checkpoint(Journal):
                     )
                 header, *lines = self._records.read() or [b""]
                 _check_header(self._path, header, problem)
-                self._saved = _entries(self._path, lines, estimate.model.mdp.choices)
+                self._saved = _entries(self._path, lines, estimate.model.mdp)
                 on_failure.pop_all()
         except OSError as error:
             raise cannot_write(path, error) from None
@@ -99,7 +100,10 @@ def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
         raise Error(
             f"{path}: this checkpoint has format {header.get('format')}, not 1 or {_VERSION}; {_UNTOUCHED}"
         )
-    if other := next((part for part in problem if header["problem"].get(part) != problem[part]), None):
+    if other := next(
+        (part for part in problem | header["problem"] if header["problem"].get(part) != problem.get(part)),
+        None,
+    ):
         other = re.sub(r"--([a-z-]+)", lambda flag: option(flag[1].replace("-", "_")), other)
         raise Error(
             f"{path}: this checkpoint is of another problem, which differs in its {other}; {_UNTOUCHED}"
@@ -108,7 +112,11 @@ def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
 
 def _record(number: int, entry: Entry, saved: Entry | None) -> dict[str, Any]:
     """A deployment is saved again and again as it goes on, each time without the costs that are on file."""
-    kept = len(saved.choices) if saved and saved.choices == entry.choices[: len(saved.choices)] else 0
+    new, old = entry.observed, saved.observed if saved else Observed()
+    kept = len(old.choices) if old.choices == new.choices[: len(old.choices)] and not new.counts else 0
+    random = (
+        {"counts": _packed(new.counts, "<i8"), "squares": _packed(new.squares, "<f8")} if new.counts else {}
+    )
     return {
         "number": number,
         "source": entry.source,
@@ -116,26 +124,32 @@ def _record(number: int, entry: Entry, saved: Entry | None) -> dict[str, Any]:
         "iteration": iteration_object(entry.iteration) | {"shield": asdict(entry.iteration.shield)},
         "steps": int(entry.steps),
         "finished": bool(entry.finished),
-        "choices": base64.b64encode(np.array(entry.choices[kept:], "<i4").tobytes()).decode(),
-        "costs": base64.b64encode(np.array(entry.costs[kept:], "<f8").tobytes()).decode(),
+        "choices": _packed(new.choices[kept:], "<i4"),
+        "costs": _packed(new.costs[kept:], "<f8"),
+        **({"by_outcome": True} if new.by_outcome else {}),
+        **random,
     }
 
 
-def _entries(path: Path, lines: Sequence[bytes], choices: int) -> list[Entry]:
+def _packed(numbers: Sequence[float], kind: str) -> str:
+    return base64.b64encode(np.array(numbers, kind).tobytes()).decode()
+
+
+def _entries(path: Path, lines: Sequence[bytes], mdp: Mdp) -> list[Entry]:
     entries: list[Entry] = []
     for row, line in enumerate(lines, start=2):
         try:
             record = decode(line)
             if (number := record["number"]) not in range(len(entries) + 1):
                 raise ValueError("a deployment is missing")
-            entry = _entry(record, choices)
+            entry = _entry(record, mdp)
             if kept := record.get("kept", 0):
-                earlier = entries[number]
+                earlier = entries[number].observed
                 if kept != len(earlier.choices):
                     raise ValueError("a part of a deployment is missing")
-                earlier.choices.extend(entry.choices)
-                earlier.costs.extend(entry.costs)
-                entry = replace(entry, choices=earlier.choices, costs=earlier.costs)
+                earlier.choices.extend(entry.observed.choices)
+                earlier.costs.extend(entry.observed.costs)
+                entry = replace(entry, observed=earlier)
             entries[number : number + 1] = [entry]
         except (ValueError, LookupError, TypeError) as error:
             remedy = "delete this line and all after it to resume from the earlier ones"
@@ -143,10 +157,16 @@ def _entries(path: Path, lines: Sequence[bytes], choices: int) -> list[Entry]:
     return entries
 
 
-def _entry(record: dict[str, Any], limit: int) -> Entry:
-    choices = np.frombuffer(base64.b64decode(record["choices"]), "<i4")
-    costs = np.frombuffer(base64.b64decode(record["costs"]), "<f8")
-    if len(choices) != len(costs) or not ((choices >= 0) & (choices < limit)).all():
+def _entry(record: dict[str, Any], mdp: Mdp) -> Entry:
+    kinds = {"choices": "<i4", "costs": "<f8"} | (
+        {"counts": "<i8", "squares": "<f8"} if "counts" in record else {}
+    )
+    lists = {
+        name: np.frombuffer(base64.b64decode(record[name]), kind).tolist() for name, kind in kinds.items()
+    }
+    observed = Observed(**lists, by_outcome=bool(record.get("by_outcome")))
+    items = range(mdp.transitions if observed.by_outcome else mdp.choices)
+    if len(set(map(len, lists.values()))) > 1 or not all(item in items for item in observed.choices):
         raise ValueError("its choices are not the model's")
     row = record["iteration"]
     iteration = Iteration(
@@ -160,8 +180,7 @@ def _entry(record: dict[str, Any], limit: int) -> Entry:
     return Entry(
         iteration,
         int(record["steps"]),
-        choices.tolist(),
-        costs.tolist(),
+        observed,
         bool(record["finished"]),
         record.get("source"),
     )

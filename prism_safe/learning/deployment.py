@@ -22,6 +22,8 @@ from prism_safe.support.arrays import Bools
 
 _LONGEST_EPISODE = 20_000_000
 _FIRST_BATCH = 16
+# Shares of the earlier episodes, since planning takes time too: while any new cost shows, and for random costs.
+_WORTHWHILE, _SAMPLING = 1 / 30, 1 / 6
 _UNCERTAINTY_LEFT = 0.25  # of the guide's, as a share of that at the start
 _WORTH = 4.0  # less uncertainty removed per episode is too little, as a multiple of the tolerable one
 _STALE = 0.2  # likewise, as a share of the average so far
@@ -37,7 +39,7 @@ class Deployment(NamedTuple):
 class Effort:
     """How long a deployment may go on."""
 
-    worthwhile: int  # episodes that it may take while they show any new cost, since planning takes time too
+    earlier: int  # the episodes of all deployments before it
     patience: int  # episodes without a new cost
     episodes: int
     steps: int
@@ -54,20 +56,22 @@ def deploy(
     """Run a learner's episodes around the optimistic plan. False if a limit cut them short."""
     _, plan, tolerable = deployment
     product, g = plan.product, plan.product.episodes
-    nodes = np.flatnonzero(
-        (often := visits(g, np.where(g.before_goal, q.guide, np.int32(-1)))) * (q.guide >= 0) * g.before_goal
-    )
-    cost_classes, often = q.cost_classes[q.guide[nodes]], often[nodes]
-    widths = np.append(estimate.high - estimate.low, 0)
-    uncertainties = often * widths[cost_classes]  # the guide's expected cost that is still uncertain
-    enough, all_observed, last_observed = max(tolerable, _UNCERTAINTY_LEFT * uncertainties.sum()), 0.0, 0
+    if estimate.is_random:
+        batch = max(2 * _FIRST_BATCH, int(_SAMPLING * effort.earlier))
+        environment.run(q, product, min(batch, effort.episodes), effort.steps, tally, plan.task.deadline)
+        return tally.episodes >= batch
+    guide = np.where(g.before_goal, q.guide, np.int32(-1))
+    nodes = np.flatnonzero((often := visits(g, guide)) * (np.append(product.choice, -1)[guide] >= 0))
+    choices, often, widths = product.choice[guide[nodes]], often[nodes], estimate.high - estimate.low
+    uncertainty = float(often @ estimate.widths(choices))  # the guide's expected cost that is still uncertain
+    enough, all_observed, last_observed = max(tolerable, _UNCERTAINTY_LEFT * uncertainty), 0.0, 0
     while True:
         batch = min(max(_FIRST_BATCH, tally.episodes // 4), effort.episodes - tally.episodes)
         if batch <= 0 or tally.steps >= effort.steps:
             return False
-        known = len(tally.choices)
+        known = len(tally.observed.choices)
         environment.run(q, product, batch, effort.steps, tally, plan.task.deadline)
-        newly_observed = widths[estimate.cost_classes[tally.choices[known:]]].sum()
+        newly_observed = widths[estimate.cost_classes[tally.observed.choices[known:]]].sum()
         all_observed, last_observed = (
             all_observed + newly_observed,
             tally.episodes if newly_observed else last_observed,
@@ -75,8 +79,8 @@ def deploy(
         stale = newly_observed / batch <= max(_WORTH * tolerable, _STALE * all_observed / tally.episodes)
         if (
             stale
-            and (tally.episodes >= effort.worthwhile or not newly_observed)
-            and uncertainties @ q.unseen[cost_classes] <= enough
+            and (tally.episodes >= int(_WORTHWHILE * effort.earlier) or not newly_observed)
+            and often @ estimate.widths(choices) <= enough
         ):
             return True
         if tally.episodes - last_observed >= max(effort.patience, last_observed):
@@ -95,7 +99,11 @@ def make_learner(
     if task.memoryless:
         # The optimum inside the shield has memory, and it is the plan's costs that are needed.
         guide = np.where(reached(g, chosen(g, plan.solution.policy)), plan.solution.policy, guide)
-    free = len(estimate.low)  # mixes get a cost class of their own
+    classes, assumed, unseen = estimate.cost_classes, estimate.low, estimate.low < estimate.high
+    if estimate.by_outcome or estimate.is_random:  # one step does not tell what a choice costs
+        classes, assumed = np.arange(len(estimate.paid)), estimate.optimistic()
+        unseen = np.zeros(len(classes), np.bool_)
+    free = len(assumed)  # mixes get a cost class of their own
     length = min(evaluate(g, guide, steps).cost, _LONGEST_EPISODE)
     shifts = product.reduction.shifts
     ahead = next_values(g, optimum.costs) + (0 if shifts is None else shifts)
@@ -103,11 +111,9 @@ def make_learner(
         choice_offsets=g.choice_offsets,
         future=np.where(allowed, step_cost + ahead, np.inf),
         shifts=np.zeros(0) if shifts is None else shifts,
-        cost_classes=np.where(product.choice >= 0, estimate.cost_classes[product.choice], free).astype(
-            np.int32
-        ),
-        costs=np.append(estimate.low, 0.0),
-        unseen=np.append(estimate.low < estimate.high, False),
+        cost_classes=np.where(product.choice >= 0, classes[product.choice], free).astype(np.int32),
+        costs=np.append(assumed, 0.0),
+        unseen=np.append(unseen, False),
         guide=guide,
         step_cost=step_cost,
         horizon=int(4 * length) + 20,

@@ -16,15 +16,17 @@ from prism_safe.support.arrays import Bools
 def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
     """A digest for each part, under the words by which a message names it."""
     problem = task.product.problem
-    _, firsts, kinds = np.unique(estimate.cost_classes, return_index=True, return_inverse=True)
+    classes = np.arange(problem.model.mdp.choices) if estimate.depends_on is None else estimate.cost_classes
+    _, firsts, kinds = np.unique(classes, return_index=True, return_inverse=True)
     return {
-        "model or constants": _digest(*_model(problem.model)),
-        "safety property": _digest(*_safety(problem)),
-        "performance property": _digest(*_objective(problem)),
-        "--randomized or --memoryless": _digest(task.randomized, task.memoryless),
-        "--require or --forbid": _digest(_of_model(task, task.required), _of_model(task, ~task.permitted)),
-        "--cost-depends-on": _digest(firsts[kinds]),
-        "cost bounds": _digest(estimate.bounds.lower, estimate.bounds.upper),
+        "model or constants": digest_of(*_model(problem.model)),
+        "safety property": digest_of(*_safety(problem)),
+        "performance property": digest_of(*_objective(problem)),
+        "--randomized or --memoryless": digest_of(task.randomized, task.memoryless),
+        "--require or --forbid": digest_of(_of_model(task, task.required), _of_model(task, ~task.permitted)),
+        "--cost-depends-on": digest_of(firsts[kinds]),
+        "cost bounds": digest_of(estimate.bounds.lower, estimate.bounds.upper),
+        **({"use of --confidence": digest_of(True)} if estimate.is_random else {}),
     }
 
 
@@ -86,7 +88,7 @@ def _of_model(task: SynthesisTask, mask: Bools) -> Bools:
     return np.bincount(task.product.choice[mask], minlength=task.product.problem.model.mdp.choices) > 0
 
 
-def _digest(*parts: object) -> str:
+def digest_of(*parts: object) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):

@@ -19,21 +19,47 @@ class Iteration:
     shield: ShieldFacts
 
 
+@dataclass
+class Observed:
+    """The costs that a deployment saw first; or for random costs, their sums with their `counts` and `squares`."""
+
+    choices: list[int] = field(
+        default_factory=list
+    )  # rows of the built model, or its transitions if `by_outcome`
+    costs: list[float] = field(default_factory=list)
+    by_outcome: bool = False
+    counts: list[int] = field(default_factory=list)
+    squares: list[float] = field(default_factory=list)
+
+    def followed_by(self, more: Observed) -> Observed:
+        if (
+            self.by_outcome != more.by_outcome
+        ):  # an older record, whose costs are for whole choices, stays as it is
+            return self
+        known = set() if self.counts else set(self.choices)
+        new = [i for i, choice in enumerate(more.choices) if choice not in known]
+        return replace(
+            self,
+            choices=self.choices + [more.choices[i] for i in new],
+            costs=self.costs + [more.costs[i] for i in new],
+            counts=self.counts + more.counts,
+            squares=self.squares + more.squares,
+        )
+
+
 @dataclass(frozen=True)
 class Entry:
-    """A deployment, and the costs that it saw first."""
+    """A deployment, and what it showed of the costs."""
 
     iteration: Iteration
     steps: int
-    choices: list[int]  # rows of the built model
-    costs: list[float]
+    observed: Observed
     finished: bool  # not cut short by a limit or an interrupt
     source: str | None  # of the costs: "simulator" or "environment"; format 1 does not say
 
     def followed_by(self, more: Entry) -> Entry:
         """With further episodes of the same deployment."""
-        row, other, known = self.iteration, more.iteration, set(self.choices)
-        new = [i for i, choice in enumerate(more.choices) if choice not in known]
+        row, other = self.iteration, more.iteration
         return replace(
             more,
             iteration=replace(
@@ -43,8 +69,7 @@ class Entry:
                 seconds=row.seconds + other.seconds,
             ),
             steps=self.steps + more.steps,
-            choices=self.choices + [more.choices[i] for i in new],
-            costs=self.costs + [more.costs[i] for i in new],
+            observed=self.observed.followed_by(more.observed),
         )
 
 

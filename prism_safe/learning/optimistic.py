@@ -21,7 +21,10 @@ _GROWTH_WORK = 4e8  # for each shield, in transitions visited
 
 class Optimistic:
     def __init__(self, run: Run, engine: str) -> None:
-        self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
+        work = (
+            _GROWTH_WORK / 16 if run.estimate.is_random else _GROWTH_WORK
+        )  # which takes many more deployments
+        self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, work), False
         self._search = Search(run.task, run.estimate.optimistic())
 
     @property

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from prism_safe.learning.samples import Samples, add_sample
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -33,6 +34,23 @@ class Learner(NamedTuple):
     horizon: int  # an episode longer than this follows the guide home
     cutoff: int  # and one longer than this is ended
     random: NDArray[Any]  # the state of the random generator
+
+
+class Outcomes(NamedTuple):
+    """The simulator's costs, if they depend on the successor or are random. Else the arrays are empty."""
+
+    firsts: Ints  # for each choice, its first transition in the model; -1 for a mix
+    costs: Floats  # for each transition of the model
+    spreads: Floats  # a cost is drawn uniformly from within this distance
+    classes: Ints
+    assumed: Floats  # for each class, the fixed cost that the learner takes it to have; empty for random ones
+    samples: Samples
+
+
+_NONE = np.zeros(0)
+NO_OUTCOMES = Outcomes(
+    _NONE.astype(np.int64), _NONE, _NONE, _NONE.astype(np.int32), _NONE, Samples.none(_NONE)
+)
 
 
 @inner_kernel
@@ -80,30 +98,49 @@ def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int,
 
 
 @inner_kernel
-def successor(
-    entry_offsets: Ints, targets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]
-) -> int:
+def outcome(entry_offsets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]) -> int:
+    """A random entry of a choice."""
     entry, left = entry_offsets[choice], uniform(random)
     for e in range(entry_offsets[choice], entry_offsets[choice + 1] - 1):
         left -= probabilities[np.uint64(e)]
         entry += left >= 0
-    return int(targets[np.uint64(entry)])
+    return int(entry)
+
+
+@kernel
+def _draw_cost(q: Learner, outcomes: Outcomes, choice: int, offset: int, probability: float) -> None:
+    transition = outcomes.firsts[choice] + offset
+    cost_class = outcomes.classes[transition]
+    cost = outcomes.costs[transition] + outcomes.spreads[transition] * (2 * uniform(q.random) - 1)
+    add_sample(outcomes.samples, cost_class, transition, cost)
+    if len(outcomes.assumed):
+        q.costs[q.cost_classes[choice]] += probability * (cost - outcomes.assumed[cost_class])
+        outcomes.assumed[cost_class] = cost
 
 
 @kernel
 def simulate(
-    q: Learner, g: Graph, true_costs: Floats, episodes: tuple[int, int], steps: int, newly_observed: Ints
+    q: Learner,
+    g: Graph,
+    world: tuple[Floats, Outcomes],
+    episodes: tuple[int, int],
+    steps: int,
+    newly_observed: Ints,
 ) -> tuple[int, int, int, int]:
     """Run the episodes whose numbers lie in a range on the simulator, until they or the steps are spent.
 
     Returns the episodes, violations and steps, and how many choices it put in `newly_observed` as first seen.
     """
     (first, end), done, violations, taken, found = episodes, 0, 0, 0, 0
+    true_costs, outcomes = world
     while first + done < end and taken < steps:
         node, step, best = g.initial, 0, _greedy(q, g.initial)[0]
         while g.before_goal[node] and step < q.cutoff:
             c = q.guide[node] if _guided(q, first + done, step) else best
-            node = successor(g.entry_offsets, g.targets, g.probabilities, c, q.random)
+            entry = outcome(g.entry_offsets, g.probabilities, c, q.random)
+            node = int(g.targets[np.uint64(entry)])
+            if len(outcomes.firsts) and outcomes.firsts[c] >= 0:
+                _draw_cost(q, outcomes, c, entry - g.entry_offsets[c], g.probabilities[entry])
             if q.unseen[q.cost_classes[c]]:
                 newly_observed[found] = c
                 found += 1

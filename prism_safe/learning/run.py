@@ -119,7 +119,9 @@ class Run:
                 entry = self._deploy(deployment)
             else:
                 entry = self._resume(stored, deployment)
-            self._patience = _PATIENCE if entry.choices else max(self._patience, entry.iteration.episodes) * 4
+            self._patience = (
+                _PATIENCE if entry.observed.choices else max(self._patience, entry.iteration.episodes) * 4
+            )
         except ForeignCosts:
             self._forget_costs()
             raise
@@ -177,12 +179,14 @@ class Run:
             if tally.episodes:
                 self._add_row(deployment.shield, entry)
                 self.journal.write(number, entry)
+            if self.estimate.is_random:
+                self.estimate.absorb(entry.observed)
         return entry
 
     def _resume(self, entry: Entry, deployment: Deployment) -> Entry:
         """Take over a deployment's costs. An environment first gets some episodes in which to contradict them."""
         number, trial, unspent = len(self.iterations), Tally(), self.max_episodes - self.journal.episodes
-        is_tried = self.environment.repeatable or not entry.choices
+        is_tried = self.environment.repeatable or not entry.observed.choices
         try:
             if not is_tried:
                 wanted = max(_LEAST_TRIAL, int(_TRIAL_SHARE * entry.iteration.episodes))
@@ -205,11 +209,11 @@ class Run:
                 f"no episode is left to try the costs in {self.journal.name} against the environment; "
                 f"raise {option('max_episodes')}"
             )
-        self.estimate.record(np.array(entry.choices, np.int64), np.array(entry.costs, np.float64))
+        self.estimate.absorb(entry.observed)
         return entry
 
     def _episodes(self, deployment: Deployment, most: int, tally: Tally) -> bool:
-        effort = Effort(self.episodes // 30, self._patience, most, self._steps_left)
+        effort = Effort(self.episodes, self._patience, most, self._steps_left)
         seed = np.random.SeedSequence([self.seed, len(self.iterations)])
         learner = make_learner(self.estimate, deployment.plan, deployment.shield.allowed, seed)
         return deploy(self.environment, self.estimate, deployment, learner, effort, tally)
@@ -223,7 +227,7 @@ class Run:
             seconds=seconds,
             shield=shield.facts,
         )
-        return Entry(row, tally.steps, tally.choices[:], tally.costs[:], finished, self.environment.source)
+        return Entry(row, tally.steps, self.estimate.news(tally.observed), finished, self.environment.source)
 
     def _add_row(self, shield: PermissiveScheduler, entry: Entry) -> None:
         self.shield, self._steps, self._clock = shield, self._steps + entry.steps, time.monotonic()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 from prism_safe.model.mdp import Mdp
@@ -26,6 +26,10 @@ class Model:
     where: Callable[[str], Bools]  # the states in which a PRISM expression holds
     label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
     starts: Mapping[int, Fraction] | None = None  # several start states, with their probabilities
+    outcome_rewards: Floats | None = None  # of a model from a table: the reward of each transition
+    defaults: Mapping[str, int | bool] = field(
+        default_factory=dict
+    )  # for variables that a user may leave out
 
     @property
     def initial_distribution(self) -> Mapping[int, Fraction]:

@@ -30,6 +30,8 @@ def state_numbers(model: Model) -> dict[tuple[Any, ...], int]:
 
 def find_state(model: Model, valuation: Mapping[str, Any]) -> int:
     """The state with these values. Raises an `Error` that says what is wrong with them."""
+    if model.defaults and isinstance(valuation, Mapping):
+        valuation = {**model.defaults, **valuation}
     try:
         if len(valuation) == len(model.variables):
             return state_numbers(model)[tuple(valuation[name] for name in model.variables)]

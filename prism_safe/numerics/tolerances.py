@@ -46,6 +46,9 @@ SAME_COST = 1e-9  # costs that differ by less are one cost, computed in two ways
 SINGLE_PRECISION = 2.0**-22  # a few operations on float32 rewards
 SUM_OF_PROBABILITIES = Fraction(1, 10**5)  # PRISM's own tolerance for a distribution
 UNNOTICED_SUM = Fraction(1, 10**9)  # doubles, or rounding to a dozen decimals, miss 1 by less
+# A float in a table stands for a fraction up to this denominator if it is this near. The second is for float32.
+FLOAT_FRACTIONS = ((10**6, Fraction(1, 10**14)), (10**3, Fraction(1, 2**22)))
+DEFAULT_CONFIDENCE, NOISY_GAP = 0.95, 0.05
 CHECK_PRECISION, MULTI_PRECISION = Fraction(1, 10**8), Fraction(1, 10**6)  # the second is absolute
 
 # --- Proposing certificates and bounds

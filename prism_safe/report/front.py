@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.api.forms import for_costs
-from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.learning.cost_bounds import model_costs
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import initial_has_choice

@@ -70,13 +70,20 @@ def verdict(result: Result, problem: Problem | None) -> list[str]:
             f"Satisfied: a safe scheduler {_attains(result, objective)} or {better}: {objective.text} holds."
         ]
     else:
+        at_worst = (" or more" if objective.maximise else " or less") * (result.confidence is not None)
         lines = [
-            f"Optimal: a safe scheduler {_attains(result, objective)}, and {_margin(result, objective)}."
+            f"Optimal: a safe scheduler {_attains(result, objective)}{at_worst}, and {_margin(result, objective)}."
         ]
     if problem is None:
         return lines
     if result.scheduler is not None and result.status != "infeasible":
         lines += _constraints(result, problem, "Its risk is", "It keeps")
+    if result.confidence is not None:
+        lines.append(
+            f"These bounds hold with a confidence of {100 * result.confidence:g}%. Safety is certain."
+        )
+    if result.estimate is not None:
+        lines.append(f"At the sample means, the scheduler's value is {result.estimate:.7g}.")
     if result.episodes:
         broken = "the safety property" if _is_plain(problem) else "a constraint"
         lines.append(

@@ -16,7 +16,17 @@ from prism_safe.sweep.processes import in_processes
 from prism_safe.sweep.ranges import combinations, seed_list
 from prism_safe.sweep.run import Run
 
-_FOR_LEARN = ("seeds", "cost_lower", "cost_upper", "cost_depends_on", "max_episodes", "method", "synthesis")
+_FOR_LEARN = (
+    "confidence",
+    "noise",
+    "seeds",
+    "cost_lower",
+    "cost_upper",
+    "cost_depends_on",
+    "max_episodes",
+    "method",
+    "synthesis",
+)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,10 @@ class Run:
 
     def row(self, **fields: Any) -> Row:
         constants = {name: _plain(text) for name, text in self.constants.items()}
-        known = {name: fields.get(name) for name in (*_FIELDS, "seconds", "reason")}
+        is_random = not self.options.keys().isdisjoint({"confidence", "noise"})
+        known = {
+            name: fields.get(name) for name in (*_FIELDS, "seconds", "reason", *["estimate"] * is_random)
+        }
         return {"constants": constants, "seed": self.seed, **known}
 
     def failed(self, reason: str) -> Row:

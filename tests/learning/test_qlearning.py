@@ -36,7 +36,12 @@ def simulate(small, learner, episodes, first=0, steps=10**9):
     """The episodes, the violations, and the choices that were newly observed."""
     newly_observed = np.empty(len(learner.unseen), np.int32)
     done, violations, _, found = qlearning.simulate(
-        learner, small.graph, true_costs(small), (first, first + episodes), steps, newly_observed
+        learner,
+        small.graph,
+        (true_costs(small), qlearning.NO_OUTCOMES),
+        (first, first + episodes),
+        steps,
+        newly_observed,
     )
     return done, violations, newly_observed[:found].tolist()
 
@@ -46,7 +51,7 @@ def step_by_step(small, learner, episode):
     while g.before_goal[node] and step < learner.cutoff:
         c = qlearning.choose(learner, node, episode, step)
         node, step = (
-            qlearning.successor(g.entry_offsets, g.targets, g.probabilities, c, learner.random),
+            int(g.targets[qlearning.outcome(g.entry_offsets, g.probabilities, c, learner.random)]),
             step + 1,
         )
         newly_observed += [c] * int(learner.unseen[learner.cost_classes[c]])
@@ -111,7 +116,8 @@ def test_successors_come_with_their_probabilities():
     small, draws = by_hand({"other": (0, {GOAL: 1}), "roll": (0, row), "on": (1, {GOAL: 1})}), 40_000
     g, roll, random = small.graph, small.choice("roll"), np.ones(1, np.uint64)
     nodes = [
-        qlearning.successor(g.entry_offsets, g.targets, g.probabilities, roll, random) for _ in range(draws)
+        int(g.targets[qlearning.outcome(g.entry_offsets, g.probabilities, roll, random)])
+        for _ in range(draws)
     ]
     counts = Counter(small.product.state[nodes].tolist())
     for state, p in enumerate(row.values()):

@@ -5,7 +5,7 @@ import pytest
 
 import prism_safe
 from prism_safe.api.options import task_for
-from prism_safe.learning.cost_estimate import model_costs
+from prism_safe.learning.cost_bounds import model_costs
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.planning import search
 from prism_safe.planning.bounds import own_bound, storm_bound

@@ -45,7 +45,7 @@ def test_a_randomised_shield_mixes_in_the_forbidden_choice(engine):
 
 @pytest.mark.parametrize("engine", ["maxsmt", "milp"])
 def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
-    monkeypatch.setattr("prism_safe.api.functions.SEARCH_SECONDS", 0.3)
+    monkeypatch.setattr("prism_safe.api.shielding.SEARCH_SECONDS", 0.3)
     shield = prism_safe.shield(prism_safe.load(ROOT / "models" / "follow_line.prism"), synthesis=engine)
     assert shield.most_permissive is False
     assert shield.risk <= 0.01
@@ -53,7 +53,7 @@ def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
 
 
 def test_a_work_limit_is_owned_up_to(monkeypatch):
-    monkeypatch.setattr("prism_safe.api.functions._SHIELD_WORK", 1000)
+    monkeypatch.setattr("prism_safe.api.shielding._SHIELD_WORK", 1000)
     shield = prism_safe.shield(prism_safe.load(JANITOR), synthesis="numeric")
     assert not shield.locally_maximal
 

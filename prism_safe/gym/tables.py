@@ -1,0 +1,166 @@
+"""A problem from an environment's own transition table."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from prism_safe.building.table import Arrival, Outcome, Row, as_rational, from_table, normalised
+from prism_safe.model.problem import Problem
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import notice
+
+Hazard = Callable[[int, int, int, float], object]
+_FORM = "a list of (probability, successor, reward, terminated)"
+
+
+def from_env(
+    env: gymnasium.Env[Any, Any],
+    hazard: Hazard | None = None,
+    risk: float | None = None,
+    *,
+    horizon: float | None = None,
+) -> Problem:
+    """The problem of maximising an episode's expected return, with a bound on the probability of a hazard in it.
+
+    It reads `P` and `initial_state_distrib` of `env.unwrapped`. `Shielded` and `learn` then need no `state_of` or
+    `actions`. A state is `{"state": observation}`, and an action's name is its number.
+
+    Args:
+        env: An environment such as Gymnasium's FrozenLake, CliffWalking or Taxi.
+        hazard: Says of a state, an action, the successor and the reward whether that transition is to be avoided.
+        risk: The bound on the probability that an episode has such a transition.
+        horizon: The most steps of an episode. By default the environment's time limit; `math.inf` for none.
+
+    Example:
+        >>> import gymnasium
+        >>> from prism_safe.gym import from_env
+        >>> env = gymnasium.make("CliffWalking-v1")
+        >>> problem = from_env(env, hazard=lambda state, action, successor, reward: reward == -100, risk=0)
+        >>> round(prism_safe.solve(problem).lower, 6)
+        -13.0
+    """
+    if not isinstance(env, gymnasium.Env):
+        raise Error(f"expected a Gymnasium environment, not {env!r}; make one with gymnasium.make(...)")
+    if (hazard is None) != (risk is None) or not (hazard is None or callable(hazard)):
+        raise Error(
+            "give hazard=lambda state, action, successor, reward: ... and its risk=... together, or neither"
+        )
+    if risk is not None and not (isinstance(risk, numbers.Real) and 0 <= risk <= 1):
+        raise Error(f"risk has to be a probability, from 0 to 1, not {risk!r}")
+    reader = _Reader(env, hazard)
+    bound = None if risk is None else risk if isinstance(risk, Fraction) else as_rational(risk)
+    problem = from_table(reader.name, reader.starts(), cache(reader.rows), bound, _horizon(env, horizon))
+    if reader.rescaled:
+        notice(
+            "the probabilities of %s do not quite sum to 1, so each is divided by their sum",
+            reader.rescaled[0],
+        )
+    return problem
+
+
+def _horizon(env: Any, given: float | None) -> int | None:
+    if given is None:
+        limits = [
+            layer._max_episode_steps
+            for layer in _layers(env)
+            if isinstance(layer, gymnasium.wrappers.TimeLimit)
+        ]
+        return min(limits, default=None)
+    if given != math.inf and not (isinstance(given, numbers.Integral) and given > 0):
+        raise Error(f"horizon has to be a positive whole number, or math.inf for none, not {given!r}")
+    return None if given == math.inf else int(given)
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    while isinstance(env, gymnasium.Wrapper):
+        yield env
+        env = env.env
+
+
+class _Reader:
+    def __init__(self, env: Any, hazard: Hazard | None) -> None:
+        self._core, self._hazard = env.unwrapped, hazard
+        self.name = env.spec.id if env.spec else type(self._core).__name__
+        self.rescaled: list[str] = []
+        if not hasattr(self._core, "P") or not isinstance(self._core.action_space, gymnasium.spaces.Discrete):
+            raise Error(
+                f"{self.name} has no table of transitions. Give it Discrete actions and P[state][action], {_FORM}; "
+                "or write a PRISM model of it, and give Shielded and learn state_of=... and actions=[...]"
+            )
+        if getattr(self._core, "fickle_passenger", False):
+            raise Error(
+                f"{self.name} changes the destination outside its table; make it with fickle_passenger=False"
+            )
+
+    def starts(self) -> dict[int, Fraction]:
+        what = f"{self.name}.initial_state_distrib"
+        try:
+            shares = np.asarray(self._core.initial_state_distrib)
+            weights = {state: _probability(p) for state, p in enumerate(shares) if p != 0}
+        except (AttributeError, TypeError, ValueError):
+            raise Error(
+                f"{what} has to list the probability of starting in each state; add or correct it"
+            ) from None
+        return dict(zip(weights, self._normalised(list(weights.values()), what), strict=True))
+
+    def rows(self, state: int) -> list[Row]:
+        space = self._core.action_space
+        actions = range(int(space.start), int(space.start + space.n))
+        if not (rows := [(str(action), row) for action in actions if (row := self._outcomes(state, action))]):
+            raise Error(f"{self.name}.P has no transitions for state {state}, which can be reached; add them")
+        return rows
+
+    def _outcomes(self, state: int, action: int) -> list[Outcome]:
+        what = f"{self.name}.P[{state}][{action}]"
+        try:
+            listed = self._core.P[state][action]
+        except LookupError:  # the state does not have this action
+            return []
+        except TypeError:
+            raise Error(f"{what} has to be {_FORM}; correct the table") from None
+        try:
+            entries = [
+                (_probability(p), _whole(t), float(r), bool(done)) for p, t, r, done in listed if p != 0
+            ]
+        except (TypeError, ValueError):
+            raise Error(
+                f"{what} has to be {_FORM}, with no negative probability; it is {str(listed)[:200]}"
+            ) from None
+        if not all(math.isfinite(reward) for _, _, reward, _ in entries):
+            raise Error(f"{what} has a reward that is not finite; correct it")
+        probabilities = self._normalised([entry[0] for entry in entries], what) if len(listed) else []
+        return [
+            Outcome(
+                p,
+                Arrival(
+                    successor, bool(self._hazard and self._hazard(state, action, successor, reward)), done
+                ),
+                reward,
+            )
+            for p, (_, successor, reward, done) in zip(probabilities, entries, strict=True)
+        ]
+
+    def _normalised(self, probabilities: list[Fraction], what: str) -> list[Fraction]:
+        probabilities, is_rescaled = normalised(probabilities, what)
+        self.rescaled += [what] * is_rescaled
+        return probabilities
+
+
+def _probability(number: Any) -> Fraction:
+    if not 0 <= number < math.inf:
+        raise ValueError
+    return number if isinstance(number, Fraction) else as_rational(number)
+
+
+def _whole(number: Any) -> int:
+    if int(number) != number:
+        raise ValueError
+    return int(number)

@@ -1,0 +1,89 @@
+"""The true costs, and the bounds on them that learning starts from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.model.model import Model
+from prism_safe.model.problem import Problem
+from prism_safe.support.arrays import Bools, Floats
+from prism_safe.support.errors import Error
+from prism_safe.support.wording import notice, option
+
+
+@dataclass(frozen=True, eq=False)
+class CostBounds:
+    """Bounds on the cost of each choice of the model. A reward that is maximised is a cost with the `sign` -1."""
+
+    lower: Floats
+    upper: Floats
+    sign: int = 1
+
+
+def model_costs(problem: Problem) -> Floats:
+    """The true costs, as the model gives them."""
+    model, objective = problem.model, problem.objective
+    if objective is None or objective.event:
+        return np.zeros(model.mdp.choices)
+    return (
+        objective.sign
+        * (np.ones(model.mdp.choices) if objective.reward is None else model.costs(objective.reward))
+        + 0.0
+    )
+
+
+def transition_costs(problem: Problem) -> Floats:
+    """The same for each transition."""
+    model, sign = problem.model, problem.objective.sign if problem.objective else 1
+    if model.outcome_rewards is None:
+        return np.repeat(model_costs(problem), np.diff(model.mdp.entry_offsets))
+    return sign * model.outcome_rewards + 0.0
+
+
+def cost_bounds(
+    problem: Problem, lower: float | str | None, upper: float | str | None, paid: Bools
+) -> CostBounds:
+    """From bounds on the objective's reward, each a number or a reward structure.
+
+    They are NAME_lower and NAME_upper by default, or else the least and the largest reward, and 0 between them.
+    """
+    assert problem.objective is not None
+    model, name, sign, noun = (
+        problem.model,
+        problem.objective.reward,
+        problem.objective.sign,
+        problem.objective.noun,
+    )
+    lower = f"{name}_lower" if lower is None and f"{name}_lower" in model.reward_names else lower
+    upper = f"{name}_upper" if upper is None and f"{name}_upper" in model.reward_names else upper
+    defaults = lower is None or upper is None
+    is_known = name is None or name in model.reward_names
+    if upper is None and not is_known:
+        raise Error(
+            f'{model.name}: no upper bound on the {noun}s; add rewards "{name}_upper", or give {option("cost_upper")}'
+        )
+    rewards = sign * model_costs(problem)[paid] if defaults and is_known else np.zeros(0)
+    lower = float(rewards.min(initial=0)) if lower is None else lower
+    upper = float(rewards.max(initial=0)) if upper is None else upper
+    (low, low_text), (high, high_text) = _bound(model, lower, "lower"), _bound(model, upper, "upper")
+    text = f"each {noun} lies between {low_text} and {high_text}"
+    if defaults and (low <= high)[paid].all():  # bounds that cross get an error instead
+        notice("assuming that %s; %s and %s change that", text, option("cost_lower"), option("cost_upper"))
+    return CostBounds(low, high) if sign > 0 else CostBounds(0.0 - high, 0.0 - low, sign)
+
+
+def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
+    given = option(f"cost_{side}", bound)
+    try:
+        number = float(bound)
+    except (TypeError, ValueError):
+        if bound not in model.reward_names:
+            known = ", ".join(f'"{name}"' for name in model.reward_names) or "none"
+            raise Error(f"{given}: give a number or a reward structure; {model.name} has {known}") from None
+        return model.costs(str(bound)), f'rewards "{bound}"'
+    if not math.isfinite(number):
+        raise Error(f"{given}: a bound has to be finite")
+    return np.full(model.mdp.choices, number), f"{number:.12g}"
