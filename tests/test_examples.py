@@ -5,13 +5,19 @@ import pytest
 import prism_safe
 from tests.surface import ROOT, from_text
 
-EXAMPLES = ROOT / "examples"
+EXAMPLES, LAKE = ROOT / "examples", ROOT / "tests" / "data" / "lake"
 TRUE_EFFORT = 'rewards "effort" !over : 1 + col; [up] true : 1; endrewards'
 
 
-def test_frozen_lake_learns_what_is_optimal_for_known_costs():
+def test_frozen_lake_ends_near_the_optimum():
     result = runpy.run_path(str(EXAMPLES / "frozen_lake.py"))["result"]
-    texts = (EXAMPLES / "frozen_lake.prism").read_text() + TRUE_EFFORT, 'P<=0.25 [ F "hole" ]'
+    assert result.status == "optimal" and result.risk <= 0.05
+    assert result.lower == pytest.approx(0.233333, rel=0.01)  # by a linear program over the expected visits
+
+
+def test_a_model_of_the_lake_learns_what_is_optimal_for_known_costs():
+    result = runpy.run_path(str(LAKE / "frozen_lake.py"))["result"]
+    texts = (LAKE / "frozen_lake.prism").read_text() + TRUE_EFFORT, 'P<=0.25 [ F "hole" ]'
     known = prism_safe.solve(from_text(*texts, 'R{"effort"}min=? [ F over ]'), gap=1e-6)
     assert result.status == "optimal" and result.upper == pytest.approx(known.upper, rel=1e-3)
     assert 3 / 17 <= result.risk <= 0.25  # at best, 14 of 17 crossings succeed

@@ -14,7 +14,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     outputs = [cli(*shlex.split(line)[1:]) for line in "".join(blocks("tutorial", "sh")).splitlines()]
     assert [ended.code for ended in outputs] == [0, 0, 0, 0]
     assert outputs[0].out.endswith(f"=  {1 - 0.92**3:.8g}\n")
-    exec(blocks("tutorial", "python")[0], {})  # it asserts its own results
+    exec("".join(blocks("tutorial", "python")), {})  # it asserts its own results
 
 
 def test_the_examples_of_problems_run(monkeypatch):

@@ -58,7 +58,9 @@ def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Probl
 
 def criterion_for(task: SynthesisTask, gap: float) -> StoppingCriterion:
     reduction = task.product.reduction
-    return StoppingCriterion(float(gap), reduction.kappa, float(reduction.offset), reduction.resolution)
+    return StoppingCriterion(
+        float(gap), reduction.kappa, offset=float(reduction.offset), resolution=reduction.resolution
+    )
 
 
 def confidence_for(confidence: float | None, noise: float | None, *, is_simulated: bool) -> float | None:

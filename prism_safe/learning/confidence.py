@@ -20,7 +20,7 @@ from prism_safe.model.model import Model
 from prism_safe.numerics.tolerances import MACHINE_EPSILON
 from prism_safe.support.arrays import Bools, Floats
 
-_BETS = np.array([0.99, 0.9, 0.7, 0.45, 0.2, 0.07, 0.02, 0.005])
+_BETS = 1 / np.array([1.01, 1.1, 1.4, 2.2, 5, 14, 50, 200])  # the values of b
 
 
 class RandomCosts(CostEstimate):

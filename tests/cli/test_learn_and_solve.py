@@ -16,7 +16,14 @@ SOLVE = {"constraints", "format", "model", "status", "reason", "lower", "upper",
 def test_learn_is_the_default_and_prints_one_object():
     ended = cli(CONFLICT, "--json", "--seed", 1)
     result = ended.json
-    assert ended.code == 0 and set(result) == SOLVE | {"episodes", "violations", "true_cost", "iterations"}
+    assert ended.code == 0 and set(result) == SOLVE | {
+        "episodes",
+        "violations",
+        "true_cost",
+        "estimate",
+        "confidence",
+        "iterations",
+    }
     assert (result["format"], result["status"], result["reason"]) == (1, "optimal", None)
     assert result["model"] == {"states": 5, "choices": 7, "transitions": 11}
     assert [result[name] for name in ("upper", "true_cost", "risk")] == pytest.approx([2.8, 2.8, 0.24])

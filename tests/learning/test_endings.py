@@ -95,7 +95,7 @@ def out_of_order(_reward):
     ("change", "kind", "message"),
     [
         (out_of_order, ConnectionError, "the robot is gone"),
-        (lambda reward: reward * (1 - 1e-4), Error, "has to be fixed"),
+        (lambda reward: reward * (1 - 1e-4), Error, "if costs are random"),
         (lambda reward: -math.inf, Error, "costs inf, outside its bounds"),
         (lambda reward: math.nan, Error, "costs nan, outside its bounds"),
         (lambda reward: None, Error, "has to be one number"),
