@@ -115,7 +115,7 @@ def test_no_call_has_a_long_row_of_positional_arguments():
         (path.name, node.lineno)
         for path, node in nodes(ast.Call)
         if len(node.args) > MOST_POSITIONAL_ARGUMENTS
-        and ast.unparse(node.func) not in ("element", "highs.addRows")  # not ours to name
+        and ast.unparse(node.func) not in ("element", "together", "highs.addRows")  # lists, or not ours
     ]
     assert calls == []
 

@@ -15,6 +15,7 @@ from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import Error
 
 MAX_UNROLLED_TRANSITIONS = 100_000_000
+_COPIES = 4  # of the model, which is enough for one safety property and a goal
 
 Matrix = tuple[Ints, Ints, Ints, Ints]  # the arrays of an `Mdp`, in its order
 
@@ -37,15 +38,22 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
     matrix = model.choice_offsets, model.entry_offsets, model.targets, model.probability_ids
     episode = 0 if problem.goal is None else 1 << len(problem.monitored)
     offer = np.zeros(0, np.bool_) if staying is None else staying, episode
-    least = 4 * model.transitions + len(starts)  # enough for one safety property and a goal
-    capacity, most = least, max(least, MAX_UNROLLED_TRANSITIONS)
+    copies, most = _COPIES, max(_COPIES * model.transitions, MAX_UNROLLED_TRANSITIONS)
     while True:
-        nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, capacity)
+        # Nodes in which all is decided have no choices, so there may be more of them.
+        sizes = 2 * copies * model.states, copies * model.choices, copies * model.transitions
+        room = np.minimum(np.array(sizes) + len(starts), most + len(starts))
+        nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, room)
         if complete:
             return Explored(Mdp(0, *arrays, fractions), *nodes, *choices)
-        if capacity == most:
+        if min(sizes) >= most or len(arrays[2]) + 2 * _longest(model) > most:
             raise _too_large(problem, most)
-        capacity = min(8 * capacity, most)
+        copies *= 8
+
+
+def _longest(model: Mdp) -> int:
+    """The most transitions of one state."""
+    return int(np.diff(model.entry_offsets[model.choice_offsets]).max())
 
 
 def _too_large(problem: Problem, capacity: int) -> Error:
@@ -63,19 +71,20 @@ def _too_large(problem: Problem, capacity: int) -> Error:
 
 @kernel
 def _explore(
-    draw: tuple[Ints, Ints], matrix: Matrix, monitors: Monitors, offer: tuple[Bools, int], capacity: int
+    draw: tuple[Ints, Ints], matrix: Matrix, monitors: Monitors, offer: tuple[Bools, int], room: Ints
 ) -> tuple[tuple[Ints, Ints, Ints], tuple[Ints, Bools], Matrix, bool]:
     """Each node's state, mode and step; each choice's origin; the transitions; and whether they all fitted."""
     (groups, rows, targets, codes), (breaks, keeps, horizons, must_succeed) = matrix, monitors
     (starts, start_codes), (staying, episode) = draw, offer
     # Pages that are never written cost no memory, so the arrays can have their worst-case sizes.
-    state, mode = np.empty(capacity + 1, np.int32), np.empty(capacity + 1, np.int32)
-    step, new_groups = np.empty(capacity + 1, np.int32), np.empty(capacity + 2, np.int64)
-    choice, gives_up = np.empty(capacity, np.int32), np.zeros(capacity, np.bool_)
-    new_rows = np.empty(capacity + 1, np.int64)
-    new_targets, new_codes = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
+    most_nodes, most_choices, most_entries = room
+    state, mode = np.empty(most_nodes + 1, np.int32), np.empty(most_nodes + 1, np.int32)
+    step, new_groups = np.empty(most_nodes + 1, np.int32), np.empty(most_nodes + 2, np.int64)
+    choice, gives_up = np.empty(most_choices, np.int32), np.zeros(most_choices, np.bool_)
+    new_rows = np.empty(most_choices + 1, np.int64)
+    new_targets, new_codes = np.empty(most_entries, np.int32), np.empty(most_entries, np.int32)
     # A state's nodes form a list, latest first. Breadth-first search meets the step counts in order.
-    latest, earlier = np.full(len(breaks), -1, np.int32), np.empty(capacity + 1, np.int32)
+    latest, earlier = np.full(len(breaks), -1, np.int32), np.empty(most_nodes + 1, np.int32)
     last_step, all_open = max(horizons.max(), 0), (1 << len(horizons)) - 1
     lasting = must_succeed & expiring(monitors, NO_HORIZON)
     nodes = choices = entries = node = int(len(starts) > 1)
@@ -95,11 +104,17 @@ def _explore(
         may_give_up = (
             len(staying) > 0 and awaited != 0 and not mode[node] & episode and step[node] == last_step
         )
-        if entries + (1 + may_give_up) * (rows[last] - rows[first]) > capacity:
+        copies = 1 + may_give_up if mode[node] & OPEN_BITS else 0
+        more = copies * (rows[last] - rows[first])
+        if (
+            nodes + more > most_nodes
+            or choices + copies * (last - first) > most_choices
+            or entries + more > most_entries
+        ):
             break
         then = min(step[node] + 1, last_step)
         due = expiring(monitors, then)
-        for giving_up in range(1 + may_give_up if mode[node] & OPEN_BITS else 0):
+        for giving_up in range(copies):
             left = mode[node] ^ (awaited | awaited << BROKEN) if giving_up else mode[node]
             for c in range(first, last):
                 if giving_up and not staying[c]:
