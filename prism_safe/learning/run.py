@@ -214,7 +214,11 @@ class Run:
 
     def _episodes(self, deployment: Deployment, most: int, tally: Tally) -> bool:
         effort = Effort(self.episodes, self._patience, most, self._steps_left)
-        seed = np.random.SeedSequence([self.seed, len(self.iterations)])
+        # With the seed of the stored episodes, a trial would draw their samples again, and they would count twice.
+        stored = (
+            [self.journal.episodes] if self.estimate.is_random and not self.environment.repeatable else []
+        )
+        seed = np.random.SeedSequence([self.seed, len(self.iterations), *stored])
         learner = make_learner(self.estimate, deployment.plan, deployment.shield.allowed, seed)
         return deploy(self.environment, self.estimate, deployment, learner, effort, tally)
 
