@@ -258,9 +258,13 @@ def _external(
     actions: Sequence[str | None] | None,
 ) -> External | None:
     if given is not None:
+        from prism_safe.gym.environment import PrismEnv
         from prism_safe.gym.translation import as_system
 
-        return External(problem, as_system(problem, given, state_of, actions), estimate)
+        system = as_system(problem, given, state_of, actions)
+        if not isinstance(given.unwrapped, PrismEnv):  # which gives the mean
+            estimate.check_fixed()
+        return External(problem, system, estimate)
     if state_of is not None or actions is not None:
         raise Error("state_of and actions describe an environment; give one as environment=...")
     return None

@@ -96,7 +96,9 @@ def _model(name: str, starts: Mapping[int, Fraction], rows_of: Callable[[int], I
     numbers = {arrival: number for number, arrival in enumerate(arrivals)}
     names: dict[str, int] = {"": 0}
     fractions: dict[Fraction, int] = {}
-    counts, lengths, actions, entries = [0], [0], [], []
+    counts, lengths, actions = [0], [0], []
+    entries: list[tuple[int, int, float]] = []
+    varying: dict[int, tuple[float, ...]] = {}
     for arrival in arrivals:  # which grows
         rows = [("", [Outcome(Fraction(1), arrival, 0.0)])] if arrival.done else list(rows_of(arrival.state))
         counts.append(len(rows))
@@ -106,6 +108,10 @@ def _model(name: str, starts: Mapping[int, Fraction], rows_of: Callable[[int], I
             for probability, target, reward in merged:
                 if numbers.setdefault(target, len(arrivals)) == len(arrivals):
                     arrivals.append(target)
+                if len(merged) < len(outcomes):
+                    own = {outcome.reward for outcome in outcomes if outcome.arrival == target}
+                    if len(own) > 1:
+                        varying[len(entries)] = tuple(sorted(own))
                 entries.append((numbers[target], fractions.setdefault(probability, len(fractions)), reward))
     targets, codes, rewards = map(np.array, zip(*entries, strict=True))
     mdp = Mdp(
@@ -141,6 +147,7 @@ def _model(name: str, starts: Mapping[int, Fraction], rows_of: Callable[[int], I
         label_names=("hazard", "done"),
         starts=dict(enumerate(starts.values())) if len(starts) > 1 else None,
         outcome_rewards=rewards,
+        varying_rewards=varying,
         defaults={"hazard": False, "done": False},
     )
 

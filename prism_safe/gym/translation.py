@@ -74,7 +74,7 @@ class Translation:
         )
         targets = enumerate(mdp.targets[first : mdp.entry_offsets[choice + 1]].tolist(), start=first)
         fitting = {
-            t: model.outcome_rewards[e]
+            t: model.varying_rewards.get(e, (model.outcome_rewards[e],))
             for e, t in targets
             if states[t] == valuation["state"] and done[t] == terminated
         }
@@ -82,7 +82,7 @@ class Translation:
             fitting = {
                 t: own
                 for t, own in fitting.items()
-                if math.isclose(own, _number(reward), rel_tol=SINGLE_PRECISION)
+                if any(math.isclose(one, _number(reward), rel_tol=SINGLE_PRECISION) for one in own)
             }
             if len(fitting) != 1:
                 raise Error(

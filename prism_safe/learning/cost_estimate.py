@@ -156,6 +156,19 @@ class CostEstimate:
                 "joins to it; add variables"
             )
 
+    def check_fixed(self) -> None:
+        """Refuse a table whose rewards are random. Episodes might end before they show it, with wrong bounds."""
+        model = self.model
+        if self.is_random or model.outcome_rewards is None:
+            return
+        for transition, rewards in model.varying_rewards.items():
+            if self.paid[choice := self.choice_of_transition(transition)]:
+                raise Error(
+                    f"{model.name}: {model.describe_choice(choice)} earns {rewards[0]:.12g} or {rewards[-1]:.12g} on "
+                    f"its way to {model.describe(model.mdp.targets[transition])}, so rewards are random; "
+                    f"give {option('confidence', 0.95)}"
+                )
+
     def _clash(self, item: int, other: int, cost: float) -> str:
         random = f"if {self._noun}s are random, give {option('confidence', 0.95)}"
         if other != item:

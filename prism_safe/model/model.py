@@ -27,6 +27,8 @@ class Model:
     label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
     starts: Mapping[int, Fraction] | None = None  # several start states, with their probabilities
     outcome_rewards: Floats | None = None  # of a model from a table: the reward of each transition
+    # Of its transitions that stand for outcomes with different rewards: those, whose mean the above has.
+    varying_rewards: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     defaults: Mapping[str, int | bool] = field(
         default_factory=dict
     )  # for variables that a user may leave out

@@ -1,9 +1,10 @@
 """Learning and shielding in environments whose tables are small enough to work out on paper."""
 
 import gymnasium
+import pytest
 
 import prism_safe
-from prism_safe.gym import from_env
+from prism_safe.gym import Shielded, from_env
 
 
 class Table(gymnasium.Env):
@@ -41,3 +42,23 @@ def test_resuming_draws_new_samples(tmp_path):
         tosses.add(tuple(coin.rewards))
         assert result.lower <= 0.5 <= result.upper
     assert len(tosses) == 12
+
+
+def test_random_rewards_of_a_table_need_a_confidence():
+    # The gamble is worth 0.99 - 10, but looks like a fixed 1 for a long time.
+    env = Table({0: [[(0.99, 1, 1, True), (0.01, 1, -1000, True)], [(1, 1, 0, True)]]})
+    with pytest.raises(prism_safe.Error, match=r"earns -1000 or 1 .* give confidence=0.95"):
+        prism_safe.learn(from_env(env), environment=env)
+    result = prism_safe.learn(from_env(env), environment=env, confidence=0.95, max_episodes=200)
+    assert result.lower <= 0 <= result.upper
+
+
+def test_a_hazard_is_told_from_several_other_rewards():
+    env = Table({0: [[(0.45, 1, 1, True), (0.45, 1, 2, True), (0.1, 1, -100, True)]]})
+    problem = from_env(env, lambda state, action, successor, reward: reward < -50, 0.2)
+    result = prism_safe.learn(problem, environment=env, confidence=0.95, max_episodes=200)
+    assert result.violations == env.rewards.count(-100) > 0
+    shielded = Shielded(env, prism_safe.shield(problem))
+    for seed in range(20):
+        shielded.reset(seed=seed)
+        assert shielded.step(0)[1] in (1, 2, -100)
