@@ -15,7 +15,7 @@ from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.deployment import Deployment, Effort, deploy, make_learner
 from prism_safe.learning.environments import Environment, ForeignCosts, Tally
-from prism_safe.learning.journal import Entry, Iteration, Journal
+from prism_safe.learning.journal import Entry, Iteration, Journal, Observed
 from prism_safe.numerics.policy_iteration import cheapest
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.stopping import StoppingCriterion
@@ -54,6 +54,7 @@ class Run:
     _clock: float = field(default_factory=time.monotonic)
     _reported: int = 0
     _replayed: int = 0
+    _stored: list[Entry] = field(default_factory=list)  # the journal as this run found it
 
     def __post_init__(self) -> None:
         source = self.environment.source
@@ -63,6 +64,7 @@ class Run:
                 f"{source}; give a new file name"
             )
         self.environment.expect(self.journal)
+        self._stored = list(self.journal.entries)
 
     @property
     def upper(self) -> float:
@@ -123,6 +125,8 @@ class Run:
                 _PATIENCE if entry.observed.choices else max(self._patience, entry.iteration.episodes) * 4
             )
         except ForeignCosts:
+            if self.estimate.is_random:
+                self._withdraw_samples()
             self._forget_costs()
             raise
         except BaseException:
@@ -142,6 +146,15 @@ class Run:
         self.iterations = [replace(row, **self._bounds()) for row in self.iterations]
         with suppress(LimitReached, MemoryError), grace():
             self.best = best and best.at(self.estimate.bounds.upper)
+
+    def _withdraw_samples(self) -> None:
+        """It takes many samples to tell another system, and those saved meanwhile would bias the journal's means."""
+        for number, entry in enumerate(list(self.journal.entries)):
+            is_stored = number < len(self._stored)
+            self.journal.write(
+                number,
+                self._stored[number] if is_stored else replace(entry, observed=Observed(by_outcome=True)),
+            )
 
     def report(self) -> None:
         """Put the present bounds in the latest deployment's row, and pass that on if it is new."""

@@ -62,3 +62,26 @@ def test_a_hazard_is_told_from_several_other_rewards():
     for seed in range(20):
         shielded.reset(seed=seed)
         assert shielded.step(0)[1] in (1, 2, -100)
+
+
+def test_another_system_leaves_no_samples_in_a_checkpoint(tmp_path):
+    def coin(heads):
+        return Table({0: [[(heads, 1, 1, True), (1 - heads, 1, 0, True)]]})
+
+    def learn(env):
+        return prism_safe.learn(
+            from_env(coin(0.5)),
+            environment=env,
+            confidence=0.95,
+            max_iterations=20,
+            checkpoint=tmp_path / "c",
+        )
+
+    first, other, second = coin(0.5), coin(0.8), coin(0.5)
+    learn(first)
+    with pytest.raises(prism_safe.Error, match="another system"):
+        learn(other)
+    assert len(other.rewards) > 32  # so a trial had been saved
+    result, own = learn(second), first.rewards + second.rewards
+    assert result.episodes == len(own)
+    assert result.estimate == pytest.approx(sum(own) / len(own))
