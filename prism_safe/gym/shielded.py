@@ -28,6 +28,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
 
     `info` gains `action_mask` and `phase`, and after a step `replaced` and the `action` that was taken. A state
     or a transition that the model lacks is an `Error`, and more violations than chance allows give a warning.
+    For a problem from `from_env`, an episode is truncated at the horizon.
 
     Args:
         env: Any environment with a `Discrete` action space.
@@ -75,12 +76,15 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         self._allowed: dict[int, Part] = {}  # the model's choice for each allowed action
         self._mixes: list[Distribution] = []
         self._watch, self._warned = Watch(self._shield.problem), False
+        # The risk of a problem from a table is that of a whole episode, and the shield ends at the horizon.
+        objective, self._steps = self._shield.problem.objective, 0
+        self._horizon = objective.horizon if objective and self._model.outcome_rewards is not None else None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start an episode, which has to begin in an initial state of the model."""
-        self._place = None
+        self._place, self._steps = None, 0
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
@@ -104,6 +108,8 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
                 f"{self._model.describe_choice(choice)}, which {self._model.name} rules out; {VOID}"
             )
         self._count_violations(place, state, part.gives_up)
+        self._steps += 1
+        truncated = truncated or self._steps == self._horizon
         added = self._enter(self._shield.after(place, part, state), over=terminated or truncated)
         added |= {"replaced": taken != wanted, "action": self._translation.first + taken}
         return observation, reward, terminated, truncated, info | added

@@ -85,3 +85,13 @@ def test_another_system_leaves_no_samples_in_a_checkpoint(tmp_path):
     result, own = learn(second), first.rewards + second.rewards
     assert result.episodes == len(own)
     assert result.estimate == pytest.approx(sum(own) / len(own))
+
+
+def test_a_shielded_episode_ends_at_the_horizon():
+    env = gymnasium.make("CliffWalking-v1")  # which has no time limit, and a cliff to the right of the start
+    problem = from_env(env, lambda state, action, successor, reward: reward == -100, 0, horizon=3)
+    shielded = Shielded(env, prism_safe.shield(problem))
+    for seed in range(2):
+        shielded.reset(seed=seed)
+        steps = [shielded.step(1)[1:4] for _ in range(3)]
+        assert steps == [(-1, False, False), (-1, False, False), (-1, False, True)]
