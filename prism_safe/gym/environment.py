@@ -110,7 +110,8 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
             return observation, reward, phase == phases.OVER or stuck, False, info
         arrived = not phases.paying(problem, phase)
         if objective.horizon is not None:
-            return observation, reward, False, arrived, info
+            at_goal = bool(objective.goal[state])  # only a problem from a table has both
+            return observation, reward, at_goal, arrived and not at_goal, info
         return observation, reward, arrived, stuck and not arrived, info
 
     def _outcome(self, event: Safety, before: runtime.Place) -> float:

@@ -4,7 +4,7 @@ import gymnasium
 import pytest
 
 import prism_safe
-from prism_safe.gym import Shielded, from_env
+from prism_safe.gym import PrismEnv, Shielded, from_env
 
 
 class Table(gymnasium.Env):
@@ -95,3 +95,9 @@ def test_a_shielded_episode_ends_at_the_horizon():
         shielded.reset(seed=seed)
         steps = [shielded.step(1)[1:4] for _ in range(3)]
         assert steps == [(-1, False, False), (-1, False, False), (-1, False, True)]
+
+
+def test_a_simulated_table_terminates_before_its_horizon():
+    env = PrismEnv(from_env(Table({0: [[(1, 1, 5, True)]]}), horizon=10))
+    env.reset(seed=0)
+    assert env.step(env.actions.index("0"))[1:4] == (5, True, False)
