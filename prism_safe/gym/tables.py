@@ -130,7 +130,7 @@ class _Reader:
             entries = [
                 (_probability(p), _whole(t), float(r), bool(done)) for p, t, r, done in listed if p != 0
             ]
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise Error(
                 f"{what} has to be {_FORM}, with no negative probability; it is {str(listed)[:200]}"
             ) from None
