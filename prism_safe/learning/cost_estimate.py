@@ -161,6 +161,14 @@ class CostEstimate:
         model = self.model
         if self.is_random or model.outcome_rewards is None:
             return
+        if not self.by_outcome:
+            spreads = np.maximum.reduceat(model.outcome_rewards, firsts := model.mdp.entry_offsets[:-1])
+            spreads -= np.minimum.reduceat(model.outcome_rewards, firsts)
+            for varying in np.flatnonzero(self.paid & (spreads > 0))[:1]:
+                raise Error(
+                    f"{model.name}: the reward of {model.describe_choice(int(varying))} depends on the successor; "
+                    f"add state' to {option('cost_depends_on')}, or leave that out"
+                )
         for transition, rewards in model.varying_rewards.items():
             if self.paid[choice := self.choice_of_transition(transition)]:
                 raise Error(

@@ -80,7 +80,7 @@ def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tup
         room = margin * (sizes[g.sources] + next_values(g, sizes))
     raise Error(
         "the rewards and probabilities are too far apart in size for floating point; "
-        "round the smallest to 0, or count a fixed number of steps with C<=k"
+        "round the smallest to 0, or count a fixed number of steps with C<=k or a horizon"
     )
 
 

@@ -26,7 +26,7 @@ def test_help_as_a_word():
 def test_an_option_of_another_command_is_named_as_that():
     ended = cli("solve", "conflict.prism", "--export-shield", "shield.json")
     assert ended.code == 2 and "--export-shield is only for learn, shield" in ended.err
-    assert re.search(r"Did you mean '?--randomized", cli("conflict.prism", "--randomised").err)
+    assert re.search(r"Did you mean.*--randomized", cli("conflict.prism", "--randomised").err)
 
 
 def test_a_sweep_takes_one_seed_as_learn_does():

@@ -137,6 +137,10 @@ def test_floats_become_the_rationals_that_they_stand_for(number, meant):
         (lambda: from_env(Tabled({0: {0: [(1, 0, 0, False)]}})), "never terminates.*horizon"),
         (lambda: from_env(Tabled(starts=(0.5, 0.2))), "initial_state_distrib sum to 0.7"),
         (lambda: from_env(Tabled(), hurts), "together"),
+        (
+            lambda: prism_safe.learn(from_env(Tabled()), environment=Tabled(), cost_depends_on="state"),
+            "add state' to",
+        ),
         (lambda: from_env(Tabled(), hurts, 2), "from 0 to 1"),
         (lambda: from_env(Tabled(), horizon=0.5), "positive whole number"),
         (
