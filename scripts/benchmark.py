@@ -26,7 +26,7 @@ import psutil
 ROOT = Path(__file__).resolve().parents[1]
 LONGEST = 1800.0  # seconds, for our own runs
 DETERMINISTIC_LIMIT = 40.0
-PAPER_LIMIT = 60.0
+PAPER_LIMIT, PAPER_LIMITS = 60.0, {"follow_line_30": 300.0}  # none is above the time in the paper
 SEEDS = 3
 LIMIT = 8.0  # seconds, at which the runs of the group `limits` are in the thick of their work
 OBJECTIVES = {
@@ -105,7 +105,7 @@ class Run:
             return f"{'wrong: ' * wrong}{upper:.8g}"
         wrong = optimum is not None and not lower * (1 - 2e-6) <= optimum <= upper * (1 + 2e-6)
         learned = (
-            f", {len(self.answer['iterations'])} deployments, {self.answer['episodes']:,} episodes"
+            f", {len(self.answer['iterations'])} deployment{'s' * (len(self.answer['iterations']) > 1)}, {self.answer['episodes']:,} episodes"
             if "episodes" in self.answer
             else ""
         )
@@ -123,7 +123,11 @@ def timed(arguments: list[str], limit: float, ctrl_c: float = math.inf) -> Run:
     with tempfile.TemporaryFile("w+") as output:
         start, peak, timed_out = time.perf_counter(), 0, False
         process = psutil.Popen(
-            [sys.executable, *arguments], stdout=output, stderr=subprocess.DEVNULL, cwd=ROOT
+            [sys.executable, *arguments],
+            stdout=output,
+            stderr=subprocess.DEVNULL,
+            cwd=ROOT,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits none
         )
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
@@ -250,8 +254,11 @@ def optimisers() -> None:
 def paper() -> None:
     """An iteration is a new shield. A shield that is deployed again, until its optimum is known, counts once."""
     runs = [(instance, ours("learn", instance)) for instance in PAPER]
-    limit = ("--timeout", str(PAPER_LIMIT))
-    runs = [(instance, us, ours("learn", instance, "--method", "paper", *limit)) for instance, us in runs]
+    limits = {instance: str(PAPER_LIMITS.get(instance.name, PAPER_LIMIT)) for instance in PAPER}
+    runs = [
+        (instance, us, ours("learn", instance, "--method", "paper", "--timeout", limits[instance]))
+        for instance, us in runs
+    ]
     table("Table 1", "Problem", "States", "Trans.", "Branch.", "λ", "Opt.", "i", "t", "Lower", "Upper")
     for instance, us, run in runs:
         sizes = (f"{run.answer['model'][size]:,}" for size in ("states", "choices", "transitions"))

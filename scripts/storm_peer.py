@@ -20,6 +20,11 @@ def main(path: str, constants: str, objective: str, constraints: str, restrictio
     text = Path(path).read_text(encoding="utf-8")
     for name, value in re.findall(r"(\w+)=([^,]+)", constants):  # Storm cannot override a constant
         text = re.sub(rf"(const \w+ {name}) = [^;]+", rf"\1 = {value}", text)
+    for number, condition in enumerate(
+        re.findall(r'F ([^]"]+) ]', constraints)
+    ):  # Storm takes only labels here
+        text += f'label "condition_{number}" = {condition};\n'
+        constraints = constraints.replace(f"F {condition} ]", f'F "condition_{number}" ]')
     with tempfile.NamedTemporaryFile("w", suffix=".prism", encoding="utf-8") as file:
         file.write(text)
         file.flush()
