@@ -104,8 +104,9 @@ class Run:
             wrong = optimum is not None and not math.isclose(upper, optimum, rel_tol=1e-4)
             return f"{'wrong: ' * wrong}{upper:.8g}"
         wrong = optimum is not None and not lower * (1 - 2e-6) <= optimum <= upper * (1 + 2e-6)
+        deployments = len(self.answer.get("iterations", ()))
         learned = (
-            f", {len(self.answer['iterations'])} deployment{'s' * (len(self.answer['iterations']) > 1)}, {self.answer['episodes']:,} episodes"
+            f", {deployments} deployment{'s' * (deployments != 1)}, {self.answer['episodes']:,} episodes"
             if "episodes" in self.answer
             else ""
         )

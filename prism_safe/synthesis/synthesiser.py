@@ -24,7 +24,7 @@ from prism_safe.synthesis.search import ShieldSearch, Wanted
 from prism_safe.synthesis.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
-# Under `auto`, z3 searches among up to so many choices. Beyond them, learning took up to four times as long with it.
+# Under `auto`, z3 searches among up to so many choices. Beyond them, learning took up to four times as long.
 SEARCHED_CHOICES = 8_000
 _RESTRICTED_FACTOR = (
     10  # and among more under `require` or `memoryless`, whose clauses floating point only guesses at
