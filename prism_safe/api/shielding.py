@@ -132,8 +132,7 @@ def _synthesise(task: SynthesisTask, synthesiser: Synthesiser) -> None:
     if found is None:
         raise Infeasible(why_infeasible(task))
     if task.randomized and found.product is task.product:
-        without_giving_up = replace(task, permitted=task.permitted & (found.allowed | ~task.product.gives_up))
-        synthesiser.confirmed(*with_mixed_choices(without_giving_up, found))
+        synthesiser.confirmed(*with_mixed_choices(task.giving_up_only_at(found.allowed), found))
 
 
 def _refuse_mixed_memoryless(task: SynthesisTask) -> None:

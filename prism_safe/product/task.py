@@ -71,6 +71,10 @@ class SynthesisTask:
         """Whether mixing two schedulers that meet the task gives another, if mixes are allowed."""
         return not self.memoryless and not self.required.any()
 
+    def giving_up_only_at(self, choices: Bools) -> SynthesisTask:
+        """An agent cannot choose to give up, so a shield does so only where a plan's `choices` do."""
+        return replace(self, permitted=self.permitted & (choices | ~self.product.gives_up))
+
     @cached_property
     def usable(self) -> Bools:
         """The choices that no argument from the graph alone rules out."""

@@ -51,10 +51,8 @@ class Synthesiser:
     ) -> PermissiveScheduler | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
         self.found = None
-        if (
-            task.product.gives_up.any()
-        ):  # an agent cannot choose to, so a shield gives up only where the seed does
-            task = replace(task, permitted=task.permitted & (seed | ~task.product.gives_up))
+        if task.product.gives_up.any():
+            task = task.giving_up_only_at(seed)
         first = None if wanted is None or hint is None else _with_completion(task, seed, hint, wanted)
         if self._is_for_z3(task):
             found = self._searched(task, seed, hint, first)
