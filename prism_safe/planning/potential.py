@@ -37,10 +37,11 @@ def with_potential(
     task: SynthesisTask, model_costs: Floats, unbounded: Callable[[list[int]], Error]
 ) -> SynthesisTask:
     """The task for these costs, or any higher ones. `unbounded` is given the model's choices of a gainful cycle."""
-    product, g = task.product, task.product.joint._replace(safety_open=np.zeros_like(task.graph.safety_open))
+    product = task.product
     costs = product.payments(model_costs) + product.reduction.surcharges
     if costs.min(initial=0) == 0:
         return task
+    g = product.joint._replace(safety_open=np.zeros_like(task.graph.safety_open))
     mask = trimmed(g, task.usable) & g.before_goal[g.sources]
     if costs.min(initial=0, where=mask) == 0:
         return task
