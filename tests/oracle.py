@@ -46,6 +46,9 @@ class Case:
             verdict = "released"
         return state, verdict, arrived or state in self.goal, step
 
+    def is_over(self, node):
+        return node[1] != "open" and node[2]
+
     def successors(self, node, c):
         return {self.enter(node, target): p for target, p in self.choices[c][1].items()}
 
@@ -53,20 +56,7 @@ class Case:
         return risk < self.bound if self.strict else risk <= self.bound
 
     def _assignments(self, options, most):
-        """Every way to give each node that is reached one of its options, a tuple of choices."""
-        found, stack = [], [({}, [self.enter(None, 0)])]
-        while stack:
-            given, waiting = stack.pop()
-            waiting = [n for n in waiting if n not in given and (n[1] == "open" or not n[2])]
-            if not waiting:
-                found.append(frozenset((node, c) for node, some in given.items() for c in some))
-                if len(found) > most:
-                    raise TooLarge
-                continue
-            for some in options(self.enabled(waiting[0][0])):
-                ahead = [target for c in some for target in self.successors(waiting[0], c)]
-                stack.append(({**given, waiting[0]: some}, waiting[1:] + ahead))
-        return found
+        return assignments(self, [self.enter(None, 0)], options, most)
 
     @cached_property
     def policies(self):
@@ -201,6 +191,23 @@ class Case:
             ): [{part.choice: part.weight for part in option} for option in table.distributions(entry)]
             for entry, n in enumerate(np.flatnonzero(permissive.covered))
         }
+
+
+def assignments(problem, starts, options, most):
+    """Every way to give each node that is reached one of its options, a tuple of choices."""
+    found, stack = [], [({}, starts)]
+    while stack:
+        given, waiting = stack.pop()
+        waiting = [n for n in waiting if n not in given and not problem.is_over(n)]
+        if not waiting:
+            found.append(frozenset((node, c) for node, some in given.items() for c in some))
+            if len(found) > most:
+                raise TooLarge
+            continue
+        for some in options(problem.enabled(waiting[0][0])):
+            ahead = [target for c in some for target in problem.successors(waiting[0], c)]
+            stack.append(({**given, waiting[0]: some}, waiting[1:] + ahead))
+    return found
 
 
 def ancestors(graph, wanted):

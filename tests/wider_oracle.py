@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from scipy.optimize import linprog
 
-from tests.oracle import TooLarge, ancestors, solve
+from tests.oracle import TooLarge, ancestors, assignments, solve
 
 MOST_POLICIES, MOST_SHIELDS = 150, 1200
 OPEN, HIT, MISSED = "open", "hit", "missed"
@@ -100,19 +100,7 @@ class WiderCase:
         return {self.enter(node, target): p for target, p in self.choices[c][1].items()}
 
     def _assignments(self, options, most):
-        found, stack = [], [({}, [self.enter(None, start) for start in self.starts])]
-        while stack:
-            given, waiting = stack.pop()
-            waiting = [n for n in waiting if n not in given and not self.is_over(n)]
-            if not waiting:
-                found.append(frozenset((node, c) for node, some in given.items() for c in some))
-                if len(found) > most:
-                    raise TooLarge
-                continue
-            for some in options(self.enabled(waiting[0].state)):
-                ahead = [target for c in some for target in self.successors(waiting[0], c)]
-                stack.append(({**given, waiting[0]: some}, waiting[1:] + ahead))
-        return found
+        return assignments(self, [self.enter(None, start) for start in self.starts], options, most)
 
     @cached_property
     def policies(self):
