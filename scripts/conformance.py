@@ -2,8 +2,8 @@
 
 Usage: python scripts/conformance.py CORPUS [--max-states N]
 
-CORPUS holds dialect/, prism-tests/cases.json, benchmarks/models.csv and problems.json. Models with more than
---max-states states are parsed but not built. The exit code is 1 if anything is wrong.
+CORPUS holds dialect/, prism-tests/cases.json and intervals.json, benchmarks/models.csv and problems.json.
+Models with more than --max-states states are parsed but not built. The exit code is 1 if anything is wrong.
 """
 
 from __future__ import annotations
@@ -40,11 +40,20 @@ def dialect(corpus: Path, _: int) -> Cases:
 
 
 def regression_suite(corpus: Path, _: int) -> Cases:
-    for case in json.loads((corpus / "prism-tests" / "cases.json").read_text()):
+    return _listed(corpus, "cases.json", 1e-6)
+
+
+def interval_models(corpus: Path, _: int) -> Cases:
+    # Some values have six digits, of which PRISM's value iteration gets five right.
+    return _listed(corpus, "intervals.json", 1e-5)
+
+
+def _listed(corpus: Path, name: str, precision: float) -> Cases:
+    for case in json.loads((corpus / "prism-tests" / name).read_text()):
         model = corpus / "prism-tests" / case["model"]
         yield (
             f"{case['model']}: {case['properties']!r}",
-            partial(_value, model, case["properties"], case["constants"], case["expected"]),
+            partial(_value, model, case["properties"], case["constants"], case["expected"], precision),
         )
 
 
@@ -112,12 +121,16 @@ def _answer(model: Path, text: str, constants: str) -> Answer:
     return answer
 
 
-def _value(model: Path, text: str, constants: str, expected: bool | float | str) -> str | None:
+def _value(
+    model: Path, text: str, constants: str, expected: bool | float | str, precision: float = 1e-6
+) -> str | None:
     answer = _answer(model, text, constants)
     if isinstance(expected, bool):
         right = answer.value is expected
     else:
-        right = isinstance(answer.value, float) and math.isclose(answer.value, float(expected), rel_tol=1e-6)
+        right = isinstance(answer.value, float) and math.isclose(
+            answer.value, float(expected), rel_tol=precision
+        )
     return None if right else f"{answer.value} instead of {expected}"
 
 
@@ -173,7 +186,15 @@ def main() -> int:
     if not (arguments.corpus / "problems.json").is_file():
         parser.error(f"{arguments.corpus} is not the corpus: it has no problems.json")
     logging.getLogger("prism_safe").setLevel(logging.ERROR)
-    groups = (dialect, regression_suite, benchmark_files, benchmark_sizes, benchmark_properties, problems)
+    groups = (
+        dialect,
+        regression_suite,
+        interval_models,
+        benchmark_files,
+        benchmark_sizes,
+        benchmark_properties,
+        problems,
+    )
     verdicts = [
         _passes(g.__name__.replace("_", " "), g(arguments.corpus, arguments.max_states)) for g in groups
     ]

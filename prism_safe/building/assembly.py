@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from prism_safe.building.expansion import Expander
+from prism_safe.building.intervals import inside_ranges
 from prism_safe.building.packing import StateIndex
 from prism_safe.language.evaluation import Array, Fault, States
 from prism_safe.language.rationals import Rationals
 from prism_safe.model.mdp import Mdp
+from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
@@ -102,7 +104,10 @@ def make_mdp(counts: Ints, lengths: Ints, targets: Ints, codes: Ints, rationals:
     used[codes] = True
     fractions = tuple(rationals.values[code] for code in np.flatnonzero(used).tolist())
     renumbered = (np.cumsum(used) - 1).astype(np.int32)[codes]
-    return Mdp(0, _offsets(counts), _offsets(lengths), targets, renumbered, fractions)
+    groups, rows = _offsets(counts), _offsets(lengths)
+    if any(isinstance(value, Range) for value in fractions):
+        return Mdp(0, groups, rows, targets, *inside_ranges(rows, renumbered, fractions))
+    return Mdp(0, groups, rows, targets, renumbered, fractions)
 
 
 def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadline) -> Ints:

@@ -9,10 +9,11 @@ from functools import reduce
 
 import numpy as np
 
-from prism_safe.language.declarations import Command
+from prism_safe.language.declarations import Command, Update
 from prism_safe.language.evaluation import States
-from prism_safe.language.expressions import Literal
+from prism_safe.language.expressions import Expression, Literal
 from prism_safe.language.rationals import ONE, UNDEFINED, Rationals, distinct, exact_value, to_float
+from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.limits import Deadline
@@ -21,8 +22,8 @@ from prism_safe.support.limits import Deadline
 class Distributions:
     """Evaluates commands into codes of `rationals`, and remembers those that had to be normalised."""
 
-    def __init__(self, deadline: Deadline) -> None:
-        self.rationals = Rationals(deadline)
+    def __init__(self, deadline: Deadline, *, has_intervals: bool) -> None:
+        self.rationals, self._has_intervals = Rationals(deadline), has_intervals
         # A sum, the command and a state, by the command's offset, which its renamed copies share.
         self._normalised: dict[int, tuple[Fraction, Command, str]] = {}
         self._constant: dict[int, Ints | None] = {}  # by the command's identity
@@ -32,6 +33,8 @@ class Distributions:
 
         One column stands for all states if the probabilities are constant.
         """
+        if self._has_intervals and any(update.upper for update in command.updates):
+            return self._intervals(command, states)
         if id(command) not in self._constant:
             self._constant[id(command)] = self._constant_column(command, states)
         column = self._constant[id(command)]
@@ -63,32 +66,77 @@ class Distributions:
         ]
 
     def _evaluate(self, command: Command, states: States) -> list[Ints]:
-        columns = [self.rationals.evaluate(update.probability, states) for update in command.updates]
-        for update, codes in zip(command.updates, columns, strict=True):
-            for code in distinct(codes)[0].tolist():
-                value = self.rationals.values[code]
-                if code == UNDEFINED or value < 0:
-                    cause = (
-                        "undefined or infinite" if code == UNDEFINED else f"negative ({to_float(value):g})"
-                    )
-                    raise states.fault(
-                        int(np.argmax(codes == code)),
-                        update.at if update.at.line == command.at.line else command.at,
-                        f"a probability of this command is {cause}",
-                        "correct it, or exclude that state with the guard",
-                    )
-        totals = reduce(lambda left, right: self.rationals.combine(operator.add, left, right), columns)
+        columns = [self._column(command, update, update.probability, states) for update in command.updates]
+        totals = self._sums(columns)
         if (totals == ONE).all():
             return columns
         for code in distinct(totals)[0].tolist():
             self._check_sum(command, self.rationals.values[code], states, totals == code)
         return [self.rationals.combine(operator.truediv, codes, totals) for codes in columns]
 
+    def _column(self, command: Command, update: Update, probability: Expression, states: States) -> Ints:
+        codes = self.rationals.evaluate(probability, states)
+        for code in distinct(codes)[0].tolist():
+            value = self.rationals.values[code]
+            if code == UNDEFINED or value < 0:
+                cause = "undefined or infinite" if code == UNDEFINED else f"negative ({to_float(value):g})"
+                raise states.fault(
+                    int(np.argmax(codes == code)),
+                    update.at if update.at.line == command.at.line else command.at,
+                    f"a probability of this command is {cause}",
+                    "correct it, or exclude that state with the guard",
+                )
+        return codes
+
+    def _sums(self, columns: list[Ints]) -> Ints:
+        return reduce(lambda left, right: self.rationals.combine(operator.add, left, right), columns)
+
+    def _intervals(self, command: Command, states: States) -> Ints:
+        """Ends that just miss a distribution are scaled to one, as probabilities are."""
+        rationals, updates = self.rationals, command.updates
+        lows = [self._column(command, one, one.probability, states) for one in updates]
+        highs = [self._column(command, one, one.upper or one.probability, states) for one in updates]
+        columns = [rationals.combine(Range, low, high) for low, high in zip(lows, highs, strict=True)]
+        for update, codes in zip(updates, columns, strict=True):
+            for code in distinct(codes)[0].tolist():
+                if fault := _fault(Range.of(rationals.values[code])):
+                    raise states.fault(int(np.argmax(codes == code)), update.at, *fault)
+        totals = self._sums(columns)
+        nearest = rationals.combine(
+            lambda total, one: _nearest(Range.of(total), one), totals, 0 * totals + ONE
+        )
+        for code in distinct(nearest)[0].tolist():
+            if abs((total := rationals.values[code]) - 1) > SUM_OF_PROBABILITIES:
+                ends = "lower" if total > 1 else "upper"
+                cause = f"the {ends} ends of this command's intervals sum to {to_float(total):.12g}"
+                raise states.fault(
+                    int(np.argmax(nearest == code)), command.at, cause, "widen them until a distribution fits"
+                )
+            self._check_sum(command, total, states, nearest == code)
+        return np.array([rationals.combine(operator.truediv, codes, nearest) for codes in columns], np.int32)
+
     def _check_sum(self, command: Command, total: Fraction, states: States, where: Bools | bool) -> None:
         if (error := abs(total - 1)) > SUM_OF_PROBABILITIES:
             raise states.fault(int(np.argmax(where)), command.at, _cause(total), "make them sum to 1")
         if error >= UNNOTICED_SUM and command.at.offset not in self._normalised:
             self._normalised[command.at.offset] = total, command, states.describe(int(np.argmax(where)))
+
+
+def _nearest(within: Range, value: Fraction) -> Fraction:
+    return min(max(value, within.low), within.high)
+
+
+def _fault(interval: Range) -> tuple[str, str] | None:
+    """What is wrong with it, and the remedy."""
+    shown = f"the interval [{to_float(interval.low):g}, {to_float(interval.high):g}]"
+    if interval.low > interval.high:
+        return f"{shown} is empty", "put the lower end first"
+    if interval.low == 0 < interval.high:
+        return (
+            f"{shown} leaves open whether the transition exists",
+            "give it a lower end above 0, such as 1e-9",
+        )
+    return None
 
 
 def _cause(total: Fraction) -> str:

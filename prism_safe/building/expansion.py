@@ -47,7 +47,7 @@ class Expander:
     def __init__(self, program: Program, deadline: Deadline = NEVER) -> None:
         self.program, self._deadline = program, deadline
         self.packing = Packing(program.variables)
-        self.distributions = Distributions(deadline)
+        self.distributions = Distributions(deadline, has_intervals=program.intervals_at is not None)
         self._actions = {action: index for index, action in enumerate(program.actions)}
         self._effects = Effects(self.packing)
 

@@ -3,7 +3,8 @@
 It is a model of the paper's constraints 1, 3 and 4, so by its Theorem 2 the choices are safe: a vector p with
 `p(init)` within the bound, 1 where the property is violated, and `p(s) >= Σ P(s,a,t)·p(t)` for each allowed choice.
 There is one for each constraint. That of a budget has the cost of the choice on the right-hand side too.
-Floating point proposes it; integers or rationals check it.
+Where probabilities have ranges, the inequality has to hold for all of them. Floating point proposes it;
+integers or rationals check it.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from numba.extending import intrinsic
 from prism_safe.certificates.enclosure import padded
 from prism_safe.certificates.exact import WORK, exact_risks
 from prism_safe.model.problem import Budget
-from prism_safe.numerics.bellman import next_risks
+from prism_safe.numerics.bellman import next_risks, pivot_entry
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices
@@ -117,8 +118,8 @@ def _in_rationals(
 
 def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
     g, bound = ordered_for(product.graph, mask), product.bound
-    below = np.array([math.floor(p * SCALE) for p in product.mdp.fractions], np.int64)
-    above = np.array([math.ceil(p * SCALE) for p in product.mdp.fractions], np.int64)
+    below = np.array([math.floor(low * SCALE) for low, _ in product.mdp.ends], np.int64)
+    above = np.array([math.ceil(high * SCALE) for _, high in product.mdp.ends], np.int64)
     scale, charges = _in_units(product, mask, risks)
     if scale < 2:
         return None
@@ -172,7 +173,8 @@ def _make_inductive(
 ) -> bool:
     """Raise p until `charge + Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
 
-    Each probability is rounded to the side that makes the sum larger. The sum is at most 2^125 in size.
+    For any number m, the sum is `m - p(s) + Σ P·(p(t) - m)`. In that, each probability is rounded, or moved within its
+    range, to the side that makes it larger. With the right m nothing is lost by the latter. It is below 2^127 in size.
     """
     (below, above, charges), targets = rounded, g.targets
     for k in range(len(g.starts) - 1):
@@ -189,12 +191,14 @@ def _make_inductive(
                     high = low = widest = 0
                     leaves, charge = 0.0, charges[c] if len(charges) else 0
                     high, low = _add_product(high, low, charge, SCALE)
+                    pivot = p[targets[pivot_entry(g, c, p)]] if len(g.ranges) else p[node]
+                    high, low = _add_product(high, low, pivot - p[node], SCALE)
                     for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
-                        rise = p[targets[e]] - p[node]
+                        rise = p[targets[e]] - pivot
                         weight = above[probability_ids[e]] if rise > 0 else below[probability_ids[e]]
                         high, low = _add_product(high, low, weight, rise)
-                        widest = max(widest, rise)
-                        leaves += weight * (targets[e] != node)
+                        widest = max(widest, p[targets[e]] - p[node])
+                        leaves += above[probability_ids[e]] * (targets[e] != node)
                     if high > 0 or (high == 0 and low != 0):
                         # Floating point only sizes the step: the next sweep checks the choice again.
                         excess = (high + (low < 0)) * 2.0**64 + low

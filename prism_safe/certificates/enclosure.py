@@ -82,7 +82,8 @@ def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: floa
                     for e in range(first, last):
                         term = probabilities[e] * (bounds[targets[e]] - bounds[node])
                         total += term
-                        size += abs(term)
+                        # A pick within ranges has what the others leave of 1, so its rounding is absolute.
+                        size += abs(bounds[targets[e]] - bounds[node]) if len(g.ranges) else abs(term)
                         leaves += probabilities[e] * (targets[e] != node)
                     excess = outwards * total + (last - first + 4) * MACHINE_EPSILON * size
                     if excess <= 0:

@@ -41,6 +41,8 @@ def exact_risks(
     try:
         while True:
             values = solver.evaluate(policy, fixed, charge)
+            if solver.worsen(policy, values):
+                continue
             if not solver.improve(policy, mask, values, charge, 1 if worst else -1):
                 return values, np.where(policy >= 0, policy, start)
     except _TooMuchWork:
@@ -95,12 +97,30 @@ def _as_written(cost: float) -> Fraction:
 class _Solver:
     def __init__(self, product: Product, deadline: Deadline, work: int) -> None:
         self._product, self._deadline, self._work = product, deadline, work
+        self._picks: dict[int, list[tuple[int, Fraction]]] = {}  # for choices whose probabilities have ranges
 
     def _spend(self, operations: int, result: Fraction) -> None:
         self._work -= operations * (1 + result.denominator.bit_length() // 256)
         self._deadline.check()
         if self._work < 0:
             raise _TooMuchWork
+
+    def worsen(self, policy: Ints, values: Values) -> bool:
+        """Move the probabilities of a policy's choices to the worst in their ranges. True if any gains by that."""
+        mdp, moved = self._product.mdp, False
+        for c in policy[policy >= 0].tolist() if mdp.ranges else ():
+            worst = mdp.worst_successors(c, values)
+            if self._expected(worst, values) > self._expected(self._successors(c), values):
+                self._picks[c], moved = worst, True
+        return moved
+
+    def _successors(self, choice: int) -> list[tuple[int, Fraction]]:
+        return self._picks.get(choice) or self._product.mdp.successors(choice)
+
+    def _expected(self, successors: list[tuple[int, Fraction]], values: Values) -> Fraction:
+        value = sum((p * values[target] for target, p in successors), _ZERO)
+        self._spend(len(successors), value)
+        return value
 
     def improve(
         self, policy: Ints, mask: Bools, values: Values, charge: Callable[[int], Fraction], sign: int
@@ -110,9 +130,9 @@ class _Solver:
             best = values[node]
             for c in mdp.choices_of(node):
                 if mask[c] and c != policy[node]:
-                    successors = mdp.successors(c)
-                    value = sum((p * values[target] for target, p in successors), charge(c))
-                    self._spend(len(successors), value)
+                    if mdp.ranges:
+                        self._picks[c] = mdp.worst_successors(c, values)
+                    value = charge(c) + self._expected(self._successors(c), values)
                     if sign * (value - best) > 0:
                         best, policy[node], switched = value, c, True
         return switched
@@ -130,7 +150,7 @@ class _Solver:
         constants, rows = {}, {}
         users: dict[int, set[int]] = defaultdict(set)
         for node, c in policy.items():
-            successors = self._product.mdp.successors(c)
+            successors = self._successors(c)
             rows[node] = {t: p for t, p in successors if t in policy}
             constants[node] = sum((p * values[t] for t, p in successors if t not in policy), reward(c))
             self._spend(len(successors), constants[node])

@@ -37,6 +37,10 @@ class PermissiveScheduler:
     engine: str = "numeric"
     most_permissive: bool | None = None  # for the engines that look for that
 
+    def allows(self, other: PermissiveScheduler) -> bool:
+        """Whether it has all the other's choices. With mixes, that takes the same product."""
+        return other.product is self.product and not (other.allowed & ~self.allowed).any()
+
     @cached_property
     def facts(self) -> ShieldFacts:
         """A mix counts neither as an allowed nor as an enabled choice."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from prism_safe.building.build import DEFAULT_MAX_STATES, build
 from prism_safe.checking.answers import Value, answer
+from prism_safe.checking.intervals import IntervalChecker
 from prism_safe.checking.measures import Checker
 from prism_safe.checking.numeric import Numeric
 from prism_safe.language.checked_input import CheckedInput, read_input
@@ -80,7 +81,8 @@ def check(
     refused = [Answer(item.name, item.text, error=node) for item, node in resolved if isinstance(node, Error)]
     if refused and len(refused) == len(resolved):
         return None, iter(refused)
-    checker = Checker(Numeric(build(checked.program, max_states, deadline)), deadline, max_states)
+    space = build(checked.program, max_states, deadline)
+    checker = (IntervalChecker if space.mdp.ranges else Checker)(Numeric(space), deadline, max_states)
     return _summary(checked, checker.numeric), (_answer(*pair, checker) for pair in resolved)
 
 

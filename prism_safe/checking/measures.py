@@ -39,7 +39,8 @@ class Checker:
     @cached_property
     def prefers_exact(self) -> bool:
         mdp = self.numeric.mdp
-        return mdp.states <= _FEW_STATES or any(NEARLY_ONE < p < 1 for p in mdp.fractions)
+        extremes = [*mdp.fractions, *(1 - one.low for one in mdp.ranges)]
+        return mdp.states <= _FEW_STATES or any(NEARLY_ONE < p < 1 for p in extremes)
 
     def values(self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, exact: bool) -> Array:
         """The answer to `=?`, as doubles. It is right in the `wanted` states."""
@@ -79,7 +80,7 @@ class Checker:
     def costs(self, measure: Measure, conditions: Sequence[Bools], exact: bool) -> Array:
         """What each choice earns. A long-run share is the long-run average of a reward of 1."""
         if measure.form == "S":
-            return _numbers(conditions[0], exact)[self.numeric.mdp.sources]
+            return numbers_of(conditions[0], exact)[self.numeric.mdp.sources]
         return self.numeric.costs(measure.reward, exact)
 
     def _optimum(
@@ -95,7 +96,7 @@ class Checker:
         if measure.form == "U":
             return self._until(measure, conditions, best, exact)
         if measure.form == "X":
-            return self._after(1, _numbers(conditions[0], exact), best)
+            return self._after(1, numbers_of(conditions[0], exact), best)
         if measure.form == "I":
             return self._after(measure.last or 0, self.numeric.state_rewards(measure.reward, exact), best)
         rewards = {"r": self.costs(measure, conditions, exact)}
@@ -107,7 +108,7 @@ class Checker:
     def _until(self, measure: Measure, conditions: Sequence[Bools], best: str, exact: bool) -> Array:
         """`a U[i,j] b` is i steps within a, and from there `a U<=j-i b`."""
         if measure.last == measure.first:
-            rest = _numbers(conditions[1], exact)
+            rest = numbers_of(conditions[1], exact)
         else:
             steps = "" if measure.last is None else f"<={measure.last - measure.first}"
             labels = dict(zip("ab", conditions, strict=True))
@@ -123,7 +124,7 @@ class Checker:
     def _reward_bounded(
         self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, question: str, exact: bool
     ) -> Array:
-        values = _numbers(np.zeros(len(wanted), bool), exact)
+        values = numbers_of(np.zeros(len(wanted), bool), exact)
         if not wanted.any():
             return values
         mdp, (allowed, goal) = self.numeric.mdp, conditions
@@ -178,5 +179,5 @@ def _direction(maximise: bool) -> str:
     return "max" if maximise else "min"
 
 
-def _numbers(mask: Bools, exact: bool) -> Array:
+def numbers_of(mask: Bools, exact: bool) -> Array:
     return mask.astype(np.int64).astype(object if exact else np.float64)

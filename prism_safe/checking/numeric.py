@@ -14,6 +14,7 @@ from prism_safe.building.space import StateSpace
 from prism_safe.language.evaluation import Array
 from prism_safe.language.rationals import Rationals, distinct
 from prism_safe.model.mdp import Mdp
+from prism_safe.model.ranges import Range
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Numeric:
         sources = np.repeat(mdp.sources.astype(np.int64), np.diff(mdp.entry_offsets))
         counts, of_state = distinct(np.diff(mdp.choice_offsets))
         divisors = np.array([rationals.code(Fraction(count)) for count in counts.tolist()])[of_state[sources]]
-        codes = np.array([rationals.code(fraction) for fraction in mdp.fractions])[mdp.probability_ids]
+        codes = np.array([rationals.code(Range(*ends)) for ends in mdp.ends])[mdp.probability_ids]
         rows = merge(sources, mdp.targets, rationals.combine(operator.truediv, codes, divisors), rationals)
         return make_mdp(np.ones(mdp.states, np.int64), *rows, rationals)
 

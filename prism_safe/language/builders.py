@@ -113,7 +113,9 @@ class ExpressionBuilder(Transformer):
 @v_args(inline=True)
 class ModelBuilder(ExpressionBuilder):
     def model_type(self, word: Token) -> Node:
-        return model.ModelType("mdp" if word in ("mdp", "nondeterministic") else "dtmc", at=place(word))
+        return model.ModelType(
+            "mdp" if word in ("mdp", "nondeterministic", "imdp") else "dtmc", at=place(word)
+        )
 
     def variable(self, name: Token, kind: Token, initial: Expression | None) -> Node:
         return model.VariableDeclaration(str(name), str(kind), None, initial, at=place(name))
@@ -145,6 +147,11 @@ class ModelBuilder(ExpressionBuilder):
 
     def update(self, probability: Expression, assignments: tuple[model.Assignment, ...]) -> list[Node]:
         return [model.Update(probability, assignments, at=probability.at)]
+
+    def interval_update(
+        self, bracket: Token, low: Expression, high: Expression, assignments: Any
+    ) -> list[Node]:
+        return [model.Update(low, assignments, upper=high, at=place(bracket))]
 
     def row(self, token: Token) -> list[model.Update]:
         return CURRENT_ROWS.get().updates(token.start_pos or 0, token.end_pos or 0)

@@ -62,6 +62,7 @@ class Update(Node):
     probability: Expression
     assignments: tuple[Assignment, ...]
     shift: int = field(default=0, compare=False, repr=False)
+    upper: Expression | None = None  # of an interval, whose lower end is then the `probability`
 
     def own(self, at: Place) -> Place:
         """A place in the assignments as this update has it. One in a formula that they use stays."""

@@ -12,7 +12,8 @@ from itertools import pairwise
 from lark import Token
 
 DECLARING = {"const", "int", "double", "bool", "formula", "label"}
-_OPERATORS = {letter + end for letter in ("P", "R", "T", "S", "LRA") for end in ("", "min", "max")}
+_DIRECTIONS = ("min", "max", "minmin", "minmax", "maxmin", "maxmax")  # the second word is nature's
+_OPERATORS = {letter + end for letter in ("P", "R", "T", "S", "LRA") for end in ("", *_DIRECTIONS)}
 _FUNCTIONS = ("multi", "filter", "quantile")
 _ENDS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "RPAR", "RSQB"}
 _STARTS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "FUNCTION", "LSQB"}
@@ -81,12 +82,12 @@ def _infix(token: Token, after: Token, then: Token, is_name: bool) -> str | None
 
 
 def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: bool, operator: str) -> str:
-    if token in ("min", "max") and (before.type == "OPERATOR" or (before == "}" and after != "}")):
+    if token in _DIRECTIONS and (before.type == "OPERATOR" or (before == "}" and after != "}")):
         return "DIRECTION"
     if token in ("C", "I", "S", "LRA") and before == "[" and operator[:1] in ("R", "T") and after != "(":
         return "ACCUMULATION"
     if token in _OPERATORS:
-        asks = after == "{" or (after in ("min", "max") and then != "(") or (after, then) == ("=", "?")
+        asks = after == "{" or (after in _DIRECTIONS and then != "(") or (after, then) == ("=", "?")
         starts_property = before.type in ("EDGE", "RSQB") or before in (";", ":", ",", "(")
         compares = after in _COMPARISONS and (not is_name or (starts_property and token in ("P", "R")))
         return "OPERATOR" if asks or compares else "NAME"

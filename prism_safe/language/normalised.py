@@ -77,10 +77,10 @@ class _Writer:
     def updates(self, commands: Iterable[Command]) -> str:
         """Those of commands with the same guard, which reach the same states if they are one command."""
         texts = (
-            f"{self._weight(update.probability)}:{self._assignments(update)}"
+            f"{self._weight(most)}:{self._assignments(update)}"
             for command in commands
             for update in command.updates
-            if not isinstance(update.probability, Literal) or exact_value(update.probability)
+            if not isinstance(most := update.upper or update.probability, Literal) or exact_value(most)
         )
         return "+".join(dict.fromkeys(texts)) or "true"
 

@@ -47,6 +47,7 @@ class Program:
     rewards: Mapping[str, RewardStructure]  # one without a name has its position as its name: "1"
     scope: Scope
     observables_at: Place | None  # the first declaration of what a POMDP would observe
+    intervals_at: Place | None  # the first interval that stands for a probability
 
 
 @uncollected()
@@ -67,6 +68,7 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     initial = scope.typed(block.condition, "bool", "the init block") if block else None
     rewards = _rewards(file, scope, actions, deadline)
     observables = file.all(syntax.Observable)
+    intervals = (u.at for own in commands.values() for command in own for u in command.updates if u.upper)
     return Program(
         name=file.at.source.name,
         kind=kind.name,
@@ -79,6 +81,7 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
         rewards=rewards,
         scope=_with_observables(scope, observables),
         observables_at=observables[0].at if observables else None,
+        intervals_at=next(intervals, None),
     )
 
 
@@ -146,8 +149,9 @@ def _commands(
                     assignments = _assignments(update, module, scope, variables)
                     shared[key] = assignments, sum(item.value.size for item in assignments)
                 assignments, size = shared[key]
-                terms += probability.size + size
-                updates.append(Update(probability, assignments, update.shift, at=update.at))
+                upper = update.upper and scope.typed(update.upper, "double", "a probability")
+                terms += probability.size + size + (upper.size if upper else 0)
+                updates.append(Update(probability, assignments, update.shift, upper, at=update.at))
             command = Command(module.rename(written.action), guard, tuple(updates), at=written.at)
             commands[module.name].append(command)
             if terms > MAX_TERMS:

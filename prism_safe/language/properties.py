@@ -47,6 +47,7 @@ class Query(Expression):
     threshold: Bound | None
     path: Expression
     text: str = field(default="", compare=False)
+    nature: str | None = None  # the second word of Pmaxmin, which is the direction within intervals
 
     @property
     def children(self) -> tuple[Expression, ...]:

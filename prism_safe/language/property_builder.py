@@ -38,13 +38,16 @@ class PropertyBuilder(ExpressionBuilder):
         self, word: Token, structure: Any, question: Any, path: Expression, selection: Any, end: Token
     ) -> Expression:
         at, (direction, threshold) = place(word), question
-        operator = word.removesuffix("min").removesuffix("max")
+        operator = word.rstrip("minax")
         if operator != word and direction:
             raise at.error(f"{word} already has a direction; remove '{direction}'")
         if structure and operator != "R":
             raise structure.at.error(f"only R takes a reward structure; remove it from {word}")
         text = text_between(at.offset, place(end).offset + 1)
-        query = Query(operator, structure, word[len(operator) :] or direction, threshold, path, text, at=at)
+        both = word[len(operator) :] or direction or ""
+        query = Query(
+            operator, structure, both[:3] or None, threshold, path, text, nature=both[3:] or None, at=at
+        )
         if selection is None:
             return query
         states, reduction = selection

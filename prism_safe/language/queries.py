@@ -22,6 +22,11 @@ _FILTERS = {
     "count": ("bool", "int"),
 }
 _STANDING_ALONE = ("range", "print", "printall")
+_NOT_ON_INTERVALS = {
+    "LTL": "LTL",
+    "||": "a conditional probability",
+    **dict.fromkeys(("S", "LRA"), "a long-run value"),
+}
 _QUANTILE = 'write quantile(min B, Pmax>=0.9 [ F{"cost"}<=B "goal" ]), or the same with F<=B'
 
 
@@ -50,6 +55,7 @@ class Measure(Expression):
     complement: bool = False
     reward: str | None = None
     direction: str | None = None  # as written
+    nature: str | None = None  # the direction within the intervals of a model that has some
     relation: str | None = None
     threshold: Fraction | None = None
     bounds: tuple[RewardBound, ...] = ()  # of "U"; if there are any, its step bounds are among them
@@ -93,6 +99,7 @@ class PropertyResolver:
         self._named: dict[str, Expression | None] = {}  # None while it is being resolved
         self._depth = 0
         self._is_mdp = checked.program.kind == "mdp"
+        self._has_intervals = checked.program.intervals_at is not None
 
     def whole(self, node: Expression) -> Expression:
         """A property, which alone may be a multi(...), a range or a print."""
@@ -100,6 +107,7 @@ class PropertyResolver:
         self._depth, self._named = 0, {name: value for name, value in self._named.items() if value}
         node = self._specification.meaning(node)
         if isinstance(node, Multi):
+            self._refuse_on_intervals(node, "multi(...)")
             return self._multi(node)
         return self._filter(node) if isinstance(node, Filter) else self._resolve(node)
 
@@ -114,6 +122,7 @@ class PropertyResolver:
             case Query():
                 result = self._query(node, needs_direction=self._is_mdp)
             case Quantile():
+                self._refuse_on_intervals(node, "a quantile")
                 result = self._quantile(node)
             case Filter() if node.operator not in _STANDING_ALONE:
                 result = self._filter(node)
@@ -144,6 +153,7 @@ class PropertyResolver:
     def _query(self, query: Query, needs_direction: bool) -> Measure:
         if query.operator in ("A", "E"):
             raise query.at.error(f"the CTL quantifier {query.operator} is not supported; use P>=1 or Pmax>0")
+        nature = self._nature(query)
         if needs_direction and not (query.direction or query.threshold):
             name = query.operator
             raise query.at.error(
@@ -153,14 +163,35 @@ class PropertyResolver:
             measure = Measure("S", (self._condition(query.path),))
         else:
             measure = self._probability(query.path) if query.operator == "P" else self._expectation(query)
+        if what := "a reward bound" if measure.bounds else _NOT_ON_INTERVALS.get(measure.form):
+            self._refuse_on_intervals(query, what)
         return replace(
             measure,
             direction=query.direction,
+            nature=nature,
             relation=query.threshold.relation if query.threshold else None,
             threshold=self._specification.threshold(query),
             type="bool" if query.threshold else "double",
             at=query.at,
         )
+
+    def _nature(self, query: Query) -> str | None:
+        """In an interval DTMC, the one word is nature's."""
+        if not self._has_intervals or query.nature or (query.threshold and not query.direction):
+            return query.nature
+        if self._is_mdp or not query.direction:
+            name, first = query.operator, (query.direction or "max") * self._is_mdp
+            raise query.at.error(
+                f"this depends on the probabilities within the intervals; ask for {name}{first}min or {name}{first}max"
+                + ", whose first word is the scheduler's" * self._is_mdp
+            )
+        return query.direction
+
+    def _refuse_on_intervals(self, node: Expression, what: str) -> None:
+        if self._has_intervals:
+            raise node.at.error(
+                f"{what} is not supported on an interval model; replace the intervals by numbers"
+            )
 
     def _probability(self, path: Expression) -> Measure:
         negated, inner = False, path

@@ -16,6 +16,7 @@ import numpy as np
 
 from prism_safe.language.evaluation import Array, States, evaluate, logarithm, power
 from prism_safe.language.expressions import Expression, Literal, Operation
+from prism_safe.model.ranges import Range
 from prism_safe.support.limits import NEVER, Deadline
 
 MAX_BITS = 20_000  # a rational that grows longer is replaced by its double
@@ -31,10 +32,13 @@ class Rationals:
         self._deadline = deadline
         self.values: list[Fraction] = [Fraction(0), Fraction(0), Fraction(1)]
         self._codes = {(0, 1): ZERO, (1, 1): ONE}
+        self._range_codes: dict[Range, int] = {}
 
-    def code(self, value: Exact) -> int:
+    def code(self, value: Exact | Range) -> int:
         if value is None:
             return UNDEFINED
+        if isinstance(value, Range):
+            return self._range_code(value)
         code = self._codes.setdefault(value.as_integer_ratio(), len(self.values))
         if code == len(self.values):
             self.values.append(value)
@@ -42,7 +46,18 @@ class Rationals:
                 self._deadline.check()
         return code
 
-    def combine(self, function: Callable[[Fraction, Fraction], Exact], left: Array, right: Array) -> Array:
+    def _range_code(self, value: Range) -> int:
+        """A range of probabilities has a code too, and can be added, multiplied and divided like the others."""
+        if value.low == value.high:
+            return self.code(value.low)
+        code = self._range_codes.setdefault(value, len(self.values))
+        if code == len(self.values):
+            self.values.append(value)  # type: ignore[arg-type]
+        return code
+
+    def combine(
+        self, function: Callable[[Fraction, Fraction], Exact | Range], left: Array, right: Array
+    ) -> Array:
         """The codes of `function` applied to each pair."""
         (lefts, left), (rights, right) = distinct(left), distinct(right)
         pairs, inverse = distinct(left * len(rights) + right)

@@ -25,8 +25,6 @@ _OTHER_TYPES = {
     "tsg": "a stochastic game (TSG)",
     "tptg": "a timed game (TPTG)",
     "lts": "an LTS",
-    "idtmc": "an interval DTMC",
-    "imdp": "an interval MDP",
     "ipomdp": "an interval POMDP",
 }
 _TELLTALES = {
@@ -87,8 +85,6 @@ def _wrong_type(at: Place, kind: str) -> Error:
 
 
 def _other_type(found: str, before: str) -> str | None:
-    if found == "[" and re.search(r"(->|(\)|true)\s*\+)$", before[-80:]):
-        return "idtmc" if re.search(r"\b(dtmc|probabilistic)\b", before) else "imdp"
     if found in _OTHER_TYPES:
         return found
     word = re.search(r"\w*$", before[-20:])

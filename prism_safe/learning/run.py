@@ -16,8 +16,7 @@ from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.deployment import Deployment, Effort, deploy, make_learner
 from prism_safe.learning.environments import Environment, ForeignCosts, Tally
 from prism_safe.learning.journal import Entry, Iteration, Journal, Observed
-from prism_safe.numerics.policy_iteration import cheapest
-from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import LimitReached
@@ -48,6 +47,9 @@ class Run:
     lower: float = 0.0  # on the reduced cost
     best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
     shield: PermissiveScheduler | None = None  # the last one deployed
+    shield_of_best: PermissiveScheduler | None = (
+        None  # the last one that allowed the best scheduler of its time
+    )
     iterations: list[Iteration] = field(default_factory=list)
     _steps: int = 0
     _patience: int = _PATIENCE
@@ -138,7 +140,11 @@ class Run:
     def _lower_upper(self, shield: PermissiveScheduler, plan: CertifiedScheduler) -> None:
         self.consider(self.best)
         self.consider(plan)
-        self.consider(self._cheapest_inside(shield, plan))
+        # The Q-greedy scheduler is no better than this one.
+        costs, hint = self.estimate.pessimistic(), plan.solution.policy
+        self.consider(cheapest_inside(plan.task, shield.allowed, costs, hint, below=self.upper))
+        if self.best and shield.allows(self.best):
+            self.shield_of_best = shield
 
     def _forget_costs(self) -> None:
         """The bounds rested on costs that have turned out to be another system's."""
@@ -172,15 +178,6 @@ class Run:
         return dict(
             zip(("lower", "upper"), self.task.product.reduction.invert(self.lower, self.upper), strict=True)
         )
-
-    def _cheapest_inside(
-        self, shield: PermissiveScheduler, plan: CertifiedScheduler
-    ) -> CertifiedScheduler | None:
-        """The shield's best scheduler with unseen costs at their upper bounds. The Q-greedy one is no better."""
-        task, costs = plan.task, plan.task.product.costs(self.estimate.pessimistic())
-        solution = cheapest(task.graph, shield.allowed, costs, plan.solution.policy, task.deadline)
-        candidate = admit(task, solution, costs) if solution.cost < self.upper else None
-        return candidate if isinstance(candidate, CertifiedScheduler) else None
 
     def _deploy(self, deployment: Deployment) -> Entry:
         number, tally, finished = len(self.iterations), Tally(), False

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from prism_safe.model.ranges import Range, worst_distribution
 from prism_safe.support.arrays import Bools, Floats, Ints, spread
 
 
@@ -16,7 +18,8 @@ class Mdp:
     """Definition 1. `choice_offsets` delimit the choices of each state, `entry_offsets` the entries of each choice.
 
     Entry e leads to `targets[e]` with the exact probability `fractions[probability_ids[e]]`. Those of a choice are
-    positive, sum to exactly 1 and lead to different states.
+    positive, sum to exactly 1 and lead to different states. With `ranges`, they are just one distribution of those
+    that may hold, and each step may have another. No range contains 0.
     """
 
     initial: int
@@ -25,6 +28,7 @@ class Mdp:
     targets: Ints  # int32
     probability_ids: Ints  # int32
     fractions: tuple[Fraction, ...]
+    ranges: tuple[Range, ...] = ()  # for the first so many of the fractions; the others are certain
 
     @property
     def states(self) -> int:
@@ -44,6 +48,12 @@ class Mdp:
         return np.array([p.numerator / p.denominator for p in self.fractions], np.float64)[
             self.probability_ids
         ]
+
+    @cached_property
+    def ends(self) -> list[tuple[Fraction, Fraction]]:
+        """The least and the most that each of the fractions may really be."""
+        certain = [(p, p) for p in self.fractions[len(self.ranges) :]]
+        return [(one.low, one.high) for one in self.ranges] + certain
 
     @cached_property
     def sources(self) -> Ints:
@@ -68,3 +78,9 @@ class Mdp:
         entries = slice(self.entry_offsets[choice], self.entry_offsets[choice + 1])
         pairs = zip(self.targets[entries].tolist(), self.probability_ids[entries].tolist(), strict=True)
         return [(target, self.fractions[code]) for target, code in pairs]
+
+    def worst_successors(self, choice: int, values: Any) -> list[tuple[int, Fraction]]:
+        """The distribution within the ranges that gives `values[successor]` its greatest expectation."""
+        entries = slice(self.entry_offsets[choice], self.entry_offsets[choice + 1])
+        targets, ends = self.targets[entries].tolist(), [self.ends[i] for i in self.probability_ids[entries]]
+        return list(zip(targets, worst_distribution(ends, [values[t] for t in targets]), strict=True))

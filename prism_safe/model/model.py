@@ -29,9 +29,10 @@ class Model:
     outcome_rewards: Floats | None = None  # of a model from a table: the reward of each transition
     # Of its transitions that stand for outcomes with different rewards: those, whose mean the above has.
     varying_rewards: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
-    defaults: Mapping[str, int | bool] = field(
-        default_factory=dict
-    )  # for variables that a user may leave out
+    # For variables that a user may leave out.
+    defaults: Mapping[str, int | bool] = field(default_factory=dict)
+    has_intervals: bool = False  # as written, whatever the tolerance
+    tolerance: Fraction = Fraction(0)  # by which the ranges of `mdp` have been widened
 
     @property
     def initial_distribution(self) -> Mapping[int, Fraction]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
+from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import option
@@ -205,6 +206,27 @@ class Problem:
         failed = ~self.model.mdp.ancestors(objective.goal) if objective.failed is None else objective.failed
         changed = replace(objective, goal=objective.goal | failed, failed=failed, failure_cost=float(cost))
         return self.with_objective(changed)
+
+    def with_tolerance(self, tolerance: float | Fraction | None) -> Problem:
+        """Each transition's probability may be off by this share of itself. A float is read as it prints."""
+        if tolerance is None:
+            return self
+        if isinstance(tolerance, bool) or not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < 1):
+            raise Error(
+                f"{option('tolerance')} has to be at least 0 and below 1, not {tolerance!r}; "
+                "with 0.1, each probability may be off by a tenth of itself"
+            )
+        model, share = self.model, Fraction(str(tolerance))
+        if share == model.tolerance:
+            return self
+        assert not model.tolerance
+        ranges = tuple(Range(*ends).widened(share) for ends in model.mdp.ends)
+        return replace(self, model=replace(model, mdp=replace(model.mdp, ranges=ranges), tolerance=share))
+
+    def without_ranges(self) -> Problem:
+        """With the model's own probabilities, which for an interval model lie in the middle."""
+        mdp = replace(self.model.mdp, ranges=())
+        return replace(self, model=replace(self.model, mdp=mdp, has_intervals=False, tolerance=Fraction(0)))
 
     def __repr__(self) -> str:
         texts = " and ".join(dict.fromkeys(item.text for item in (*self.constraints, self.objective) if item))

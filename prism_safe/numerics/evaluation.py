@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.numerics.bellman import backup
+from prism_safe.numerics.bellman import backup, worst_case
 from prism_safe.numerics.graph import Graph, chosen, components
 from prism_safe.numerics.kernel import kernel, sweeping
-from prism_safe.numerics.tolerances import CONVERGED
+from prism_safe.numerics.tolerances import CONVERGED, LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints, spans
 from prism_safe.support.limits import interruptible
 
@@ -19,6 +19,7 @@ from prism_safe.support.limits import interruptible
 # Gauss-Seidel if that takes few sweeps, else by sparse LU.
 _ELIMINATION_WORK = 60
 _SWEEPS = 150
+_PICKS = 50
 _HUGE = 1e100  # stands for a finite cost that doubles cannot resolve
 
 
@@ -51,6 +52,21 @@ def evaluate(
         _solve_sparse(g, part, costs, order[starts[done] : starts[done + 1]])
         done += 1
     return PolicyValues(policy, values, risks)
+
+
+def policy_risks(g: Graph, policy: Ints) -> Floats:
+    """A policy's risks, or its totals of a budget. With ranges, this is policy iteration for the worst probabilities."""
+
+    def risks_in(graph: Graph) -> Floats:
+        values = evaluate(graph, policy, g.violation_probability, active=g.safety_open)
+        return np.minimum(values.costs, _HUGE) if len(g.charges) else values.risks
+
+    risks = risks_in(g)
+    for _ in range(_PICKS if len(g.ranges) else 0):
+        risks, before = risks_in(worst_case(g, risks)), risks
+        if (risks <= before * (1 + LEAST_CHANGE)).all():
+            break
+    return risks
 
 
 def _solve_sparse(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints) -> None:

@@ -28,6 +28,7 @@ class Graph(NamedTuple):
     violated: Bools
     violation_probability: Floats  # each choice's probability of violating the property in this very step
     charges: Floats  # empty, or for a budget each choice's cost. Its expected total is then the "risk"
+    ranges: Floats  # empty, or for each entry the least and the most that its probability may really be
     back_offsets: Ints  # node n is entered by `back_choices[back_offsets[n]:back_offsets[n + 1]]`
     back_choices: Ints
     order: Ints  # see `components`
@@ -46,6 +47,7 @@ def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
         safety_open=np.zeros_like(before_goal),
         violated=np.zeros_like(before_goal),
         charges=np.zeros(0),
+        ranges=np.array(mdp.ends, np.float64)[mdp.probability_ids] if mdp.ranges else np.zeros((0, 2)),
         violation_probability=np.zeros(mdp.choices),
         back_offsets=back_offsets,
         back_choices=back_choices,

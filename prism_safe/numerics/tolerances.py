@@ -66,6 +66,9 @@ STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the c
 
 # --- Asking Storm in `check`
 
+INTERVAL_PRECISION = Fraction(
+    1, 10**11
+)  # for each of nature's picks. A gain of four times this is a real one
 NEARLY_ONE = 1 - Fraction(1, 10**7)  # above it, a double says too little about the rest of the distribution
 SMALL_FOR_MULTI = 0.01  # an absolute precision says too little about a value below this
 COARSER_CURVES = [Fraction(1, 10**digits) for digits in range(2, 6)]  # each digit of a curve takes longer

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.enclosure import upper_cost
 from prism_safe.certificates.exact import exact_cost
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, trimmed
+from prism_safe.numerics.policy_iteration import cheapest
 from prism_safe.numerics.tolerances import (
     CLEARLY_UNSAFE,
     LOOSE_BOUND,
@@ -21,9 +20,8 @@ from prism_safe.numerics.tolerances import (
     OUTWARD_ROUNDING,
 )
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion import ShieldCompleter
-from prism_safe.synthesis.completion_kernels import ENDLESS
 
 _SMALL = 300  # choices; rationals are cheap below this
 
@@ -65,7 +63,8 @@ def admit(
         return Refusal.UNSAFE
     if task.memoryless and (trimmed(g, task.product.tied(allowed)) & ~allowed).any():
         return Refusal.UNSAFE
-    risks = solution.risks[None] if task.has_one_risk else _risks(task, solution.policy)
+    is_known = task.has_one_risk and not len(g.ranges)
+    risks = solution.risks[None] if is_known else task.risks(solution.policy)
     if (risks[:, 0] > task.scales * (1 + CLEARLY_UNSAFE)).any() and not exactly:
         return Refusal.UNDECIDED
     proof = certify(task.product, allowed, risks, task.deadline)
@@ -81,12 +80,14 @@ def admit(
     )
 
 
-def _risks(task: SynthesisTask, policy: Ints) -> Floats:
-    rows = np.empty((len(task.views), len(policy)))
-    for row, g in zip(rows, (view.graph for view in task.views), strict=True):
-        values = evaluate(g, policy, g.violation_probability, active=g.safety_open)
-        row[:] = np.minimum(values.costs, ENDLESS) if len(g.charges) else values.risks
-    return rows
+def cheapest_inside(
+    task: SynthesisTask, allowed: Bools, model_costs: Floats, hint: Ints | None, below: float = math.inf
+) -> CertifiedScheduler | None:
+    """The best scheduler in a shield, if it costs less than `below` and belongs to the task's class."""
+    costs = task.product.costs(model_costs)
+    solution = cheapest(task.graph, allowed, costs, hint, task.deadline)
+    candidate = admit(task, solution, costs) if solution.cost < below else None
+    return candidate if isinstance(candidate, CertifiedScheduler) else None
 
 
 def _upper(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> float:

@@ -45,7 +45,7 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
         room = np.minimum(np.array(sizes) + len(starts), most + len(starts))
         nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, room)
         if complete:
-            return Explored(Mdp(0, *arrays, fractions), *nodes, *choices)
+            return Explored(Mdp(0, *arrays, fractions, model.ranges), *nodes, *choices)
         if min(sizes) >= most or len(arrays[2]) + 2 * _longest(model) > most:
             raise _too_large(problem, most)
         copies *= 8

@@ -8,7 +8,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.model.mdp import Mdp
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Ints, spans
 
@@ -58,15 +57,15 @@ def with_distributions(
     lengths = np.concatenate([np.insert(np.diff(mdp.entry_offsets), at_row, sizes), np.diff(part_rows)])
     counts = np.diff(mdp.choice_offsets) + np.bincount(nodes, minlength=mdp.states)
     auxiliary, weight_codes = mdp.states + np.arange(len(parts)), len(mdp.fractions) + weight_ids
-    extended = Mdp(
-        mdp.initial,
-        np.cumsum(np.concatenate([[0], counts, np.ones(len(parts), np.int64)])),
-        np.cumsum(np.concatenate([[0], lengths])),
-        np.concatenate([np.insert(mdp.targets, at_entry, auxiliary), mdp.targets[part_entries]]),
-        np.concatenate(
+    extended = replace(
+        mdp,
+        choice_offsets=np.cumsum(np.concatenate([[0], counts, np.ones(len(parts), np.int64)])),
+        entry_offsets=np.cumsum(np.concatenate([[0], lengths])),
+        targets=np.concatenate([np.insert(mdp.targets, at_entry, auxiliary), mdp.targets[part_entries]]),
+        probability_ids=np.concatenate(
             [np.insert(mdp.probability_ids, at_entry, weight_codes), mdp.probability_ids[part_entries]]
         ),
-        (*mdp.fractions, *weights),
+        fractions=(*mdp.fractions, *weights),
     )
     origin = np.concatenate([np.arange(mdp.states), mdp.sources[parts]])
     of_nodes = {name: getattr(product, name) for name in ("state", "mode", "step", "potential")}

@@ -11,12 +11,13 @@ import numpy as np
 
 from prism_safe.model.problem import Safety, Threshold
 from prism_safe.numerics.bellman import next_risks
+from prism_safe.numerics.evaluation import policy_risks
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.reachability import prob1e_choices
 from prism_safe.product.mixing import Mixed
 from prism_safe.product.product import Product
 from prism_safe.product.restrictions import Restriction
-from prism_safe.support.arrays import Bools, Floats
+from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import NEVER, Deadline
 
 
@@ -94,6 +95,11 @@ class SynthesisTask:
             )
         ]
         return np.max(shares, axis=0) if shares else np.zeros(len(self.permitted))
+
+    def risks(self, policy: Ints) -> Floats:
+        """Those of a policy from each node, in a row for each constraint."""
+        rows = [policy_risks(view.graph, policy) for view in self.product.views]
+        return np.array(rows).reshape(len(rows), len(policy))
 
     @cached_property
     def scales(self) -> Floats:

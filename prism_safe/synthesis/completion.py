@@ -162,7 +162,7 @@ class ShieldCompleter:
         usable = prob1e_choices(g, task.permitted | forced, forced)
         with_goal = initial_has_choice(g, usable)  # if the goal is lost, the risk is still of interest
         usable = usable if with_goal else task.permitted | forced
-        return [game.value(forced, usable, with_goal=with_goal) for game in self._games]
+        return [float(game.values(forced, usable, with_goal=with_goal)[g.initial]) for game in self._games]
 
     def _judged(
         self, found: ShieldDraft, forced: Bools, usable: Bools, prove: bool, guessed: bool

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.numerics.bellman import backup
+from prism_safe.numerics.bellman import backup, make_worst
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel
 from prism_safe.numerics.tolerances import LEAST_CHANGE
@@ -44,7 +44,10 @@ def _raise(g: Graph, risks: Floats, dirty: Bools, node: int, risk: float) -> Non
 
 @kernel
 def sweep(g: Graph, arena: Arena, risks: Floats, dirty: Bools, sweeps: int) -> int:
-    """Sweep the dirty nodes until none is left or the limit is passed. Returns the work done."""
+    """Sweep the dirty nodes until none is left or the limit is passed. Returns the work done.
+
+    With ranges, it overwrites the graph's probabilities.
+    """
     (order, forced, usable, limit), work = arena, 0
     for _ in range(sweeps):
         moved = False
@@ -57,6 +60,8 @@ def sweep(g: Graph, arena: Arena, risks: Floats, dirty: Bools, sweeps: int) -> i
             for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
                 if not usable[c] or (ours <= theirs and not forced[c]):
                     continue
+                if len(g.ranges):
+                    make_worst(g, c, risks)
                 risk, _, leaves = backup(g, c, node, risks, risks)
                 work += g.entry_offsets[c + 1] - g.entry_offsets[c]
                 risk += g.charges[c] if len(g.charges) else 0.0

@@ -1,5 +1,7 @@
 """The game for one constraint: an opponent picks among the forced choices, and we add one choice to each node so
 that the goal stays in reach and the opponent's best risk is least. Its value is approached from below.
+
+If the probabilities have ranges, the opponent picks those too. Any fixed pick gives a value that is no higher.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.enclosure import lower_risks
-from prism_safe.numerics.bellman import next_risks
+from prism_safe.numerics.bellman import next_risks, worst_case
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, best_choices, chosen, ordered_for, without_goal
 from prism_safe.numerics.policy_iteration import Optimiser, safest
@@ -44,6 +46,9 @@ class Game:
         self.clear = float(view.bound.value) * (1 - CLEARLY_BELOW_BOUND)
         self._graph = g = ordered_for(view.graph, view.usable)
         self._order = g.order[g.safety_open[g.order]]
+        self._swept = (
+            view.graph._replace(probabilities=g.probabilities.copy()) if len(g.ranges) else view.graph
+        )
 
     @cached_property
     def safest(self) -> PolicyValues:
@@ -57,15 +62,15 @@ class Game:
     ) -> Bools | Refusal:
         """Raise `risks` to the value of the game, and return the choices that keep to it."""
         return self._play(
-            self._task.graph, Arena(self._order, forced & usable, usable, self.limit), risks, dirty, checked
+            self._swept, Arena(self._order, forced & usable, usable, self.limit), risks, dirty, checked
         )
 
-    def value(self, forced: Bools, usable: Bools, *, with_goal: bool) -> float:
+    def values(self, forced: Bools, usable: Bools, *, with_goal: bool) -> Floats:
         """Whatever the bound."""
-        g = self._task.graph if with_goal else without_goal(self._task.graph)
+        g = self._swept if with_goal else without_goal(self._swept)
         risks, arena = g.violated.astype(np.float64), Arena(self._order, forced & usable, usable, math.inf)
         self._play(g, arena, risks, g.safety_open.copy(), checked=False)
-        return float(risks[g.initial])
+        return risks
 
     def screen(self, forced: Bools, risks: Floats, screening: Screening, budget: float) -> None:
         """Force, in place, those of the screening's choices that sweeps alone show to fit."""
@@ -73,7 +78,7 @@ class Game:
         position, spent = (0, max(1, len(screening.choices) // 64)), 0
         while position[0] < len(screening.choices) and spent < budget and task.deadline.remaining:
             work, position = screen(
-                task.graph, arena, screening, risks, position, min(budget - spent, _SLICE)
+                self._swept, arena, screening, risks, position, min(budget - spent, _SLICE)
             )
             spent += work
         self._effort.work += spent
@@ -106,12 +111,12 @@ class Game:
             policy, _ = attractor(g, level, level)
             if not (usable & (g.before_goal & (policy < 0))[g.sources]).any():
                 return level
-            raise_traps(ordered_for(g, level), usable, policy, risks, dirty)
+            raise_traps(ordered_for(worst_case(g, risks), level), usable, policy, risks, dirty)
         return Refusal.UNDECIDED
 
     def _shortcut(self, forced: Bools, usable: Bools, risks: Floats, moving: Bools, checked: bool) -> Floats:
         """Where sweeps creep, fix the opponent's best choices and solve for our best answer directly."""
-        g = without_goal(self._task.graph)
+        g = without_goal(worst_case(self._task.graph, risks))
         ahead = next_risks(g, risks)
         opponent = best_choices(g, forced, -ahead)
         mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable) & moving[g.sources]

@@ -53,8 +53,6 @@ def test_an_error_shows_its_line_with_a_caret_and_can_be_pickled():
         ("module m x : bool; invariant x endinvariant endmodule", "a PTA"),
         ("observables x endobservables\npomdp", "a POMDP"),
         ("smg player p m endplayer", "a stochastic game"),
-        (walker("[] x=0 -> [0.1,0.9]:(x'=1) + [0.1,0.9]:true;"), "an interval MDP"),
-        ("dtmc module m [] true -> 0.5:true + [0.4,0.6]:true; endmodule", "an interval DTMC"),
     ],
 )
 def test_other_types_of_model_are_named(text, kind):

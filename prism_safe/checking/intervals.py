@@ -1,0 +1,127 @@
+"""Operators on an interval model, in which nature picks the probabilities anew at each step.
+
+Each range is above 0, so nature has no say in which states can be reached, or for ever avoided. Its best picks are
+then found by strategy iteration, in which Storm solves the ordinary MDP that fixed picks leave.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from prism_safe.checking.measures import Checker, numbers_of
+from prism_safe.language.evaluation import Array
+from prism_safe.language.queries import Measure
+from prism_safe.numerics.tolerances import INTERVAL_PRECISION
+from prism_safe.storm import worker
+from prism_safe.support.arrays import Bools, Ints
+
+
+@dataclass(frozen=True)
+class IntervalChecker(Checker):
+    def _optimum(
+        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool, exact: bool
+    ) -> Array:
+        # Under a bare threshold, nature is on the scheduler's side: both try to break it.
+        upwards = maximise if measure.nature is None else (measure.nature == "max") != measure.complement
+        steps = _Steps(self, maximise, upwards, exact)
+        if measure.form == "X":
+            return steps.back(1, numbers_of(conditions[0], exact))
+        if measure.form == "I":
+            return steps.back(measure.last or 0, self.numeric.state_rewards(measure.reward, exact))
+        if measure.form == "U":
+            within, target = conditions
+            if measure.last is None:
+                rest = steps.unbounded('P%s=? [ "a" U "b" ]', {"a": within, "b": target})
+            else:
+                rest = steps.back(measure.last - measure.first, numbers_of(target, exact), within & ~target)
+            return steps.back(measure.first, rest, within, otherwise=numbers_of(np.zeros_like(within), exact))
+        costs = self.costs(measure, conditions, exact)
+        if measure.last is not None:
+            return steps.back(measure.last, numbers_of(np.zeros_like(wanted), exact), costs=costs)
+        path = 'F "a"' if conditions else "C"
+        return steps.unbounded(f'R{{"r"}}%s=? [ {path} ]', dict(zip("a", conditions, strict=False)), costs)
+
+    @cached_property
+    def rows(self) -> list[Ints]:
+        """The entries of the choices, in a matrix for each length of row."""
+        offsets = self.numeric.mdp.entry_offsets
+        lengths = np.diff(offsets)
+        return [offsets[:-1][lengths == n, None] + np.arange(n) for n in np.unique(lengths)]
+
+
+@dataclass(frozen=True)
+class _Steps:
+    checker: IntervalChecker
+    maximise: bool  # the scheduler's direction
+    upwards: bool  # nature's
+    exact: bool
+
+    def back(
+        self,
+        steps: int,
+        values: Array,
+        moving: Bools | None = None,
+        *,
+        otherwise: Array | None = None,
+        costs: Array | int = 0,
+    ) -> Array:
+        """The values so many steps earlier. States that are not `moving` keep theirs, or have them `otherwise`."""
+        best, groups = np.maximum if self.maximise else np.minimum, self.checker.numeric.mdp.choice_offsets
+        for _ in self.checker.deadline.during(range(steps)):
+            earlier = best.reduceat(costs + self._expected(self._picks(values), values), groups[:-1])
+            if moving is not None:
+                earlier = np.where(moving, earlier, values if otherwise is None else otherwise)
+            if (earlier == values).all():
+                break
+            values = earlier
+        return values
+
+    def unbounded(self, formula: str, labels: dict[str, Bools], costs: Array | None = None) -> Array:
+        query = self.checker.task(
+            formula % ("max" if self.maximise else "min"),
+            self.exact,
+            labels=labels,
+            choice_rewards={} if costs is None else {"r": costs},
+        )
+        noise, lengths = 0 if self.exact else 4 * float(INTERVAL_PRECISION), np.diff(query.entry_offsets)
+        while True:
+            values = worker.call(
+                "prism_safe.storm.solver:values", query, INTERVAL_PRECISION, deadline=self.checker.deadline
+            )
+            # A choice that may lead to an infinite value does so under all picks.
+            finite = np.where(values == np.inf, 0, values)
+            picks = self._picks(finite)
+            old, new = self._expected(query.probabilities, finite), self._expected(picks, finite)
+            gains = (new - old if self.upwards else old - new) > noise * np.maximum(old, new)
+            if not gains.any():
+                return values
+            query = replace(query, probabilities=np.where(gains.repeat(lengths), picks, query.probabilities))
+
+    def _expected(self, probabilities: Array, values: Array) -> Array:
+        mdp = self.checker.numeric.mdp
+        return np.add.reduceat(probabilities * values[mdp.targets], mdp.entry_offsets[:-1])
+
+    @cached_property
+    def _ranges(self) -> list[tuple[Array, Array, Array]]:
+        """For each matrix of rows: the low ends, the widths, and what the low ends leave of 1."""
+        mdp, kind = self.checker.numeric.mdp, object if self.exact else np.float64
+        lows, widths = np.array([(low, high - low) for low, high in mdp.ends], kind).T
+        parts = [(lows[mdp.probability_ids[r]], widths[mdp.probability_ids[r]]) for r in self.checker.rows]
+        return [(low, width, np.maximum(1 - low.sum(axis=1, keepdims=True), 0)) for low, width in parts]
+
+    def _picks(self, values: Array) -> Array:
+        """Nature gives what it can to the successors that it likes best."""
+        targets = self.checker.numeric.mdp.targets
+        picks = np.empty(len(targets), object if self.exact else np.float64)
+        for entries, (lows, widths, left) in zip(self.checker.rows, self._ranges, strict=True):
+            order = np.argsort(values[targets[entries]], axis=1, kind="stable")[
+                :, :: -1 if self.upwards else 1
+            ]
+            places, lows, widths = (np.take_along_axis(one, order, axis=1) for one in (entries, lows, widths))
+            given = np.minimum(np.cumsum(widths, axis=1), left)
+            picks[places] = lows + np.diff(given, axis=1, prepend=0)
+        return picks

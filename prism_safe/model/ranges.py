@@ -1,0 +1,45 @@
+"""Probabilities that are known only to lie in a range, as in an interval model or under a tolerance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Range:
+    """It adds and multiplies end by end, as PRISM's intervals do."""
+
+    low: Fraction
+    high: Fraction
+
+    @classmethod
+    def of(cls, value: Range | Fraction) -> Range:
+        return value if isinstance(value, Range) else cls(value, value)
+
+    def widened(self, tolerance: Fraction) -> Range:
+        return Range(self.low * (1 - tolerance), min(self.high * (1 + tolerance), Fraction(1)))
+
+    def __add__(self, other: Range | Fraction) -> Range:
+        return Range(self.low + Range.of(other).low, self.high + Range.of(other).high)
+
+    def __mul__(self, other: Range | Fraction) -> Range:
+        return Range(self.low * Range.of(other).low, self.high * Range.of(other).high)
+
+    def __truediv__(self, other: Fraction) -> Range:
+        return Range(self.low / other, self.high / other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def worst_distribution(ranges: Sequence[tuple[Fraction, Fraction]], values: Sequence[Any]) -> list[Fraction]:
+    """The probabilities within the ranges that make the expected value greatest."""
+    probabilities = [low for low, _ in ranges]
+    left = 1 - sum(probabilities)
+    for i in sorted(range(len(values)), key=values.__getitem__, reverse=True) if left else ():
+        more = min(left, ranges[i][1] - ranges[i][0])
+        probabilities[i] += more
+        left -= more
+    return probabilities
