@@ -3,7 +3,8 @@
     python scripts/fuzz.py --models 10000
 
 A failure is a wrong or unsafe answer. An open answer is a sound one that stopped short of a full proof.
-The trials named "wider" have rewards of both signs, several constraints, horizons and several start states.
+The trials named "wider", and those of budgets and tolerances, have rewards of both signs, several constraints,
+horizons and several start states.
 In the others, odd seeds have probabilities down to 1e-9.
 Every other pair of seeds has the integer certificate forced on.
 """
@@ -15,6 +16,7 @@ import collections
 import functools
 import logging
 import random
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -22,10 +24,13 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from prism_safe.certificates import certificate
+from tests.budget_trials import BUDGET_TRIALS
 from tests.oracle import TooLarge, random_case
 from tests.trials import TRIALS
 from tests.wider_oracle import random_wider_case
 from tests.wider_trials import WIDER_TRIALS
+
+ON_WIDER_CASES = WIDER_TRIALS | BUDGET_TRIALS
 
 
 def main() -> int:
@@ -35,11 +40,11 @@ def main() -> int:
     parser.add_argument("--models", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument(
-        "--trials", type=int, default=len(TRIALS | WIDER_TRIALS), help="how many, drawn for each model"
+        "--trials", type=int, default=len(TRIALS | ON_WIDER_CASES), help="how many, drawn for each model"
     )
-    parser.add_argument("--only", default="", help="run only the trials whose names contain this")
+    parser.add_argument("--only", default="", help="run only the trials whose names match this pattern")
     arguments = parser.parse_args()
-    names = [name for name in TRIALS | WIDER_TRIALS if arguments.only in name]
+    names = [name for name in TRIALS | ON_WIDER_CASES if re.search(arguments.only, name)]
     logging.disable(logging.WARNING)
     readable, seeds = (
         certificate.READABLE_CHOICES,
@@ -53,7 +58,7 @@ def main() -> int:
                 is_full = (
                     TRIALS[name](case(seed, seed % 2 == 1), seed)
                     if name in TRIALS
-                    else WIDER_TRIALS[name](wider(seed))
+                    else ON_WIDER_CASES[name](wider(seed))
                 )
                 outcome = "full" if is_full else "open"
             except TooLarge:

@@ -145,13 +145,13 @@ def try_shield(case, synthesis, randomized=False):
     check_shield(case, problem, shield)
     if randomized or shield._table.gives_up.any():
         return True
-    pairs = _pairs(case, shield)
+    pairs = pairs_of(case, shield)
     assert pairs in case.shields
     assert not shield.locally_maximal or not any(pairs < other for other in case.shields)
     return shield.locally_maximal
 
 
-def _pairs(case, shield):
+def pairs_of(case, shield):
     table, pairs = shield._table, set()
     model = table.problem.model
     number = {int(s): state for state, s in enumerate(model.variables["s"])}

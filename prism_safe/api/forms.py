@@ -15,6 +15,12 @@ from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.optimising import OPTIMISERS
 
 _NAMED_CHOICES = 4
+_NOT_WITH_BUDGET = {
+    "randomized": "a budget cannot tell an agent that tosses a coin from one that always takes the risk",
+    "memoryless": "the budget is memory",
+    "require": "the budget alone decides what is allowed",
+    "synthesis": "no engine has to choose among shields",
+}
 
 
 def require_one_risk(problem: Problem, what: str, remedy: str) -> None:
@@ -25,6 +31,25 @@ def require_one_risk(problem: Problem, what: str, remedy: str) -> None:
 def check_engine(task: SynthesisTask, engine: str) -> None:
     if engine in OPTIMISERS and task.views:
         require_one_risk(task.product.problem, option("synthesis", engine), "leave it out")
+    if engine in OPTIMISERS:
+        refuse_ranges(task.product.problem, option("synthesis", engine), "leave it out")
+
+
+def refuse_ranges(problem: Problem, what: str, remedy: str) -> None:
+    if problem.model.mdp.ranges:
+        given = "is an interval model" if problem.model.intervals else f"has {option('tolerance')}"
+        raise Error(f"{what} needs exact probabilities, and {problem.model.name} {given}; {remedy}")
+
+
+def check_budget(problem: Problem, others: list[str]) -> None:
+    """`others` are the options that were given and do not go with a budget."""
+    name = option("budget", True)
+    if not problem.constraints:
+        raise Error(f"{name} needs a constraint whose bound it can share out; add one, or leave it out")
+    for other in others:
+        raise Error(
+            f"{name} does not go with {option(other)}, since {_NOT_WITH_BUDGET[other]}; leave one out"
+        )
 
 
 def refuse_memoryless_giving_up(task: SynthesisTask) -> None:

@@ -161,6 +161,7 @@ def learn(
         how = paper.AsPrinted(run) if method == "paper" else Optimistic(run, synthesis)
         ending = ending_of(lambda: learn_safely(run, how), task.deadline)
     reported = ending_of(run.report, task.deadline)  # the user's `progress` may raise here too
+    shielded = ending_of(lambda: run.cover_best(None if ending.error else how.shield_around), task.deadline)
     true_cost = at_means = None
     with suppress(MemoryError):
         true_cost = world.true_cost(run.best.task.product, run.best.solution.policy) if run.best else None
@@ -176,7 +177,9 @@ def learn(
             multipliers=how.multipliers if isinstance(how, Optimistic) else None,
             costs=estimate.pessimistic(),
         ),
-        shield=Shield(run.shield) if run.shield else None,
+        shield=Shield(run.shield_of_best, task.product.reduction.attained(run.upper))
+        if run.shield_of_best
+        else None,
         iterations=tuple(run.iterations),
         true_cost=true_cost,
         estimate=at_means,
@@ -184,7 +187,7 @@ def learn(
     )
     if ending.refutes_model:  # whatever the bounds say of that model
         result = replace(result, status="stopped", reason=ending.reason)
-    return (ending if ending.error else reported).deliver(result)
+    return next((one for one in (ending, reported) if one.error), shielded).deliver(result)
 
 
 def solve(

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
-from prism_safe.api.forms import refuse_memoryless_giving_up
+from prism_safe.api.forms import refuse_memoryless_giving_up, refuse_ranges
 from prism_safe.model.problem import Objective, Problem
 from prism_safe.numerics.tolerances import DEFAULT_CONFIDENCE
 from prism_safe.planning.stopping import StoppingCriterion
@@ -52,7 +52,10 @@ def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Probl
         raise Error(
             f"{option('gap')} has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent"
         )
-    _objective(checked(problem))
+    refuse_ranges(
+        checked(problem), "an optimum", "use shield, which holds for all its probabilities, or check"
+    )
+    _objective(problem)
     return problem.with_failure_cost(failure_cost)
 
 

@@ -25,7 +25,7 @@ class Result:
         risk: That of `scheduler`, for the first constraint on a probability.
         scheduler: The best safe one found, or None.
         reason: Why the status is "infeasible" or "stopped".
-        shield: The last one deployed.
+        shield: One that allows `scheduler`: the last such one that was deployed, or else one grown around it.
         iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
         true_cost: The objective's value for `scheduler`, if the episodes ran on the simulator.
         constraints: For each, its `property`, the `value` of `scheduler`, and its `multiplier`.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from prism_safe.model.problem import ConstraintValue, Problem
 from prism_safe.product.product import Product
 from prism_safe.product.task import SynthesisTask
 from prism_safe.shields import phases, runtime
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.runtime import Distribution, Part
 from prism_safe.shields.table import Refuted, Table
 from prism_safe.shields.tabulation import on_product, tabulate
@@ -84,8 +85,10 @@ class Shield:
         allowed_choices: The number of choices that it allows in those.
         enabled_choices: The number of all choices in those.
         locally_maximal: It is proven that no choice can be added.
-        synthesis: The engine that made it, or "file".
+        synthesis: The engine that made it, "budget" if it has one, or else "file" if it was loaded.
         most_permissive: Whether that is proven, for the engines that look for it; else None.
+        best_inside: The best value of the objective that an agent inside it is known to be able to reach, or None.
+        tolerance: The share of itself by which each probability may be off.
 
     Example:
         >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
@@ -101,13 +104,20 @@ class Shield:
     locally_maximal: bool
     synthesis: str
     most_permissive: bool | None
+    best_inside: float | None
+    tolerance: float
 
-    def __init__(self, permissive: PermissiveScheduler) -> None:
+    def __init__(self, permissive: PermissiveScheduler, best_inside: float | None = None) -> None:
         self._permissive = permissive
-        vars(self).update(vars(permissive.facts))
-        self.constraints = permissive.product.problem.constraint_values(
-            [one.risk for one in permissive.certificates]
-        )
+        risks = [one.risk for one in permissive.certificates]
+        self._describe(permissive.product.problem, permissive.facts, risks, best_inside)
+
+    def _describe(
+        self, problem: Problem, facts: ShieldFacts, risks: Sequence[Fraction], best: float | None
+    ) -> None:
+        vars(self).update(vars(facts))
+        self._problem, self.constraints = problem, problem.constraint_values(risks)
+        self.best_inside, self.tolerance = best, float(problem.model.tolerance)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Shield:
@@ -130,29 +140,36 @@ class Shield:
             table, risks = confirm(table, NEVER)
         except Refuted as refuted:
             raise Error(f"{path} is no shield for this problem, so compute a new one: {refuted}") from None
-        shield = cls.__new__(cls)
-        vars(shield).update(
-            vars(_facts(table, risks)), _table=table, constraints=problem.constraint_values(risks)
-        )
-        return shield
+        return shield_of(table, risks)
 
     @cached_property
     def _table(self) -> Table:
         return tabulate(self._permissive, permissive=True)
 
-    def allowed(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[str]:
+    def allowed(
+        self,
+        valuation: Mapping[str, Any],
+        phase: int | None = None,
+        budget: float | Sequence[float] | None = None,
+    ) -> list[str]:
         """The names of the actions that it allows in a state. One that it does not reach is an `Error`.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
             phase: By default, the one that a run has on entering that state from phase 0.
+            budget: For a shield that has one: what is left of the bound, or of each of several.
 
         Example:
             >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
             >>> shield.allowed({"s": 0})
             ['a', 'b']
         """
-        options = _options(self._table, valuation, phase)
+        table, place = self._table, runtime.locate(self._table.problem, valuation, phase)
+        if budget is not None and not isinstance(table, BudgetTable):
+            raise Error(
+                "this shield has no budget; leave out budget=..., or make one with shield(budget=True)"
+            )
+        options = table.options(table.funded(place, budget) if isinstance(table, BudgetTable) else place)  # type: ignore[arg-type]
         return [name for option in options if len(option) == 1 for name in _named(self._table, option)]
 
     def mixes(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[dict[str, float]]:
@@ -190,6 +207,10 @@ class Shield:
             0.36
         """
         table, model = self._table, self._table.problem.model
+        if isinstance(table, BudgetTable):
+            raise Error(
+                "a shield with a budget forbids a choice only while the budget is too low; see its rows()"
+            )
         if not table.problem.probabilities:
             raise Error("a risk is that of a constraint on a probability, and this problem has none")
         place = runtime.locate(table.problem, valuation, phase)
@@ -214,7 +235,7 @@ class Shield:
         """Write it to a file.
 
         Args:
-            path: Its extension, `.json`, `.csv`, `.txt` or `.drn`, chooses the format.
+            path: Its extension, `.json`, `.csv`, `.txt`, `.drn` or `.py`, chooses the format.
 
         Example:
             >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
@@ -223,10 +244,20 @@ class Shield:
         export(self._table, path)
 
     def __repr__(self) -> str:
+        if self.synthesis == "budget":
+            return f"<Shield with a budget for {self.reachable_states} states, with a risk of {self.risk:.6g} at most>"
         return (
             f"<Shield that allows {self.allowed_choices} of {self.enabled_choices} choices "
             f"in {self.reachable_states} states, with a risk of {self.risk:.6g} at most>"
         )
+
+
+def shield_of(table: Table, risks: Sequence[Fraction], best_inside: float | None = None) -> Shield:
+    """From a table for which these bounds are proven."""
+    shield = Shield.__new__(Shield)
+    shield._table = table
+    shield._describe(table.problem, _facts(table, risks), risks, best_inside)
+    return shield
 
 
 def table_of(holder: Scheduler | Shield) -> Table:
@@ -235,7 +266,7 @@ def table_of(holder: Scheduler | Shield) -> Table:
 
 
 def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> list[Distribution]:
-    return table.options(runtime.locate(table.problem, valuation, phase))
+    return Table.options(table, runtime.locate(table.problem, valuation, phase))
 
 
 def _named(table: Table, distribution: Distribution) -> dict[str, float]:
@@ -246,7 +277,7 @@ def _named(table: Table, distribution: Distribution) -> dict[str, float]:
     return named
 
 
-def _facts(table: Table, risks: list[Fraction]) -> ShieldFacts:
+def _facts(table: Table, risks: Sequence[Fraction]) -> ShieldFacts:
     counted = table.phase == phases.START
     allowed = np.flatnonzero(
         table.outright & counted[table.owners] & ~table.gives_up[table.part_offsets[:-1]]
@@ -258,5 +289,5 @@ def _facts(table: Table, risks: list[Fraction]) -> ShieldFacts:
         len(allowed),
         int(enabled.sum()),
         False,
-        "file",
+        "budget" if isinstance(table, BudgetTable) else "file",
     )

@@ -9,29 +9,37 @@ from dataclasses import replace
 import numpy as np
 
 from prism_safe.api import forms, options
+from prism_safe.api.anchoring import Anchor
 from prism_safe.api.endings import ending_of, why_infeasible
 from prism_safe.api.options import Names
 from prism_safe.api.results import Choice, ConflictSets
-from prism_safe.api.schedulers import Shield
+from prism_safe.api.schedulers import Shield, shield_of
 from prism_safe.certificates.certificate import Refusal
+from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.model.problem import Problem
-from prism_safe.planning.certified import CertifiedScheduler
+from prism_safe.numerics.evaluation import evaluate
+from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.infeasibility import any_scheduler
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error, Infeasible, LimitReached
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.wording import notice
+from prism_safe.synthesis.budgeting import budget_shield
+from prism_safe.synthesis.completion import ShieldCompleter
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
 _CONFLICT_SECONDS = 60.0
+_UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
 
 def shield(
     problem: Problem,
     *,
+    budget: bool = False,
+    tolerance: float | None = None,
     randomized: bool = False,
     memoryless: bool = False,
     synthesis: str = "auto",
@@ -40,10 +48,12 @@ def shield(
     failure_cost: float | None = None,
     timeout: float | None = None,
 ) -> Shield:
-    """A shield for the constraints. With an objective, it also keeps the goal in reach.
+    """A shield for the constraints. With an objective, it keeps the goal in reach and allows what `solve` returns.
 
     Args:
         problem: From `load`.
+        budget: Remember the risk that is left. This allows far more, and needs no search among choices.
+        tolerance: Each probability may be off by this share of itself.
         synthesis: "auto", "smt" or "numeric"; or "maxsmt" or "milp", which look for the most permissive shield.
         randomized: Allow distributions over choices.
         memoryless: Choose by the state alone, whatever the phase.
@@ -62,19 +72,62 @@ def shield(
         <Shield that allows 3 of 4 choices in 2 states, with a risk of 0.24 at most>
     """
     options.one_of("synthesis", synthesis, ENGINES)
-    problem = options.checked(problem).with_failure_cost(failure_cost)
+    problem = options.checked(problem).with_failure_cost(failure_cost).with_tolerance(tolerance)
+    if budget:
+        given = {
+            "randomized": randomized,
+            "memoryless": memoryless,
+            "require": require,
+            "synthesis": synthesis != "auto",
+        }
+        forms.check_budget(problem, [name for name, value in given.items() if value])
     task = options.task_for(
         problem, randomized=randomized, memoryless=memoryless, require=require, forbid=forbid, timeout=timeout
     )
     forms.check_engine(task, synthesis)
     forms.notice_ending_hazards(task)
-    synthesiser = Synthesiser(synthesis, _SHIELD_WORK, SEARCH_SECONDS if timeout is None else timeout)
-    ending = ending_of(lambda: _synthesise(task, synthesiser), task.deadline)
-    if synthesiser.found is None:
+    if budget:
+        return _with_budget(Anchor(task))
+    seconds = SEARCH_SECONDS if timeout is None else timeout
+    return _grown(Anchor(task), Synthesiser(synthesis, _SHIELD_WORK, seconds))
+
+
+def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
+    ending = ending_of(lambda: _synthesise(anchor, synthesiser), anchor.task.deadline)
+    found = synthesiser.found or (None if anchor.task.required.any() else anchor.plan)
+    if found is None:
         raise ending.error or LimitReached(ending.reason)
     if ending.reason and not ending.error:
         notice("this is the largest shield so far: %s", ending.reason)
-    return ending.deliver(Shield(synthesiser.found))
+    task = SynthesisTask.unrestricted(found.product, deadline=anchor.task.deadline)
+    return ending.deliver(Shield(found, anchor.best_inside(None if ending.error else (task, found.allowed))))
+
+
+def _with_budget(anchor: Anchor) -> Shield:
+    with orderly_interrupts(anchor.task.deadline):
+        anchor.search()
+        if anchor.plan is None:
+            anchor.adopt(_any_plan(anchor.task))
+        assert anchor.plan is not None
+        table = budget_shield(anchor.plan.task, anchor.plan, anchor.plan.solution.policy)
+    return shield_of(table, table.amounts(table.starting), anchor.best_inside(None))
+
+
+def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
+    """Floating point's safest policy if that can be certified, and else what a search finds."""
+    draft = ShieldCompleter(task.giving_up_only_at(task.required)).complete(task.required, prove=True)
+    costs = task.product.costs(np.zeros(task.product.problem.model.mdp.choices))
+    plan = (
+        None if isinstance(draft, Refusal) else admit(task, evaluate(task.graph, draft.policy, costs), costs)
+    )
+    if not isinstance(plan, CertifiedScheduler):
+        is_ruled_out = draft is Refusal.UNSAFE and not task.product.gives_up.any()
+        plan = Refusal.UNSAFE if is_ruled_out else any_scheduler(task)
+    if plan is Refusal.UNSAFE:
+        raise Infeasible(why_infeasible(task))
+    if isinstance(plan, Refusal):
+        raise LimitReached(_UNDECIDED)
+    return plan
 
 
 def conflict_sets(
@@ -100,6 +153,7 @@ def conflict_sets(
         return Choice(product.valuation(product.mdp.sources[c]), problem.model.action(index), index)
 
     forms.require_one_risk(problem, "the list of conflict sets", "give one safety bound")
+    forms.refuse_ranges(problem, "the list of conflict sets", "give numbers in place of the intervals")
     try:
         task = options.task_for(problem, timeout=timeout)
         if task.graph.before_goal.any():
@@ -114,8 +168,20 @@ def conflict_sets(
     return ConflictSets(sets[:limit], complete=len(sets) <= limit)
 
 
-def _synthesise(task: SynthesisTask, synthesiser: Synthesiser) -> None:
-    """Where the safest choices for one constraint are not those for all, the shield is grown around a plan."""
+def _synthesise(anchor: Anchor, synthesiser: Synthesiser) -> None:
+    anchor.search()
+    task, plan = anchor.task, anchor.plan
+    found = (
+        synthesiser.around(plan.task, plan, plan.solution.policy)
+        if plan
+        else _without_costs(task, synthesiser)
+    )
+    if task.randomized and found.product is task.product:
+        synthesiser.confirmed(*with_mixed_choices(task.giving_up_only_at(found.allowed), found))
+
+
+def _without_costs(task: SynthesisTask, synthesiser: Synthesiser) -> PermissiveScheduler:
+    """Where the safest choices for one constraint are not those for all, the shield is grown around any safe plan."""
     needs_plan, found = task.is_joint or bool(task.product.gives_up.any()), None
     with suppress(*[LimitReached] * needs_plan):
         found = synthesiser.synthesise(task, np.zeros_like(task.required))
@@ -124,15 +190,14 @@ def _synthesise(task: SynthesisTask, synthesiser: Synthesiser) -> None:
         if isinstance(plan, Refusal) and task.randomized:
             plan = any_scheduler(task)
         if plan is Refusal.UNDECIDED:
-            raise LimitReached("within the limits, no shield was found and none was ruled out")
+            raise LimitReached(_UNDECIDED)
         if isinstance(plan, CertifiedScheduler):
             found = synthesiser.synthesise(plan.task, plan.allowed, plan.solution.policy)
     elif found is None and task.randomized and task.memoryless:
         _refuse_mixed_memoryless(task)
     if found is None:
         raise Infeasible(why_infeasible(task))
-    if task.randomized and found.product is task.product:
-        synthesiser.confirmed(*with_mixed_choices(task.giving_up_only_at(found.allowed), found))
+    return found
 
 
 def _refuse_mixed_memoryless(task: SynthesisTask) -> None:

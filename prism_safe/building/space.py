@@ -61,7 +61,7 @@ class StateSpace:
             reward_names=rewards,
             costs=self.costs,
             where=partial(self._where, scope),
-            has_intervals=bool(self.mdp.ranges),
+            intervals=self.mdp.ranges,
             label_names=tuple(scope.labels),
             starts=dict.fromkeys(range(self.initials), Fraction(1, self.initials))
             if self.initials > 1

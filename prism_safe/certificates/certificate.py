@@ -14,12 +14,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from prism_safe.certificates.enclosure import padded
 from prism_safe.certificates.exact import WORK, exact_risks
@@ -28,7 +30,7 @@ from prism_safe.numerics.bellman import next_risks, pivot_entry
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices
-from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, THINNEST_MARGIN
+from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, OUTWARD_ROUNDING, THINNEST_MARGIN
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
@@ -54,6 +56,27 @@ class Certificate:
     @property
     def risk(self) -> Fraction:
         return self[0]
+
+    @cached_property
+    def denominator(self) -> int:
+        """A common one."""
+        if isinstance(self.values, np.ndarray):
+            return self.scale
+        return math.lcm(*{value.denominator for value in self.values.values()})
+
+    def whole(self, nodes: Ints, scale: int) -> NDArray[Any]:
+        """The values of some nodes times a multiple of the `denominator`, as Python's integers."""
+        if isinstance(self.values, np.ndarray):
+            return self.values[nodes].astype(object) * (scale // self.scale)
+        return np.array([int(self.values[node] * scale) for node in nodes.tolist()], object)
+
+    def doubles(self, nodes: int) -> Floats:
+        """For all nodes, rounded up; 0 for those that it lacks."""
+        if isinstance(self.values, np.ndarray):
+            return (self.values / self.scale).astype(np.float64) * (1 + OUTWARD_ROUNDING)
+        values = np.zeros(nodes)
+        values[list(self.values)] = [float(value) for value in self.values.values()]
+        return values * (1 + OUTWARD_ROUNDING)
 
 
 Certificates = tuple[Certificate, ...]  # one for each constraint
@@ -91,6 +114,45 @@ def certify(
     return tuple(certificates)
 
 
+def certify_everywhere(
+    view: Product,
+    mask: Bools,
+    nodes: Bools,
+    risks: Floats,
+    deadline: Deadline,
+    known: tuple[Certificate, Bools] | None = None,
+    *,
+    only_exact: bool = False,
+) -> Certificate | None:
+    """Bounds on a mask's risks from all of some nodes, which it does not leave, whatever the constraint's own bound.
+
+    They are no higher than a `known` certificate on its nodes. Rounded ones are no lower than `risks` elsewhere.
+    """
+    g = view.graph
+    mask = mask & g.safety_open[g.sources]
+    if np.count_nonzero(mask) <= READABLE_CHOICES:
+        start = best_choices(g, mask, -next_risks(g, risks))
+        exact = exact_risks(
+            view, mask, start, worst=True, deadline=deadline, work=_READABLE_WORK, nodes=nodes
+        )
+        if exact is not None:
+            return Certificate(exact[0], 1)
+    if known:
+        risks = np.where(known[1], known[0].doubles(len(risks)), risks)
+    for margin in () if only_exact else CERTIFICATE_MARGINS:
+        found, is_inductive = _proposal(view, mask, risks, margin, kept=known and known[1])
+        if is_inductive:
+            return _overlaid(found, *known) if known else found
+    return None
+
+
+def _overlaid(certificate: Certificate, known: Certificate, where: Bools) -> Certificate:
+    scale, nodes = math.lcm(certificate.scale, known.denominator), np.flatnonzero(where)
+    values = certificate.whole(np.arange(len(where)), scale)
+    values[nodes] = known.whole(nodes, scale)
+    return Certificate(values, scale)
+
+
 def _for_one(
     product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
 ) -> Certificate | Refusal:
@@ -117,27 +179,33 @@ def _in_rationals(
 
 
 def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
-    g, bound = ordered_for(product.graph, mask), product.bound
-    below = np.array([math.floor(low * SCALE) for low, _ in product.mdp.ends], np.int64)
-    above = np.array([math.ceil(high * SCALE) for _, high in product.mdp.ends], np.int64)
+    margins = list(CERTIFICATE_MARGINS)
+    while margins:
+        found, is_inductive = _proposal(product, mask, risks, margin := margins.pop(0))
+        if not product.bound.admits(found.risk):
+            margins = [THINNEST_MARGIN] if margin == CERTIFICATE_MARGINS[0] else []
+        elif is_inductive:
+            return found
+    return None
+
+
+def _proposal(
+    product: Product, mask: Bools, risks: Floats, margin: float, kept: Bools | None = None
+) -> tuple[Certificate, bool]:
+    """The risks with a margin, and whether they could be made inductive outside the `kept` nodes."""
     scale, charges = _in_units(product, mask, risks)
     if scale < 2:
-        return None
-    margins, most = list(CERTIFICATE_MARGINS), SCALE / scale
-    while margins:
-        margin = margins.pop(0)
-        estimate = np.where(
-            g.safety_open, np.minimum(padded(np.clip(risks, 0, most), margin), most), g.violated
-        )
-        values = np.ceil(estimate * scale).astype(np.int64)
-        inductive = _make_inductive(
-            g, mask, product.mdp.probability_ids, (below, above, charges), values, margin
-        )
-        if not bound.admits(Fraction(int(values[g.initial]), scale)):
-            margins = [THINNEST_MARGIN] if margin == CERTIFICATE_MARGINS[0] else []
-        elif inductive:
-            return Certificate(values, scale)
-    return None
+        return Certificate(np.zeros(len(risks), np.int64), 1), False
+    mask = mask if kept is None else mask & ~kept[product.graph.sources]
+    g, most = ordered_for(product.graph, mask), SCALE / scale
+    below = np.array([math.floor(low * SCALE) for low, _ in product.mdp.ends], np.int64)
+    above = np.array([math.ceil(high * SCALE) for _, high in product.mdp.ends], np.int64)
+    estimate = np.where(g.safety_open, np.minimum(padded(np.clip(risks, 0, most), margin), most), g.violated)
+    values = np.ceil(estimate * scale).astype(np.int64)
+    is_inductive = _make_inductive(
+        g, mask, product.mdp.probability_ids, (below, above, charges), values, margin
+    )
+    return Certificate(values, scale), is_inductive
 
 
 def _in_units(product: Product, mask: Bools, risks: Floats) -> tuple[int, Ints]:

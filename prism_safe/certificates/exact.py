@@ -25,14 +25,21 @@ class _TooMuchWork(Exception):
 
 
 def exact_risks(
-    product: Product, mask: Bools, start: Ints, *, worst: bool, deadline: Deadline, work: int = WORK
+    product: Product,
+    mask: Bools,
+    start: Ints,
+    *,
+    worst: bool,
+    deadline: Deadline,
+    work: int = WORK,
+    nodes: Bools | None = None,
 ) -> tuple[Values, Ints] | None:
-    """The greatest or least risk in a mask from each node that it reaches, and a policy that has it.
+    """The greatest or least risk in a mask from each node that it reaches, or of `nodes`, and a policy that has it.
 
     None if `work` is too little. For the least, `start` has to be a policy as `proper_policy` gives it.
     """
     g = product.graph
-    nodes = reached(g, mask)
+    nodes = reached(g, mask) if nodes is None else nodes
     if np.diff(g.entry_offsets)[mask & (nodes & g.safety_open)[g.sources]].sum() > work:
         return None
     fixed = {n: _ONE if g.violated[n] else _ZERO for n in np.flatnonzero(nodes & ~g.safety_open).tolist()}

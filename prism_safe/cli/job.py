@@ -41,14 +41,16 @@ class Job:
         """What is left of the one time limit."""
         return None if math.isinf(self.deadline.remaining) else self.deadline.remaining
 
-    def load(self, randomized: bool) -> Problem:
+    def load(self, randomized: bool, *, budget: bool = False) -> Problem:
         """Check the outputs and build the model. The numerical libraries are imported while Storm works."""
         from prism_safe.building.loading import load
         from prism_safe.language.files import property_files, read_sources
 
         model, props = read_sources(self.inputs.model, self.inputs.props, self.inputs.properties)
         read = [source.name for source in (model, props) if source]
-        self.outputs.check(read + property_files(self.inputs.properties), randomized)
+        self.outputs.check(
+            read + property_files(self.inputs.properties), randomized=randomized, budget=budget
+        )
         importing = threading.Thread(target=_import_quietly)
         importing.start()
         try:

@@ -49,6 +49,9 @@ schedulers = together(
         help="Choices that it must not allow. Repeatable.",
     ),
 )
+tolerance = click.option(
+    "--tolerance", type=float, metavar="SHARE", help="Each probability may be off by this share of itself."
+)
 synthesis = click.option(
     "--synthesis",
     type=click.Choice(["auto", "smt", "maxsmt", "milp", "numeric"]),
@@ -121,7 +124,7 @@ export_shield = click.option(
     "--export-shield",
     multiple=True,
     metavar="FILE",
-    help="Write it as .json, .csv, .txt or .drn. Repeatable.",
+    help="Write it as .json, .csv, .txt or .drn, or as a guard in a .py file. Repeatable.",
 )
 report = together(
     click.option("--report", metavar="FILE.html", help="Write a page with plots, to open in a browser."),

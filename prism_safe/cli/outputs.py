@@ -34,7 +34,7 @@ class Outputs:
         exports = options.pop("export_scheduler", ()), options.pop("export_shield", ())
         return cls(*exports, options.pop("report"), options.pop("plot"), options.get("checkpoint"))
 
-    def check(self, inputs: Sequence[str], randomized: bool) -> None:
+    def check(self, inputs: Sequence[str], **kind: bool) -> None:
         from prism_safe.formats.exports import files_of
 
         if self.report is not None and not self.report.lower().endswith((".html", ".htm")):
@@ -42,7 +42,8 @@ class Outputs:
         if self.plot is not None and self.report is None:
             raise Error("--plot chooses the map in the report; add --report FILE.html")
         files: list[File] = [path for path in (self.report, self.checkpoint) if path is not None]
-        files += [file for path in (*self.schedulers, *self.shields) for file in files_of(path, randomized)]
+        for paths, is_shield in (self.schedulers, False), (self.shields, True):
+            files += [file for path in paths for file in files_of(path, is_shield=is_shield, **kind)]
         check_outputs(files, inputs)
 
     def check_plot(self, problem: Problem) -> None:

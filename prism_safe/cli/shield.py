@@ -14,6 +14,7 @@ from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Bar, progress_bar
+from prism_safe.support.errors import Error
 from prism_safe.support.limits import orderly_interrupts
 
 if TYPE_CHECKING:
@@ -36,7 +37,10 @@ class _Found:
 
 @click.command("shield")
 @model_inputs
-@options.together(options.schedulers, options.synthesis, options.export_shield, options.report)
+@click.option("--budget", is_flag=True, help="Remember the risk that is left. This allows far more.")
+@options.together(
+    options.tolerance, options.schedulers, options.synthesis, options.export_shield, options.report
+)
 @click.option("--conflicts", is_flag=True, help="List minimal sets of choices that are unsafe together.")
 @click.option(
     "--max-conflicts",
@@ -57,12 +61,18 @@ class _Found:
 def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str, ...], **chosen: Any) -> int:
     """Compute a shield: choices such that whatever keeps to them keeps the constraints.
 
-    The objective is optional. With one, the shield also keeps the goal in reach.
+    The objective is optional. With one, the shield keeps the goal in reach and allows the best scheduler.
     """
+    if conflicts and chosen["tolerance"]:
+        raise Error("--conflicts needs exact probabilities; leave out --tolerance")
+    if asked and chosen["budget"]:
+        raise Error(
+            "--risk-if-allowed does not go with --budget, which forbids a choice only while the budget is low"
+        )
     job, found = Job(inputs, Outputs.taken_from(chosen)), _Found()
     with progress_bar("building the model") as bar:
         with job.until_stopped():
-            problem = job.load(chosen["randomized"])
+            problem = job.load(chosen["randomized"], budget=chosen["budget"])
             from prism_safe.api.explanations import forbidden_among, named_choices
 
             choices = named_choices(problem.model, asked)
@@ -95,7 +105,7 @@ def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Foun
 def _print_json(job: Job, found: _Found) -> None:
     from prism_safe.formats import results
 
-    shield = found.shield and results.shield_object(found.shield)
+    shield = found.shield and results.returned_shield(found.shield)
     fields = results.header(job.problem) | {"status": found.status, "reason": found.reason, "shield": shield}
     fields |= results.constraint_fields(found.shield)
     if found.risks is not None:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import click
 
 import prism_safe
+from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json, wrapped
 from prism_safe.cli.job import Job
-from prism_safe.cli.options import failure_cost, given
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import progress_bar
 
@@ -21,26 +21,37 @@ if TYPE_CHECKING:
 @click.command("verify")
 @click.argument("file")
 @model_inputs
-@failure_cost
-def verify(file: str, inputs: Inputs) -> int:
+@options.failure_cost
+@options.tolerance
+def verify(file: str, inputs: Inputs, tolerance: float | None) -> int:
     """Re-check an exported .json scheduler or shield against the model, in exact arithmetic."""
     job, verdict = Job(inputs, Outputs()), None
     from prism_safe.formats.results import constraint_fields, header
+    from prism_safe.model.model import for_which_probabilities
 
     with progress_bar("building the model") as bar, job.until_stopped():
         job.problem = inputs.load()
         bar.say("checking")
-        verdict = prism_safe.verify(file, job.problem, **given({"timeout": job.timeout}))
+        verdict = prism_safe.verify(
+            file, job.problem, **options.given({"timeout": job.timeout, "tolerance": tolerance})
+        )
     status = "stopped" if verdict is None else "confirmed" if verdict else "refuted"
     reason, risk = (job.ending, None) if verdict is None else (verdict.reason, verdict.risk)
     if inputs.as_json:
         print_json(
             header(job.problem)
-            | {"status": status, "reason": reason, "risk": risk}
+            | {
+                "status": status,
+                "reason": reason,
+                "risk": risk,
+                "tolerance": verdict.tolerance if verdict else None,
+            }
             | constraint_fields(verdict)
         )
     elif verdict and job.problem:
         click.echo(wrapped(_confirmation(file, verdict, job.problem)))
+        for line in for_which_probabilities(job.problem.model, verdict.tolerance):
+            click.echo(wrapped(line))
     else:
         click.echo(wrapped(f"{status.capitalize()}: {reason}."))
     return job.exit_code(status)

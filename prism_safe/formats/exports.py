@@ -4,21 +4,28 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from prism_safe.formats import drn
+from prism_safe.formats import drn, guard
 from prism_safe.formats.listings import csv_configuration, csv_lines, json_lines, text_lines
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Table
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path, write_atomically
 from prism_safe.support.wording import option
 
-_WRITERS = {".json": json_lines, ".csv": csv_lines, ".txt": text_lines, ".drn": drn.lines}
+_WRITERS = {".json": json_lines, ".csv": csv_lines, ".txt": text_lines, ".drn": drn.lines, ".py": guard.lines}
 
 
-def files_of(path: File, randomized: bool) -> list[Path]:
-    """The files that an export writes. It is an `Error` if its format is unknown, or cannot hold mixes."""
+def files_of(path: File, *, randomized: bool, is_shield: bool, budget: bool = False) -> list[Path]:
+    """The files that an export writes. It is an `Error` if its format is unknown, or cannot hold what is asked."""
     path = as_path(path)
     if path.suffix.lower() not in _WRITERS:
         raise Error(f"{path}: the extension chooses the format; use one of {', '.join(_WRITERS)}")
+    if path.suffix.lower() == ".py" and not is_shield:
+        raise Error(f"{path}: a guard is made from a shield; for a scheduler, use .json, .csv, .txt or .drn")
+    if budget and path.suffix.lower() not in (".json", ".py"):
+        raise Error(
+            f"{path}: this format cannot hold the memory of {option('budget', True)}; use .json or .py"
+        )
     if path.suffix.lower() != ".csv":
         return [path]
     if randomized:
@@ -30,7 +37,14 @@ def files_of(path: File, randomized: bool) -> list[Path]:
 
 
 def export(table: Table, path: File) -> None:
-    main, *companions = files_of(path, randomized=not table.outright.all())
+    main, *companions = files_of(
+        path,
+        randomized=not table.outright.all(),
+        is_shield=table.permissive,
+        budget=isinstance(table, BudgetTable),
+    )
+    if main.suffix.lower() == ".drn" and table.problem.model.intervals:
+        raise Error(f"{main}: .drn is not written for an interval model; use .json, .csv, .txt or .py")
     write_atomically(main, _WRITERS[main.suffix.lower()](table))
     for companion in companions:
         write_atomically(companion, [csv_configuration(table)])

@@ -15,6 +15,7 @@ import numpy as np
 from prism_safe.model.names import find_state
 from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Refuted, Table
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path
@@ -85,10 +86,29 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
         except Error as error:
             raise Refuted(f"{entries.place}: {error}") from None
     table = reader.table()
+    if reader.budgets or reader.levels:
+        table = _with_budgets(table, reader)
     repeated = table.find(table.state, table.phase, table.step) != np.arange(len(table))
     for entry in np.flatnonzero(repeated)[:1]:
         raise Refuted(f"there are two entries for {table.describe(entry)}")
     return table
+
+
+def _with_budgets(table: Table, reader: _Reader) -> BudgetTable:
+    count, size = len(table.problem.constraints), len(table)
+    if table.bounds is None or not table.outright.all():
+        raise Refuted("only a shield without mixes can have a budget")
+    if len(reader.budgets) != count or len(reader.levels) != 2 * count * size:
+        raise Refuted(
+            f'a "budget", and the "levels" of each entry, are needed for {counted(count, "constraint")}'
+        )
+    starting, scales = zip(*reader.budgets, strict=True)
+    floors = table.bounds[0] * np.array(scales, object)[:, None]
+    for entry in np.flatnonzero((floors % table.bounds[1] != 0).any(axis=0))[:1]:
+        raise Refuted(f"the bound of {table.describe(entry)} is no whole number of the budget's units")
+    higher = np.array(reader.levels, object).reshape(size, count, 2).transpose(1, 2, 0)
+    levels = np.concatenate([(floors // table.bounds[1])[:, None], higher], axis=1)
+    return BudgetTable.over(table, np.array(reader.certain, np.bool_), levels, scales, starting)
 
 
 class _Reader:
@@ -108,6 +128,10 @@ class _Reader:
         self._bounds: list[int] = []
         self._phases: set[int] = set()
         self._permissive: bool | None = None
+        self._tolerance: Fraction | None = None
+        self.budgets: list[tuple[int, int]] = []  # for each constraint, the start and the scale
+        self.levels: list[int] = []
+        self.certain: list[bool] = []  # for each option of a shield with a budget
 
     def table(self) -> Table:
         state, phase, step = np.array(self._places, np.int64).reshape(-1, 3).T
@@ -118,7 +142,7 @@ class _Reader:
         )
         exact = exact if exact.size else np.empty((2, len(self._problem.constraints), len(state)), object)
         return Table(
-            problem=self._problem,
+            problem=self._problem.with_tolerance(self._tolerance),
             state=state,
             phase=phase,
             step=step,
@@ -152,10 +176,37 @@ class _Reader:
                 _field(entry, "bounds", list) if "bounds" in entry else [_field(entry, "bound", str)]
             )
             self._add_allowed(state, choices)
+            if "levels" in entry:
+                self._add_rationed(state, entry, len(choices))
         else:
             self._add_distribution(state, choices)
         self._places += state, phase, step
         self._options.append(len(self._parts) - 1)
+        if "tolerance" in entry or "budget" in entry:
+            self._add_of_the_file(entry)
+
+    def _add_rationed(self, state: int, entry: Any, certain: int) -> None:
+        self._add_allowed(state, more := _field(entry, "more", list))
+        self.certain += [True] * certain + [False] * len(more)
+        pairs = _field(entry, "levels", list)
+        if any(type(pair) is not list or len(pair) != 2 for pair in pairs):
+            raise _Malformed('"levels" has to be a list of pairs')
+        if len(pairs) != len(self._problem.constraints):
+            raise Error(f"the entry has the levels of {counted(len(pairs), 'constraint')}")
+        self.levels += [_whole(level, "levels") for pair in pairs for level in pair]
+
+    def _add_of_the_file(self, entry: Any) -> None:
+        if ("tolerance" in entry and self._tolerance is not None) or ("budget" in entry and self.budgets):
+            raise _Malformed('only one entry may have the "tolerance", and one the "budget"')
+        if "tolerance" in entry:
+            self._tolerance = Fraction(*_fraction(entry["tolerance"], "tolerance"))
+            if self._tolerance >= 1:
+                raise _Malformed('"tolerance" has to be below 1')
+        for item in _field(entry, "budget", list) if "budget" in entry else ():
+            start, scale = (_whole(_field(item, name, str), name) for name in ("start", "scale"))
+            if scale == 0:
+                raise _Malformed('"scale" has to be above 0')
+            self.budgets.append((start, scale))
 
     def _add_bounds(self, bounds: list[Any]) -> None:
         if len(bounds) != (count := len(self._problem.constraints)):
@@ -163,9 +214,7 @@ class _Reader:
                 f"the entry has {counted(len(bounds), 'bound')}, and the problem {counted(count, 'constraint')}"
             )
         for bound in bounds:
-            if not (match := type(bound) is str and _BOUND.fullmatch(bound)):
-                raise _Malformed(f'"bound" has to be a fraction such as "3/32", not {str(bound)[:40]!r}')
-            self._bounds += _integer(match[1]), _integer(match[2] or "1")
+            self._bounds += _fraction(bound, "bound")
 
     def _add_allowed(self, state: int, choices: list[Any]) -> None:
         for item in choices:
@@ -212,6 +261,18 @@ def _weight(part: Any) -> Decimal | int:
     if type(weight) is int or (isinstance(weight, Decimal) and abs(weight.adjusted()) < _MOST_PLACES):
         return weight
     raise _Malformed('expected a choice in which "prob" is a number between 0 and 1')
+
+
+def _fraction(text: Any, name: str) -> tuple[int, int]:
+    if not (match := type(text) is str and _BOUND.fullmatch(text)):
+        raise _Malformed(f'"{name}" has to be a fraction such as "3/32", not {str(text)[:40]!r}')
+    return _integer(match[1]), _integer(match[2] or "1")
+
+
+def _whole(text: Any, name: str) -> int:
+    if not (match := type(text) is str and _BOUND.fullmatch(text)) or match[2]:
+        raise _Malformed(f'"{name}" takes whole numbers as texts, such as "12", not {str(text)[:40]!r}')
+    return _integer(match[1])
 
 
 def _integer(digits: str) -> int:

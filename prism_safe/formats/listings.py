@@ -7,10 +7,12 @@ import json
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from prism_safe.model.names import GIVING_UP, action_numbers
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.phases import unused
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Ints
@@ -19,18 +21,43 @@ from prism_safe.support.arrays import Ints
 def json_lines(table: Table) -> Iterator[str]:
     """`.json`: Storm's layout for schedulers, one entry to a line, with the phase and a shield's certificate."""
     states = state_texts(table, ", ".join(f"{json.dumps(name)}: %s" for name in table.columns()))
-    entries = zip(
-        states,
-        table.phase.tolist(),
-        grouped(_options(table), table.option_offsets),
-        _bounds(table),
-        strict=True,
-    )
+    entries = zip(states, table.phase.tolist(), _choices(table), _bounds(table), strict=True)
     yield "["
-    for number, (state, phase, options, bound) in enumerate(entries):
-        comma = "," if number else ""
-        yield f'{comma}\n{{"s": {{{state}}}, "m": {phase}, "c": [{", ".join(options)}]{bound}}}'
+    for number, (state, phase, choices, bound) in enumerate(entries):
+        comma, once = (",", "") if number else ("", _of_the_file(table))
+        yield f'{comma}\n{{"s": {{{state}}}, "m": {phase}, {choices}{bound}{once}}}'
     yield "\n]\n"
+
+
+def _of_the_file(table: Table) -> str:
+    """The fields that the first entry has for all."""
+    fields: dict[str, object] = {}
+    if tolerance := table.problem.model.tolerance:
+        fields["tolerance"] = fraction_text(*tolerance.as_integer_ratio())
+    if isinstance(table, BudgetTable):
+        pairs = zip(table.starting, table.scales, strict=True)
+        fields["budget"] = [
+            {"start": fraction_text(n, 1), "scale": fraction_text(scale, 1)} for n, scale in pairs
+        ]
+    return "".join(f', "{name}": {json.dumps(value)}' for name, value in fields.items())
+
+
+def _choices(table: Table) -> Iterator[str]:
+    """A reader that knows nothing of budgets finds only those choices that every budget allows, which is safe."""
+    options = grouped(_options(table), table.option_offsets)
+    if not isinstance(table, BudgetTable):
+        yield from (f'"c": [{", ".join(own)}]' for own in options)
+        return
+    certain, levels = (
+        grouped(table.certain.tolist(), table.option_offsets),
+        table.levels[:, 1:].transpose(2, 0, 1),
+    )
+    for own, is_certain, pairs in zip(options, certain, levels, strict=True):
+        always, more = (
+            ", ".join(o for o, c in zip(own, is_certain, strict=True) if c == kind) for kind in (1, 0)
+        )
+        texts = [[fraction_text(level, 1) for level in pair] for pair in pairs]
+        yield f'"c": [{always}], "more": [{more}], "levels": {json.dumps(texts)}'
 
 
 def _options(table: Table) -> list[str]:
@@ -112,7 +139,7 @@ def fraction_text(numerator: int, denominator: int) -> str:
     try:
         return str(numerator) if denominator == 1 else f"{numerator}/{denominator}"
     except ValueError:  # Python refuses to print very long integers, but not decimals
-        return f"{Decimal(numerator):f}/{Decimal(denominator):f}"
+        return f"{Decimal(numerator):f}/{Decimal(denominator):f}".removesuffix("/1")
 
 
 def weight_text(weight: Fraction) -> str:
@@ -131,6 +158,6 @@ def state_texts(table: Table, template: str, booleans: tuple[str, str] = ("false
     return map(template.__mod__, zip(*columns, strict=True) if columns else [()] * len(table))
 
 
-def grouped(items: Sequence[str], offsets: Ints) -> Iterator[Sequence[str]]:
+def grouped(items: Sequence[Any], offsets: Ints) -> Iterator[Sequence[Any]]:
     """The items, cut at the offsets."""
     return (items[first:last] for first, last in itertools.pairwise(offsets.tolist()))

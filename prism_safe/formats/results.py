@@ -51,6 +51,7 @@ def learn_fields(result: Any) -> Json:
         "estimate": _number(result.estimate),
         "confidence": result.confidence,
         "iterations": [iteration_object(iteration) for iteration in result.iterations],
+        "shield": result.shield and returned_shield(result.shield),
     }
 
 
@@ -63,6 +64,10 @@ def iteration_object(iteration: Any) -> Json:
         "seconds": iteration.seconds,
         "shield": shield_object(iteration.shield),
     }
+
+
+def returned_shield(shield: Any) -> Json:
+    return shield_object(shield) | {"best_inside": _number(shield.best_inside), "tolerance": shield.tolerance}
 
 
 def shield_object(shield: Any) -> Json:

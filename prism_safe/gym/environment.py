@@ -26,6 +26,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
     An episode terminates at the goal, and is truncated at a horizon. For a probability, the reward is 1 for a success
     that is wanted, or -1 for the outcome that is not. A failure cost is part of the reward, and `info["failure_cost"]`.
 
+    In an interval model, the probabilities of a choice lie equally far into their intervals.
     An action that a state does not have is replaced by its first one, and flagged as `info["replaced"]`. `info`
     also has the state's `labels`, its `action_mask`, and whether the episode has `violated` a constraint.
 
@@ -121,7 +122,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
             or phases.verdict(now.phase, number) == phases.START
         ):
             return 0.0
-        missed = int(phases.enter(self._problem, before.phase, before.step, now.state)[2]) >> number & 1
+        missed = runtime.entering(self._problem, before, now.state)[1] >> number & 1
         return float(1 - missed if event.must_succeed else -missed)
 
     def render(self) -> Any:
@@ -150,8 +151,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         return self._place
 
     def _enter(self, place: runtime.Place, state: int) -> tuple[Observation, dict[str, Any]]:
-        phase, step, violates = phases.enter(self._problem, place.phase, place.step, state)
-        self._place = runtime.Place(state, int(phase), int(step))
+        self._place, violates = runtime.entering(self._problem, place, state)
         self._violated |= bool(violates & (1 << len(self._problem.probabilities)) - 1)
         labels = {name for name, holds in self._labels.items() if holds[state]}
         info = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, SupportsFloat
@@ -13,7 +14,8 @@ from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.gym.environment import action_index
 from prism_safe.gym.translation import VOID, StateOf, Translation
 from prism_safe.model.names import check_start
-from prism_safe.shields import phases, runtime
+from prism_safe.shields import runtime
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
 from prism_safe.shields.watch import Watch
 from prism_safe.support.arrays import Bools
@@ -26,8 +28,8 @@ _STREAM = 2**32 - 1
 class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Follows an environment in the model, and lets only those actions through that the shield allows.
 
-    `info` gains `action_mask` and `phase`, and after a step `replaced` and the `action` that was taken. A state
-    or a transition that the model lacks is an `Error`, and more violations than chance allows give a warning.
+    `info` gains `action_mask`, `phase` and any `budget`, and after a step `replaced` and the `action` that was taken.
+    A state or a transition that the model lacks is an `Error`, and more violations than chance allows give a warning.
     For a problem from `from_env`, an episode is truncated at the horizon.
 
     Args:
@@ -37,6 +39,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         actions: The model's name for each action, or None for one that it lacks. Neither is needed for a
             `PrismEnv`, or for a problem from `from_env`.
         on_forbidden: "replace" takes an allowed action; "raise" gives an `Error` and leaves the episode as it was.
+        observe_budget: An observation becomes a dictionary of the `observation` and the `budget` that is left.
 
     Example:
         >>> problem = prism_safe.load("conflict.prism")
@@ -53,6 +56,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         state_of: StateOf | None = None,
         actions: Sequence[str | None] | None = None,
         on_forbidden: Literal["replace", "raise"] = "replace",
+        observe_budget: bool = False,
     ) -> None:
         if not isinstance(shield, Shield):
             raise Error(f"expected a shield, not {shield!r}; use prism_safe.shield(...) or Shield.load(...)")
@@ -68,9 +72,14 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             state_of=state_of,
             actions=actions,
             on_forbidden=on_forbidden,
+            observe_budget=observe_budget,
             _disable_deepcopy=True,
         )
         gymnasium.Wrapper.__init__(self, env)
+        self._observes_budget = bool(observe_budget)
+        if observe_budget:
+            spaces = {"observation": env.observation_space, "budget": _budget_space(self._shield)}
+            self.observation_space = gymnasium.spaces.Dict(spaces)
         self._random = np.random.default_rng()
         self._place: runtime.Place | None = None  # None while it does not know where the environment is
         self._allowed: dict[int, Part] = {}  # the model's choice for each allowed action
@@ -91,7 +100,8 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         check_start(self._model, state := self._translation.state(observation))
         self._watch.episodes += 1
         self._count_violations(runtime.BEFORE, state, False)
-        return observation, info | self._enter(self._shield.start(state), over=False)
+        info = info | self._enter(self._shield.start(state), over=False)
+        return self._observed(observation, info), info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Take the action if the shield allows it, and else one that it does."""
@@ -112,7 +122,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         truncated = truncated or self._steps == self._horizon
         added = self._enter(self._shield.after(place, part, state), over=terminated or truncated)
         added |= {"replaced": taken != wanted, "action": self._translation.first + taken}
-        return observation, reward, terminated, truncated, info | added
+        return self._observed(observation, added), reward, terminated, truncated, info | added
 
     def action_masks(self) -> Bools:
         """The actions that the shield allows now. sb3-contrib looks for this name."""
@@ -121,8 +131,13 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         mask[list(self._allowed)] = True
         return mask
 
+    def _observed(self, observation: Any, info: dict[str, Any]) -> Any:
+        if not self._observes_budget:
+            return observation
+        return {"observation": observation, "budget": np.array(info["budget"], np.float32, ndmin=1)}
+
     def _count_violations(self, place: runtime.Place, state: int, gives_up: bool) -> None:
-        violated = int(phases.enter(self._shield.problem, place.phase, place.step, state, gives_up)[2])
+        violated = runtime.entering(self._shield.problem, place, state, gives_up)[1]
         if violated and not self._warned and (alarm := self._watch.alarm(violated)):
             self._warned = True
             warnings.warn(alarm, RuntimeWarning, stacklevel=3)
@@ -132,7 +147,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             raise Error("no episode is under way; call reset() first")
         return self._place
 
-    def _enter(self, place: runtime.Place, over: bool) -> dict[str, Any]:
+    def _enter(self, place: Any, over: bool) -> dict[str, Any]:
         options, position = self._shield.options(place), self._translation.position
         usable = [option for option in options if all(position(part.choice) is not None for part in option)]
         if not usable and not over:
@@ -147,14 +162,18 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         if self._mixes and not choices:  # an agent that could pick after seeing a draw would change its odds
             choices, self._mixes = [self._draw(self._mixes[0])], []
         self._place, self._allowed = place, {self._position(part.choice): part for part in choices}
-        return {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
+        info = {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
+        if isinstance(self._shield, BudgetTable):
+            amounts = tuple(map(operator.truediv, place.budgets, self._shield.scales))
+            info["budget"] = amounts if len(amounts) > 1 else amounts[0]
+        return info
 
     def _replacement(self, place: runtime.Place, wanted: int) -> Part:
         if self._raises or not self._allowed:
             allowed = [self._translation.first + position for position in sorted(self._allowed)]
             raise Error(
                 f"the shield forbids action {self._translation.first + wanted} in "
-                f"{describe(self._shield.problem, *place)}; it allows {allowed}, as info['action_mask'] shows"
+                f"{describe(self._shield.problem, *place[:3])}; it allows {allowed}, as info['action_mask'] shows"
             )
         for mix in self._mixes:  # a randomised shield lets the action through now and then
             if any(self._position(part.choice) == wanted for part in mix):
@@ -168,3 +187,10 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         if (position := self._translation.position(choice)) is None:
             raise self._translation.lacks(choice)
         return position
+
+
+def _budget_space(shield: RuntimeShield) -> gymnasium.spaces.Box:
+    if not isinstance(shield, BudgetTable):
+        raise Error("observe_budget needs a shield with a budget; make one with shield(problem, budget=True)")
+    most = [np.inf if cap is None else 1 for cap in shield.caps]
+    return gymnasium.spaces.Box(np.zeros(len(most), np.float32), np.array(most, np.float32))

@@ -40,25 +40,13 @@ class Optimistic:
         if plan is None or (self._stalled and run.iterations):
             raise LimitReached(self._search.obstacle)
         run.check_limits()
-        shield = _shield_around(run, plan, self._search.multipliers, self._synthesiser)
-        return Deployment(shield, plan, tolerable=_wanted(run) * plan.upper / 2)
+        return Deployment(self.shield_around(plan), plan, tolerable=_wanted(run) * plan.upper / 2)
 
-
-def _shield_around(
-    run: Run, plan: CertifiedScheduler, multipliers: Floats, synthesiser: Synthesiser
-) -> PermissiveScheduler:
-    last, seed = run.shield, plan.allowed
-    if last and last.product is plan.task.product and not (seed & ~last.allowed).any():
-        return last
-    wanted = ranked_choices(run.estimate, plan, multipliers)
-    try:
-        found = synthesiser.synthesise(plan.task, seed, plan.solution.policy, wanted)
-    except LimitReached:
-        if not run.task.deadline.remaining or run.task.required.any():
-            raise
-        found = synthesiser.found and synthesiser.confirmed(plan.task, synthesiser.found)
-    # Where growth cannot even start, the plan alone is a shield.
-    return found or synthesiser.confirmed(plan.task, plan)
+    def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
+        if (last := self._run.shield) and last.allows(plan):
+            return last
+        wanted = ranked_choices(self._run.estimate, plan, self._search.multipliers)
+        return self._synthesiser.around(plan.task, plan, plan.solution.policy, wanted)
 
 
 def _wanted(run: Run) -> float:

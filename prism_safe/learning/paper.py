@@ -23,6 +23,7 @@ from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.encoding import confirm
 from prism_safe.synthesis.search import ShieldSearch
+from prism_safe.synthesis.synthesiser import Synthesiser
 
 DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it always has a time limit
 
@@ -39,6 +40,9 @@ class AsPrinted:
 
     def next_deployment(self) -> Deployment | None:
         return next(self._deployments, None)
+
+    def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
+        return Synthesiser("smt", math.inf).around(plan.task, plan, plan.solution.policy)
 
 
 def _deployments(run: Run) -> Iterator[Deployment]:

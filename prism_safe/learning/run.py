@@ -22,6 +22,7 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
+from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 
 # A limit on the steps of all episodes together, so that a run of very long ones ends too.
 STEPS, STEPS_PER_CHOICE = 300_000_000, 5000
@@ -145,6 +146,24 @@ class Run:
         self.consider(cheapest_inside(plan.task, shield.allowed, costs, hint, below=self.upper))
         if self.best and shield.allows(self.best):
             self.shield_of_best = shield
+
+    def cover_best(self, grow: Callable[[CertifiedScheduler], PermissiveScheduler] | None) -> None:
+        """See to it that `shield_of_best` allows the best scheduler. If no shield can be grown, it is that alone."""
+        best, known = self.best, (self.shield, self.shield_of_best)
+        self.shield_of_best = best and next((one for one in known if one and one.allows(best)), None)
+        if best is None or self.shield_of_best or self.shield is None:
+            return
+        self.shield_of_best = None if self.task.required.any() else best
+        with grace():
+            if self.task.required.any():
+                draft = ShieldCompleter(best.task, best.solution.policy).complete(best.allowed, prove=True)
+                if isinstance(draft, ShieldDraft):
+                    self.shield_of_best = draft.certified(
+                        best.product, locally_maximal=False, engine="numeric"
+                    )
+        if grow is not None:
+            self.task.deadline.check()
+            self.shield_of_best = grow(best)
 
     def _forget_costs(self) -> None:
         """The bounds rested on costs that have turned out to be another system's."""

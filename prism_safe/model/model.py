@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from prism_safe.model.mdp import Mdp
+from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 Valuation = dict[str, int | bool]
@@ -31,8 +32,8 @@ class Model:
     varying_rewards: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     # For variables that a user may leave out.
     defaults: Mapping[str, int | bool] = field(default_factory=dict)
-    has_intervals: bool = False  # as written, whatever the tolerance
-    tolerance: Fraction = Fraction(0)  # by which the ranges of `mdp` have been widened
+    intervals: tuple[Range, ...] = ()  # of an interval model: the ranges of `mdp` as they are written
+    tolerance: Fraction = Fraction(0)  # by which those have been widened
 
     @property
     def initial_distribution(self) -> Mapping[int, Fraction]:
@@ -51,3 +52,13 @@ class Model:
 
     def describe_choice(self, choice: int) -> str:
         return f"action [{self.action(choice)}] in state {self.describe(self.mdp.sources[choice])}"
+
+
+def for_which_probabilities(model: Model, tolerance: float) -> list[str]:
+    """A sentence on what a guarantee covers, unless that is just the model's own probabilities."""
+    off = f"off by up to {100 * tolerance:.10g}% of itself"
+    if model.intervals:
+        return [
+            f"This holds for all probabilities within the intervals{f', with each end {off}' * bool(tolerance)}."
+        ]
+    return [f"This holds with each probability {off}."] if tolerance else []

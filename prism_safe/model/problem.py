@@ -216,17 +216,17 @@ class Problem:
                 f"{option('tolerance')} has to be at least 0 and below 1, not {tolerance!r}; "
                 "with 0.1, each probability may be off by a tenth of itself"
             )
-        model, share = self.model, Fraction(str(tolerance))
+        model, share = self.model, tolerance if isinstance(tolerance, Fraction) else Fraction(str(tolerance))
         if share == model.tolerance:
             return self
-        assert not model.tolerance
-        ranges = tuple(Range(*ends).widened(share) for ends in model.mdp.ends)
+        written = model.intervals or map(Range.of, model.mdp.fractions)
+        ranges = tuple(one.widened(share) for one in written) if share else model.intervals
         return replace(self, model=replace(model, mdp=replace(model.mdp, ranges=ranges), tolerance=share))
 
     def without_ranges(self) -> Problem:
         """With the model's own probabilities, which for an interval model lie in the middle."""
         mdp = replace(self.model.mdp, ranges=())
-        return replace(self, model=replace(self.model, mdp=mdp, has_intervals=False, tolerance=Fraction(0)))
+        return replace(self, model=replace(self.model, mdp=mdp, intervals=(), tolerance=Fraction(0)))
 
     def __repr__(self) -> str:
         texts = " and ".join(dict.fromkeys(item.text for item in (*self.constraints, self.objective) if item))

@@ -55,7 +55,7 @@ def evaluate(
 
 
 def policy_risks(g: Graph, policy: Ints) -> Floats:
-    """A policy's risks, or its totals of a budget. With ranges, this is policy iteration for the worst probabilities."""
+    """A policy's risks, or its totals of a budget. With ranges, policy iteration finds the worst probabilities."""
 
     def risks_in(graph: Graph) -> Floats:
         values = evaluate(graph, policy, g.violation_probability, active=g.safety_open)

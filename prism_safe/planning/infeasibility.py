@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
+from fractions import Fraction
 from typing import TypeVar
 
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
-from prism_safe.model.problem import Constraint, Safety
+from prism_safe.model.problem import Constraint, Safety, Threshold
 from prism_safe.numerics.graph import without_goal
 from prism_safe.numerics.policy_iteration import safest
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
-from prism_safe.numerics.tolerances import SAME_VALUE
+from prism_safe.numerics.tolerances import NOISE, SAME_VALUE
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.search import Search, default_nodes
 from prism_safe.planning.stopping import StoppingCriterion
@@ -23,9 +26,12 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.wording import option
 from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion_kernels import ENDLESS
 from prism_safe.synthesis.synthesiser import Synthesiser
 
 Item = TypeVar("Item")
+
+_SMALLEST_POWER = 7  # tolerances are tried down to a millionth
 
 
 def any_scheduler(task: SynthesisTask) -> CertifiedScheduler | Refusal:
@@ -37,6 +43,8 @@ def any_scheduler(task: SynthesisTask) -> CertifiedScheduler | Refusal:
 def explain(task: SynthesisTask) -> str:
     """The reason, for a task that is proven impossible."""
     problem, g = task.product.problem, task.graph
+    if problem.model.mdp.ranges and initial_has_choice(g, task.usable):
+        return _why_not_at_worst(task)
     if task.restrictions and _may_be_feasible(task.restricted([])):
         needed = _minimal(task.restrictions, task.restricted)
         listed = ", ".join(map(str, needed))
@@ -63,6 +71,60 @@ def explain(task: SynthesisTask) -> str:
     if not task.randomized and isinstance(any_scheduler(replace(task, randomized=True)), CertifiedScheduler):
         return f"No deterministic {clash}. With {option('randomized', True)}, one does."
     return f"No {clash}. These clash, and fewer of them do not; loosen or drop one."
+
+
+def _why_not_at_worst(task: SynthesisTask) -> str:
+    """Says which bound would do, and which tolerance."""
+    problem, remedies = task.product.problem, []
+    tolerance, exact = problem.model.tolerance, task.restated(problem.with_tolerance(0))
+    within = f"a tolerance of {float(tolerance):g}" if tolerance else "the intervals"
+    reason = f"No shield keeps {_all_of(problem.constraints)} for all probabilities within {within}."
+    if not task.is_joint and (bound := _bound_that_does(task)):
+        remedies.append(f"a bound of {bound}")
+    if tolerance and (smaller := _tolerance_that_does(task)):
+        remedies.append(option("tolerance", smaller))
+    elif tolerance and _has_shield(exact):
+        remedies.append(option("tolerance", 0))
+    if remedies:
+        return f"{reason} It would do with {', or with '.join(remedies)}."
+    nominal = task.restated(problem.without_ranges())
+    return f"{reason} Loosen the bounds." if _may_be_feasible(nominal) else explain(nominal)
+
+
+def _bound_that_does(task: SynthesisTask) -> str | None:
+    """The least risk at the worst probabilities, rounded up to four digits."""
+    problem, constraint = task.product.problem, task.product.constraint
+    (least,) = ShieldCompleter(task).worst_risks(task.required)
+    if not least < ENDLESS:
+        return None
+    rounded = Context(4, ROUND_CEILING).create_decimal(least * (1 - NOISE))
+    for bound in (rounded, rounded.next_plus(Context(4))):
+        loose = replace(constraint, bound=Threshold(Fraction(bound), constraint.bound.strict))
+        is_trivial = isinstance(constraint, Safety) and bound > 1
+        if not is_trivial and _has_shield(task.restated(problem.with_constraints((loose,)))):
+            return f"{constraint.as_written(Fraction(bound)):.10g}"
+    return None
+
+
+def _tolerance_that_does(task: SynthesisTask) -> float | None:
+    """By bisection among the numbers of two digits."""
+    problem = task.product.problem
+    numbers = [
+        Fraction(digits, 10**power) for power in range(_SMALLEST_POWER, 1, -1) for digits in range(10, 100)
+    ]
+    numbers = [number for number in numbers if number < problem.model.tolerance]
+    doing = bisect.bisect(
+        numbers, False, key=lambda one: not _has_shield(task.restated(problem.with_tolerance(one)))
+    )
+    return float(numbers[doing - 1]) if doing else None
+
+
+def _has_shield(task: SynthesisTask) -> bool:
+    try:
+        return Synthesiser("numeric", 0).first(task, np.zeros_like(task.required)) is not None
+    except LimitReached:
+        task.deadline.check()
+        return False
 
 
 def _minimal(items: Sequence[Item], task_with: Callable[[Sequence[Item]], SynthesisTask]) -> list[Item]:

@@ -167,6 +167,10 @@ class Product:
     def with_potential(self, potential: Floats, size: float) -> Product:
         return self._sharing(potential=potential, size=size)
 
+    def restated(self, problem: Problem) -> Product:
+        """For a problem that differs only in its bounds and in the ranges of its probabilities."""
+        return replace(self, problem=problem, mdp=replace(self.mdp, ranges=problem.model.mdp.ranges))
+
     def _sharing(self, **changes: Floats | float) -> Product:
         other = replace(self, **changes)  # type: ignore[arg-type]
         vars(other).update(_bare=self._bare, paying=self.paying, before_goal=self.before_goal)

@@ -67,6 +67,10 @@ class Reduction:
         lower, upper = self._moved(lower, -math.inf), self._moved(upper, math.inf)
         return (0.0 - upper, 0.0 - lower) if self.objective and self.objective.maximise else (lower, upper)
 
+    def attained(self, upper: float) -> float:
+        """What a scheduler with this bound on its reduced cost is sure to reach, in the user's terms."""
+        return self.invert(upper, upper)[0 if self.objective and self.objective.maximise else 1]
+
     def as_written(self, cost: float) -> float:
         return (self.objective.sign if self.objective else 1) * (cost + float(self.offset)) + 0.0
 

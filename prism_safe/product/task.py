@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.model.problem import Safety, Threshold
+from prism_safe.model.problem import Problem, Safety, Threshold
 from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import policy_risks
 from prism_safe.numerics.graph import Graph
@@ -118,6 +118,9 @@ class SynthesisTask:
             (required if restriction.required else forbidden)[self.product.lift(restriction.choices)] = True
         required &= ~self.product.gives_up
         return replace(self, permitted=~forbidden, required=required, restrictions=tuple(restrictions))
+
+    def restated(self, problem: Problem) -> SynthesisTask:
+        return replace(self, product=self.product.restated(problem))
 
     def with_mixes(self, mixed: Mixed) -> SynthesisTask:
         required = np.zeros(mixed.product.mdp.choices, np.bool_)

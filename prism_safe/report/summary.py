@@ -9,6 +9,7 @@ from pathlib import PurePath
 from prism_safe.api.results import Result
 from prism_safe.api.schedulers import Shield
 from prism_safe.learning.journal import Iteration
+from prism_safe.model.model import for_which_probabilities
 from prism_safe.model.problem import Budget, Objective, Problem
 from prism_safe.numerics.tolerances import LEAST_GAP, SEVEN_DIGITS
 from prism_safe.support.wording import counted
@@ -95,21 +96,38 @@ def verdict(result: Result, problem: Problem | None) -> list[str]:
 
 
 def shield_verdict(shield: Shield, problem: Problem) -> list[str]:
-    if shield.most_permissive:
-        extent = "No shield allows more."
+    states = f"in the {counted(shield.reachable_states, 'state')} that it reaches"
+    if has_budget := shield.synthesis == "budget":
+        first = f"Safe: the shield lets the budget decide on {shield.allowed_choices:,} of"
     else:
-        extent = (
-            "No further choice can be added."
-            if shield.locally_maximal
-            else "Further choices may be safe too."
-        )
-        extent += " A limit ended the search for the most permissive one." * (shield.most_permissive is False)
+        first = f"Safe: the shield allows {shield.allowed_choices:,} of"
     return [
-        f"Safe: the shield allows {shield.allowed_choices:,} of {counted(shield.enabled_choices, 'choice')} "
-        f"in the {counted(shield.reachable_states, 'state')} that it reaches.",
+        f"{first} {counted(shield.enabled_choices, 'choice')} {states}.",
         *_constraints(shield, problem, "The worst risk that it admits is", "At worst, it keeps"),
-        extent,
+        *for_which_probabilities(problem.model, shield.tolerance),
+        *_best_inside(shield, problem),
+        *[_extent(shield)] * (not has_budget),
     ]
+
+
+def _best_inside(shield: Shield, problem: Problem) -> list[str]:
+    if problem.objective is None or problem.model.intervals:
+        return []
+    if shield.best_inside is None:
+        return ["It is not known how well an agent can do inside it."]
+    own = " at the model's own probabilities" * bool(shield.tolerance)
+    return [f"The best known scheduler inside it {_verb(problem.objective)} {shield.best_inside:.7g}{own}."]
+
+
+def _extent(shield: Shield) -> str:
+    if shield.most_permissive:
+        return "No shield allows more."
+    extent = (
+        "No further choice can be added." if shield.locally_maximal else "Further choices may be safe too."
+    )
+    return extent + " A limit ended the search for the most permissive one." * (
+        shield.most_permissive is False
+    )
 
 
 def ending(status: str, reason: str | None) -> str:

@@ -27,13 +27,21 @@ class Induced:
     violates: Ints  # a bit for each probability
     part: Ints  # of the table
     transition: Ints  # of the model
+    picks: Integers | None = (
+        None  # numerators and denominators that take the place of the model's probabilities
+    )
 
-    def probabilities(self, branches: slice | Bools) -> tuple[Integers, Integers]:
-        """Numerators and denominators."""
+    def probabilities(
+        self, branches: slice | Bools, picks: Integers | None = None
+    ) -> tuple[Integers, Integers]:
+        """Numerators and denominators, perhaps with other `picks` for these branches."""
         mdp = self.table.problem.model.mdp
-        weights = split(self.table.weights)[:, self.table.weight_ids[self.part[branches]]]
+        if picks is None and self.picks is not None:
+            picks = self.picks[:, branches]
+        elif picks is None:
+            picks = split(mdp.fractions)[:, mdp.probability_ids[self.transition[branches]]]
         numerators, denominators = (
-            weights * split(mdp.fractions)[:, mdp.probability_ids[self.transition[branches]]]
+            split(self.table.weights)[:, self.table.weight_ids[self.part[branches]]] * picks
         )
         return numerators, denominators
 

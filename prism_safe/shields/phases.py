@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.model.problem import Problem, Safety
+from prism_safe.model.problem import Budget, Constraint, Problem, Safety
 from prism_safe.support.arrays import Bools
 
 START = 0
@@ -34,6 +34,13 @@ def verdict(phase: Any, number: int) -> Any:
 def paying(problem: Problem, phase: Any) -> Any:
     """Whether the episode is still on."""
     return ~_HAS_ARRIVED[phase % 10] & (problem.goal is not None)
+
+
+def is_open(problem: Problem, constraint: Constraint, phase: Any) -> Any:
+    """Whether more may be added to a constraint's value."""
+    if isinstance(constraint, Budget):
+        return paying(problem, phase)
+    return verdict(phase, problem.monitored.index(constraint)) == START
 
 
 def before_goal(problem: Problem, phase: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from prism_safe.model.names import find_state
 from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
 from prism_safe.support.errors import Error
+
+_REMEMBERED_STEPS = 200_000
+_ENTERED: WeakKeyDictionary[Problem, dict[tuple[int, ...], tuple[Place, int]]] = WeakKeyDictionary()
 
 
 class Place(NamedTuple):
@@ -40,16 +44,16 @@ def describe(problem: Problem, state: int, phase: int, step: int) -> str:
 
 
 class RuntimeShield(Protocol):
-    """All that it takes to keep an agent compliant (Definition 5). `Shielded` uses nothing else."""
+    """All that it takes to keep an agent compliant (Definition 5). Its places begin with the fields of `Place`."""
 
     @property
     def problem(self) -> Problem: ...
 
-    def start(self, state: int) -> Place: ...
+    def start(self, state: int) -> Any: ...
 
-    def options(self, place: Place) -> list[Distribution]: ...
+    def options(self, place: Any) -> list[Distribution]: ...
 
-    def after(self, place: Place, part: Part, state: int) -> Place: ...
+    def after(self, place: Any, part: Part, state: int) -> Any: ...
 
 
 BEFORE = Place(-1, phases.START, -1)  # from here a run enters the initial state
@@ -64,8 +68,18 @@ def starts(problem: Problem) -> list[Place]:
 
 def after(problem: Problem, place: Place, state: int, gives_up: bool = False) -> Place:
     """Where a run is once it has moved on to a state."""
-    phase, step, _ = phases.enter(problem, place.phase, place.step, state, gives_up)
-    return Place(state, int(phase), int(step))
+    return entering(problem, place, state, gives_up)[0]
+
+
+def entering(problem: Problem, place: Place, state: int, gives_up: bool = False) -> tuple[Place, int]:
+    """The same, with a bit for each probability that is thereby violated. It is kept, as numpy is slow on scalars."""
+    known, key = _ENTERED.setdefault(problem, {}), (place.phase, place.step, state, gives_up)
+    if key not in known:
+        if len(known) >= _REMEMBERED_STEPS:
+            known.clear()
+        phase, step, violates = phases.enter(problem, *key)
+        known[key] = Place(state, int(phase), int(step)), int(violates)
+    return known[key]
 
 
 def locate(problem: Problem, valuation: Mapping[str, Any], phase: int | None) -> Place:

@@ -83,6 +83,18 @@ class Synthesiser:
                 notice("%s reached its limit: this shield is the most permissive so far", self._engine)
         return self.confirmed(task, found)
 
+    def around(
+        self, task: SynthesisTask, plan: PermissiveScheduler, hint: Ints, wanted: Ints | None = None
+    ) -> PermissiveScheduler:
+        """A shield that allows a certified scheduler of the task. Where growth cannot even start, it is that alone."""
+        try:
+            found = self.synthesise(task, plan.allowed, hint, wanted)
+        except LimitReached:
+            if not task.deadline.remaining or task.required.any():
+                raise
+            found = None
+        return found or self.confirmed(task, self.found or plan)
+
     def first(self, task: SynthesisTask, seed: Bools, hint: Ints | None = None) -> ShieldDraft | None:
         """Any certified shield that allows the seed, or None if there is none."""
         completer = self._completer_for(task, hint)

@@ -28,7 +28,7 @@ def chain_risk(induced: Induced, measure: Measure, deadline: Deadline) -> Fracti
     """The risk, or a close upper bound on it that lies on the same side of the bound."""
     # Doubles are proposed as digits of numbers that a step raises by 1 at most.
     unit = max(Fraction(1), *map(Fraction, *measure.amounts))
-    system, bound = _system(induced, measure, unit), measure.constraint.bound
+    system, bound = equations(induced, measure, unit), measure.constraint.bound
     if system is None:
         return measure.at_once
     return unit * _solved(system, Threshold(bound.value / unit, bound.strict), deadline)
@@ -50,7 +50,7 @@ def _solved(system: System, bound: Threshold, deadline: Deadline) -> Fraction:
     return eliminate(system, math.inf, deadline)
 
 
-def _system(induced: Induced, measure: Measure, unit: Fraction) -> System | None:
+def equations(induced: Induced, measure: Measure, unit: Fraction) -> System | None:
     """The equations of the entries from which something may be added, and of the draw; None if that leads to none."""
     seeds = (
         np.bincount(induced.source[measure.amounts[0][measure.amount_ids] != 0], minlength=len(induced.table))
@@ -70,7 +70,7 @@ def _system(induced: Induced, measure: Measure, unit: Fraction) -> System | None
     weights, scales = common_denominators(probabilities[0] * amounts[1], probabilities[1] * amounts[1], rows)
     hits = np.add.reduceat(weights // amounts[1] * amounts[0], rows[:-1])
     columns = numbers[np.append(measure.onward[kept], [*firsts, -1])]
-    return System(rows, columns, weights, scales, hits, len(scales) - 1)
+    return System(rows, columns, weights, scales, hits, np.flatnonzero(unknown))
 
 
 def _enclosures(system: System, deadline: Deadline) -> Iterator[tuple[Fraction, Fraction]]:

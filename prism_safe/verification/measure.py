@@ -32,13 +32,13 @@ def measure(induced: Induced, constraint: Constraint) -> Measure:
         np.array(starts(problem)).T,
         list(problem.model.initial_distribution.values()),
     )
+    is_open = phases.is_open(problem, constraint, table.phase)
     if isinstance(constraint, Budget):
-        is_open, amounts, at_once = phases.paying(problem, table.phase), constraint.amounts, Fraction(0)
+        amounts, at_once = constraint.amounts, Fraction(0)
         amount_ids = (1 + constraint.amount_ids[table.choice[induced.part]]) * is_open[induced.source]
     else:
         number = problem.monitored.index(constraint)
-        is_open, amounts = phases.verdict(table.phase, number) == phases.START, (Fraction(1),)
-        amount_ids = induced.violates >> number & 1
+        amounts, amount_ids = (Fraction(1),), induced.violates >> number & 1
         violated = phases.enter(problem, phases.START, -1, states)[2] >> number & 1
         at_once = sum((weights[i] for i in np.flatnonzero(violated)), Fraction(0))
     stays_open = np.append(is_open, False)

@@ -23,7 +23,12 @@ class System:
     weights: Integers
     scales: Integers
     hits: Integers
-    initial: int
+    entries: Ints  # of the table, for all unknowns but the last
+
+    @property
+    def initial(self) -> int:
+        """The unknown of the draw of a start state."""
+        return len(self.entries)
 
     def left(self, x: Integers) -> Integers:
         """The left-hand sides, exactly."""

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
-from decimal import Context
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -12,16 +11,19 @@ import numpy as np
 from prism_safe.formats.json_reader import read_table
 from prism_safe.model.problem import ConstraintValue, Problem, Safety
 from prism_safe.shields import phases
-from prism_safe.shields.induced import Induced, common_denominators, induce
+from prism_safe.shields.budget_table import BudgetTable
+from prism_safe.shields.induced import Induced, induce
 from prism_safe.shields.runtime import describe, starts
-from prism_safe.shields.table import Integers, Refuted, Table
+from prism_safe.shields.table import Refuted, Table
 from prism_safe.support.arrays import Ints, spread
 from prism_safe.support.limits import Deadline, orderly_interrupts
+from prism_safe.support.wording import option
+from prism_safe.verification.certificate import certified_risk, option_at, shown
 from prism_safe.verification.chain import chain_risk
-from prism_safe.verification.measure import Measure, measure
+from prism_safe.verification.measure import measure
+from prism_safe.verification.worst_chain import worst_chain_risk
 
 DEFAULT_SECONDS = 3600.0
-_OPTIONS_AT_A_TIME = 100_000  # exact numbers take much memory
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Verdict:
     risk: float | None  # if confirmed: a bound on the risk, proven to be within the safety bound
     reason: str | None  # if refuted: why, with the state at fault
     constraints: tuple[ConstraintValue, ...] = field(default=(), repr=False)  # if confirmed: a bound for each
+    tolerance: float = field(default=0.0, repr=False)  # if confirmed: for which
 
     def __bool__(self) -> bool:
         return self.confirmed
@@ -42,6 +45,7 @@ def verify(
     problem: Problem,
     *,
     failure_cost: float | None = None,
+    tolerance: float | None = None,
     timeout: float | None = DEFAULT_SECONDS,
 ) -> Verdict:
     """Check in exact arithmetic that a `.json` scheduler or shield is safe and keeps the goal in reach.
@@ -50,6 +54,7 @@ def verify(
         path: The file. One that is neither is an `Error`.
         problem: From `load`.
         failure_cost: As it was given for the file, unless `load` has it.
+        tolerance: Each probability may be off by this share of itself. By default, it is what the file was made for.
         timeout: The most seconds, after which it raises `LimitReached`.
 
     Example:
@@ -62,10 +67,29 @@ def verify(
     try:
         with orderly_interrupts(deadline):
             given = problem.with_failure_cost(failure_cost) if isinstance(problem, Problem) else problem
-            _, risks = confirm(read_table(path, given, deadline), deadline)
+            table, risks = confirm(_under(read_table(path, given, deadline), tolerance), deadline)
     except Refuted as refuted:
         return Verdict(False, None, str(refuted))
-    return Verdict(True, problem.first_risk(risks), None, problem.constraint_values(risks))
+    return Verdict(
+        True,
+        problem.first_risk(risks),
+        None,
+        problem.constraint_values(risks),
+        float(table.problem.model.tolerance),
+    )
+
+
+def _under(table: Table, tolerance: float | None) -> Table:
+    """A budget is shared out for the tolerance in its file, so it holds for that one and for any smaller."""
+    problem, own = table.problem.with_tolerance(tolerance), table.problem.model.tolerance
+    if not isinstance(table, BudgetTable):
+        return replace(table, problem=problem)
+    if problem.model.tolerance > own:
+        raise Refuted(
+            f"this shield shares out its budget for a tolerance of {float(own):g}, which proves nothing for "
+            f"{tolerance}; make it again with {option('tolerance', tolerance)}"
+        )
+    return table
 
 
 def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
@@ -77,29 +101,45 @@ def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
         raise Refuted(f"there is no entry for the initial {describe(problem, *firsts[i])}")
     induced = _reachable(induce(table), entries)
     _check_closed(induced)
+    if isinstance(table := induced.table, BudgetTable):
+        induced = induce(table.safest())
     _check_arrival(induced)
-    return induced.table, [_risk(induced, number, deadline) for number in range(len(problem.constraints))]
+    risks = [_risk(induced, number, deadline) for number in range(len(problem.constraints))]
+    return table, _budgets(table, risks) if isinstance(table, BudgetTable) else risks
+
+
+def _budgets(table: BudgetTable, least: list[Fraction]) -> list[Fraction]:
+    """The rule of sharing keeps any first budgets. With levels that ascend, it always leaves the certain options."""
+    for entry in np.flatnonzero((np.diff(table.levels, axis=1) < 0).any(axis=(0, 1)))[:1]:
+        raise Refuted(f"the levels of {table.describe(entry)} do not ascend from its bound")
+    budgets = list(table.amounts(table.starting))
+    for constraint, budget, needed in zip(table.problem.constraints, budgets, least, strict=True):
+        amount = shown(*budget.as_integer_ratio())
+        if not constraint.bound.admits(budget):
+            raise Refuted(f"the budget at the start is {amount}, which breaks {constraint.text}")
+        if budget < needed:
+            raise Refuted(
+                f"the budget of {amount} at the start is too little for any way to keep {constraint.text}"
+            )
+    return budgets
 
 
 def _risk(induced: Induced, number: int, deadline: Deadline) -> Fraction:
     deadline.check()
     table, problem = induced.table, induced.table.problem
     added = measure(induced, constraint := problem.constraints[number])
-    if table.bounds is None:
-        risk = chain_risk(induced, added, deadline)
+    if table.bounds is not None:
+        risk = certified_risk(induced, added, table.bounds[0][number], table.bounds[1][number], deadline)
     else:
-        numerators, denominators = table.bounds[0][number], table.bounds[1][number]
-        _check_certificate(induced, added, numerators, denominators, deadline)
-        risk = sum(
-            (p * Fraction(numerators[i], denominators[i]) for i, p in added.firsts.items()), added.at_once
-        )
+        risk = (worst_chain_risk if problem.model.mdp.ranges else chain_risk)(induced, added, deadline)
     if not constraint.bound.admits(risk):
         what = "the bound on " * table.permissive + (
             "the risk" if isinstance(constraint, Safety) else "the expected cost"
         )
         first, *others = starts(problem)
         where = "over the initial states" if others else f"from the initial {describe(problem, *first)}"
-        raise Refuted(f"{what} {where} is {_shown(*risk.as_integer_ratio())}, which breaks {constraint.text}")
+        where += " at the worst probabilities" * bool(problem.model.mdp.ranges)
+        raise Refuted(f"{what} {where} is {shown(*risk.as_integer_ratio())}, which breaks {constraint.text}")
     return risk
 
 
@@ -115,7 +155,7 @@ def _check_closed(induced: Induced) -> None:
     table, outside = induced.table, np.flatnonzero(induced.target < 0)
     for i in outside[~table.dispensable(induced.state[outside], induced.phase[outside])][:1]:
         missing = describe(table.problem, induced.state[i], induced.phase[i], induced.step[i])
-        raise Refuted(f"there is no entry for {missing}, to which {_option(induced, i)} leads")
+        raise Refuted(f"there is no entry for {missing}, to which {option_at(induced, i)} leads")
 
 
 def _check_arrival(induced: Induced) -> None:
@@ -125,51 +165,3 @@ def _check_arrival(induced: Induced) -> None:
     arrives[induced.source[~inside]] = True  # the table is closed, so a run leaves it only after the goal
     for entry in np.flatnonzero(~spread(arrives, induced.target[inside], induced.source[inside]))[:1]:
         raise Refuted(f"no way to the goal is left from {table.describe(entry)}")
-
-
-def _check_certificate(
-    induced: Induced, added: Measure, numerators: Integers, denominators: Integers, deadline: Deadline
-) -> None:
-    """No option raises the expected bound, and a violation counts 1. So no scheduler's risk is above it."""
-    table = induced.table
-    if isinstance(added.constraint, Safety):
-        violated = (
-            phases.verdict(table.phase, table.problem.monitored.index(added.constraint)) == phases.VIOLATED
-        )
-        for entry in np.flatnonzero(violated & (numerators < denominators))[:1]:
-            raise Refuted(
-                f"the bound of {table.describe(entry)} is below 1, although the property is violated there"
-            )
-    numerators, denominators = np.append(numerators, 0), np.append(denominators, 1)  # once it is decided
-    which = f" for {added.constraint.text}" * (len(table.problem.constraints) > 1)
-    for first in deadline.during(range(0, len(table.owners), _OPTIONS_AT_A_TIME)):
-        owners, rows = (
-            table.owners[first:][:_OPTIONS_AT_A_TIME],
-            induced.rows[first:][: _OPTIONS_AT_A_TIME + 1],
-        )
-        branches = slice(rows[0], rows[-1])
-        top, bottom = induced.probabilities(branches)
-        (amount, parts), ahead = added.amounts[:, added.amount_ids[branches]], added.onward[branches]
-        top = top * (numerators[ahead] * parts + amount * denominators[ahead])
-        bottom = bottom * denominators[ahead] * parts
-        terms, common = common_denominators(top, bottom, rows - rows[0])
-        sums = np.add.reduceat(terms, rows[:-1] - rows[0])
-        rises = sums * denominators[owners] > numerators[owners] * common
-        for i in np.flatnonzero(rises & added.is_open[owners])[:1]:
-            raise Refuted(
-                f"{_option(induced, rows[i])} leads to an expected bound of {_shown(sums[i], common[i])}{which}, "
-                f"above that state's bound of {_shown(numerators[owners[i]], denominators[owners[i]])}"
-            )
-
-
-def _shown(numerator: int, denominator: int) -> str:
-    # Unlike a double, a decimal cannot overflow.
-    value = Context(17).divide(numerator, denominator)
-    return f"{value.normalize() if value < 10 else value:g}"
-
-
-def _option(induced: Induced, branch: int) -> str:
-    table = induced.table
-    choice = table.choice[induced.part[branch]]
-    action = table.problem.model.action(choice)
-    return f"action [{action}] (index {choice}) of {table.describe(induced.source[branch])}"

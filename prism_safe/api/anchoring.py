@@ -1,0 +1,94 @@
+"""The scheduler that a shield is made around, so that keeping to the shield need cost an agent nothing."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from prism_safe.api import forms, options
+from prism_safe.learning.cost_bounds import model_costs
+from prism_safe.numerics.tolerances import DEFAULT_GAP
+from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
+from prism_safe.planning.robust import robust_schedulers
+from prism_safe.planning.search import Search, default_nodes
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools, Floats
+from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.limits import Deadline, grace, orderly_interrupts
+from prism_safe.support.wording import notice
+
+_CANNOT = "the shield could not be made around the best scheduler, and may forbid it"
+
+
+class Anchor:
+    """`plan` is what `solve` returns, or the best so far. Without costs there is none."""
+
+    def __init__(self, task: SynthesisTask) -> None:
+        self.task = task
+        self.plan: CertifiedScheduler | None = None
+        self._costs: Floats | None = None
+
+    def _price(self) -> str | None:
+        """Get the task ready for the objective's costs. The reason if that cannot be done."""
+        problem = self.task.product.problem
+        if problem.objective is None:
+            return None
+        if problem.objective.reward not in (None, *problem.model.reward_names):
+            return (
+                f'the model has only bounds on "{problem.objective.reward}", from which learn would find it'
+            )
+        try:
+            self.task = forms.for_costs(self.task, costs := model_costs(problem), are_bounds=False)
+        except LimitReached:
+            raise
+        except Error as error:  # a shield needs no optimum
+            return str(error)
+        self._costs = costs
+        return None
+
+    def search(self) -> None:
+        """It takes half of the time that is left, at most."""
+        if reason := self._price():
+            notice("%s: %s", _CANNOT, reason)
+        if self._costs is None:
+            return
+        deadline, criterion = self.task.deadline, options.criterion_for(self.task, DEFAULT_GAP)
+        task = (
+            self.task
+            if math.isinf(deadline.remaining)
+            else replace(self.task, deadline=Deadline(deadline.remaining / 2))
+        )
+        search = Search(task, self._costs)
+        try:
+            if task.product.mdp.ranges:
+                for found in robust_schedulers(task, self._costs, criterion):
+                    self.plan = found if self.plan is None or found.upper < self.plan.upper else self.plan
+            else:
+                search.run(criterion, default_nodes(task))
+        except LimitReached:
+            notice("half of the time was too little to find the best scheduler, so the shield may forbid it")
+        finally:
+            self.plan = self.plan or search.best
+            if self.plan and task is not self.task:
+                self.plan = replace(self.plan, task=replace(self.plan.task, deadline=deadline))
+
+    def adopt(self, plan: CertifiedScheduler) -> None:
+        """One that was found with no regard to costs."""
+        self.plan = plan if self._costs is None else plan.at(self._costs)
+
+    def best_inside(self, shield: tuple[SynthesisTask, Bools] | None) -> float | None:
+        """A proven value of the objective within some allowed choices, which include the plan's; or else the plan's."""
+        if self._costs is None or self.task.product.problem.model.intervals:
+            return None
+        upper, hint = math.inf, None
+        if self.plan:
+            upper, hint = (
+                self.plan.upper,
+                self.plan.solution.policy if shield and shield[0].product is self.plan.product else None,
+            )
+        with suppress(LimitReached, MemoryError), grace(), orderly_interrupts(self.task.deadline):
+            if shield:
+                better = cheapest_inside(*shield, self._costs, hint, below=upper)
+                upper = min(upper, better.upper) if better else upper
+        return self.task.product.reduction.attained(upper) if math.isfinite(upper) else None

@@ -1,0 +1,100 @@
+"""`.py`: the code of `guard_template.py`, and a shield as one string of JSON. No name from the model becomes code."""
+
+from __future__ import annotations
+
+import inspect
+import json
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from prism_safe.formats import guard_template
+from prism_safe.model.names import action_numbers
+from prism_safe.model.problem import Budget
+from prism_safe.model.ranges import worst_distribution
+from prism_safe.shields import budget_rule, phases
+from prism_safe.shields.budget_table import BudgetTable, bits_of
+from prism_safe.shields.induced import induce
+from prism_safe.shields.runtime import starts
+from prism_safe.shields.table import Table
+
+_IMPORT = "from prism_safe.shields.budget_rule import expected_levels, share\n"
+_NO_DATA = '_DATA = "{}"\n'
+_LINE = 100
+
+
+def lines(table: Table) -> Iterator[str]:
+    rule: tuple[Any, ...] = (worst_distribution, budget_rule.expected_levels, budget_rule.share)
+    code = inspect.getsource(guard_template).replace("  # noqa: F401", "").removesuffix(_NO_DATA)
+    yield code.replace(_IMPORT, "\n" + "\n\n".join(map(inspect.getsource, rule)))
+    text = json.dumps(_structure(table) | _budgets(table), separators=(",", ":"))
+    yield "_DATA = (\n"
+    yield from (f"    {text[first : first + _LINE]!r}\n" for first in range(0, len(text), _LINE))
+    yield ")\n"
+
+
+def _structure(table: Table) -> dict[str, Any]:
+    """The draw of a start is one more choice of the model, and one more part."""
+    problem, model, induced = table.problem, table.problem.model, induce(table)
+    mdp, (names, numbers), (states, phase, _) = model.mdp, action_numbers(model), np.array(starts(problem)).T
+    branches = np.append(0, np.cumsum(np.diff(mdp.entry_offsets)[table.choice]))
+    arrays = {
+        "choices": mdp.choice_offsets,
+        "action": numbers,
+        "transitions": np.append(mdp.entry_offsets, mdp.transitions + len(states)),
+        "target": np.append(mdp.targets, states),
+        "probability": np.append(mdp.probability_ids, len(mdp.fractions) + np.arange(len(states))),
+        "options": table.option_offsets,
+        "parts": table.part_offsets,
+        "choice": np.append(table.choice, mdp.choices),
+        "gives_up": table.gives_up.astype(int),
+        "weight": table.weight_ids,
+        "branches": np.append(branches, branches[-1] + len(states)),
+        "entry": np.append(induced.target, table.find(states, phase, 0)),
+        "violates": np.append(induced.violates, phases.enter(problem, phases.START, -1, states)[2]),
+    }
+    return {
+        "properties": [one.text for one in problem.constraints],
+        "tolerance": str(model.tolerance),
+        "variables": {name: values.astype(np.int64).tolist() for name, values in model.variables.items()},
+        "optional": [*model.defaults, *filter(None, [phases.step_name(problem)])],
+        "action_names": names,
+        "weights": [weight.as_integer_ratio() for weight in table.weights],
+        "draw": len(table.choice),
+        **{name: array.tolist() for name, array in arrays.items()},
+    }
+
+
+def _budgets(table: Table) -> dict[str, Any]:
+    problem, model = table.problem, table.problem.model
+    ends = [*model.mdp.ends, *((p, p) for p in model.initial_distribution.values())]
+    if not isinstance(table, BudgetTable):
+        empty = "scales", "starting", "caps", "levels", "charges", "bits"
+        return {"ends": _encoded(ends)} | {name: [] for name in empty}
+    paying, charges, charge = phases.paying(problem, table.phase[table.owners]), [], []
+    for one in problem.constraints:
+        charges.append([Fraction(0), *(one.amounts if isinstance(one, Budget) else ())])
+        ids = (1 + one.amount_ids[table.choice]) * paying if isinstance(one, Budget) else 0 * table.choice
+        charge.append([*ids.tolist(), 0])
+    numbers = {
+        "scales": table.scales,
+        "starting": table.starting,
+        "caps": table.caps,
+        "levels": table.open_levels(np.append(np.arange(len(table)), -1)).tolist(),
+        "ends": ends,
+        "charges": charges,
+    }
+    return {"bits": bits_of(problem), "charge": charge} | {
+        name: _encoded(one) for name, one in numbers.items()
+    }
+
+
+def _encoded(value: Any) -> Any:
+    """Python reads decimal integers only up to some length, and hexadecimal ones of any."""
+    if isinstance(value, Fraction):
+        value = value.as_integer_ratio()
+    if isinstance(value, list | tuple):
+        return [_encoded(item) for item in value]
+    return None if value is None else f"{value:x}"

@@ -1,0 +1,180 @@
+"""A shield that needs nothing but Python's standard library. prism_safe wrote this file.
+
+    guard = Guard()
+    guard.reset({"s": 0})       # the values of the model's variables in the first state
+    guard.allowed()             # the names of the actions that may be taken now
+    guard.step("a", {"s": 1})   # the action that was taken, and the state that followed
+
+It keeps track of the phase, the steps and the budget. Whatever voids the guarantee raises a `GuardError`.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import random
+from collections.abc import Mapping, Sequence  # noqa: F401
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+from prism_safe.shields.budget_rule import expected_levels, share
+
+
+class GuardError(ValueError):
+    """The action is forbidden, or the system did something that the model rules out."""
+
+
+class Guard:
+    """Follows one episode at a time. `seed` is for the draws of a randomised shield, and of `choose`."""
+
+    def __init__(self, seed: int | None = None) -> None:
+        self._random = random.Random(seed)
+        self._state: int | None = None
+        self._budgets: list[int] = []
+
+    def reset(self, state: Mapping[str, Any]) -> None:
+        """Begin an episode."""
+        self._state, self._budgets = None, _data()["starting"]
+        self._move(_data()["draw"], state, "an episode cannot start in")
+
+    def allowed(self) -> list[str]:
+        """The actions that may be taken now."""
+        return list(self._current())
+
+    def choose(self, wanted: str) -> str:
+        """The wanted action if it is allowed, a draw from a mix that has it, or else any allowed one."""
+        if wanted in self._current():
+            return wanted
+        for mix in self._mixes:
+            if any(_name(part) == wanted for part in mix):
+                self._keep_to(mix)
+                break
+        return self._random.choice(self.allowed())
+
+    def step(self, action: str, state: Mapping[str, Any]) -> None:
+        """Go on to the state that followed an action."""
+        if action not in (allowed := self._current()):
+            raise GuardError(f"the shield forbids {action!r} here; it allows {list(allowed)}")
+        self._move(allowed[action], state, f"the model rules out that {action!r} leads to")
+
+    @property
+    def budget(self) -> float | tuple[float, ...] | None:
+        """What is left of the bound, or of each of several; None if the shield has no budget."""
+        amounts = tuple(float(Fraction(*pair)) for pair in zip(self._budgets, _data()["scales"], strict=True))
+        return None if not amounts else amounts[0] if len(amounts) == 1 else amounts
+
+    def _current(self) -> dict[str, int]:
+        if self._state is None:
+            raise GuardError("no episode is under way; call reset() first")
+        return self._allowed
+
+    def _move(self, part: int, valuation: Mapping[str, Any], refusal: str) -> None:
+        data, self._state = _data(), None
+        successors = _successors(part)
+        fitting = [i for i, (state, *_) in enumerate(successors) if _fits(state, valuation)]
+        if not fitting:
+            raise GuardError(f"{refusal} {valuation!r}; the variables are {list(data['variables'])}")
+        if len(fitting) > 1:
+            raise GuardError(
+                f"{valuation!r} may be several states here; give all of {list(data['variables'])}"
+            )
+        state, _, entry, _ = successors[fitting[0]]
+        if part >= 0:
+            self._budgets = list(map(share, self._budgets, _expected(part), _levels(entry), data["caps"]))
+        self._enter(state, entry)
+
+    def _enter(self, state: int, entry: int) -> None:
+        data = _data()
+        if entry < 0:  # nothing is left to decide
+            options = [[~choice] for choice in _span("choices", state)]
+        else:
+            options = [list(_span("parts", option)) for option in _span("options", entry)]
+            options = [parts for parts in options if self._covers(parts[0])]
+        # Of two options with the same action, the later one wins, and that should not give up.
+        parts = sorted(
+            (p for p, *others in options if not others), key=lambda p: p < 0 or not data["gives_up"][p]
+        )
+        self._allowed = {_name(part): part for part in parts}
+        self._state, self._mixes = state, [option for option in options if len(option) > 1]
+        if not parts:
+            self._keep_to(self._mixes[0])
+
+    def _covers(self, part: int) -> bool:
+        return all(levels[0] <= budget for levels, budget in zip(_expected(part), self._budgets, strict=True))
+
+    def _keep_to(self, mix: list[int]) -> None:
+        """An agent that could pick after seeing a draw would change its odds, so the draw is all that is left."""
+        weights = [Fraction(*_data()["weights"][_data()["weight"][part]]) for part in mix]
+        whole = math.lcm(*(weight.denominator for weight in weights))
+        drawn = Fraction(self._random.randrange(whole), whole)
+        part = next(part for i, part in enumerate(mix) if drawn < sum(weights[: i + 1]))
+        self._allowed, self._mixes = {_name(part): part}, []
+
+
+# A part is a choice as the shield offers it in one entry. Where there is no entry, it is the complement of the choice.
+@lru_cache(maxsize=1)
+def _data() -> dict[str, Any]:
+    data = json.loads(_DATA)
+    for name in "scales", "starting", "caps", "levels", "ends", "charges":  # whose numbers may be very long
+        data[name] = _decoded(data[name])
+    return data
+
+
+def _decoded(value: Any) -> Any:
+    return [_decoded(item) for item in value] if isinstance(value, list) else value and int(value, 16)
+
+
+def _span(name: str, index: int) -> range:
+    return range(*_data()[name][index : index + 2])
+
+
+def _choice(part: int) -> int:
+    return ~part if part < 0 else _data()["choice"][part]
+
+
+def _name(part: int) -> str:
+    return _data()["action_names"][_data()["action"][_choice(part)]]
+
+
+def _fits(state: int, valuation: Mapping[str, Any]) -> bool:
+    variables, optional = _data()["variables"], _data()["optional"]
+    return (
+        isinstance(valuation, Mapping)
+        and all(name in variables or name in optional for name in valuation)
+        and all(
+            valuation[name] == values[state] if name in valuation else name in optional
+            for name, values in variables.items()
+        )
+    )
+
+
+def _successors(part: int) -> list[tuple[int, int, int, int]]:
+    """For each its state, its probability's number, its entry, and a bit for each property that it violates."""
+    data, transitions = _data(), _span("transitions", _choice(part))
+    rest = [(-1, 0)] * len(transitions)
+    if part >= 0:
+        rest = [(data["entry"][branch], data["violates"][branch]) for branch in _span("branches", part)]
+    return [
+        (data["target"][t], data["probability"][t], *own) for t, own in zip(transitions, rest, strict=True)
+    ]
+
+
+def _levels(entry: int) -> list[list[int]]:
+    return _data()["levels"][entry] if _data()["scales"] else []
+
+
+@lru_cache(maxsize=100_000)
+def _expected(part: int) -> list[list[int]]:
+    data, successors = _data(), _successors(part)
+    ends = [data["ends"][number] for _, number, _, _ in successors]
+    ranges = [(Fraction(*low), Fraction(*high)) for low, high in ends]
+    expected = []
+    for i, (scale, bit) in enumerate(zip(data["scales"], data["bits"], strict=True)):
+        charge = Fraction(*data["charges"][i][data["charge"][i][part]]) * scale
+        spent = [charge + scale * bool(violates & bit) for *_, violates in successors]
+        expected.append(expected_levels(ranges, spent, [_levels(entry)[i] for _, _, entry, _ in successors]))
+    return expected
+
+
+_DATA = "{}"

@@ -1,0 +1,59 @@
+"""A cheap scheduler that is safe for all probabilities within their ranges. It is not proven to be the cheapest.
+
+The search runs at the model's own probabilities, with each bound tightened by as much as the ranges raise that risk.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.model.problem import Problem, Threshold
+from prism_safe.numerics.tolerances import DEFAULT_GAP, TINY
+from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Floats
+
+_ROUNDS = 8
+_NEAR = 0.01  # bounds that would change by less than this share are not tried
+
+
+def robust_schedulers(
+    task: SynthesisTask, model_costs: Floats, criterion: StoppingCriterion
+) -> Iterator[CertifiedScheduler]:
+    problem = task.product.problem
+    shares = too_loose = np.ones(len(task.views))  # of the bounds
+    too_tight = np.zeros_like(shares)
+    for number in range(_ROUNDS):
+        search = Search(task.restated(_tightened(problem, shares)), model_costs)
+        search.run(criterion, max(1, default_nodes(task) // _ROUNDS**2))
+        if (best := search.best) is None:
+            if number == 0:
+                return
+            too_tight, shares = shares, (shares + too_loose) / 2
+            continue
+        robust = best.task.restated(problem)
+        found = admit(robust, best.solution, robust.product.costs(model_costs))
+        worst = robust.risks(best.solution.policy)[:, 0]
+        wanted = np.where(worst > 0, best.risks[:, 0] / (worst + TINY) * (1 - DEFAULT_GAP * 2**number), 1.0)
+        if isinstance(found, CertifiedScheduler):
+            yield found
+            too_tight = shares
+            if (np.minimum(wanted, too_loose) <= shares * (1 + _NEAR)).all():
+                return
+        else:
+            too_loose = shares
+        shares = np.where((too_tight < wanted) & (wanted <= too_loose), wanted, (too_tight + too_loose) / 2)
+
+
+def _tightened(problem: Problem, shares: Floats) -> Problem:
+    constraints = (
+        replace(one, bound=Threshold(one.bound.value * Fraction(share), one.bound.strict))
+        for one, share in zip(problem.constraints, shares.tolist(), strict=True)
+    )
+    return problem.without_ranges().with_constraints(tuple(constraints))

@@ -1,0 +1,36 @@
+"""How a step shares out a budget among its successors, in whole numbers. Exported guards contain these functions.
+
+Each place has three *levels* for a constraint: what the safest way on needs, what the plan needs, and what the worst
+way could use. A budget lies between two of a choice's expected levels, and each successor gets the point that lies as
+far between its own two, rounded down. So the expected budget, with what the step has spent, never rises. That is the
+whole proof of safety, and it needs nothing of the levels but that they ascend from 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from prism_safe.model.ranges import worst_distribution
+
+
+def expected_levels(
+    ends: Sequence[tuple[Fraction, Fraction]], spent: Sequence[Fraction | int], ahead: Sequence[Sequence[int]]
+) -> list[int]:
+    """Those of a choice, at the worst probabilities and rounded up. The arguments have an item for each successor."""
+    levels = []
+    for column in zip(*ahead, strict=True):
+        values = [amount + level for amount, level in zip(spent, column, strict=True)]
+        pairs = zip(worst_distribution(ends, values), values, strict=True)
+        levels.append(math.ceil(sum(probability * value for probability, value in pairs)))
+    return levels
+
+
+def share(budget: int, expected: Sequence[int], own: Sequence[int], most: int | None) -> int:
+    """What a successor with its `own` levels gets, after a choice whose first `expected` level the budget covers."""
+    for k in range(len(own) - 1):
+        if budget < expected[k + 1]:
+            return own[k] + (budget - expected[k]) * (own[k + 1] - own[k]) // (expected[k + 1] - expected[k])
+    plenty = own[-1] + budget - expected[-1]
+    return plenty if most is None else min(plenty, most)
