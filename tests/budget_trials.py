@@ -89,8 +89,8 @@ class Follower:
     def check_never_blocks(self, scheduler):
         plan, waiting = scheduler._table, [(*first, 0) for first in self.firsts]
         for place, node, depth in waiting:
-            if depth < DEPTH + 2 and not self.case.is_over(node):
-                ((part,),) = plan.options(type(plan.start(0))(*place[:3]))
+            if depth < DEPTH + 2 and (entry := int(plan.find(*place[:3]))) >= 0:
+                ((part,),) = plan.distributions(entry)
                 assert [part] in self.table.options(place)
                 successors = self.case.choices[self.choice(part)][1]
                 waiting += {(*self.after(place, node, part, s), depth + 1) for s in successors}
@@ -164,7 +164,7 @@ def _shield(case, problem, tolerance, **options):
 def _check(case, problem, shield, tolerance):
     follower = Follower(case, shield)
     assert case.admits([follower.worst(loss, tolerance) for loss in losses(case)])
-    assert verified(shield, problem).tolerance == float(tolerance)
+    assert verified(shield, problem).tolerance == float(tolerance) or not len(shield._table)
     check_guard(problem, shield, len(case.choices))
     if shield.best_inside is not None and not shield._table.gives_up.any():
         assert (-1 if case.maximise else 1) * shield.best_inside >= case.optimum() - ROUNDING

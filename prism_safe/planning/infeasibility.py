@@ -120,11 +120,10 @@ def _tolerance_that_does(task: SynthesisTask) -> float | None:
 
 
 def _has_shield(task: SynthesisTask) -> bool:
-    try:
-        return Synthesiser("numeric", 0).first(task, np.zeros_like(task.required)) is not None
-    except LimitReached:
-        task.deadline.check()
-        return False
+    """For certain, and without a search."""
+    return not isinstance(
+        ShieldCompleter(task.giving_up_only_at(task.required)).complete(task.required, prove=True), Refusal
+    )
 
 
 def _minimal(items: Sequence[Item], task_with: Callable[[Sequence[Item]], SynthesisTask]) -> list[Item]:
