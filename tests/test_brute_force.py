@@ -6,6 +6,7 @@ import functools
 import pytest
 
 from prism_safe.certificates import certificate
+from tests.budget_trials import BUDGET_TRIALS
 from tests.oracle import TooLarge, random_case
 from tests.trials import TRIALS
 from tests.wider_oracle import random_wider_case
@@ -44,6 +45,16 @@ def test_wider_problems_get_right_and_full_answers(name, monkeypatch):
             full.append(WIDER_TRIALS[name](wider_case(seed)))
     assert len(full) >= 20
     assert all(full)
+
+
+@pytest.mark.parametrize("name", BUDGET_TRIALS)
+def test_budgets_and_tolerances_keep_their_bounds(name, monkeypatch):
+    full = []
+    for seed in range(16):
+        monkeypatch.setattr(certificate, "READABLE_CHOICES", 100 if seed % 2 else -1)
+        with contextlib.suppress(TooLarge):
+            full.append(BUDGET_TRIALS[name](wider_case(seed)))
+    assert sum(full) >= 10
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from prism_safe.api.results import Interrupted, Result, Status
+from prism_safe.api.results import Interrupted, Result, Status, about
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.certificates.exact import exact_total
 from prism_safe.learning.cost_bounds import model_costs
@@ -66,7 +66,8 @@ def nothing_found(problem: Problem, reason: str | None) -> Result:
     objective, lower = problem.objective, -math.inf
     with suppress(Error):  # the model may have only bounds on the costs
         lower = 0.0 if objective and not objective.maximise and model_costs(problem).min() >= 0 else lower
-    return Result("stopped", lower, math.inf, None, None, reason, constraints=problem.constraint_values(None))
+    constraints = problem.constraint_values(None)
+    return about(problem, Result("stopped", lower, math.inf, None, None, reason, constraints=constraints))
 
 
 def result_of(

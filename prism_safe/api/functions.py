@@ -11,7 +11,7 @@ from typing import Any
 from prism_safe.api import forms, options
 from prism_safe.api.endings import ending_of, nothing_found, result_of
 from prism_safe.api.options import Names
-from prism_safe.api.results import Result
+from prism_safe.api.results import Result, about
 from prism_safe.api.schedulers import Shield
 from prism_safe.learning import paper
 from prism_safe.learning.checkpoint import Checkpoint
@@ -187,7 +187,7 @@ def learn(
     )
     if ending.refutes_model:  # whatever the bounds say of that model
         result = replace(result, status="stopped", reason=ending.reason)
-    return next((one for one in (ending, reported) if one.error), shielded).deliver(result)
+    return next((one for one in (ending, reported) if one.error), shielded).deliver(about(problem, result))
 
 
 def solve(
@@ -240,17 +240,11 @@ def solve(
     )
     search = Search(task, costs)
     ending = ending_of(lambda: search.run(criterion, nodes), task.deadline)
-    return ending.deliver(
-        result_of(
-            task,
-            criterion,
-            search.lower,
-            search.best,
-            ending.reason or search.obstacle,
-            multipliers=search.multipliers,
-            costs=costs,
-        )
+    reason = ending.reason or search.obstacle
+    result = result_of(
+        task, criterion, search.lower, search.best, reason, multipliers=search.multipliers, costs=costs
     )
+    return ending.deliver(about(problem, result))
 
 
 def _external(

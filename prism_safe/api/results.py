@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from prism_safe.api.schedulers import Scheduler, Shield
+from prism_safe.api.schedulers import Scheduler, Shield, pages
 from prism_safe.learning.journal import Iteration
 from prism_safe.model.model import Valuation
-from prism_safe.model.problem import ConstraintValue
+from prism_safe.model.problem import ConstraintValue, Problem
+from prism_safe.support.errors import Error
 
 Status = Literal["optimal", "satisfied", "infeasible", "stopped"]
 
@@ -60,6 +62,30 @@ class Result:
     def violations(self) -> int:
         """How many of those violated a constraint on a probability before they reached the goal."""
         return sum(iteration.violations for iteration in self.iterations)
+
+    def report(self, path: str | os.PathLike[str], plot: str | None = None) -> None:
+        """Write a web page with the scheduler's route, the shield, the bounds and the trade-off between risk and cost.
+
+        Args:
+            path: It ends in `.html`.
+            plot: The one or two variables of the maps, as in "x,y". By default those that look most like a position.
+
+        Example:
+            >>> prism_safe.solve(prism_safe.load("conflict.prism")).report("conflict.html")
+        """
+        if (problem := vars(self).get("_problem")) is None:
+            raise Error("only a result that learn or solve returned has a report")
+        pages().write_report(path, problem, self, plot)
+
+    def _repr_html_(self) -> str | None:
+        problem = vars(self).get("_problem")
+        return problem and pages().for_notebook(problem, self)
+
+
+def about(problem: Problem, result: Result) -> Result:
+    """The result, now knowing its problem. That is no field, so that `asdict` and `==` leave it out."""
+    vars(result)["_problem"] = problem
+    return result
 
 
 class Interrupted(KeyboardInterrupt):

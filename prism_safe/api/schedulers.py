@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
@@ -10,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from prism_safe.api.listing import named, rows_of
 from prism_safe.certificates.permissive import PermissiveScheduler, ShieldFacts
 from prism_safe.formats.exports import export
 from prism_safe.formats.json_reader import read_table
-from prism_safe.model.names import GIVING_UP, action_name, find_choice
+from prism_safe.model.names import find_choice
 from prism_safe.model.problem import ConstraintValue, Problem
 from prism_safe.product.product import Product
 from prism_safe.product.task import SynthesisTask
@@ -57,7 +59,17 @@ class Scheduler:
             >>> scheduler.distribution({"s": 1})
             {'d': 1.0}
         """
-        return _named(self._table, _options(self._table, valuation, phase)[0])
+        return named(self._table, _options(self._table, valuation, phase)[0])
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each action that it takes anywhere: the variables, `phase`, `action` and `probability`.
+
+        Example:
+            >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
+            >>> scheduler.rows()[0]
+            {'s': 0, 'phase': 0, 'action': 'a', 'probability': 1.0}
+        """
+        return rows_of(self._table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to a file.
@@ -170,7 +182,7 @@ class Shield:
                 "this shield has no budget; leave out budget=..., or make one with shield(budget=True)"
             )
         options = table.options(table.funded(place, budget) if isinstance(table, BudgetTable) else place)  # type: ignore[arg-type]
-        return [name for option in options if len(option) == 1 for name in _named(self._table, option)]
+        return [name for option in options if len(option) == 1 for name in named(self._table, option)]
 
     def mixes(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[dict[str, float]]:
         """The distributions over actions that a randomised shield allows in a state, beside `allowed`.
@@ -185,7 +197,7 @@ class Shield:
             [{'c': 0.5, 'd': 0.5}]
         """
         return [
-            _named(self._table, option)
+            named(self._table, option)
             for option in _options(self._table, valuation, phase)
             if len(option) > 1
         ]
@@ -243,6 +255,32 @@ class Shield:
         """
         export(self._table, path)
 
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each action that it allows anywhere: the variables, `phase` and `action`.
+
+        With a budget, `budget` is the least with which the action is allowed. A mix has a `mix` and no action.
+
+        Example:
+            >>> prism_safe.shield(prism_safe.load("conflict.prism"), budget=True).rows()[0]
+            {'s': 0, 'phase': 0, 'action': 'a', 'budget': 0.24}
+        """
+        return rows_of(self._table)
+
+    def report(self, path: str | os.PathLike[str], plot: str | None = None) -> None:
+        """Write a web page with a map of it.
+
+        Args:
+            path: It ends in `.html`.
+            plot: The one or two variables of the map, as in "x,y". By default those that look most like a position.
+
+        Example:
+            >>> prism_safe.shield(prism_safe.load("conflict.prism")).report("shield.html")
+        """
+        pages().write_report(path, self._problem, self, plot)
+
+    def _repr_html_(self) -> str:
+        return pages().for_notebook(self._problem, self)
+
     def __repr__(self) -> str:
         if self.synthesis == "budget":
             return f"<Shield with a budget for {self.reachable_states} states, with a risk of {self.risk:.6g} at most>"
@@ -269,12 +307,13 @@ def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> l
     return Table.options(table, runtime.locate(table.problem, valuation, phase))
 
 
-def _named(table: Table, distribution: Distribution) -> dict[str, float]:
-    named: dict[str, float] = {}
-    for choice, weight, gives_up in distribution:
-        name = action_name(table.problem.model, choice) + GIVING_UP * gives_up
-        named[name] = named.get(name, 0) + float(weight)
-    return named
+def permissive_of(scheduler: Scheduler) -> PermissiveScheduler:
+    return scheduler._permissive
+
+
+def pages() -> Any:
+    """`report/page.py`, which is built on this module."""
+    return importlib.import_module("prism_safe.report.page")
 
 
 def _facts(table: Table, risks: Sequence[Fraction]) -> ShieldFacts:

@@ -28,6 +28,7 @@ from prism_safe.synthesis.budgeting import budget_shield
 from prism_safe.synthesis.completion import ShieldCompleter
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.mixes import with_mixed_choices
+from prism_safe.synthesis.optimising import OPTIMISERS
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
@@ -171,13 +172,37 @@ def conflict_sets(
 def _synthesise(anchor: Anchor, synthesiser: Synthesiser) -> None:
     anchor.search()
     task, plan = anchor.task, anchor.plan
-    found = (
-        synthesiser.around(plan.task, plan, plan.solution.policy)
-        if plan
-        else _without_costs(task, synthesiser)
-    )
+    if plan is None:
+        found = _without_costs(task, synthesiser)
+    elif synthesiser.engine in OPTIMISERS:
+        found = _most_permissive(anchor, plan, synthesiser)
+    else:
+        found = synthesiser.around(plan.task, plan, plan.solution.policy)
     if task.randomized and found.product is task.product:
         synthesiser.confirmed(*with_mixed_choices(task.giving_up_only_at(found.allowed), found))
+
+
+def _most_permissive(
+    anchor: Anchor, plan: CertifiedScheduler, synthesiser: Synthesiser
+) -> PermissiveScheduler:
+    """The number of choices comes first, and the plan only decides between equals."""
+    try:
+        found = _without_costs(anchor.task, synthesiser)
+        if found.most_permissive and not found.allows(plan) and plan.product is found.product:
+            try:
+                other = synthesiser.around(plan.task, plan, plan.solution.policy)
+                if other.facts.allowed_choices == found.facts.allowed_choices:
+                    found = replace(other, most_permissive=True)
+            finally:
+                synthesiser.found = found
+    finally:
+        if synthesiser.found and not synthesiser.found.allows(plan):
+            anchor.plan = None
+            notice(
+                "%s counts choices, not costs, so this shield may forbid the best scheduler",
+                synthesiser.engine,
+            )
+    return found
 
 
 def _without_costs(task: SynthesisTask, synthesiser: Synthesiser) -> PermissiveScheduler:

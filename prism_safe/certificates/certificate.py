@@ -130,20 +130,22 @@ def certify_everywhere(
     """
     g = view.graph
     mask = mask & g.safety_open[g.sources]
-    if np.count_nonzero(mask) <= READABLE_CHOICES:
+
+    def exactly(work: int) -> Certificate | None:
         start = best_choices(g, mask, -next_risks(g, risks))
-        exact = exact_risks(
-            view, mask, start, worst=True, deadline=deadline, work=_READABLE_WORK, nodes=nodes
-        )
-        if exact is not None:
-            return Certificate(exact[0], 1)
+        exact = exact_risks(view, mask, start, worst=True, deadline=deadline, work=work, nodes=nodes)
+        return exact and Certificate(exact[0], 1)
+
+    readable = exactly(_READABLE_WORK) if np.count_nonzero(mask) <= READABLE_CHOICES else None
+    if readable or only_exact:
+        return readable
     if known:
         risks = np.where(known[1], known[0].doubles(len(risks)), risks)
-    for margin in () if only_exact else CERTIFICATE_MARGINS:
+    for margin in CERTIFICATE_MARGINS:
         found, is_inductive = _proposal(view, mask, risks, margin, kept=known and known[1])
         if is_inductive:
             return _overlaid(found, *known) if known else found
-    return None
+    return exactly(WORK)
 
 
 def _overlaid(certificate: Certificate, known: Certificate, where: Bools) -> Certificate:

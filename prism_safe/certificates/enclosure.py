@@ -13,7 +13,7 @@ import numpy as np
 
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, chosen, ordered_for, trimmed
-from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
 from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, MACHINE_EPSILON, SMALLEST_DOUBLE, TINY
 from prism_safe.support.arrays import Bools, Floats
 
@@ -95,7 +95,7 @@ def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: floa
     return True
 
 
-@kernel
+@sub_kernel
 def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float, margin: float) -> float:
     """A node's bound, moved by an amount and at least to the next double."""
     old = furthest = bounds[g.sources[c]]

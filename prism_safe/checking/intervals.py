@@ -88,17 +88,21 @@ class _Steps:
             choice_rewards={} if costs is None else {"r": costs},
         )
         noise, lengths = 0 if self.exact else 4 * float(INTERVAL_PRECISION), np.diff(query.entry_offsets)
+        mdp, sign, before = self.checker.numeric.mdp, 1 if self.upwards else -1, None
         while True:
             values = worker.call(
                 "prism_safe.storm.solver:values", query, INTERVAL_PRECISION, deadline=self.checker.deadline
             )
             # A choice that may lead to an infinite value does so under all picks.
             finite = np.where(values == np.inf, 0, values)
-            picks = self._picks(finite)
-            old, new = self._expected(query.probabilities, finite), self._expected(picks, finite)
-            gains = (new - old if self.upwards else old - new) > noise * np.maximum(old, new)
+            # Gains that are tiny in one step add up in a long run. So each is taken, and only the values end the search.
+            if before is not None and not (sign * (finite - before) > noise * finite).any():
+                return values
+            picks, rises = self._picks(finite), finite[mdp.targets] - finite[mdp.sources].repeat(lengths)
+            gains = sign * np.add.reduceat((picks - query.probabilities) * rises, mdp.entry_offsets[:-1]) > 0
             if not gains.any():
                 return values
+            before = finite
             query = replace(query, probabilities=np.where(gains.repeat(lengths), picks, query.probabilities))
 
     def _expected(self, probabilities: Array, values: Array) -> Array:

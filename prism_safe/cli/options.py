@@ -129,6 +129,8 @@ export_shield = click.option(
 report = together(
     click.option("--report", metavar="FILE.html", help="Write a page with plots, to open in a browser."),
     click.option(
-        "--plot", metavar="x,y", help="The variables of the report's map.  [default: the widest two]"
+        "--plot",
+        metavar="x,y",
+        help="The variables of the report's map.  [default: those most like a position]",
     ),
 )

@@ -48,7 +48,7 @@ class Outputs:
 
     def check_plot(self, problem: Problem) -> None:
         if self.plot is not None:
-            from prism_safe.report.maps import chosen_axes
+            from prism_safe.report.grid import chosen_axes
 
             chosen_axes(problem, self.plot)
 

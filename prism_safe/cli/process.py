@@ -14,8 +14,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from prism_safe.support.children import die_with_parent
 from prism_safe.support.errors import OUT_OF_MEMORY
-from prism_safe.support.lifeline import die_with_parent
 from prism_safe.support.limits import SIGNALS, has_abandoned_work, memory_is_capped
 
 REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141

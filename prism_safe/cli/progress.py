@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from prism_safe.numerics.tolerances import DEFAULT_GAP, LEAST_GAP
+from prism_safe.support.wording import Waiting
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -45,9 +46,14 @@ def progress_bar(text: str, gap: float | None = None) -> Iterator[Bar]:
         yield Bar(None, gap)
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, Progress, ProgressColumn, Task, TimeElapsedColumn
+    from rich.text import Text
 
-    columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    class Activity(ProgressColumn):
+        def render(self, task: Task) -> Text:
+            return Text(Waiting.reason or task.description, no_wrap=True)
+
+    columns = BarColumn(24), TimeElapsedColumn(), Activity()
     terminal = sys.stderr
     notices = [h for h in logging.getLogger("prism_safe").handlers if isinstance(h, logging.StreamHandler)]
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:

@@ -61,6 +61,7 @@ class Guard:
     @property
     def budget(self) -> float | tuple[float, ...] | None:
         """What is left of the bound, or of each of several; None if the shield has no budget."""
+        self._current()
         amounts = tuple(float(Fraction(*pair)) for pair in zip(self._budgets, _data()["scales"], strict=True))
         return None if not amounts else amounts[0] if len(amounts) == 1 else amounts
 

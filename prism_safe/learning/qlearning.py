@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from prism_safe.learning.samples import Samples, add_sample
 from prism_safe.numerics.graph import Graph
-from prism_safe.numerics.kernel import inner_kernel, kernel
+from prism_safe.numerics.kernel import inner_kernel, kernel, sub_kernel
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 RATE = 0.3
@@ -107,7 +107,7 @@ def outcome(entry_offsets: Ints, probabilities: Floats, choice: int, random: NDA
     return int(entry)
 
 
-@kernel
+@sub_kernel
 def _draw_cost(q: Learner, outcomes: Outcomes, choice: int, offset: int, probability: float) -> None:
     transition = outcomes.firsts[choice] + offset
     cost_class = outcomes.classes[transition]

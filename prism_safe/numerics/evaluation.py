@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prism_safe.numerics.bellman import backup, worst_case
 from prism_safe.numerics.graph import Graph, chosen, components
-from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
 from prism_safe.numerics.tolerances import CONVERGED, LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints, spans
 from prism_safe.support.limits import interruptible
@@ -125,13 +125,14 @@ def _solve_components(
     return -1
 
 
-@kernel
+@sub_kernel
 def _solve_cycle(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, place: Ints) -> bool:
     """Solve a component if that is quick; else only make its values fit to start sweeps from."""
     policy, values, risks = solution
     for i in range(len(nodes)):
         place[nodes[i]] = i + 1
-    entries, leaves, cost, risk = 0, False, 0.0, 0.0
+    entries: Any = np.int64(0)  # a literal 0 would compile `_eliminate` twice
+    leaves, cost, risk = False, 0.0, 0.0
     for node in nodes:
         c = policy[node]
         entries, cost = entries + g.entry_offsets[c + 1] - g.entry_offsets[c], cost + costs[c]
@@ -150,7 +151,7 @@ def _solve_cycle(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, p
     return solved
 
 
-@kernel
+@sub_kernel
 def _eliminate(
     g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, place: Ints, entries: int
 ) -> bool:

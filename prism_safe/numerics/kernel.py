@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -11,10 +11,13 @@ from numba.core.registry import cpu_target
 
 from prism_safe.numerics.kernel_cache import KernelCache
 from prism_safe.support.limits import interruptible
+from prism_safe.support.wording import Waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _BRIEF_TRANSITIONS = 50_000  # on a smaller graph, even the most sweeps that a kernel makes take a moment
+# A kernel that names none of these need not count references, and that is a third of the time to compile it.
+_ALLOCATING = {"copy", "empty", "full", "ones", "zeros"}
 
 
 def kernel(function: Function) -> Function:
@@ -27,9 +30,15 @@ def inner_kernel(function: Function) -> Function:
     return _compiled(function, inline="always")
 
 
+def sub_kernel(function: Function) -> Function:
+    """Compile a function that only kernels call. Python must not, since it has no entry for that."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
 def sweeping(function: Function) -> Function:
     """For a kernel that sweeps its first argument, a graph, many times: the run's deadline does not wait for it."""
 
+    @wraps(function, updated=())
     def call(g: Any, *arguments: Any, **keywords: Any) -> Any:
         work = partial(function, g, *arguments, **keywords)
         return interruptible(work) if len(g.targets) > _BRIEF_TRANSITIONS else work()
@@ -37,14 +46,21 @@ def sweeping(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _compiled(function: Function, **options: object) -> Function:
+def _compiled(function: Function, **options: Any) -> Function:
+    options |= {"_nrt": not _ALLOCATING.isdisjoint(function.__code__.co_names), "no_cfunc_wrapper": True}
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
-        compile_for = (
-            dispatcher._compile_for_args
-        )  # compiling takes seconds, which a deadline does not wait for
-        dispatcher._compile_for_args = lambda *arguments: interruptible(partial(compile_for, *arguments))
+        compile_for = dispatcher._compile_for_args
+
+        def compile_meanwhile(*arguments: Any) -> Any:
+            """Compiling takes seconds, which a deadline does not wait for."""
+            try:
+                return interruptible(partial(compile_for, *arguments))
+            finally:
+                Waiting.reason = None
+
+        dispatcher._compile_for_args = compile_meanwhile
     return cast(Function, dispatcher)
 
 

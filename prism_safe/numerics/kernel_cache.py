@@ -5,6 +5,8 @@ numba's own cache watches only a kernel's own file, trusts damaged files, and fa
 
 from __future__ import annotations
 
+import atexit
+import fcntl
 import hashlib
 import os
 import pickle
@@ -13,6 +15,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -23,12 +26,14 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 
-from prism_safe.support.wording import notice
+from prism_safe.support.children import Child
+from prism_safe.support.limits import memory_is_capped
+from prism_safe.support.wording import Waiting, notice
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _IN_PACKAGE = _PACKAGE / "__pycache__"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_)?kernel\b")
+_DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_|sub_)?kernel\b")
 
 
 def kernel_sources() -> list[Path]:
@@ -52,6 +57,9 @@ class KernelCache(caching.NullCache):
                 if hashlib.sha256(code).digest() == checksum:
                     return compiler.CompileResult._rebuild(context, *pickle.loads(code))
         _say_once("compiling the numerical kernels; later runs find them in a cache")
+        Waiting.reason = f"compiling {self._name.removeprefix('prism_safe.')}, for the first run only"
+        if self._name.startswith("prism_safe."):
+            _start_helper()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -71,11 +79,35 @@ class KernelCache(caching.NullCache):
         return f"{self._name}-{_digest(f'{signature} {fields} {codegen.magic_tuple()}'.encode())}"
 
 
-def _store(path: Path, data: bytes) -> None:
-    if not path.parent.exists() and path.parent.parent == _IN_PACKAGE:
+@cache
+def _start_helper() -> None:
+    """Have another core compile some kernels, unless a process is already at that. The run never waits for it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for folder in _folders() if cores > 1 and not memory_is_capped() else ():
+        try:
+            _make(folder)
+            with (folder / "lock").open("w") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                helper = Child("prism_safe.learning.precompilation:compile_ahead", lock.fileno())
+        except BlockingIOError:
+            return
+        except OSError:
+            continue
+        threading.Thread(target=helper.process.wait, daemon=True).start()
+        atexit.register(helper.process.kill)
+        return
+
+
+def _make(folder: Path) -> None:
+    if not folder.exists() and folder.parent == _IN_PACKAGE:
         for outdated in _IN_PACKAGE.glob(f"kernels-{sys.implementation.cache_tag}-*"):
-            shutil.rmtree(outdated, ignore_errors=True)
-    path.parent.mkdir(parents=True, exist_ok=True)
+            if outdated != folder:
+                shutil.rmtree(outdated, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _store(path: Path, data: bytes) -> None:
+    _make(path.parent)
     draft = path.with_name(f"{path.name}.{os.getpid()}")
     try:
         draft.write_bytes(data)

@@ -43,14 +43,15 @@ def any_scheduler(task: SynthesisTask) -> CertifiedScheduler | Refusal:
 def explain(task: SynthesisTask) -> str:
     """The reason, for a task that is proven impossible."""
     problem, g = task.product.problem, task.graph
-    if problem.model.mdp.ranges and initial_has_choice(g, task.usable):
-        return _why_not_at_worst(task)
-    if task.restrictions and _may_be_feasible(task.restricted([])):
+    is_feasible = _has_shield if problem.model.mdp.ranges else _may_be_feasible
+    if task.restrictions and is_feasible(task.restricted([])):
         needed = _minimal(task.restrictions, task.restricted)
         listed = ", ".join(map(str, needed))
         cause = _cause(task.restricted(needed))
         together, remedy = (" together", "Drop one of them") if len(needed) > 1 else ("", "Drop or narrow it")
         return f"No shield can meet {listed}{together}: {cause}. {remedy}."
+    if problem.model.mdp.ranges and initial_has_choice(g, task.usable):
+        return _why_not_at_worst(task)
     task = task.restricted([])
     if not initial_has_choice(g, prob1e_choices(g, task.permitted)):
         least = f" The least possible risk is {_least_without_goal(task):.10g}." if task.has_one_risk else ""

@@ -76,12 +76,12 @@ def _improving_switches(
     slack = max(0.0, budget - solution.risk)
     offers = np.flatnonzero((savings > NOISE * solution.cost) & (risks <= slack) & (often > 0))
     offers = offers[np.argsort(np.maximum(risks[offers], 0) / savings[offers], kind="stable")]
-    return _pack(offers, risks, places.astype(np.int64), slack)
+    return _pack(offers, risks, places.astype(np.int64), int(places.max(initial=0)), slack)
 
 
 @kernel
-def _pack(offers: Ints, risks: Floats, places: Ints, slack: float) -> Ints:
-    taken = np.zeros(len(places) + places.max() + 1, np.bool_)
+def _pack(offers: Ints, risks: Floats, places: Ints, most: int, slack: float) -> Ints:
+    taken = np.zeros(most + 1, np.bool_)
     count = 0
     for offer in offers:
         if risks[offer] <= slack and not taken[places[offer]]:

@@ -12,8 +12,7 @@ from prism_safe.report.markup import Markup, element
 Point = tuple[float, float]
 
 # Okabe and Ito's colours, which most kinds of colour blindness leave distinct.
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442")
-BLUE, ORANGE, GREEN, RED = COLOURS[:4]
+BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 GREY = "#888888"
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 480, 320, 70, 462, 12, 274
 
@@ -24,6 +23,7 @@ class Axis:
     low: float
     high: float
     whole: bool = False  # ticks at whole numbers only
+    downwards: bool = False
 
     @classmethod
     def around(cls, name: str, values: Iterable[float], whole: bool = False) -> Axis:
@@ -33,7 +33,7 @@ class Axis:
         return cls(name, low - margin, high + margin, whole)
 
     def share(self, value: float) -> float:
-        return (value - self.low) / (self.high - self.low)
+        return ((self.high - value) if self.downwards else (value - self.low)) / (self.high - self.low)
 
     def ticks(self) -> list[float]:
         rough = (self.high - self.low) / 6
@@ -65,7 +65,7 @@ class Frame:
         return element("g", *circles, fill=colour)
 
     def box(self, low: Point, high: Point, colour: str, tip: str) -> Markup:
-        (left, bottom), (right, top) = self.at(*low), self.at(*high)
+        (left, right), (top, bottom) = map(sorted, zip(self.at(*low), self.at(*high), strict=True))
         return element(
             "rect", element("title", tip), x=left, y=top, width=right - left, height=bottom - top, fill=colour
         )
@@ -86,7 +86,7 @@ class Frame:
             x = self.at(tick, 0)[0]
             yield element("line", x1=x, x2=x, y1=_TOP, y2=_BOTTOM)
             yield element("text", f"{tick:.7g}", x=x, y=_BOTTOM + 17)
-        for tick in self.y.ticks():
+        for tick in self.y.ticks() if self.y.name else ():
             y = self.at(0, tick)[1]
             yield element("line", x1=_LEFT, x2=_RIGHT, y1=y, y2=y)
             yield element("text", f"{tick:.7g}", x=_LEFT - 6, y=y + 4, class_="left")

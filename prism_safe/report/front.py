@@ -23,7 +23,8 @@ from prism_safe.report.axes import Point
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline, orderly_interrupts
 
-_CORNERS = 24
+BEYOND = 2  # the picture ends at this multiple of the bound, or of the least risk
+_CORNERS = 32
 _SECONDS = 15.0
 
 
@@ -57,10 +58,11 @@ def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
 
         corners.append(corner(0.0))
         corners.insert(0, corner(math.inf))
+        shown = BEYOND * max(float(problem.constraints[number].bound.value), corners[0][0]) or math.inf
         while len(corners) < _CORNERS and (waiting := set(itertools.pairwise(corners)) - edges):
             safe, riskier = edge = max(sorted(waiting), key=_area)
             edges.add(edge)
-            if _area(edge) > SAME_VALUE * riskier[0] * safe[1]:
+            if safe[0] <= shown and _area(edge) > SAME_VALUE * riskier[0] * safe[1]:
                 weight = (safe[1] - riskier[1]) / (riskier[0] - safe[0])
                 risk, cost = corner(weight)
                 if cost + weight * risk < (riskier[1] + weight * riskier[0]) * (1 - SEVEN_DIGITS):

@@ -1,125 +1,173 @@
-"""A scheduler or a shield as a map over two variables. A cell has all phase 0 states with its values."""
+"""A scheduler's route and a shield's choices, as maps over one or two variables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from prism_safe.model.names import action_numbers
-from prism_safe.model.problem import Problem
-from prism_safe.report.axes import COLOURS, GREY, Axis, Frame
-from prism_safe.report.markup import Markup, figure, legend
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.model.problem import Budget
+from prism_safe.report.axes import BLUE, GREEN, RED, Point
+from prism_safe.report.grid import Grid, totals
+from prism_safe.report.markup import Markup, element, figure, legend
+from prism_safe.report.route import Route
 from prism_safe.shields import phases
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Floats, Ints
-from prism_safe.support.errors import Error
-from prism_safe.support.wording import listing, suggestion
 
-_CELLS = 60  # along one axis; wider ranges are binned
-_SHADES = {
-    "up to 25%": "#993404",
-    "up to 50%": "#ec7014",
-    "up to 75%": "#fec44f",
-    "most": "#a6d3ee",
-    "all": "#3b93c8",
-}
+_SHADES = ("#54278f", "#807dba", "#aeabd3", "#cfd5ea", "#d5ebf7")
+_SHARES = ("up to 25%", "up to 50%", "up to 75%", "most", "all")
+_NEEDS = ("more than the bound", "up to all of it", "up to half", "up to a tenth", "none")
+# An arrow carries this share of the largest flow out of its cell, and this share of the largest on the map.
+# Small cells have room for their main arrows only.
+_OF_CELL, _OF_SMALL_CELL, _OF_MAP = 0.05, 0.7, 0.03
+_MOST_STARTS = 12
 
 
-def chosen_axes(problem: Problem, plot: str | None) -> list[str]:
-    """The variables that `plot` names; by default the two with the most values, in the model's order."""
-    variables = problem.model.variables
-    if plot is None:
-        widest = sorted(variables, key=lambda name: -len(np.unique(variables[name])))[:2]
-        return [name for name in variables if name in widest]
-    names = [name.strip() for name in plot.split(",")]
-    known = [*variables, *filter(None, [phases.step_name(problem)])]
-    for name in names:
-        if name not in known:
-            remedy = suggestion(name, known, f"its variables are {listing(known)}")
-            raise Error(f"--plot {plot}: {problem.model.name} has no variable {name!r}; {remedy}")
-    if len(set(names)) != len(names) or len(names) > 2:
-        raise Error(f"--plot {plot}: give one variable or two different ones, as in x,y")
-    return names
-
-
-def scheduler_map(table: Table, axes: list[str]) -> Markup:
-    grid, (names, numbers) = _Grid.over(table, axes), action_numbers(table.problem.model)
-    cells = np.repeat(grid.cells[table.owners], np.diff(table.part_offsets))
-    used, actions = np.unique(numbers[table.choice[cells >= 0]], return_inverse=True)
-    shares = np.zeros((_CELLS**2, len(used)))
-    np.add.at(
-        shares, (cells[cells >= 0], actions), np.array(table.weights, float)[table.weight_ids[cells >= 0]]
+def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
+    route = Route.of(scheduler, grid)
+    most, boxes = route.steps.max() or 1.0, []
+    for cell, actions in route.actions.items():
+        steps = route.steps[cell]
+        shares = ", ".join(
+            f"{name} {count / steps:.0%}" for name, count in itertools.islice(actions.items(), 5)
+        )
+        tip = f"{grid.describe(cell)}: {shares}; {steps:.3g} steps an episode"
+        boxes.append(grid.frame.box(*grid.corners(cell), _blue(math.sqrt(steps / most)), tip))
+    keys = {f"{share * most:.2g}": _blue(math.sqrt(share)) for share in (1, 0.25, 0.04)}
+    marks = [*boxes, *_areas(grid), *_violations(grid, route.violations), *_arrows(grid, route.moves)]
+    marks += [*_names(grid, route), *_starts(grid)]
+    caption = (
+        "The blue shade is the number of steps that an episode is expected to take in a cell, and the arrows show where it "
+        "moves on to. A circle's area is the probability of a violation there. Point at a cell for its actions."
     )
-    wins = np.bincount(shares[shares.any(axis=1)].argmax(axis=1), minlength=len(used))
-    colours = dict(
-        zip(np.argsort(-wins, kind="stable")[: np.count_nonzero(wins)].tolist(), COLOURS, strict=False)
+    svg = grid.frame.svg("The scheduler's route", *marks)
+    return figure(
+        "scheduler", "The scheduler's route", caption, svg, legend(keys | _keys(grid), _signs(route))
     )
 
-    def paint(cell: int) -> tuple[str, str]:
-        order = [a for a in np.argsort(-shares[cell], kind="stable")[:5].tolist() if shares[cell, a]]
-        tip = ", ".join(f"{names[used[a]]} {shares[cell, a] / shares[cell].sum():.0%}" for a in order)
-        return colours.get(order[0], GREY), tip
 
-    keys = {names[used[action]]: colour for action, colour in colours.items()}
-    keys |= {"other actions": GREY} if np.count_nonzero(wins) > len(colours) else {}
-    caption = "The action that it takes in most states of a cell. Blank cells are not on its way."
-    return figure("scheduler", "The scheduler", caption, grid.svg("The scheduler", paint), legend(keys))
-
-
-def shield_map(table: Table, axes: list[str]) -> Markup:
-    grid = _Grid.over(table, axes)
-    allowed = grid.totals(np.bincount(table.owners[table.outright], minlength=len(table)))
-    enabled = grid.totals(np.diff(table.problem.model.mdp.choice_offsets)[table.state])
-
-    def paint(cell: int) -> tuple[str, str]:
-        share = allowed[cell] / enabled[cell]
-        shade = sum(share > level for level in (0.25, 0.5, 0.75)) + (share >= 1)
-        return list(_SHADES.values())[shade], f"allows {allowed[cell]:.0f} of {enabled[cell]:.0f} choices"
-
-    caption = "The share of choices that it allows in the states of a cell. Blank cells are not on its way."
-    return figure("shield", "The shield", caption, grid.svg("The shield", paint), legend(_SHADES))
-
-
-@dataclass(frozen=True, eq=False)
-class _Grid:
-    frame: Frame
-    widths: list[int]  # of a cell, in values
-    cells: Ints  # of each entry, or -1
-
-    @classmethod
-    def over(cls, table: Table, names: list[str]) -> _Grid:
-        columns, axes, widths, cells = table.columns(), [], [], np.zeros(len(table), np.int64)
-        for name in [*names, "", ""][:2]:
-            values = columns.get(name, np.zeros(len(table))).astype(np.int64)
-            extent = table.problem.model.variables.get(name, values)
-            low, count = int(extent.min()), int(extent.max()) - int(extent.min()) + 1
-            widths.append(-(-count // _CELLS))
-            axes.append(Axis(name, low - 0.5, low - 0.5 - (-count // widths[-1]) * widths[-1], whole=True))
-            cells = cells * _CELLS + (values - low) // widths[-1]
-        return cls(Frame(*axes), widths, np.where(table.phase == phases.START, cells, -1))
-
-    def totals(self, amounts: Ints) -> Floats:
-        return np.bincount(self.cells + 1, amounts)[1:].astype(np.float64)
-
-    def svg(self, title: str, paint: Callable[[int], tuple[str, str]]) -> Markup:
-        axes, boxes = (self.frame.x, self.frame.y), []
-        for cell in np.unique(self.cells[self.cells >= 0]).tolist():
-            x, y = (
-                axis.low + i * width
-                for axis, i, width in zip(axes, divmod(cell, _CELLS), self.widths, strict=True)
-            )
-            place = ", ".join(
-                _span(*side) for side in zip(axes, (x, y), self.widths, strict=True) if side[0].name
-            )
-            colour, tip = paint(cell)
-            boxes.append(
-                self.frame.box((x, y), (x + self.widths[0], y + self.widths[1]), colour, f"{place}: {tip}")
-            )
-        return self.frame.svg(title, *boxes)
+def shield_map(table: Table, grid: Grid) -> Markup:
+    counted = table.phase == phases.START
+    cells = grid.cells(table.state[counted], table.step[counted])
+    if isinstance(table, BudgetTable):
+        first = table.problem.constraints[0]
+        needs = (table.levels[0, 0, counted] / table.scales[0]).astype(np.float64)
+        needs = totals(cells, needs) / np.maximum(totals(cells, np.ones(len(cells))), 1)
+        shades = np.sum([needs <= share * float(first.bound.value) for share in (1, 0.5, 0.1, 0)], axis=0)
+        tips, names = [f"needs {need:.3g}" for need in needs], _NEEDS
+        what = "cost" if isinstance(first, Budget) else "risk"
+        caption = (
+            f"The budget that a run needs in the states of a cell, on average: the {what} of the safest way on, for "
+            f"{first.text}. A choice is allowed while the budget covers what its successors need."
+        )
+    else:
+        allowed = totals(cells, np.bincount(table.owners[table.outright], minlength=len(table))[counted])
+        enabled = totals(cells, np.diff(table.problem.model.mdp.choice_offsets)[table.state[counted]])
+        shades = np.sum([allowed > share * enabled for share in (0.25, 0.5, 0.75)], axis=0) + (
+            allowed >= enabled
+        )
+        tips = [
+            f"allows {some:.0f} of {every:.0f} choices" for some, every in zip(allowed, enabled, strict=True)
+        ]
+        caption, names = "The share of choices that it allows in the states of a cell.", _SHARES
+    boxes = [
+        grid.frame.box(*grid.corners(cell), _SHADES[shades[cell]], f"{grid.describe(cell)}: {tips[cell]}")
+        for cell in np.unique(cells).tolist()
+    ]
+    svg = grid.frame.svg("The shield", *boxes, *_areas(grid), *_starts(grid))
+    keys = legend(dict(zip(names, _SHADES, strict=True)) | _keys(grid), {"start": "●"})
+    return figure(
+        "shield", "The shield", f"{caption} No run gets to a blank cell without a violation.", svg, keys
+    )
 
 
-def _span(axis: Axis, edge: float, width: int) -> str:
-    first = round(edge + 0.5)
-    return f"{axis.name}={first}" + (f"..{first + width - 1}" if width > 1 else "")
+def _blue(depth: float) -> str:
+    return f"{BLUE}{round(12 + 170 * depth):02x}"
+
+
+def _regions(grid: Grid) -> dict[str, tuple[Ints, str]]:
+    """The cells that have a goal state, and those with nothing but hazards."""
+    problem = grid.problem
+    hazard, goal = np.zeros((2, problem.model.mdp.states), np.bool_)
+    for one in problem.monitored:
+        hazard |= one.hazard
+        goal |= one.released & one.must_succeed
+    if problem.objective and problem.goal is not None:
+        goal |= problem.goal if problem.objective.failed is None else problem.goal & ~problem.objective.failed
+    return {
+        "hazard": (np.flatnonzero(grid.share(hazard) == 1), RED),
+        "goal": (np.flatnonzero(grid.share(goal & ~hazard) > 0), GREEN),
+    }
+
+
+def _keys(grid: Grid) -> dict[str, str]:
+    return {name: colour for name, (cells, colour) in _regions(grid).items() if len(cells)}
+
+
+def _signs(route: Route) -> dict[str, str]:
+    return {"start": "●"} | ({"violations": "○"} if route.violations.any() else {})
+
+
+def _areas(grid: Grid) -> Iterator[Markup]:
+    """They are named where there is room, so that colour is not the only sign."""
+    for name, (cells, colour) in _regions(grid).items():
+        for cell in cells.tolist():
+            yield element("g", grid.frame.box(*grid.corners(cell), f"{colour}99", name), class_="area")
+            if min(grid.size[0] / 46, grid.size[1] / 30) >= 1:
+                x, y = grid.centre(cell)
+                yield element(
+                    "text", name, x=x - grid.size[0] / 2 + 3, y=y - grid.size[1] / 2 + 12, class_="corner"
+                )
+
+
+def _starts(grid: Grid) -> Iterator[Markup]:
+    cells = np.unique(grid.cells(np.array(list(grid.problem.model.initial_distribution))))
+    radius = min(6.0, min(grid.size) / (2 if len(cells) <= _MOST_STARTS else 5))
+    for x, y in map(grid.centre, cells.tolist()):
+        yield element("circle", element("title", "start"), cx=x, cy=y, r=radius, class_="start")
+
+
+def _violations(grid: Grid, violations: Floats) -> Iterator[Markup]:
+    largest = min(20.0, 0.45 * min(grid.size))
+    for cell in np.flatnonzero(violations > _OF_MAP * violations.max()).tolist():
+        (x, y), radius = grid.centre(cell), largest * math.sqrt(violations[cell] / violations.max())
+        tip = element("title", f"{grid.describe(cell)}: a violation with probability {violations[cell]:.3g}")
+        yield element("circle", tip, cx=x, cy=y, r=radius, class_="violation")
+
+
+def _names(grid: Grid, route: Route) -> Iterator[Markup]:
+    """Along a single variable, there is room for the actions."""
+    for cell, actions in route.actions.items() if not grid.frame.y.name else ():
+        if 7 * len(name := "/".join(actions)) <= grid.size[0]:
+            yield element("text", name, x=grid.centre(cell)[0], y=grid.centre(cell)[1] + 36, class_="mark")
+
+
+def _arrows(grid: Grid, moves: Floats) -> Iterator[Markup]:
+    least = np.maximum(
+        (_OF_CELL if min(grid.size) >= 25 else _OF_SMALL_CELL) * moves.max(axis=1, keepdims=True),
+        _OF_MAP * moves.max(),
+    )
+    thickest = min(4.0, min(grid.size) / 6)
+    for source, target in np.argwhere(moves > least).tolist():
+        start, end = grid.centre(source), grid.centre(target)
+        is_far = any(abs(a - b) > 1.5 * side for a, b, side in zip(start, end, grid.size, strict=True))
+        yield _arrow(start, end, thickest * math.sqrt(moves[source, target] / moves.max()), bent=is_far)
+
+
+def _arrow(start: Point, end: Point, width: float, *, bent: bool) -> Markup:
+    """One that passes other cells is bent, so that it hides no other."""
+    tail, tip = complex(*start), complex(*end)
+    control = (tail + tip) / 2 - 0.3j * (tip - tail) * bent
+    heading, size = (tip - control) / abs(tip - control), 2.5 + 2.2 * width
+    tip -= heading * min(7.0, abs(tip - tail) / 8)
+    head = tip, tip - heading * size * (1 + 0.45j), tip - heading * size * (1 - 0.45j)
+    tail_text, control_text, neck, *corners = (
+        f"{point.real:.1f},{point.imag:.1f}" for point in (tail, control, tip - 0.9 * heading * size, *head)
+    )
+    shaft = element("path", d=f"M{tail_text} Q{control_text} {neck}", stroke_width=max(width, 0.5))
+    return element("g", shaft, element("polygon", points=" ".join(corners)), class_="arrow")

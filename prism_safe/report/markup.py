@@ -22,11 +22,12 @@ def figure(name: str, title: str, caption: str, *content: Markup) -> Markup:
     return element("figure", element("h2", title), *content, element("figcaption", caption), id=name)
 
 
-def legend(colours: dict[str, str]) -> Markup:
+def legend(colours: dict[str, str], signs: dict[str, str] | None = None) -> Markup:
     keys = (
         element("span", element("i", style=f"background:{colour}"), name) for name, colour in colours.items()
     )
-    return element("p", *keys, class_="legend")
+    others = (element("span", f"{sign} {name}") for name, sign in (signs or {}).items())
+    return element("p", *keys, *others, class_="legend")
 
 
 def _text(value: object) -> str:

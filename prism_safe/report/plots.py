@@ -5,9 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
+
 from prism_safe.learning.journal import Iteration
 from prism_safe.model.problem import Budget, Problem
 from prism_safe.report.axes import BLUE, GREEN, GREY, ORANGE, RED, Axis, Frame, Point
+from prism_safe.report.front import BEYOND
 from prism_safe.report.markup import Markup, figure, legend
 
 
@@ -45,12 +48,12 @@ def violations_plot(iterations: Sequence[Iteration], bound: float) -> Markup:
         Axis.around("violations", [*violations, budget[1][1], 1], whole=True),
     )
     marks = frame.line(budget, GREY, dashed=True), frame.line(seen, RED), frame.dots(seen[1:], RED)
-    title = "Violations against the budget"
+    title = "Violations against the bound"
     caption = (
         f"Each episode has a risk of {bound:.6g} at most. Chance may take the count a little above the line."
     )
     return figure(
-        "violations", title, caption, frame.svg(title, *marks), legend({"violations": RED, "budget": GREY})
+        "violations", title, caption, frame.svg(title, *marks), legend({"violations": RED, "bound": GREY})
     )
 
 
@@ -60,11 +63,16 @@ def trade_off_plot(front: Sequence[Point], found: Point | None, problem: Problem
     bound, across = float(constraint.bound.value), "budget" if isinstance(constraint, Budget) else "risk"
     what = objective.noun if objective.event else f"expected {objective.noun}"
     ours = [] if found is None else [found]
+    widest = BEYOND * max(bound, front[0][0]) or front[-1][0]
+    corners = [corner for corner in front if corner[0] <= widest]
+    front = (
+        [*corners, (widest, float(np.interp(widest, *np.transpose(front))))] if corners != front else front
+    )
     risks, costs = zip(*front, *ours, strict=True)
-    frame = Frame(Axis.around(across, [*risks, bound]), Axis.around(what, costs))
+    frame = Frame(Axis.around(across, [*risks, bound, 0.0]), Axis.around(what, costs))
     limit = frame.line([(bound, frame.y.low), (bound, frame.y.high)], GREY, dashed=True)
-    marks = limit, frame.line(front, BLUE), frame.dots(front, BLUE), frame.dots(ours, GREEN, radius=6)
-    keys = {"best trade-offs": BLUE, "safety bound": GREY} | ({"returned scheduler": GREEN} if ours else {})
+    marks = limit, frame.line(front, BLUE), frame.dots(corners, BLUE), frame.dots(ours, GREEN, radius=6)
+    keys = {"best trade-offs": BLUE, "bound": GREY} | ({"returned scheduler": GREEN} if ours else {})
     title = f"{across.capitalize()} against {objective.noun}"
     caption = "The dots are optimal schedulers at the model's true values, and the lines are mixes of them."
     caption += f" This is for {constraint.text}, with the other constraints left out." * (

@@ -97,7 +97,7 @@ class BudgetTable(Table):
                 f"{counted(len(self.scales), 'number')}, not {budget!r}, or let Shielded or a guard track it"
             )
         pairs = zip(given, self.scales, strict=True)
-        budgets = [math.floor(Fraction(str(amount)) * scale) for amount, scale in pairs]
+        budgets = [math.floor(_at_most(amount) * scale) for amount, scale in pairs]
         return Funded(*place, tuple(budgets))
 
     def only(self, entries: Ints) -> BudgetTable:
@@ -189,6 +189,13 @@ def bits_of(problem: Problem) -> list[int]:
     return [
         0 if isinstance(one, Budget) else 1 << problem.monitored.index(one) for one in problem.constraints
     ]
+
+
+def _at_most(amount: Any) -> Fraction:
+    """A float stands for all that is rounded to it, so that a budget which was shown as one covers what it did."""
+    if isinstance(amount, numbers.Rational) or not amount:
+        return Fraction(int(amount.numerator), int(amount.denominator)) if amount else Fraction(0)
+    return Fraction(float(amount)) + Fraction(math.ulp(amount)) / 2
 
 
 def _covers(budgets: tuple[int, ...], move: _Move) -> bool:

@@ -9,12 +9,10 @@ import sys
 
 from prism_safe.storm import channel, failures
 from prism_safe.support.errors import Error
-from prism_safe.support.lifeline import die_with_parent
 
 
-def serve(descriptor: int, lifeline: int) -> None:
+def serve(descriptor: int) -> None:
     """Answer requests until the parent goes."""
-    die_with_parent(lifeline)
     connection = socket.socket(fileno=descriptor)
     sys.set_int_max_str_digits(0)  # exact results cross to and from Storm as text
     _warm_up()

@@ -9,68 +9,35 @@ import atexit
 import logging
 import os
 import socket
-import subprocess
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from prism_safe.storm import channel, failures
+from prism_safe.support.children import Child
 from prism_safe.support.errors import StormFailure
 from prism_safe.support.limits import NEVER, Deadline
 
-# The package is entered as a bare namespace, so that the child does not import the whole public API.
-_BOOT = """
-import sys, types
-descriptor, lifeline, package, *sys.path[:] = sys.argv[1:]
-sys.modules["prism_safe"] = types.ModuleType("prism_safe")
-sys.modules["prism_safe"].__path__ = [package]
-from prism_safe.storm.server import serve
-serve(int(descriptor), int(lifeline))
-"""
 
-
-class _Child:
+class _Child(Child):
     def __init__(self) -> None:
         self.connection, theirs = socket.socketpair()
-        lifeline, self._held_end = os.pipe()
-        package = str(Path(__file__).resolve().parents[1])
         try:
-            self.process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-c",
-                    _BOOT,
-                    str(theirs.fileno()),
-                    str(lifeline),
-                    package,
-                    *map(str, sys.path),
-                ],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                pass_fds=(theirs.fileno(), lifeline),
-                process_group=0,  # a terminal's Ctrl-C is for the parent, which decides what to keep
-                env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-            )
+            super().__init__("prism_safe.storm.server:serve", theirs.fileno())
         except OSError as error:
-            self.disconnect()
+            self.connection.close()
             raise StormFailure(f"cannot start a process for Storm: {error}") from None
         finally:
             theirs.close()
-            os.close(lifeline)
-
-    def disconnect(self) -> None:
-        self.connection.close()
-        os.close(self._held_end)
 
     def kill(self) -> None:
-        self.process.kill()
-        self.process.wait()
-        self.disconnect()
+        super().kill()
+        self.connection.close()
+
+    def disown(self) -> None:
+        super().disown()
+        self.connection.close()
 
 
 class _Worker:
@@ -90,10 +57,8 @@ class _Worker:
             child.kill()
 
     def disown(self) -> None:
-        """After a fork: the child belongs to the other process, and this one must not keep it alive."""
         if self.child:
-            self.child.disconnect()
-            self.child.process.returncode = 0  # so that it is never waited for here
+            self.child.disown()
         self.lock, self.child = threading.Lock(), None
 
 

@@ -12,6 +12,12 @@ _FLAGS = {"constants": "--const", "properties": "--prop"}
 _AS_FLAGS: ContextVar[bool] = ContextVar("as flags", default=False)
 
 
+class Waiting:
+    """What holds the work up at this moment, for a progress bar to show."""
+
+    reason: str | None = None
+
+
 def option(keyword: str, value: object = None) -> str:
     """An option as the reader writes it: `--cost-upper 5` in a shell, `cost_upper=5` in Python."""
     if not _AS_FLAGS.get():

@@ -10,7 +10,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
 from prism_safe.formats.rows import Row
-from prism_safe.support.lifeline import die_with_parent
+from prism_safe.support.children import die_with_parent
 from prism_safe.support.limits import SIGNALS
 from prism_safe.sweep.run import Run, perform
 

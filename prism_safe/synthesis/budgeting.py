@@ -23,6 +23,7 @@ from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.tabulation import tabulate
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import LimitReached
+from prism_safe.support.wording import option
 from prism_safe.synthesis.game import Effort, Game
 
 _IMPROVEMENTS = 60
@@ -40,7 +41,10 @@ def budget_shield(task: SynthesisTask, plan: PermissiveScheduler, hint: Ints) ->
     plan_risks = task.risks(planned)
     plans = _certificates(task, planned, plan_risks, nodes, plan)
     if plans is None:
-        raise LimitReached("the risks of the states off the plan could not be bounded")
+        raise LimitReached(
+            f"runs off the best scheduler can be so long that their risks could not be bounded; leave out "
+            f"{option('budget', True)}, or keep runs away from there with {option('forbid')}"
+        )
     safe, safe_risks = _safest(
         task, start if task.is_joint else safest(g, task.usable, start, task.deadline).policy
     )
@@ -144,11 +148,9 @@ def _worst(view: SynthesisTask, nodes: Bools) -> Certificate:
         if is_total
         else certify_everywhere(view.product, usable, nodes, risks, view.deadline, only_exact=True)
     )
-    most = _AMPLE * float(view.bound.value) if is_total else 1.0
+    most = min(_AMPLE * float(view.bound.value), SCALE) if is_total else 1.0
     scale = max(1, SCALE >> max(0, math.frexp(most)[1]))
-    return exact or Certificate(
-        (np.minimum(risks * (1 + NOISE), min(most, SCALE)) * scale).astype(np.int64), scale
-    )
+    return exact or Certificate((np.minimum(risks * (1 + NOISE), most) * scale).astype(np.int64), scale)
 
 
 def _whole_budget(bound: Threshold, scale: int) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from prism_safe.numerics.kernel import inner_kernel, kernel
 from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-_SCREENING_SWEEPS = 12
+_SCREENING_SWEEPS: Any = np.int64(12)  # as a literal, it would compile `sweep` twice
 ENDLESS = 1e100  # stands for the total of a budget that an agent can run up for ever
 
 

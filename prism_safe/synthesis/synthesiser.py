@@ -41,7 +41,7 @@ class Synthesiser:
     """`found` is the best certified shield of the latest call, also when a limit or Ctrl-C ended it."""
 
     def __init__(self, engine: str, work: float, seconds: float = SEARCH_SECONDS) -> None:
-        self._engine, self._work, self._seconds = engine, work, seconds
+        self.engine, self._work, self._seconds = engine, work, seconds
         self.found: PermissiveScheduler | None = None
         self._completer: ShieldCompleter | None = None
         self._search: ShieldSearch | None = None
@@ -59,7 +59,7 @@ class Synthesiser:
             if found is None or found.locally_maximal or not task.is_joint:
                 return found
             seed = found.allowed  # z3 has to try picks one by one, where growth fixes them
-        if first and self._engine in ("auto", "numeric"):
+        if first and self.engine in ("auto", "numeric"):
             narrow = self._among_wanted(task, seed, hint, first)
             if narrow and len(task.graph.targets) > _FULL_GROWTH_TRANSITIONS:
                 return self.confirmed(task, narrow)
@@ -68,19 +68,19 @@ class Synthesiser:
         if start is None:
             return None
         shield, found = self._grown(completer, start, None, self._work)
-        if self._engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
+        if self.engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
             deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
-            keep = partial(self._keep, task, maximal=False, engine=self._engine)
+            keep = partial(self._keep, task, maximal=False, engine=self.engine)
             shield, proven = most_permissive(
-                self._engine, completer, seed, shield, deadline=deadline, on_better=keep
+                self.engine, completer, seed, shield, deadline=deadline, on_better=keep
             )
             found = replace(
                 self._grown(completer, shield, None, self._work)[1],
-                engine=self._engine,
+                engine=self.engine,
                 most_permissive=None if seed.any() else proven,
             )
             if not proven:
-                notice("%s reached its limit: this shield is the most permissive so far", self._engine)
+                notice("%s reached its limit: this shield is the most permissive so far", self.engine)
         return self.confirmed(task, found)
 
     def around(
@@ -99,7 +99,7 @@ class Synthesiser:
         """Any certified shield that allows the seed, or None if there is none."""
         completer = self._completer_for(task, hint)
         start = completer.complete(seed, prove=True)
-        most = _REFEREE_CHOICES if task.is_joint and self._engine != "smt" else _SOLVER_CHOICES
+        most = _REFEREE_CHOICES if task.is_joint and self.engine != "smt" else _SOLVER_CHOICES
         if start is Refusal.UNDECIDED and Structure(task).choices.sum() <= most:
             start = self._search_for(task, hint).find(seed)
         if start is Refusal.UNDECIDED:
@@ -122,10 +122,10 @@ class Synthesiser:
     def confirmed(self, task: SynthesisTask, found: PermissiveScheduler) -> PermissiveScheduler:
         """Under `auto` and `smt`, have z3 find the shield as a model of the encoding, unless it is too large."""
         self.found = found
-        if self._engine not in ("auto", "smt") or found.facts.enabled_choices > CONFIRMED_CHOICES:
+        if self.engine not in ("auto", "smt") or found.facts.enabled_choices > CONFIRMED_CHOICES:
             return found
         confirm(found, task.deadline)
-        self.found = replace(found, engine="z3") if self._engine == "auto" else found
+        self.found = replace(found, engine="z3") if self.engine == "auto" else found
         return self.found
 
     def _completer_for(self, task: SynthesisTask, hint: Ints | None) -> ShieldCompleter:
@@ -140,12 +140,12 @@ class Synthesiser:
 
     def _is_for_z3(self, task: SynthesisTask) -> bool:
         choices = Structure(task).choices.sum()
-        if self._engine == "smt" and choices > _SOLVER_CHOICES:
+        if self.engine == "smt" and choices > _SOLVER_CHOICES:
             notice("smt takes at most %d choices, so numeric runs instead", _SOLVER_CHOICES)
-        if self._engine == "auto" and task.is_joint:
+        if self.engine == "auto" and task.is_joint:
             return choices <= _REFEREE_CHOICES
         most = {"smt": _SOLVER_CHOICES, "auto": SEARCHED_CHOICES * (1 if task.convex else _RESTRICTED_FACTOR)}
-        return choices <= most.get(self._engine, -1)
+        return choices <= most.get(self.engine, -1)
 
     def _searched(
         self, task: SynthesisTask, seed: Bools, hint: Ints | None, wanted: Wanted | None

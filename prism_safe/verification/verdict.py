@@ -67,7 +67,7 @@ def verify(
     try:
         with orderly_interrupts(deadline):
             given = problem.with_failure_cost(failure_cost) if isinstance(problem, Problem) else problem
-            table, risks = confirm(_under(read_table(path, given, deadline), tolerance), deadline)
+            table, risks = _confirm_under(read_table(path, given, deadline), tolerance, deadline)
     except Refuted as refuted:
         return Verdict(False, None, str(refuted))
     return Verdict(
@@ -79,17 +79,23 @@ def verify(
     )
 
 
-def _under(table: Table, tolerance: float | None) -> Table:
+def _confirm_under(table: Table, tolerance: float | None, deadline: Deadline) -> tuple[Table, list[Fraction]]:
     """A budget is shared out for the tolerance in its file, so it holds for that one and for any smaller."""
     problem, own = table.problem.with_tolerance(tolerance), table.problem.model.tolerance
+    is_wider, reason = problem.model.tolerance > own, "its budget is shared out for no wider ranges"
     if not isinstance(table, BudgetTable):
-        return replace(table, problem=problem)
-    if problem.model.tolerance > own:
-        raise Refuted(
-            f"this shield shares out its budget for a tolerance of {float(own):g}, which proves nothing for "
-            f"{tolerance}; make it again with {option('tolerance', tolerance)}"
-        )
-    return table
+        try:
+            return confirm(replace(table, problem=problem), deadline)
+        except Refuted as refuted:
+            if not (is_wider and table.permissive):
+                raise
+            reason = str(refuted)
+    elif not is_wider:
+        return confirm(table, deadline)
+    raise Refuted(
+        f"the proof in this file was made for a tolerance of {float(own):g}, and does not cover {tolerance}: "
+        f"{reason}. Make the shield again with {option('tolerance', tolerance)}"
+    )
 
 
 def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
@@ -112,6 +118,9 @@ def _budgets(table: BudgetTable, least: list[Fraction]) -> list[Fraction]:
     """The rule of sharing keeps any first budgets. With levels that ascend, it always leaves the certain options."""
     for entry in np.flatnonzero((np.diff(table.levels, axis=1) < 0).any(axis=(0, 1)))[:1]:
         raise Refuted(f"the levels of {table.describe(entry)} do not ascend from its bound")
+    for bounds, cap in zip(table.levels[:, 0], table.caps, strict=True):
+        for entry in np.flatnonzero(bounds > cap)[:1] if cap is not None else ():
+            raise Refuted(f"the bound of {table.describe(entry)} is above 1, which no budget covers")
     budgets = list(table.amounts(table.starting))
     for constraint, budget, needed in zip(table.problem.constraints, budgets, least, strict=True):
         amount = shown(*budget.as_integer_ratio())
@@ -161,6 +170,10 @@ def _check_closed(induced: Induced) -> None:
 def _check_arrival(induced: Induced) -> None:
     """Each entry has a path to the goal. Then taking all options at random arrives almost surely."""
     table, inside = induced.table, induced.target >= 0
+    for i in np.flatnonzero(
+        table.gives_up[induced.part] & phases.paying(table.problem, table.phase)[induced.source]
+    )[:1]:
+        raise Refuted(f"{option_at(induced, i)} gives up before the episode has ended")
     arrives = ~phases.before_goal(table.problem, table.phase)
     arrives[induced.source[~inside]] = True  # the table is closed, so a run leaves it only after the goal
     for entry in np.flatnonzero(~spread(arrives, induced.target[inside], induced.source[inside]))[:1]:

@@ -23,6 +23,7 @@ def test_learn_is_the_default_and_prints_one_object():
         "estimate",
         "confidence",
         "iterations",
+        "shield",
     }
     assert (result["format"], result["status"], result["reason"]) == (1, "optimal", None)
     assert result["model"] == {"states": 5, "choices": 7, "transitions": 11}

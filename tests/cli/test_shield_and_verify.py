@@ -7,7 +7,13 @@ def test_a_shield_needs_no_performance_property():
     ended = cli("shield", CONFLICT, "--prop", at_most(0.3), "--json")
     facts = {"reachable_states": 4, "allowed_choices": 5, "enabled_choices": 6, "locally_maximal": True}
     assert (ended.code, ended.json["status"], ended.json["reason"]) == (0, "safe", None)
-    assert ended.json["shield"] == {"risk": 0.24, **facts, "synthesis": "z3"}
+    assert ended.json["shield"] == {
+        "risk": 0.24,
+        **facts,
+        "synthesis": "z3",
+        "best_inside": None,
+        "tolerance": 0,
+    }
     assert "Safe: the shield allows 3 of 4 choices" in cli("shield", CONFLICT).out
 
 

@@ -5,8 +5,12 @@ import os
 
 import pytest
 
+import prism_safe
+from prism_safe.learning.precompilation import signatures
 from prism_safe.numerics import kernel_cache
 from prism_safe.numerics.kernel import kernel
+from prism_safe.support.wording import Waiting
+from tests.surface import JANITOR
 
 
 def twice(number):
@@ -72,3 +76,15 @@ def test_a_change_to_any_kernel_source_renews_the_cache(folders, tmp_path, monke
     assert [compilations(), compilations()] == [1, 0]
     other.write_text("LIMIT = 2")
     assert compilations() == 1 and len(list(folders[0].iterdir())) == 1
+
+
+def test_what_is_compiled_ahead_is_what_learning_calls():
+    prism_safe.learn(prism_safe.load(JANITOR), max_iterations=1)
+    assert [kernel.__name__ for kernel, types in signatures() if types not in kernel.signatures] == []
+
+
+def test_a_progress_bar_learns_what_is_being_compiled(monkeypatch):
+    reasons = []
+    monkeypatch.setattr(kernel_cache.KernelCache, "save_overload", lambda *_: reasons.append(Waiting.reason))
+    compilations()
+    assert "compiling" in reasons[0] and "twice" in reasons[0] and Waiting.reason is None

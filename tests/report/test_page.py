@@ -43,16 +43,16 @@ def hostile(tmp_path):
 
 
 def test_it_has_every_plot_needs_nothing_else_and_keeps_names_as_text(hostile):
-    assert figures(hostile) == ["bounds", "violations", "trade-off", "scheduler", "shield"]
+    assert figures(hostile) == ["scheduler", "shield", "bounds", "violations", "trade-off"]
     assert html.escape(HOSTILE) in hostile and not re.search(r"<(img|script|link)|url\(|https?:", hostile)
     assert "P&lt;=0.3" in hostile and "Optimal: a safe scheduler costs 2.8" in hostile
-    assert "<title>s=0: a 100%</title>" in hostile and "<title>s=1: d 100%</title>" in hostile
+    assert "<title>s=0: a 100%; 1 steps" in hostile and "<title>s=1: d 100%; 0.6 steps" in hostile
 
 
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        (("solve", *trap_arguments("second_crossing", 0.25), "--randomized"), ["trade-off", "scheduler"]),
+        (("solve", *trap_arguments("second_crossing", 0.25), "--randomized"), ["scheduler", "trade-off"]),
         (("shield", CONFLICT, "--prop", at_most(0.3)), ["shield"]),
         (("learn", *trap_arguments("conflict", 0.1)), ["trade-off"]),
         (("learn", *trap_arguments("fatal_crash", 0.1)), []),
@@ -65,7 +65,7 @@ def test_it_shows_what_there_is(tmp_path, arguments, expected):
     assert not re.search(r"\b(nan|inf)\b", "".join(re.findall("<svg.*?</svg>", page)))
 
 
-def test_the_map_is_over_the_widest_variables_or_the_chosen_ones(tmp_path):
+def test_the_map_is_over_the_position_or_the_chosen_variables(tmp_path):
     arguments = "solve", JANITOR, "--randomized"
     assert "<title>x=1, y=1: " in report(tmp_path, *arguments)
     assert "<title>heading=0, jx=2: " in report(tmp_path, *arguments, "--plot", "heading,jx")
@@ -76,7 +76,7 @@ def test_a_wide_range_is_binned(tmp_path):
         "mdp module m x:[0..599]; [] true -> (x'=min(x+1,599)); endmodule"
     )
     page = report(tmp_path, "shield", model, "--prop", "P<=0 [F x<0]")
-    assert page.count("<rect") == 60 and "<title>x=10..19: allows 10 of 10 choices</title>" in page
+    assert page.count("<rect") == 32 and "<title>x=19..37: allows 19 of 19 choices</title>" in page
 
 
 def test_the_front_has_the_corners_that_the_four_schedulers_give():

@@ -59,7 +59,7 @@ def test_a_shield_written_by_hand_is_confirmed(tmp_path):
 )
 @pytest.mark.parametrize("at_a_time", [1, 3, 100])
 def test_a_fault_is_refuted_with_its_state(tmp_path, monkeypatch, entries, reason, at_a_time):
-    monkeypatch.setattr("prism_safe.verification.verdict._OPTIONS_AT_A_TIME", at_a_time)
+    monkeypatch.setattr("prism_safe.verification.certificate._OPTIONS_AT_A_TIME", at_a_time)
     verdict = verify(written(tmp_path, entries), trap("conflict", 0.3))
     assert not verdict and reason in verdict.reason
 

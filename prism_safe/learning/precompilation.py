@@ -1,0 +1,57 @@
+"""The kernels that a first run needs last. A second process compiles them while the run compiles the others."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import numba
+import numpy as np
+
+from prism_safe.certificates import certificate, enclosure
+from prism_safe.learning import choice_ranking, qlearning
+from prism_safe.numerics import visits
+from prism_safe.numerics.graph import Graph
+from prism_safe.synthesis import completion_kernels
+
+
+def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
+    """Each kernel with the types of its arguments, in the order of need. A wrong type only wastes the work."""
+    bools, floats = np.zeros(0, np.bool_), np.zeros(0)
+    short, long = np.zeros(0, np.int32), np.zeros(0, np.int64)
+    arrays: dict[str, Any] = dict.fromkeys(
+        ("choice_offsets", "entry_offsets", "back_offsets", "starts"), long
+    )
+    arrays |= dict.fromkeys(("targets", "sources", "back_choices", "order", "cost_classes", "guide"), short)
+    arrays |= dict.fromkeys(("before_goal", "safety_open", "violated", "unseen"), bools)
+    others = {"initial": 0, "ranges": np.zeros((0, 2)), "random": np.zeros(0, np.uint64)}
+    others |= {"step_cost": 0.0, "horizon": 0, "cutoff": 0}
+    g, q = (
+        kind._make((arrays | others).get(name, floats) for name in kind._fields)
+        for kind in (Graph, qlearning.Learner)
+    )
+    arena = completion_kernels.Arena(short, bools, bools, 0.0)
+    screening = completion_kernels.Screening(long, bools, bools, bools, 0.0)
+    calls: list[tuple[Any, ...]] = [
+        (visits._visits, g, short, (short, long), 0.0, 0),
+        (certificate._make_inductive, g, bools, short, (long, long, long), long, 0.0),
+        (enclosure._repair, g, bools, floats, floats, 0.0),
+        (choice_ranking._flows, g, floats),
+        (completion_kernels.sweep, g, arena, floats, bools, 0),
+        (completion_kernels.raise_traps, g, bools, short, floats, bools),
+        (completion_kernels.screen, g, arena, screening, floats, (0, 0), 0.0),
+        (qlearning.simulate, q, g, (floats, qlearning.NO_OUTCOMES), (0, 0), 0, short),
+    ]
+    return [
+        (
+            inspect.unwrap(kernel, stop=lambda one: hasattr(one, "py_func")),
+            tuple(map(numba.typeof, arguments)),
+        )
+        for kernel, *arguments in calls
+    ]
+
+
+def compile_ahead(_lock: int) -> None:
+    """The lock is held for as long as this process lives."""
+    for kernel, signature in signatures():
+        kernel.compile(signature)

@@ -1,0 +1,52 @@
+"""Where a scheduler goes, cell by cell, as expected numbers in one episode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.model.names import action_numbers
+from prism_safe.numerics.graph import best_choices
+from prism_safe.numerics.visits import visits
+from prism_safe.report.grid import CELLS, Grid, totals
+from prism_safe.support.arrays import Floats, spans
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    steps: Floats  # that are taken in each cell
+    actions: dict[int, dict[str, float]]  # those steps by their actions, the most frequent first
+    moves: Floats  # from one cell to another, less those the other way
+    violations: Floats  # on entering each cell
+
+    @classmethod
+    def of(cls, scheduler: PermissiveScheduler, grid: Grid) -> Route:
+        product, g = scheduler.product, scheduler.product.graph
+        policy = best_choices(g, scheduler.allowed, np.zeros(len(g.sources)))
+        policy[~g.before_goal & g.before_goal.any()] = -1
+        often = visits(g, policy)
+        nodes = np.flatnonzero((often > 0) & (np.append(product.choice, -1)[policy] >= 0))
+        choices, often, cells = policy[nodes], often[nodes], grid.cells(product.state, product.step)
+        entries, rows = spans(g.entry_offsets, choices)
+        sources, targets = np.repeat(nodes, np.diff(rows)), g.targets[entries]
+        flows = np.repeat(often, np.diff(rows)) * g.probabilities[entries]
+        moves = np.bincount(cells[sources] * CELLS**2 + cells[targets], flows, CELLS**4).reshape(CELLS**2, -1)
+        violates = np.zeros(len(flows), np.bool_)
+        for view in product.views:
+            violates |= view.graph.safety_open[sources] & view.graph.violated[targets]
+        names, numbers = action_numbers(product.problem.model)
+        pairs, kinds = np.unique(
+            cells[nodes] * len(names) + numbers[product.choice[choices]], return_inverse=True
+        )
+        counts, actions = np.bincount(kinds, often), dict[int, dict[str, float]]()
+        for kind in np.argsort(-counts, kind="stable"):
+            cell, action = divmod(int(pairs[kind]), len(names))
+            actions.setdefault(cell, {})[names[action]] = float(counts[kind])
+        return cls(
+            totals(cells[nodes], often),
+            actions,
+            (moves - moves.T).astype(np.float64),
+            totals(cells[targets], flows * violates),
+        )
