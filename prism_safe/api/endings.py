@@ -8,13 +8,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 from prism_safe.api.results import Interrupted, Result, Status, about
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.certificates.exact import exact_total
 from prism_safe.learning.cost_bounds import model_costs
 from prism_safe.learning.environments import ModelIsOff
 from prism_safe.model.problem import Problem, Threshold
-from prism_safe.numerics.tolerances import NOISE
+from prism_safe.numerics.evaluation import evaluate
+from prism_safe.numerics.tolerances import NOISE, SEVEN_DIGITS
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.infeasibility import explain
 from prism_safe.planning.stopping import StoppingCriterion
@@ -112,6 +115,15 @@ def result_of(
     return Result(
         status, least, most, problem.first_risk(best.values), Scheduler(best), ending, constraints=constraints
     )
+
+
+def is_blurred(result: Result, best: CertifiedScheduler, costs: Floats, gap: float) -> bool:
+    """Whether the gap was closed only to the resolution of a potential, and that is coarse beside the real costs."""
+    product, width = best.task.product, result.upper - result.lower
+    if product.potential is None or width <= gap * max(abs(result.lower), abs(result.upper)):
+        return False
+    size = evaluate(best.task.graph, best.solution.policy, product.payments(np.abs(costs))).cost
+    return 0 < max(gap, SEVEN_DIGITS) * size < width
 
 
 def _ties(best: CertifiedScheduler, kappa: Threshold, costs: Floats) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from prism_safe.api import forms, options
-from prism_safe.api.endings import ending_of, nothing_found, result_of
+from prism_safe.api.endings import ending_of, is_blurred, nothing_found, result_of
 from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
 from prism_safe.api.schedulers import Shield
@@ -187,6 +187,11 @@ def learn(
     )
     if ending.refutes_model:  # whatever the bounds say of that model
         result = replace(result, status="stopped", reason=ending.reason)
+    elif (
+        result.status == "optimal" and run.best and is_blurred(result, run.best, estimate.pessimistic(), gap)
+    ):
+        reason = f"{option('cost_lower')} and {option('cost_upper')} are too far apart for floating point"
+        result = replace(result, status="stopped", reason=reason)
     return next((one for one in (ending, reported) if one.error), shielded).deliver(about(problem, result))
 
 

@@ -95,7 +95,7 @@ class _Steps:
             )
             # A choice that may lead to an infinite value does so under all picks.
             finite = np.where(values == np.inf, 0, values)
-            # Gains that are tiny in one step add up in a long run. So each is taken, and only the values end the search.
+            # Tiny gains add up in a long run. So each is taken, and only the values end the search.
             if before is not None and not (sign * (finite - before) > noise * finite).any():
                 return values
             picks, rises = self._picks(finite), finite[mdp.targets] - finite[mdp.sources].repeat(lengths)

@@ -38,7 +38,6 @@ def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
         (enclosure._repair, g, bools, floats, floats, 0.0),
         (choice_ranking._flows, g, floats),
         (completion_kernels.sweep, g, arena, floats, bools, 0),
-        (completion_kernels.raise_traps, g, bools, short, floats, bools),
         (completion_kernels.screen, g, arena, screening, floats, (0, 0), 0.0),
         (qlearning.simulate, q, g, (floats, qlearning.NO_OUTCOMES), (0, 0), 0, short),
     ]

@@ -19,8 +19,8 @@ REWARD_ROUNDING = 1e-14
 # Storm's sound bounds allow for stopping early, but not for rounding. No argument covers that, so its bound is
 # lowered by 90,000u and never taken above the value that our own policy iteration has reached.
 STORM_ROUNDING = 1e-11
-# Sweeps approach a risk from below, but each may round upwards. A choice is refused, which is what local
-# maximality rests on, only if the risk passes the bound by this much: 2,700u. Safety does not depend on it.
+# Sweeps approach a risk from below, but may start from unchecked values. A choice is refused, which is what local
+# maximality rests on, only if the risk passes the bound by this much at least: 2,700u. Safety does not depend on it.
 CLEARLY_ABOVE_BOUND = 3e-13
 # `most_permissive` rests on HiGHS cutting off no shield. The bound is loosened by this much, absolutely, which is
 # above HiGHS's own tolerances; and a probability below the second is left out, which relaxes the program further.
@@ -34,8 +34,9 @@ CHECK_MARGIN, MULTI_NUDGE = 1e-6, Fraction(1, 10**5)
 # product of three factors above this number does not, and a segment with a smaller factor, or a cost above
 # its inverse, is given up.
 FAR_FROM_UNDERFLOW = 1e-90
-# With costs of both signs, a cycle that gains less than this share of the costs on it and after it counts as free,
-# since doubles cannot tell 0.1 + 0.2 - 0.3 from a gain. The bounds are then for costs that are off by that much.
+# With costs of both signs, a cycle that gains less than this share of the costs in end components counts as free,
+# since doubles cannot tell 0.1 + 0.2 - 0.3 from a gain. The bounds are then for costs on it that are off by this
+# share of the totals.
 CANCELLING_CYCLE = 1e-13
 
 # --- What the user is promised. The manual states each.
@@ -66,9 +67,7 @@ STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the c
 
 # --- Asking Storm in `check`
 
-INTERVAL_PRECISION = Fraction(
-    1, 10**11
-)  # for each of nature's picks. A gain of four times this is a real one
+INTERVAL_PRECISION = Fraction(1, 10**11)  # for each of nature's picks; values have to move by 4 times this
 NEARLY_ONE = 1 - Fraction(1, 10**7)  # above it, a double says too little about the rest of the distribution
 SMALL_FOR_MULTI = 0.01  # an absolute precision says too little about a value below this
 COARSER_CURVES = [Fraction(1, 10**digits) for digits in range(2, 6)]  # each digit of a curve takes longer

@@ -120,8 +120,15 @@ class ColumnGeneration:
             return central
         totals, risks = np.array([column.cost for column in columns]), self._shares(columns)
         unit = float(totals @ central.weights) or 1.0
-        most = np.maximum(self.room / scales - reserve, risks @ central.weights)
-        rows, least = np.vstack([risks, np.ones(len(columns))]), np.append(np.full(len(most), -np.inf), 1)
+        rows, least = np.vstack([risks, np.ones(len(columns))]), np.append(np.full(len(scales), -np.inf), 1)
+        inner = central.weights
+        if (
+            reserve and central.excess > -reserve
+        ):  # one bound has no room, but each of the others may have some
+            loosest = np.append(np.maximum(self.room / scales, risks @ inner), 1)
+            extremes = (self.solver.minimise(row, rows, least, loosest) for row in risks)
+            inner = np.mean([inner, *(one.values for one in extremes if one is not None)], axis=0)
+        most = np.maximum(self.room / scales - reserve, risks @ inner)
         solved = self.solver.minimise(totals / unit, rows, least, np.append(most, 1))
         if solved is None:
             return central._replace(multipliers=np.zeros_like(scales))

@@ -16,7 +16,7 @@ from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import Graph, chosen, trimmed
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices, proper_policy
-from prism_safe.numerics.tolerances import CANCELLING_CYCLE, CERTIFICATE_MARGINS, POTENTIAL_SLACK
+from prism_safe.numerics.tolerances import CANCELLING_CYCLE, CERTIFICATE_MARGINS, NOISE, POTENTIAL_SLACK
 from prism_safe.product.reduction import reduction_for
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -71,13 +71,22 @@ def _checked(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tuple
 
 
 def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tuple[Floats, Floats]:
-    """A potential that is proven outside end components. A gain too small to see in one step adds up in a long run."""
-    passing, room = mask & ~end_component_choices(g, mask), np.zeros(len(costs))
+    """A potential that is proven except on cycles that cancel. A gain too small to see in one step adds up."""
+    # Large costs outside the end components would hide a gain inside them.
+    _least(g, task.usable, mask, costs * end_component_choices(g, mask), task.deadline)
+    values, sizes = _least(g, task.usable, mask, costs, task.deadline)
+    reduced, room = reduction_for(None, g, None, values).unclipped(costs), np.zeros(len(costs))
     for margin in CERTIFICATE_MARGINS:
-        slack = (POTENTIAL_SLACK * np.abs(costs) + room) * passing
-        values, sizes = _least(g, task.usable, mask, costs - slack, task.deadline)
-        if reduction_for(None, g, None, values).unclipped(costs).min(initial=0, where=passing) == 0:
-            return values, sizes
+        # A cycle with less to spare than this would be made to gain by the slack.
+        spare = 2 * (POTENTIAL_SLACK * np.abs(costs) + room) + NOISE * sizes[g.sources]
+        passing = mask & ~end_component_choices(g, mask & (reduced <= spare))
+        try:
+            slack = (POTENTIAL_SLACK * np.abs(costs) + room) * passing
+            found = _least(g, task.usable, mask, costs - slack, task.deadline)
+        except _NegativeCycle:
+            break
+        if reduction_for(None, g, None, found[0]).unclipped(costs).min(initial=0, where=passing) == 0:
+            return found
         room = margin * (sizes[g.sources] + next_values(g, sizes))
     raise Error(
         "the rewards and probabilities are too far apart in size for floating point; "
@@ -114,10 +123,10 @@ def _improve(g: Graph, mask: Bools, costs: Floats, policy: Ints, known: tuple[Fl
             for i in range(g.starts[k], g.starts[k + 1]):
                 node = g.order[i]
                 for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
-                    if mask[c]:
-                        value, size, _ = backup(g, c, -1, values, sizes, costs[c])
-                        if value < values[node] - CANCELLING_CYCLE * (size + sizes[node] + abs(costs[c])):
+                    value, size, leaves = backup(g, c, node, values, sizes, costs[c])
+                    if mask[c] and leaves > 0:
+                        value, size = value / leaves, (size + abs(costs[c])) / leaves
+                        if value < values[node] - CANCELLING_CYCLE * (size + sizes[node]):
                             switched |= c != policy[node]
-                            policy[node], values[node] = c, value
-                            sizes[node] = max(sizes[node], size + abs(costs[c]))
+                            policy[node], values[node], sizes[node] = c, value, max(sizes[node], size)
     return switched

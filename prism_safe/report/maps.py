@@ -42,8 +42,8 @@ def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
     marks = [*boxes, *_areas(grid), *_violations(grid, route.violations), *_arrows(grid, route.moves)]
     marks += [*_names(grid, route), *_starts(grid)]
     caption = (
-        "The blue shade is the number of steps that an episode is expected to take in a cell, and the arrows show where it "
-        "moves on to. A circle's area is the probability of a violation there. Point at a cell for its actions."
+        "The blue shade is the number of steps that an episode is expected to take in a cell. Arrows show where it "
+        "moves on to, and a circle's area is the probability of a violation there. Point at a cell for its actions."
     )
     svg = grid.frame.svg("The scheduler's route", *marks)
     return figure(

@@ -155,7 +155,7 @@ class BudgetTable(Table):
             if len(self._known) >= _REMEMBERED_ENTRIES:
                 self._known.clear()
             entry, mdp, moves = int(self.find(*key)), self.problem.model.mdp, {}
-            for (part,) in self.distributions(entry) if entry >= 0 else ():
+            for (part,) in sorted(self.distributions(entry)) if entry >= 0 else ():
                 entries = slice(*mdp.entry_offsets[part.choice : part.choice + 2])
                 ends = [mdp.ends[i] for i in mdp.probability_ids[entries]]
                 charges = self.charges(part.choice, place.phase)

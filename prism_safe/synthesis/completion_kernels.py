@@ -1,4 +1,7 @@
-"""The compiled steps of `completion`: each raises risks, and none past the value of its game."""
+"""The compiled steps of `completion`: each raises risks, and none past the value of its game.
+
+Each backup is rounded down, because rounding to the nearest would add up along a path of many steps.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import numpy as np
 from prism_safe.numerics.bellman import backup, make_worst
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel
-from prism_safe.numerics.tolerances import LEAST_CHANGE
+from prism_safe.numerics.tolerances import LEAST_CHANGE, MACHINE_EPSILON
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 _SCREENING_SWEEPS: Any = np.int64(12)  # as a literal, it would compile `sweep` twice
@@ -63,12 +66,13 @@ def sweep(g: Graph, arena: Arena, risks: Floats, dirty: Bools, sweeps: int) -> i
                 if len(g.ranges):
                     make_worst(g, c, risks)
                 risk, _, leaves = backup(g, c, node, risks, risks)
-                work += g.entry_offsets[c + 1] - g.entry_offsets[c]
+                length = g.entry_offsets[c + 1] - g.entry_offsets[c]
+                work += length
                 risk += g.charges[c] if len(g.charges) else 0.0
                 if leaves == 0 and risk > 0 and forced[c]:
                     theirs = ENDLESS
                 elif leaves > 0 or not g.before_goal[node]:
-                    risk = risk / leaves if leaves > 0 else 0.0
+                    risk = risk / leaves * (1 - (length + 4) * MACHINE_EPSILON) if leaves > 0 else 0.0
                     ours = min(ours, risk)
                     theirs = max(theirs, risk) if forced[c] else theirs
             value = max(theirs, ours)
@@ -96,7 +100,8 @@ def raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Boo
                 risk, leaves, _ = backup(g, c, -1, risks_outside, outside)
                 risk += g.charges[c] if len(g.charges) else 0.0
                 if usable[c] and leaves > 0:
-                    least = min(least, risk / leaves)
+                    length = g.entry_offsets[c + 1] - g.entry_offsets[c]
+                    least = min(least, risk / leaves * (1 - (length + 4) * MACHINE_EPSILON))
         for node in nodes:
             if risks[node] < least < np.inf:
                 _raise(g, risks, dirty, node, least)

@@ -19,7 +19,7 @@ from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, best_choices, chosen, ordered_for, without_goal
 from prism_safe.numerics.policy_iteration import Optimiser, safest
 from prism_safe.numerics.reachability import attractor, end_component_choices, prob1e_choices
-from prism_safe.numerics.tolerances import CLEARLY_ABOVE_BOUND, CLEARLY_BELOW_BOUND, NOISE
+from prism_safe.numerics.tolerances import CLEARLY_ABOVE_BOUND, CLEARLY_BELOW_BOUND, MACHINE_EPSILON, NOISE
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion_kernels import ENDLESS, Arena, Screening, raise_traps, screen, sweep
@@ -42,7 +42,9 @@ class Effort:
 class Game:
     def __init__(self, view: SynthesisTask, hint: Ints | None, effort: Effort) -> None:
         self._task, self._hint, self._effort = view, hint, effort
-        self.limit = float(view.bound.value) * (1 + CLEARLY_ABOVE_BOUND)
+        drift = 3 * MACHINE_EPSILON * len(view.graph.targets)  # of unchecked values, along the longest path
+        self.limit = float(view.bound.value) * (1 + max(CLEARLY_ABOVE_BOUND, drift))
+        self._noise = NOISE + 2 * MACHINE_EPSILON * view.product.mdp.longest_row
         self.clear = float(view.bound.value) * (1 - CLEARLY_BELOW_BOUND)
         self._graph = g = ordered_for(view.graph, view.usable)
         self._order = g.order[g.safety_open[g.order]]
@@ -106,7 +108,7 @@ class Game:
                 continue
             effort.work += 4 * len(g.targets)
             level = usable & (
-                ~g.safety_open[g.sources] | (next_risks(g, risks) <= risks[g.sources] * (1 + NOISE))
+                ~g.safety_open[g.sources] | (next_risks(g, risks) <= risks[g.sources] * (1 + self._noise))
             )
             policy, _ = attractor(g, level, level)
             if not (usable & (g.before_goal & (policy < 0))[g.sources]).any():

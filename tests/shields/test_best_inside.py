@@ -1,9 +1,9 @@
 """A shield allows the best scheduler, and says what that attains."""
 
 import pytest
-import stormpy
 
 import prism_safe
+from tests.formats.test_exports import storm_values
 from tests.surface import JANITOR, ROOT, at_most, from_text, trap
 
 ONLY_BOUNDS = """
@@ -22,10 +22,7 @@ rewards "cost_upper" [a] true : 2; endrewards
 def test_storm_finds_best_inside_in_the_induced_model(tmp_path):
     shield = prism_safe.shield(prism_safe.load(ROOT / "models" / "explorer.prism"))
     shield.save(path := tmp_path / "shield.drn")
-    model, environment = stormpy.build_model_from_drn(str(path)), stormpy.Environment()
-    environment.solver_environment.set_force_sound()
-    query = stormpy.parse_properties('Rmin=? [ F "arrived" ]')[0]
-    least = stormpy.model_checking(model, query, environment=environment).at(model.initial_states[0])
+    (least,) = storm_values(path, 'Rmin=? [ F "arrived" ]')
     assert shield.best_inside == pytest.approx(least, rel=1e-5)
     assert shield.best_inside == pytest.approx(37.88, rel=1e-3)
 
