@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from prism_safe.certificates.enclosure import lower_values
-from prism_safe.numerics.bellman import backup, next_values
+from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import Graph, chosen, trimmed
 from prism_safe.numerics.kernel import kernel, sweeping
@@ -87,7 +87,8 @@ def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tup
             break
         if reduction_for(None, g, None, found[0]).unclipped(costs).min(initial=0, where=passing) == 0:
             return found
-        room = margin * (sizes[g.sources] + next_values(g, sizes))
+        moves = g.probabilities * (g.targets != (sources := np.repeat(g.sources, np.diff(g.entry_offsets))))
+        room = margin * np.add.reduceat(moves * (sizes[sources] + sizes[g.targets]), g.entry_offsets[:-1])
     raise Error(
         "the rewards and probabilities are too far apart in size for floating point; "
         "round the smallest to 0, or count a fixed number of steps with C<=k or a horizon"

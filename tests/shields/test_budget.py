@@ -139,7 +139,7 @@ def _no_risk_ahead(entries):
 
 def _always_allowed(entries):
     for entry in entries:
-        entry["c"] += entry.pop("more", [])
+        entry["c"], entry["more"] = entry["c"] + entry["more"], []
 
 
 def _beyond_any_budget(entries):
