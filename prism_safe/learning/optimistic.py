@@ -17,6 +17,9 @@ from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.synthesiser import Synthesiser
 
 _GROWTH_WORK = 4e8  # for each shield, in transitions visited
+_TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
+# Each bit of it can double the nodes of branch and bound, so this often a deployment comes first.
+_POSTPONEMENTS = 4
 
 
 class Optimistic:
@@ -26,6 +29,7 @@ class Optimistic:
         )  # which takes many more deployments
         self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, work), False
         self._search = Search(run.task, run.estimate.optimistic())
+        self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
 
     @property
     def multipliers(self) -> Floats:
@@ -33,14 +37,16 @@ class Optimistic:
 
     def raise_lower_bound(self) -> None:
         self._search = Search(self._run.task, self._run.estimate.optimistic(), self._search)
-        self._stalled = _plan(self._run, self._search)
+        self._stalled = self._plan()
 
     def next_deployment(self) -> Deployment:
         run, plan = self._run, self._search.best
         if plan is None or (self._stalled and run.iterations):
             raise LimitReached(self._search.obstacle)
         run.check_limits()
-        return Deployment(self.shield_around(plan), plan, tolerable=_wanted(run) * plan.upper / 2)
+        return Deployment(
+            self.shield_around(plan), plan, tolerable=self._tolerable * _wanted(run) * plan.upper
+        )
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
         if (last := self._run.shield) and last.allows(plan):
@@ -48,27 +54,32 @@ class Optimistic:
         wanted = ranked_choices(self._run.estimate, plan, self._search.multipliers)
         return self._synthesiser.around(plan.task, plan, plan.solution.policy, wanted)
 
+    def _plan(self) -> bool:
+        """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
+        run, search, self._tolerable = self._run, self._search, _TOLERABLE
+        nodes = default_nodes(run.task)
+        _advance(run, search, 1.0, nodes)  # as far as a first plan
+        while search.best is not None and not run.decided and run.upper > 0:
+            # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
+            wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
+            if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
+                _advance(run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200)
+                return False
+            if uncertainty > _NEGLIGIBLE * wanted and search.nodes >= nodes // 200 and self._postponements:
+                self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
+                return False
+            before = search.nodes
+            _advance(run, search, wanted - max(uncertainty, 0), min(nodes, before + before // 2 + 4))
+            if search.nodes == before:
+                return (
+                    uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted
+                )
+        return False
+
 
 def _wanted(run: Run) -> float:
     """The relative gap that would end the run."""
     return 1 - run.criterion.cutoff(run.upper) / run.upper if 0 < run.upper < math.inf else run.criterion.gap
-
-
-def _plan(run: Run, search: Search) -> bool:
-    """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
-    nodes = default_nodes(run.task)
-    _advance(run, search, 1.0, nodes)  # as far as a first plan
-    while search.best is not None and not run.decided and run.upper > 0:
-        # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
-        wanted, cost_uncertainty = _wanted(run), 1 - search.upper / run.upper
-        if cost_uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
-            _advance(run, search, max(cost_uncertainty / 4, wanted / 2), search.nodes + nodes // 200)
-            return False
-        before = search.nodes
-        _advance(run, search, wanted - max(cost_uncertainty, 0), min(nodes, 2 * before + 8))
-        if search.nodes == before:
-            return cost_uncertainty <= wanted / 10 or 1 - search.lower / max(search.upper, TINY) > wanted
-    return False
 
 
 def _advance(run: Run, search: Search, gap: float, nodes: int) -> None:

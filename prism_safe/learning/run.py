@@ -94,8 +94,9 @@ class Run:
 
     def consider(self, candidate: CertifiedScheduler | None) -> None:
         """Keep a scheduler if it is the best so far, with unseen costs at their upper bounds."""
-        if candidate is not None:
-            candidate = candidate.at(self.estimate.pessimistic())
+        costs = self.estimate.pessimistic()
+        if candidate is not None and (self.best is None or candidate.cost_at(costs) < self.upper):
+            candidate = candidate.at(costs)
             if self.best is None or candidate.upper < self.upper:
                 self.best = candidate
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prism_safe.numerics.bellman import backup, worst_case
-from prism_safe.numerics.graph import Graph, chosen, components
+from prism_safe.numerics.graph import Graph, policy_components
 from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
 from prism_safe.numerics.tolerances import CONVERGED, LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints, spans
@@ -47,7 +47,7 @@ def evaluate(
     values = np.zeros(len(policy)) if near is None else near.costs.copy()
     risks = g.violated.astype(np.float64) if near is None else near.risks.copy()
     followed = policy if active is None else np.where(active, policy, np.int32(-1))
-    (order, starts), part, done = components(g, chosen(g, followed)), PolicyValues(followed, values, risks), 0
+    (order, starts), part, done = policy_components(g, followed), PolicyValues(followed, values, risks), 0
     while (done := _solve_components(g, part, costs, order, starts, done)) >= 0:
         _solve_sparse(g, part, costs, order[starts[done] : starts[done + 1]])
         done += 1
@@ -99,8 +99,6 @@ def _solve_components(
     place = np.zeros(len(policy), np.int32)  # in the current component, from 1
     for k in range(first, len(starts) - 1):
         low, high = starts[k], starts[k + 1]
-        if policy[order[low]] < 0:
-            continue
         if high - low > 1 and _solve_cycle(g, solution, costs, order[low:high], place):
             continue
         moved = True

@@ -13,6 +13,8 @@ from prism_safe.model.mdp import Mdp
 from prism_safe.numerics.kernel import kernel
 from prism_safe.support.arrays import Bools, Floats, Ints
 
+_ALL = np.zeros(0, np.bool_)  # in place of a mask
+
 
 class Graph(NamedTuple):
     """An MDP whose nodes know what is left to decide. A node with nothing left has no choices."""
@@ -38,9 +40,7 @@ class Graph(NamedTuple):
 def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
     """One with no risk."""
     back_offsets, back_choices = _predecessors(mdp.states, mdp.entry_offsets, mdp.targets)
-    order, starts = _components(
-        mdp.choice_offsets, mdp.entry_offsets, mdp.targets, np.ones(mdp.choices, np.bool_)
-    )
+    order, starts = _components(_spans(mdp.choice_offsets), mdp.entry_offsets, mdp.targets, _ALL)
     return Graph(
         **{name: getattr(mdp, name) for name in Graph._fields[:6]},
         before_goal=before_goal,
@@ -81,7 +81,22 @@ def trimmed(g: Graph, mask: Bools) -> Bools:
 
 def components(g: Graph, mask: Bools) -> tuple[Ints, Ints]:
     """Strongly connected components, successors first: the i-th is `order[starts[i]:starts[i + 1]]`."""
-    return _components(g.choice_offsets, g.entry_offsets, g.targets, mask)
+    return _components(_spans(g.choice_offsets), g.entry_offsets, g.targets, mask)
+
+
+def policy_components(g: Graph, policy: Ints) -> tuple[Ints, Ints]:
+    """The same for a policy's choices, without the nodes that have none."""
+    firsts = policy.astype(np.int64)
+    return _components((firsts, firsts + (firsts >= 0)), g.entry_offsets, g.targets, _ALL)
+
+
+def on_route(g: Graph, policy: Ints) -> Bools:
+    """The nodes that a policy reaches. They are often few, and its values at the start depend on no others."""
+    return reached(g, chosen(g, policy))
+
+
+def _spans(choice_offsets: Ints) -> tuple[Ints, Ints]:
+    return choice_offsets[:-1], choice_offsets[1:]
 
 
 @kernel
@@ -133,10 +148,12 @@ def _predecessors(nodes: int, entry_offsets: Ints, targets: Ints) -> tuple[Ints,
 
 
 @kernel
-def _components(choice_offsets: Ints, entry_offsets: Ints, targets: Ints, mask: Bools) -> tuple[Ints, Ints]:
+def _components(
+    choices: tuple[Ints, Ints], entry_offsets: Ints, targets: Ints, mask: Bools
+) -> tuple[Ints, Ints]:
     # Tarjan's algorithm. Nodes are numbered breadth-first, so taking roots and members from the last
     # to the first keeps memory access sequential and lets one sweep carry values a long way.
-    nodes = len(choice_offsets) - 1
+    (firsts, ends), nodes = choices, len(choices[0])
     index, low = np.zeros(nodes, np.int32), np.empty(nodes, np.int32)
     member_of = np.zeros(nodes, np.int32)  # from 1
     stack, path = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
@@ -144,7 +161,7 @@ def _components(choice_offsets: Ints, entry_offsets: Ints, targets: Ints, mask: 
     starts = np.zeros(nodes + 2, np.int64)
     visited = height = count = 0
     for root in range(nodes - 1, -1, -1):
-        if index[root]:
+        if index[root] or firsts[root] < 0:
             continue
         depth, path[0] = 0, root
         while depth >= 0:
@@ -156,12 +173,14 @@ def _components(choice_offsets: Ints, entry_offsets: Ints, targets: Ints, mask: 
                 index[node] = low[node] = visited
                 stack[height] = node
                 height += 1
-                c, e = choice_offsets[node], entry_offsets[choice_offsets[node]]
+                c, e = firsts[node], entry_offsets[firsts[node]]
             child = -1
-            while child < 0 and c < choice_offsets[node + 1]:
-                if not mask[c] or e == entry_offsets[c + 1]:
+            while child < 0 and c < ends[node]:
+                if (len(mask) > 0 and not mask[c]) or e == entry_offsets[c + 1]:
                     c += 1
                     e = entry_offsets[c]
+                elif firsts[targets[e]] < 0:
+                    e += 1
                 elif not index[targets[e]]:
                     child = targets[e]
                 else:
@@ -181,8 +200,9 @@ def _components(choice_offsets: Ints, entry_offsets: Ints, targets: Ints, mask: 
                     height -= 1
                     member_of[stack[height]] = count
                     starts[count + 1] += 1
-    order = np.empty(nodes, np.int32)
+    order = np.empty(visited, np.int32)
     for node in range(nodes - 1, -1, -1):
-        order[starts[member_of[node]]] = node
-        starts[member_of[node]] += 1
+        if member_of[node]:
+            order[starts[member_of[node]]] = node
+            starts[member_of[node]] += 1
     return order, starts[: count + 1]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from prism_safe.numerics.kernel_cache import KernelCache
 from prism_safe.support.limits import interruptible
@@ -65,5 +67,6 @@ def _compiled(function: Function, **options: Any) -> Function:
 
 
 def warm_up() -> None:
-    """numba needs a third of a second before its first kernel. This lets a waiting caller spend it early."""
-    cpu_target.target_context.refresh()
+    """numba sets up its runtime before its first kernel. This lets a waiting caller have that done early."""
+    rtsys.initialize(cpu_target.target_context)
+    importlib.import_module("numba.np.arrayobj")

@@ -25,6 +25,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 from prism_safe.support.children import Child
 from prism_safe.support.limits import memory_is_capped
@@ -49,7 +50,7 @@ class KernelCache(caching.NullCache):
         self._name = name
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that compiled code needs; a full `refresh` takes a third of a second
         for folder in _folders():
             with suppress(OSError):
                 data = (folder / self._file_name(signature, context.codegen())).read_bytes()

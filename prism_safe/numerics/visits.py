@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from prism_safe.numerics.bellman import backup
-from prism_safe.numerics.graph import Graph, chosen, components, reached
+from prism_safe.numerics.graph import Graph, on_route, policy_components
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.tolerances import VISITS_CONVERGED, VISITS_EXACT
 from prism_safe.support.arrays import Floats, Ints, spans
@@ -17,18 +17,18 @@ from prism_safe.support.limits import interruptible
 
 def visits(g: Graph, policy: Ints) -> Floats:
     """Roughly how often a run under the policy is in each node. It errs low where runs are very long."""
-    return _visits(g, policy, components(g, chosen(g, policy)), VISITS_CONVERGED, 2000)[0]
+    return _visits(g, policy, _route_components(g, policy), VISITS_CONVERGED, 2000)[0]
 
 
 def exact_visits(g: Graph, policy: Ints) -> Floats:
     """The same to the last digits, for a policy under which each run ends in a node that has no choice."""
-    often, converged = _visits(g, policy, components(g, chosen(g, policy)), VISITS_EXACT, 400)
+    often, converged = _visits(g, policy, _route_components(g, policy), VISITS_EXACT, 400)
     if converged:
         return often
     from scipy.sparse import csr_array, diags_array
     from scipy.sparse.linalg import spsolve
 
-    nodes = np.flatnonzero(reached(g, chosen(g, policy)) & (policy >= 0))
+    nodes = np.flatnonzero(on_route(g, policy) & (policy >= 0))
     entries, rows = spans(g.entry_offsets, policy[nodes])
     moves = g.probabilities[entries] * (g.targets[entries] != np.repeat(nodes, np.diff(rows)))
     step = csr_array((moves, g.targets[entries], rows), shape=(len(nodes), len(policy)))
@@ -37,6 +37,10 @@ def exact_visits(g: Graph, policy: Ints) -> Floats:
         solved = interruptible(partial(spsolve, matrix, (nodes == g.initial).astype(np.float64)))
     often[nodes] = np.fmax(solved, often[nodes])
     return often
+
+
+def _route_components(g: Graph, policy: Ints) -> tuple[Ints, Ints]:
+    return policy_components(g, np.where(on_route(g, policy), policy, np.int32(-1)))
 
 
 @sweeping
@@ -54,8 +58,7 @@ def _visits(
             for i in range(starts[k + 1] - 1, starts[k] - 1, -1):
                 node = order[i]
                 mass, arriving[node], c = arriving[node], 0.0, policy[node]
-                if mass == 0 or c < 0:
-                    total[node] += mass
+                if mass == 0:
                     continue
                 leaves = backup(g, c, node, total, total)[2]
                 mass = mass / leaves if leaves > 0 else mass
@@ -67,4 +70,6 @@ def _visits(
             if moved <= rest * entered or starts[k + 1] - starts[k] == 1:
                 break
             converged &= sweep + 1 < sweeps
+    for node in range(len(policy)):
+        total[node] += arriving[node] if policy[node] < 0 else 0.0
     return total, converged

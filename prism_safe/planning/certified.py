@@ -10,7 +10,7 @@ from prism_safe.certificates.enclosure import upper_cost
 from prism_safe.certificates.exact import exact_cost
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
-from prism_safe.numerics.graph import chosen, trimmed
+from prism_safe.numerics.graph import chosen, reached, trimmed
 from prism_safe.numerics.policy_iteration import cheapest
 from prism_safe.numerics.tolerances import (
     CLEARLY_UNSAFE,
@@ -48,6 +48,11 @@ class CertifiedScheduler(PermissiveScheduler):
         costs = self.task.product.costs(model_costs)
         solution = evaluate(self.task.graph, self.solution.policy, costs)
         return replace(self, solution=solution, upper=_upper(self.task, solution, costs))
+
+    def cost_at(self, model_costs: Floats) -> float:
+        """Its cost in floating point, from the nodes on its route alone."""
+        g, costs = self.task.graph, self.task.product.costs(model_costs)
+        return evaluate(g, self.solution.policy, costs, active=reached(g, self.allowed)).cost
 
 
 def admit(

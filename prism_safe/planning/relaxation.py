@@ -24,6 +24,7 @@ from prism_safe.support.arrays import Floats, Ints
 
 _STEPS = 80
 _RAISES = (1.1, 1.5, 2.0, 4.0, 4.0, 8.0, 8.0, 16.0, 64.0, 1024.0, math.inf)
+_FIRST_GUESS = 2  # times the cost per risk. A safe policy has to be found anyway, and each try takes long
 _CUTS = (0.9, 0.6, 0.25, 0.0)
 
 
@@ -88,7 +89,9 @@ def relax(
         if found.safe is None:
             scale = current.cost or float(optimiser.costs.max(initial=0)) or 1.0
             multiplier = (
-                multiplier * next(raises) if multiplier else scale / max(current.risk, LEAST_RISK) / 16
+                multiplier * next(raises)
+                if multiplier
+                else scale / max(current.risk, LEAST_RISK) * _FIRST_GUESS
             )
             peak = math.inf
         elif found.unsafe is None:
@@ -127,7 +130,8 @@ def find_pivot(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -
     end = np.where(weighted, end, start)
     # Switching the nodes nearest to the goal first keeps every policy on the way arriving.
     _, order = attractor(g, chosen(g, end), chosen(g, end))
-    switches = order[((start != end) & reached(g, chosen(g, start) | chosen(g, end)))[order]]
+    between = reached(g, chosen(g, start) | chosen(g, end))
+    switches = order[((start != end) & between)[order]]
     if not len(switches):
         return None
 
@@ -136,14 +140,13 @@ def find_pivot(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -
         policy[switches[:count]] = end[switches[:count]]
         return policy
 
-    low, high, last_safe = 0, len(switches), None
+    low, high = 0, len(switches)
     while high - low > 1:
         task.deadline.check()
         middle = (low + high) // 2
-        solution = evaluate(g, switched(middle), optimiser.costs, last_safe or safe, weighted)
-        if looks_safe(task, solution):
-            low, last_safe = middle, solution
+        if looks_safe(task, evaluate(g, switched(middle), optimiser.costs, safe, weighted & between)):
+            low = middle
         else:
             high = middle
-    last_safe = last_safe or evaluate(g, start, optimiser.costs, safe, weighted)
+    last_safe = evaluate(g, switched(low), optimiser.costs, safe, weighted)
     return Pivot(last_safe, switched(high), int(switches[low]))

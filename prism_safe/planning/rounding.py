@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
-from prism_safe.numerics.graph import chosen, reached
+from prism_safe.numerics.graph import chosen, on_route
 from prism_safe.numerics.kernel import kernel
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.tolerances import BUDGET_RESERVE, NOISE
 from prism_safe.numerics.visits import visits
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.arrays import Floats, Ints, spans
 
 _EVALUATIONS = 12
 
@@ -21,7 +20,7 @@ def without_memory(task: SynthesisTask, policy: Ints) -> Ints:
     """A memoryless policy that keeps, in each state, the choice of the phase that matters most."""
     product, g = task.product, task.graph
     matters = 1 + g.safety_open + (g.safety_open & g.before_goal)
-    matters = np.where(reached(g, chosen(g, policy)), matters + 3, 4 - matters)
+    matters = np.where(on_route(g, policy), matters + 3, 4 - matters)
     nodes = np.flatnonzero(policy >= 0)
     nodes = nodes[np.argsort(-matters[nodes], kind="stable")]
     _, leaders = np.unique(product.sites[nodes], return_index=True)
@@ -42,7 +41,7 @@ def greedy_rounding(
 ) -> PolicyValues:
     """Spend what a safe policy leaves of the risk budget on the switches that save most for their risk."""
     g, budget = optimiser.g, float(task.bound.value) * (1 - BUDGET_RESERVE)
-    active = None if task.memoryless else g.before_goal & g.safety_open
+    active = (g.before_goal & g.safety_open) | task.memoryless
     switches = None
     for _ in range(_EVALUATIONS):
         if solution.cost <= enough:
@@ -51,9 +50,10 @@ def greedy_rounding(
         switches = _improving_switches(task, optimiser, solution, budget) if switches is None else switches
         if not len(switches):
             break
-        trial = evaluate(g, with_choices(task, solution.policy, switches), optimiser.costs, solution, active)
+        policy = with_choices(task, solution.policy, switches)
+        trial = evaluate(g, policy, optimiser.costs, solution, active & on_route(g, policy))
         if trial.cost < solution.cost and trial.risk <= max(budget, solution.risk):
-            solution, switches = trial, None
+            solution, switches = evaluate(g, policy, optimiser.costs, trial, active), None
         else:
             switches = switches[: len(switches) // 2]
     return solution
@@ -64,19 +64,30 @@ def _improving_switches(
 ) -> Ints:
     """Switches that fit the budget together, by their effects to first order; the best first."""
     g = optimiser.g
-    often = visits(g, solution.policy)[g.sources]
+    visited = visits(g, solution.policy)
+    choices = spans(g.choice_offsets, np.flatnonzero(visited))[0]
+    nodes, (entries, rows) = g.sources[choices], spans(g.entry_offsets, choices)
+    if not len(choices):
+        return choices
+
+    def rises(values: Floats) -> Floats:
+        return (
+            np.add.reduceat(g.probabilities[entries] * values[g.targets[entries]], rows[:-1]) - values[nodes]
+        )
+
     with np.errstate(invalid="ignore"):  # a memoryless policy may not arrive from nodes that it avoids
-        savings = often * (solution.costs[g.sources] - optimiser.costs - next_values(g, solution.costs))
-    savings = np.where(often > 0, np.where(optimiser.mask, savings, -np.inf), 0.0)
-    risks = often * (next_values(g, solution.risks) - solution.risks[g.sources])
-    places = g.sources
+        savings = -visited[nodes] * (optimiser.costs[choices] + rises(solution.costs))
+    savings, risks = (
+        np.where(optimiser.mask[choices], savings, -np.inf),
+        visited[nodes] * rises(solution.risks),
+    )
     if task.memoryless:
-        units, places = task.product.units, task.product.sites[g.sources]
+        units, nodes = task.product.units[choices], task.product.sites[nodes]
         savings[:], risks[:] = np.bincount(units, savings)[units], np.bincount(units, risks)[units]
     slack = max(0.0, budget - solution.risk)
-    offers = np.flatnonzero((savings > NOISE * solution.cost) & (risks <= slack) & (often > 0))
+    offers = np.flatnonzero((savings > NOISE * solution.cost) & (risks <= slack))
     offers = offers[np.argsort(np.maximum(risks[offers], 0) / savings[offers], kind="stable")]
-    return _pack(offers, risks, places.astype(np.int64), int(places.max(initial=0)), slack)
+    return choices[_pack(offers, risks, nodes.astype(np.int64), int(nodes.max()), slack)]
 
 
 @kernel

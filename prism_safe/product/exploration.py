@@ -85,7 +85,9 @@ def _explore(
     new_targets, new_codes = np.empty(most_entries, np.int32), np.empty(most_entries, np.int32)
     # A state's nodes form a list, latest first. Breadth-first search meets the step counts in order.
     latest, earlier = np.full(len(breaks), -1, np.int32), np.empty(most_nodes + 1, np.int32)
-    last_step, all_open = max(horizons.max(), 0), (1 << len(horizons)) - 1
+    last_step, all_open = 0, (1 << len(horizons)) - 1
+    for horizon in horizons:  # with numpy's `max`, each run would have to import half of scipy
+        last_step = max(last_step, horizon)
     lasting = must_succeed & expiring(monitors, NO_HORIZON)
     nodes = choices = entries = node = int(len(starts) > 1)
     state[0], mode[0], step[0], new_groups[0], new_rows[0] = starts[0], all_open, 0, 0, 0

@@ -34,7 +34,7 @@ SEARCH_SECONDS = 20.0  # for `maxsmt` and `milp`, on each shield
 _REFEREE_CHOICES = 400  # z3 decides what floating point leaves open in `numeric`, up to this size
 _SOLVER_CHOICES = 200_000  # above this, z3's learned clauses take too much memory
 _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
-_SWEEPS = 30
+_SWEEPS = 12
 
 
 class Synthesiser:
@@ -115,7 +115,7 @@ class Synthesiser:
         start = completer.complete(seed, prove=True)
         if isinstance(start, Refusal):
             return None
-        self._grown(completer, start, wanted.ranking, max(self._work / 8, _SWEEPS * len(task.graph.targets)))
+        self._grown(completer, start, wanted.ranking, max(self._work / 16, _SWEEPS * len(task.graph.targets)))
         self.found = self.found and replace(self.found, locally_maximal=False)
         return self.found
 
