@@ -12,6 +12,7 @@ import contextlib
 import itertools
 import json
 import math
+import os
 import signal
 import statistics
 import subprocess
@@ -20,8 +21,10 @@ import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest import mock
 
 import psutil
+import stormpy
 
 ROOT = Path(__file__).resolve().parents[1]
 LONGEST = 1800.0  # seconds, for our own runs
@@ -303,9 +306,57 @@ def repeated() -> None:
 
 
 def large() -> None:
-    versus("`solve` and `learn` on large models", "`learn`")
+    table("`solve` on large models", "Problem", "s", "MB", "Result")
     for instance in (*LARGE, MILLION):
-        compare(instance, ours("solve", instance), ours("learn", instance), None)
+        row(instance.name, *ours("solve", instance).cells(None))
+    table("`learn` on large models", "Problem", "s", "MB", "Result", "`solve --randomized`: s", "Ratio")
+    for instance in (*LARGE, MILLION):
+        solved, learned = ours("solve", instance, "--randomized"), ours("learn", instance)
+        row(
+            instance.name,
+            *learned.cells(None),
+            f"{solved.seconds:.2f}",
+            f"{learned.seconds / solved.seconds:.3g}",
+        )
+
+
+def shields() -> None:
+    table("The best scheduler inside `shield`", "Problem", "Optimum", "`best_inside`", "Storm on the `.drn`")
+    for instance in PAPER:
+        with tempfile.NamedTemporaryFile(suffix=".drn") as file:
+            best = ours("shield", instance, "--export-shield", file.name).answer["shield"]["best_inside"]
+            model = stormpy.build_model_from_drn(file.name)
+        values = stormpy.model_checking(model, stormpy.parse_property('Rmin=? [ F "arrived" ]'))
+        solved = ours("solve", instance).answer
+        optimum = f"{solved['lower']:.7g} to {solved['upper']:.7g}"
+        row(instance.name, optimum, f"{best:.7g}", f"{values[model.initial_states[0]].value:.7g}")
+    table("The time for a shield", "Problem", "Command", "s", "MB", "Baseline", "s", "Ratio")
+    jobs = [
+        (PAPER[0], f"shield{more}", "learn")
+        for more in ("", " --randomized", " --tolerance 0.1", " --budget")
+    ]
+    for instance, line, baseline in (*jobs, (MILLION, "shield --budget", "solve")):
+        us, other = ours(line.split()[0], instance, *line.split()[1:]), ours(baseline, instance)
+        sizes = f"{us.seconds:.2f}", f"{us.megabytes:.0f}"
+        row(
+            instance.name,
+            f"`{line}`",
+            *sizes,
+            f"`{baseline}`",
+            f"{other.seconds:.2f}",
+            f"{us.seconds / other.seconds:.2f}",
+        )
+
+
+def compiling() -> None:
+    table("`learn` on janitor", "Cores", "First run: s", "Later runs: s", "Difference")
+    cores = os.sched_getaffinity(0)
+    for some in cores, {min(cores)}:
+        os.sched_setaffinity(0, some)
+        with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+            first, later = (ours("learn", PAPER[0]).seconds for _ in range(2))
+        row(str(len(some)), f"{first:.1f}", f"{later:.1f}", f"{first - later:.1f}")
+    os.sched_setaffinity(0, cores)
 
 
 def shared() -> None:
@@ -368,6 +419,8 @@ GROUPS = {
         constraints,
         deterministic,
         large,
+        shields,
+        compiling,
         shared,
         small,
         tables,

@@ -49,7 +49,7 @@ def storm_multi(problem: Problem, seconds: float) -> StormAnswer:
         return StormAnswer(None, time.perf_counter() - start, "failure")
     if result is False:
         return StormAnswer(None, taken, "infeasible")
-    result += _failing_at_once(problem)
+    result += problem.failing_at_once
     return StormAnswer(
         1 - result if event and event.must_succeed != event.complement else result, taken, "value"
     )
@@ -104,15 +104,6 @@ def _task(problem: Problem) -> StormQuery:
 
 def _rewards(problem: Problem, objective: Objective) -> Floats:
     return objective.sign * (model_costs(problem) + objective.failure_costs(problem.model.mdp)) + 0.0
-
-
-def _failing_at_once(problem: Problem) -> float:
-    """What the start states that have already failed add to the objective. No choice pays that."""
-    objective, starts = problem.objective, problem.model.initial_distribution
-    if objective is None or objective.failed is None:
-        return 0.0
-    share = sum(p for state, p in starts.items() if objective.failed[state])
-    return objective.sign * objective.failure_cost * float(share)
 
 
 def _has_both_signs(problem: Problem) -> bool:

@@ -24,7 +24,7 @@ _NOT_WITH_BUDGET = {
 
 
 def require_one_risk(problem: Problem, what: str, remedy: str) -> None:
-    if not len(problem.constraints) == len(problem.probabilities) == 1:
+    if not problem.has_one_risk:
         raise Error(f"{what} is for problems with exactly one constraint, on a probability; {remedy}")
 
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.model.problem import Budget
-from prism_safe.numerics.graph import chosen, components, reached
+from prism_safe.numerics.graph import chosen, components, on_route, reached
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
@@ -67,7 +67,7 @@ def exact_charges(product: Product) -> Callable[[int], Fraction]:
 def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline) -> Fraction | None:
     """The expected cost of a policy that arrives, with costs read by `_as_written`."""
     g = product.graph
-    nodes = reached(g, chosen(g, policy))
+    nodes = on_route(g, policy)
     costly = nodes & ((policy >= 0) if costs[~g.before_goal[g.sources]].any() else g.before_goal)
     fixed = dict.fromkeys(np.flatnonzero(nodes & ~costly).tolist(), _ZERO)
     try:
@@ -81,7 +81,7 @@ def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline
 def exact_total(product: Product, policy: Ints, model_costs: Floats, deadline: Deadline) -> Fraction | None:
     """The same for costs of any sign before their reduction, and with the failure cost."""
     g, objective, payments = product.graph, product.problem.objective, product.payments(model_costs)
-    nodes = reached(g, chosen(g, policy))
+    nodes = on_route(g, policy)
     ends = np.flatnonzero(nodes & ~product.paying)
     fixed = dict.fromkeys(ends.tolist(), _ZERO)
     if objective and objective.failed is not None:

@@ -47,7 +47,7 @@ def lines(table: Table) -> Iterator[str]:
     for entry, count in enumerate(np.diff(table.option_offsets).tolist()):
         yield f"state {entry}{free}{labels[entry]}\n{''.join(itertools.islice(options, count))}"
     for end in range(len(table), len(labels)):
-        amounts = _first_rewards(problem, rewards, first_states) if end == draw else free
+        amounts = _first_rewards(problem, rewards) if end == draw else free
         yield f"state {end}{free}{labels[end]}\n\taction __NOLABEL__{amounts}\n"
         pairs = zip(firsts.tolist(), problem.model.initial_distribution.values(), strict=True)
         for target, p in sorted(pairs) if end == draw else [(end, Fraction(1))]:
@@ -121,14 +121,11 @@ def _rewards(table: Table) -> dict[str, Floats]:
     return rewards
 
 
-def _first_rewards(problem: Problem, rewards: dict[str, Floats], states: Ints) -> str:
+def _first_rewards(problem: Problem, rewards: dict[str, Floats]) -> str:
     """The draw costs nothing, unless it may fail at once."""
     amounts, objective = [0.0] * len(rewards), problem.objective
     if objective and objective.failed is not None and objective.reward in (None, *problem.model.reward_names):
-        failing = objective.failed[states] @ np.array(
-            list(problem.model.initial_distribution.values()), float
-        )
-        amounts[0] = objective.sign * objective.failure_cost * float(failing)
+        amounts[0] = problem.failing_at_once
     return f" {amounts}" * bool(rewards)
 
 

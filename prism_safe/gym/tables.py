@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -13,6 +13,7 @@ import gymnasium
 import numpy as np
 
 from prism_safe.building.table import Arrival, Outcome, Row, as_rational, from_table, normalised
+from prism_safe.gym.translation import layers
 from prism_safe.model.problem import Problem
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import notice
@@ -70,19 +71,13 @@ def _horizon(env: Any, given: float | None) -> int | None:
     if given is None:
         limits = [
             layer._max_episode_steps
-            for layer in _layers(env)
+            for layer in layers(env)
             if isinstance(layer, gymnasium.wrappers.TimeLimit)
         ]
         return min(limits, default=None)
     if given != math.inf and not (isinstance(given, numbers.Integral) and given > 0):
         raise Error(f"horizon has to be a positive whole number, or math.inf for none, not {given!r}")
     return None if given == math.inf else int(given)
-
-
-def _layers(env: Any) -> Iterator[Any]:
-    while isinstance(env, gymnasium.Wrapper):
-        yield env
-        env = env.env
 
 
 class _Reader:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -171,8 +171,15 @@ def _number(reward: Any) -> float:
         raise Error(f"the environment gave the reward {reward!r}; a reward has to be one number") from None
 
 
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers, from the outside in."""
+    while isinstance(env, gymnasium.Wrapper):
+        yield env
+        env = env.env
+
+
 def _wrapped_in(env: Any, kind: type) -> bool:
-    return isinstance(env, kind) or (isinstance(env, gymnasium.Wrapper) and _wrapped_in(env.env, kind))
+    return any(isinstance(layer, kind) for layer in layers(env))
 
 
 def _positions(

@@ -27,9 +27,8 @@ from prism_safe.support.files import File, as_path, cannot_write, check_outputs
 from prism_safe.support.wording import notice, option
 
 _KIND, _VERSION = "prism_safe checkpoint", 2
-_FORMAT_1 = re.compile(
-    rb'"format":\s*1'
-)  # it lacks only `source` and `kept`, so its records are read as they are
+# It lacks only `source` and `kept`, so its records are read as they are.
+_FORMAT_1 = re.compile(rb'"format":\s*1')
 _UNTOUCHED = "it is left as it is, so give a new file name"
 
 

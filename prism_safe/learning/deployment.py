@@ -13,7 +13,7 @@ from prism_safe.learning.environments import Environment, Tally
 from prism_safe.learning.qlearning import Learner
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.evaluation import evaluate
-from prism_safe.numerics.graph import chosen, reached
+from prism_safe.numerics.graph import on_route
 from prism_safe.numerics.policy_iteration import cheapest
 from prism_safe.numerics.tolerances import STEP_COST
 from prism_safe.numerics.visits import visits
@@ -98,7 +98,7 @@ def make_learner(
     guide = optimum.policy
     if task.memoryless:
         # The optimum inside the shield has memory, and it is the plan's costs that are needed.
-        guide = np.where(reached(g, chosen(g, plan.solution.policy)), plan.solution.policy, guide)
+        guide = np.where(on_route(g, plan.solution.policy), plan.solution.policy, guide)
     classes, assumed, unseen = estimate.cost_classes, estimate.low, estimate.low < estimate.high
     if estimate.by_outcome or estimate.is_random:  # one step does not tell what a choice costs
         classes, assumed = np.arange(len(estimate.paid)), estimate.optimistic()

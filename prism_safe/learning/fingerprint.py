@@ -92,9 +92,8 @@ def digest_of(*parts: object) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
-            data = (
-                (part + 0).astype("<f8" if part.dtype.kind == "f" else "<i8").tobytes()
-            )  # + 0 drops the sign of -0
+            # + 0 drops the sign of -0.
+            data = (part + 0).astype("<f8" if part.dtype.kind == "f" else "<i8").tobytes()
         else:
             data = str(part).encode()
         digest.update(len(data).to_bytes(8, "little"))

@@ -23,9 +23,8 @@ class Iteration:
 class Observed:
     """The costs that a deployment saw first; or for random costs, their sums with their `counts` and `squares`."""
 
-    choices: list[int] = field(
-        default_factory=list
-    )  # rows of the built model, or its transitions if `by_outcome`
+    # Rows of the built model, or its transitions if `by_outcome`.
+    choices: list[int] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
     by_outcome: bool = False
     counts: list[int] = field(default_factory=list)

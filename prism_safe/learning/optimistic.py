@@ -24,9 +24,8 @@ _POSTPONEMENTS = 4
 
 class Optimistic:
     def __init__(self, run: Run, engine: str) -> None:
-        work = (
-            _GROWTH_WORK / 16 if run.estimate.is_random else _GROWTH_WORK
-        )  # which takes many more deployments
+        # Random costs take many more deployments.
+        work = _GROWTH_WORK / 16 if run.estimate.is_random else _GROWTH_WORK
         self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, work), False
         self._search = Search(run.task, run.estimate.optimistic())
         self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS

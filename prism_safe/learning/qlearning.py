@@ -88,9 +88,8 @@ def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int,
     if q.unseen[q.cost_classes[choice]]:
         q.unseen[q.cost_classes[choice]], q.costs[q.cost_classes[choice]] = False, cost
     best, value = (-1, 0.0) if arrived else _greedy(q, node)
-    rate = (
-        1.0 if entry_offsets[choice + 1] - entry_offsets[choice] == 1 else RATE
-    )  # one outcome has no noise to average out
+    # One outcome has no noise to average out.
+    rate = 1.0 if entry_offsets[choice + 1] - entry_offsets[choice] == 1 else RATE
     value += q.shifts[choice] if len(q.shifts) else 0.0
     q.future[choice] += rate * (q.step_cost + value - q.future[choice])
     is_self_loop = q.choice_offsets[node] <= choice < q.choice_offsets[node + 1]

@@ -48,9 +48,8 @@ class Run:
     lower: float = 0.0  # on the reduced cost
     best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
     shield: PermissiveScheduler | None = None  # the last one deployed
-    shield_of_best: PermissiveScheduler | None = (
-        None  # the last one that allowed the best scheduler of its time
-    )
+    # The last one that allowed the best scheduler of its time.
+    shield_of_best: PermissiveScheduler | None = None
     iterations: list[Iteration] = field(default_factory=list)
     _steps: int = 0
     _patience: int = _PATIENCE

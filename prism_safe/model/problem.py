@@ -169,6 +169,20 @@ class Problem:
         counts += [(self.objective.text, self.objective.horizon)] if self.objective else []
         return max(((text, n) for text, n in counts if n is not None), key=lambda pair: pair[1], default=None)
 
+    @property
+    def has_one_risk(self) -> bool:
+        """Whether the one constraint is on a probability, as in the paper."""
+        return len(self.constraints) == len(self.probabilities) == 1
+
+    @property
+    def failing_at_once(self) -> float:
+        """What the start states that have already failed add to the objective. No choice pays that."""
+        objective, starts = self.objective, self.model.initial_distribution
+        if objective is None or objective.failed is None:
+            return 0.0
+        share = sum(p for state, p in starts.items() if objective.failed[state])
+        return objective.sign * objective.failure_cost * float(share)
+
     def first_risk(self, risks: Sequence[Fraction | float]) -> float | None:
         """Of the values of all constraints, that of the first probability."""
         pairs = zip(self.constraints, risks, strict=True)

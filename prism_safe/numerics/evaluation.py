@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +9,9 @@ import numpy as np
 from prism_safe.numerics.bellman import backup, worst_case
 from prism_safe.numerics.graph import Graph, policy_components
 from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
+from prism_safe.numerics.sparse import leaving_steps, solve_inside
 from prism_safe.numerics.tolerances import CONVERGED, LEAST_CHANGE
-from prism_safe.support.arrays import Bools, Floats, Ints, spans
-from prism_safe.support.limits import interruptible
+from prism_safe.support.arrays import Bools, Floats, Ints
 
 # A component is solved by elimination if that takes few operations for each transition, else by
 # Gauss-Seidel if that takes few sweeps, else by sparse LU.
@@ -70,19 +68,10 @@ def policy_risks(g: Graph, policy: Ints) -> Floats:
 
 
 def _solve_sparse(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints) -> None:
-    from scipy.sparse import csr_array, diags_array
-    from scipy.sparse.linalg import spsolve
-
     policy, values, risks = solution
-    entries, rows = spans(g.entry_offsets, policy[nodes])
-    moves = g.probabilities[entries] * (g.targets[entries] != np.repeat(nodes, np.diff(rows)))
-    step = csr_array((moves, g.targets[entries], rows), shape=(len(nodes), len(policy)))
+    step = leaving_steps(g, policy, nodes)
     values[nodes] = risks[nodes] = 0
-    known = np.column_stack([costs[policy[nodes]] + step @ values, step @ risks])
-    with warnings.catch_warnings(action="ignore"):  # a singular matrix gives NaN, which is handled below
-        solved = interruptible(
-            partial(spsolve, (diags_array(step.sum(axis=1)) - step[:, nodes]).tocsc(), known)
-        )
+    solved = solve_inside(step, nodes, np.column_stack([costs[policy[nodes]] + step @ values, step @ risks]))
     values[nodes] = np.where(solved[:, 0] >= 0, np.minimum(solved[:, 0], _HUGE), _HUGE)
     risks[nodes] = np.where(
         g.safety_open[nodes], np.clip(np.nan_to_num(solved[:, 1], nan=1), 0, 1), g.violated[nodes]

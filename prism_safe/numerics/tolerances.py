@@ -60,9 +60,8 @@ CLEARLY_BELOW_BOUND = 2e-11  # a shield with more risk than this needs its certi
 NEAR_BOUND = 1e-10  # a policy this far below the bound, or `NOISE` above it, is judged by its certificate
 CLEARLY_UNSAFE = 1e-6  # and one this far above it is not worth trying for a certificate
 LOOSE_BOUND, LOOSE_BOUND_IF_LARGE = 1e-10, 1e-7  # an upper bound this far above the cost is worth rationals
-POTENTIAL_SLACK = (
-    1e-11  # a potential is proposed for costs that are this much lower, so that it passes its check
-)
+# A potential is proposed for costs that are this much lower, so that it passes its check.
+POTENTIAL_SLACK = 1e-11
 STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the coarsest that is asked for
 
 # --- Asking Storm in `check`
@@ -71,9 +70,8 @@ INTERVAL_PRECISION = Fraction(1, 10**11)  # for each of nature's picks; values h
 NEARLY_ONE = 1 - Fraction(1, 10**7)  # above it, a double says too little about the rest of the distribution
 SMALL_FOR_MULTI = 0.01  # an absolute precision says too little about a value below this
 COARSER_CURVES = [Fraction(1, 10**digits) for digits in range(2, 6)]  # each digit of a curve takes longer
-IDLING_TOLL = Fraction(
-    1, 10**40
-)  # on each step: it shows in no double, but makes idling for ever cost infinity
+# A toll on each step shows in no double, but makes idling for ever cost infinity.
+IDLING_TOLL = Fraction(1, 10**40)
 
 # --- Iterating
 

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-from functools import partial
-
 import numpy as np
 
 from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.graph import Graph, on_route, policy_components
 from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.sparse import leaving_steps, solve_inside
 from prism_safe.numerics.tolerances import VISITS_CONVERGED, VISITS_EXACT
-from prism_safe.support.arrays import Floats, Ints, spans
-from prism_safe.support.limits import interruptible
+from prism_safe.support.arrays import Floats, Ints
 
 
 def visits(g: Graph, policy: Ints) -> Floats:
@@ -25,16 +22,8 @@ def exact_visits(g: Graph, policy: Ints) -> Floats:
     often, converged = _visits(g, policy, _route_components(g, policy), VISITS_EXACT, 400)
     if converged:
         return often
-    from scipy.sparse import csr_array, diags_array
-    from scipy.sparse.linalg import spsolve
-
     nodes = np.flatnonzero(on_route(g, policy) & (policy >= 0))
-    entries, rows = spans(g.entry_offsets, policy[nodes])
-    moves = g.probabilities[entries] * (g.targets[entries] != np.repeat(nodes, np.diff(rows)))
-    step = csr_array((moves, g.targets[entries], rows), shape=(len(nodes), len(policy)))
-    matrix = (diags_array(step.sum(axis=1)) - step[:, nodes]).T.tocsc()
-    with warnings.catch_warnings(action="ignore"):  # a singular matrix gives NaN
-        solved = interruptible(partial(spsolve, matrix, (nodes == g.initial).astype(np.float64)))
+    solved = solve_inside(leaving_steps(g, policy, nodes), nodes, 1.0 * (nodes == g.initial), forwards=True)
     often[nodes] = np.fmax(solved, often[nodes])
     return often
 

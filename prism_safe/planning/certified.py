@@ -106,9 +106,8 @@ def _upper(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> float:
     if (tie or loose) and math.isfinite(solution.cost):
         exact = exact_cost(task.product, solution.policy, costs, task.deadline)
     if exact is not None:
-        upper = min(
-            upper, float(exact) * (1 + OUTWARD_ROUNDING)
-        )  # each cost was read to within half a double
+        # Each cost was read to within half a double.
+        upper = min(upper, float(exact) * (1 + OUTWARD_ROUNDING))
     if kappa is None or kappa.admits(upper):
         return upper
     if exact is not None and kappa.admits(exact):

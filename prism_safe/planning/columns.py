@@ -32,9 +32,8 @@ from prism_safe.support.arrays import Bools, Floats, Ints
 
 _STEPS = 400
 _POOL_BYTES, _MOST_COLUMNS = 400_000_000, 60
-_SMOOTHING = (
-    0.5  # the master's prices swing widely, so the next multipliers stay this near to the best so far
-)
+# The master's prices swing widely, so the next multipliers stay this near to the best so far.
+_SMOOTHING = 0.5
 _RAISES = 6  # of the multipliers, fourfold each, before cost is left out to find any feasible mix
 
 

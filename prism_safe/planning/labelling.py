@@ -150,9 +150,8 @@ class _Pass:
         values = segments.values[numbers, None]
         budgets, mass = labels[:, :MASS], values[..., MASS:]
         left = (budgets - values[..., :MASS]) / mass * (1 + OUTWARD_ROUNDING)
-        left = np.where(
-            mass == 1, np.minimum(left, budgets), left
-        )  # or a free cycle would raise them for ever
+        # Without the minimum, a free cycle would raise them for ever.
+        left = np.where(mass == 1, np.minimum(left, budgets), left)
         enough = (left >= 0).all(axis=2)
         if self.task.bound.strict:
             changes = (values[:, 0, RISK] > 0) | (values[:, 0, MASS] < 1)

@@ -15,7 +15,7 @@ import numpy as np
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.policies import looks_safe, safer_policy
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
-from prism_safe.numerics.graph import chosen, reached
+from prism_safe.numerics.graph import chosen, on_route, reached
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import attractor
 from prism_safe.numerics.tolerances import DUAL_NOISE, LEAST_RISK
@@ -125,8 +125,8 @@ def find_pivot(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -
         return None
     g, weighted = optimiser.g, optimiser.g.before_goal & optimiser.g.safety_open
     # Where a policy does not go, it may be poor at this multiplier, and the policies in between may go there.
-    start = np.where(reached(g, chosen(g, safe.policy)) | ~weighted, safe.policy, optimum.policy)
-    end = np.where(reached(g, chosen(g, unsafe.policy)), unsafe.policy, optimum.policy)
+    start = np.where(on_route(g, safe.policy) | ~weighted, safe.policy, optimum.policy)
+    end = np.where(on_route(g, unsafe.policy), unsafe.policy, optimum.policy)
     end = np.where(weighted, end, start)
     # Switching the nodes nearest to the goal first keeps every policy on the way arriving.
     _, order = attractor(g, chosen(g, end), chosen(g, end))

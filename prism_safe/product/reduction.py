@@ -33,9 +33,8 @@ class Reduction:
     errors: Floats | None = None  # bounds on the rounding in those
     offset: Fraction = Fraction(0)
     objective: Objective | None = None
-    resolution: float = (
-        0.0  # a gap that counts as closed, since an optimum near 0 may be a difference of large totals
-    )
+    # A gap that counts as closed, since an optimum near 0 may be a difference of large totals.
+    resolution: float = 0.0
     # A reduced cost up to this becomes 0. No lower bound could be checked on a cycle with such small costs.
     noise: Floats | float = 0.0
 

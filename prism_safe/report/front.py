@@ -30,9 +30,8 @@ _SECONDS = 15.0
 
 def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
     """Pairs of a constraint's risk and the objective, safest first; none if no scheduler arrives almost surely."""
-    alone = replace(
-        problem.constraints[number], bound=Threshold(Fraction(1))
-    )  # a bound of 0 would remove choices
+    # A bound of 0 would remove choices.
+    alone = replace(problem.constraints[number], bound=Threshold(Fraction(1)))
     deadline = Deadline(_SECONDS / len(problem.constraints))
     task = SynthesisTask.unrestricted(build_product(problem.with_constraints((alone,))), deadline=deadline)
     if not initial_has_choice(task.graph, task.usable):

@@ -136,10 +136,7 @@ def ending(status: str, reason: str | None) -> str:
 
 
 def _is_plain(problem: Problem) -> bool:
-    return (
-        len(problem.constraints) == len(problem.probabilities) == 1
-        and not problem.probabilities[0].must_succeed
-    )
+    return problem.has_one_risk and not problem.probabilities[0].must_succeed
 
 
 def _constraints(found: Result | Shield, problem: Problem, of_risk: str, of_others: str) -> list[str]:

@@ -27,9 +27,8 @@ class Induced:
     violates: Ints  # a bit for each probability
     part: Ints  # of the table
     transition: Ints  # of the model
-    picks: Integers | None = (
-        None  # numerators and denominators that take the place of the model's probabilities
-    )
+    # Numerators and denominators that take the place of the model's probabilities.
+    picks: Integers | None = None
 
     def probabilities(
         self, branches: slice | Bools, picks: Integers | None = None

@@ -42,9 +42,8 @@ class Table:
     gives_up: Bools
     weight_ids: Ints
     weights: tuple[Fraction, ...]
-    bounds: (
-        tuple[Integers, Integers] | None
-    )  # a shield's certificates: numerators and denominators, a row for each constraint
+    # A shield's certificates: numerators and denominators, a row for each constraint.
+    bounds: tuple[Integers, Integers] | None
 
     def __len__(self) -> int:
         return len(self.state)

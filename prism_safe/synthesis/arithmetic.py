@@ -151,9 +151,8 @@ class Arithmetic:
         completer = ShieldCompleter(
             task, self._hint, defers_ties=int(self._structure.choices.sum()) <= _FEW_CHOICES, guesses=False
         )
-        completer.effort.most_work = (
-            math.inf if self._checked else sys.float_info.max
-        )  # so near ties get short rationals
+        # With any finite limit, near ties get short rationals.
+        completer.effort.most_work = math.inf if self._checked else sys.float_info.max
         return completer
 
     def _count_work(self, completer: ShieldCompleter) -> None:

@@ -52,9 +52,8 @@ class ShieldSearch:
         self.task, self._structure = task, Structure(task)
         self._random = None if seed is None else np.random.default_rng(seed)
         self._weights = np.ones(len(task.usable))
-        self.largest: ShieldDraft | None = (
-            None  # so far in the latest search, and perhaps without a certificate
-        )
+        # So far in the latest search, and perhaps without a certificate.
+        self.largest: ShieldDraft | None = None
         self.is_maximal = False  # whether the latest shield is proven locally maximal, exclusions aside
         self._arithmetic, self._choices = Arithmetic(self._structure, hint), len(task.usable)
         self._unchecked = self._undecided = self._structure.reach(len(self._structure.nodes))

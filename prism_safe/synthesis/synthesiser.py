@@ -26,9 +26,8 @@ from prism_safe.synthesis.structure import Structure
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
 # Under `auto`, z3 searches among up to so many choices. Beyond them, learning took up to four times as long.
 SEARCHED_CHOICES = 8_000
-_RESTRICTED_FACTOR = (
-    10  # and among more under `require` or `memoryless`, whose clauses floating point only guesses at
-)
+# It searches among more under `require` or `memoryless`, whose clauses floating point only guesses at.
+_RESTRICTED_FACTOR = 10
 CONFIRMED_CHOICES = 50_000  # z3 confirms a shield with up to this many choices in the states that it reaches
 SEARCH_SECONDS = 20.0  # for `maxsmt` and `milp`, on each shield
 _REFEREE_CHOICES = 400  # z3 decides what floating point leaves open in `numeric`, up to this size

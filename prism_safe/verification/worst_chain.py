@@ -25,9 +25,8 @@ from prism_safe.verification.measure import Measure
 from prism_safe.verification.worst_case import worst_probabilities
 
 _ROUNDS = 50
-_SIMPLE = (
-    10**7
-)  # a tie with the bound needs exact values, which doubles show if their denominators are below this
+# A tie with the bound needs exact values, which doubles show if their denominators are below this.
+_SIMPLE = 10**7
 
 
 def worst_chain_risk(induced: Induced, added: Measure, deadline: Deadline) -> Fraction:

@@ -1,4 +1,4 @@
-"""Files that version 1.0 wrote for the model beside them. They stay as they are: later versions open them."""
+"""Files that releases wrote for the model beside them. They stay as they are: later versions open them."""
 
 import shutil
 
@@ -31,6 +31,13 @@ def test_the_shield_loads_and_is_written_as_it_was(problem, tmp_path, name):
         tmp_path / name.replace("_config.json", ".csv")
     )
     assert (tmp_path / name).read_text() == (SAMPLES / name).read_text()
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("budget_shield", 0), ("tolerant_shield", 0.1)])
+def test_a_budget_and_a_tolerance_load_and_are_written_as_they_were(problem, tmp_path, name, tolerance):
+    shield = prism_safe.Shield.load(SAMPLES / f"{name}.json", problem)
+    shield.save(path := tmp_path / "shield.json")
+    assert shield.tolerance == tolerance and path.read_text() == (SAMPLES / f"{name}.json").read_text()
 
 
 def test_the_checkpoint_resumes(problem, tmp_path, monkeypatch):
