@@ -72,7 +72,9 @@ def test_the_risk_of_a_forbidden_action(crossing):
 
 
 def test_the_risk_of_an_action_that_leads_to_new_states():
-    assert prism_safe.shield(trap("hazard_after_goal", 0.1)).risk_if_allowed({"s": 0}, "near") == 0.5
+    assert prism_safe.shield(trap("hazard_after_goal", 0.1)).risk_if_allowed(
+        {"s": 0}, "near"
+    ) == pytest.approx(0.5)
     assert prism_safe.shield(trap("loitering", 0.01)).risk_if_allowed({"s": 0}, "patrol") == pytest.approx(1)
 
 

@@ -15,7 +15,7 @@ from prism_safe.numerics.tolerances import AGREES_WITH_STORM, STORM_MULTI_PRECIS
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery, number
 from prism_safe.support.arrays import Bools, Floats
-from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.errors import Error, LimitReached, StormFailure
 from prism_safe.support.limits import Deadline
 
 DEFAULT_SECONDS = 30.0
@@ -37,16 +37,15 @@ def storm_multi(problem: Problem, seconds: float) -> StormAnswer:
     is corrected, so a scheduler that never arrives counts if it idles for free.
     """
     start, event = time.perf_counter(), problem.objective and problem.objective.event
-    if _has_both_signs(problem):
+    if _has_negative_rewards(problem):
         return StormAnswer(None, 0.0, "failure")
     try:
         result, taken = worker.call(
             "prism_safe.storm.solver:multi", _task(problem), None, deadline=Deadline(seconds)
         )
-    except LimitReached:
-        return StormAnswer(None, time.perf_counter() - start, "timeout")
-    except Error:
-        return StormAnswer(None, time.perf_counter() - start, "failure")
+    except Error as error:
+        is_late = isinstance(error, LimitReached) and not isinstance(error, StormFailure)
+        return StormAnswer(None, time.perf_counter() - start, "timeout" if is_late else "failure")
     if result is False:
         return StormAnswer(None, taken, "infeasible")
     result += problem.failing_at_once
@@ -106,16 +105,13 @@ def _rewards(problem: Problem, objective: Objective) -> Floats:
     return objective.sign * (model_costs(problem) + objective.failure_costs(problem.model.mdp)) + 0.0
 
 
-def _has_both_signs(problem: Problem) -> bool:
+def _has_negative_rewards(problem: Problem) -> bool:
     objective = problem.objective
     return objective is not None and not objective.event and bool((_rewards(problem, objective) < 0).any())
 
 
 @dataclass(frozen=True)
-class Comparison:
-    value: float | None
-    seconds: float
-    outcome: str
+class Comparison(StormAnswer):
     note: str | None  # None if the two agree
 
 
@@ -135,7 +131,7 @@ def explain(
             "Storm finds no safe scheduler, but ours is checked exactly; its doubles fail at a tight bound."
         )
         return wrong if result.scheduler else None
-    if _has_both_signs(problem):
+    if _has_negative_rewards(problem):
         return "Storm's multi(...) takes no negative rewards, so it was not asked."
     if (value := answer.value) is None:
         return (

@@ -10,7 +10,7 @@ import numpy as np
 from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.model.model import Model, Valuation
 from prism_safe.model.names import action_name
-from prism_safe.product.restrictions import action_number
+from prism_safe.product.restrictions import choices_named
 from prism_safe.support.arrays import Bools, spans
 from prism_safe.support.errors import Error
 
@@ -26,10 +26,8 @@ class Forbidden:
 def named_choices(model: Model, texts: Sequence[str]) -> Bools:
     choices = np.zeros(model.mdp.choices, np.bool_)
     for text in texts:
-        action, colon, guard = text.partition(":")
         try:
-            named = model.actions == action_number(model, action)
-            choices |= named & model.where(guard)[model.mdp.sources] if colon else named
+            choices |= choices_named(model, text)
         except Error as error:
             raise Error(f"--risk-if-allowed {text}: {error}") from None
     return choices

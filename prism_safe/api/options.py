@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Iterable, Sequence
 
 from prism_safe.api.forms import refuse_memoryless_giving_up, refuse_ranges
-from prism_safe.model.problem import Objective, Problem
+from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_CONFIDENCE
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
@@ -55,7 +55,7 @@ def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Probl
     refuse_ranges(
         checked(problem), "an optimum", "use shield, which holds for all its probabilities, or check"
     )
-    _objective(problem)
+    _require_objective(problem)
     return problem.with_failure_cost(failure_cost)
 
 
@@ -102,7 +102,7 @@ def _texts(texts: Names) -> list[str]:
     return [texts] if isinstance(texts, str) else [str(text) for text in texts]
 
 
-def _objective(problem: Problem) -> Objective:
+def _require_objective(problem: Problem) -> None:
     if problem.objective is None:
         reward = next(iter(problem.model.reward_names), None)
         example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
@@ -110,4 +110,3 @@ def _objective(problem: Problem) -> Objective:
             f"{problem.model.name}: there is a constraint but no objective; "
             f'add one such as {example} [ F "goal" ], or ask for a shield alone'
         )
-    return problem.objective

@@ -29,11 +29,10 @@ from prism_safe.synthesis.completion import ShieldCompleter
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.optimising import OPTIMISERS
-from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, Synthesiser
+from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, UNDECIDED, Synthesiser
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
 _CONFLICT_SECONDS = 60.0
-_UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
 
 def shield(
@@ -127,7 +126,7 @@ def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
     if plan is Refusal.UNSAFE:
         raise Infeasible(why_infeasible(task))
     if isinstance(plan, Refusal):
-        raise LimitReached(_UNDECIDED)
+        raise LimitReached(UNDECIDED)
     return plan
 
 
@@ -215,7 +214,7 @@ def _without_costs(task: SynthesisTask, synthesiser: Synthesiser) -> PermissiveS
         if isinstance(plan, Refusal) and task.randomized:
             plan = any_scheduler(task)
         if plan is Refusal.UNDECIDED:
-            raise LimitReached(_UNDECIDED)
+            raise LimitReached(UNDECIDED)
         if isinstance(plan, CertifiedScheduler):
             found = synthesiser.synthesise(plan.task, plan.allowed, plan.solution.policy)
     elif found is None and task.randomized and task.memoryless:

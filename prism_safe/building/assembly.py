@@ -15,7 +15,7 @@ from prism_safe.language.evaluation import Array, Fault, States
 from prism_safe.language.rationals import Rationals
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.ranges import Range
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Bools, Ints, offsets_of
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import option
@@ -104,7 +104,7 @@ def make_mdp(counts: Ints, lengths: Ints, targets: Ints, codes: Ints, rationals:
     used[codes] = True
     fractions = tuple(rationals.values[code] for code in np.flatnonzero(used).tolist())
     renumbered = (np.cumsum(used) - 1).astype(np.int32)[codes]
-    groups, rows = _offsets(counts), _offsets(lengths)
+    groups, rows = offsets_of(counts), offsets_of(lengths)
     if any(isinstance(value, Range) for value in fractions):
         return Mdp(0, groups, rows, targets, *inside_ranges(rows, renumbered, fractions))
     return Mdp(0, groups, rows, targets, renumbered, fractions)
@@ -141,12 +141,6 @@ def too_many_states(name: str, max_states: int) -> LimitReached:
         f"{name}: the model has more than {max_states:,} states; raise {option('max_states')}, "
         "or use smaller constants"
     )
-
-
-def _offsets(lengths: Ints) -> Ints:
-    offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
-    return offsets
 
 
 def _drained(parts: list[Array]) -> Array:

@@ -18,7 +18,7 @@ from prism_safe.language.evaluation import States, evaluate
 from prism_safe.language.program import Program
 from prism_safe.language.rationals import ONE, ZERO
 from prism_safe.support.arrays import Bools, Ints, spans
-from prism_safe.support.limits import NEVER, Deadline
+from prism_safe.support.limits import Deadline
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Step:
 class Expander:
     """Applies the moves of a program to states."""
 
-    def __init__(self, program: Program, deadline: Deadline = NEVER) -> None:
+    def __init__(self, program: Program, deadline: Deadline) -> None:
         self.program, self._deadline = program, deadline
         self.packing = Packing(program.variables)
         self.distributions = Distributions(deadline, has_intervals=program.intervals_at is not None)

@@ -143,7 +143,7 @@ def _model(name: str, starts: Mapping[int, Fraction], rows_of: Callable[[int], I
         actions=np.array(actions, np.int32),
         reward_names=tuple(structures),
         costs=partial(_structure, structures),
-        where=partial(_where, variables),
+        where=partial(_where, variables, len(starts)),
         label_names=("hazard", "done"),
         starts=dict(enumerate(starts.values())) if len(starts) > 1 else None,
         outcome_rewards=rewards,
@@ -167,7 +167,7 @@ def _structure(structures: Mapping[str, Floats], name: str) -> Floats:
     return structures[name]
 
 
-def _where(variables: Mapping[str, Ints | Bools], text: str) -> Bools:
+def _where(variables: Mapping[str, Ints | Bools], initials: int, text: str) -> Bools:
     """A condition in the PRISM language, read beside a module that declares the variables."""
     low, high = variables["state"].min(), variables["state"].max()
     declared = f"mdp module table state : [{low}..{high}]; hazard : bool; done : bool; endmodule"
@@ -178,5 +178,7 @@ def _where(variables: Mapping[str, Ints | Bools], text: str) -> Bools:
     )
     states = np.arange(len(variables["state"]))
     return np.array(
-        evaluate(condition, States({**variables, '"init"': states == 0, '"deadlock"': states < 0}, states))
+        evaluate(
+            condition, States({**variables, '"init"': states < initials, '"deadlock"': states < 0}, states)
+        )
     )

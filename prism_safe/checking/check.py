@@ -67,7 +67,7 @@ def check(
     max_states: int = DEFAULT_MAX_STATES,
     timeout: float | None = None,
 ) -> tuple[Summary | None, Iterator[Answer]]:
-    """Build a model, and answer its properties one by one as they are asked for. The arguments are `load`'s.
+    """Build a model as `load` does, and answer its properties one by one as they are asked for.
 
     Each property is answered or refused by itself, and only the time limit ends them all. If all are refused
     as they are read, the model is not built and there is no summary.

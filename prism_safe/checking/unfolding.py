@@ -16,7 +16,7 @@ import numpy as np
 from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure, RewardBound
 from prism_safe.model.mdp import Mdp
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import option
@@ -117,8 +117,8 @@ def unfold(
     *memories, states = np.unravel_index(keys, shape)
     choices, entries, successors = expanded(keys)
     deadline.check()
-    groups = np.append(0, np.cumsum(np.diff(mdp.choice_offsets)[states]))
-    rows = np.append(0, np.cumsum(np.diff(mdp.entry_offsets)[choices]))
+    groups = offsets_of(np.diff(mdp.choice_offsets)[states])
+    rows = offsets_of(np.diff(mdp.entry_offsets)[choices])
     targets, numbers = np.searchsorted(keys, successors), np.searchsorted(keys, first)
     product = Mdp(int(numbers[0]), groups, rows, targets, mdp.probability_ids[entries], mdp.fractions)
     return Unfolding(product, numbers, states, choices, [own == _ARRIVED for own in memories])
@@ -126,6 +126,5 @@ def unfold(
 
 def _ranges(offsets: Ints, owners: Ints) -> tuple[Ints, Ints]:
     """All indices from offsets[o] up to offsets[o + 1], and for each the position of its o in `owners`."""
-    lengths = offsets[owners + 1] - offsets[owners]
-    positions = np.repeat(np.arange(len(owners)), lengths)
-    return np.arange(len(positions)) + (offsets[owners] - np.cumsum(lengths) + lengths)[positions], positions
+    indices, packed = spans(offsets, owners)
+    return indices, np.repeat(np.arange(len(owners)), np.diff(packed))

@@ -10,6 +10,7 @@ from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.process import BAD_INPUT, STOPPED
 from prism_safe.storm import worker
 from prism_safe.support.errors import LimitReached
+from prism_safe.support.wording import counted, state_text
 
 if TYPE_CHECKING:
     from prism_safe.checking.check import Answer, Summary
@@ -50,15 +51,13 @@ def _print_answer(answer: Answer) -> None:
     title = f'"{answer.name}": ' if answer.name else ""
     lines = [f"{title}{answer.text}  =  {'no answer' if answer.error else _shown(answer.value)}"]
     for state, value in answer.states or ():
-        lines.append(
-            f"  ({', '.join(f'{name}={_shown(own)}' for name, own in state.items())}): {_shown(value)}"
-        )
+        lines.append(f"  {state_text(state)}: {_shown(value)}")
     click.echo("\n".join(lines))
 
 
 def _print_summary(summary: Summary, in_full: bool) -> None:
     counts = {"state": summary.states, "choice": summary.choices, "transition": summary.transitions}
-    sizes = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    sizes = ", ".join(counted(count, noun) for noun, count in counts.items())
     several = f", {summary.initial_states:,} initial states" if summary.initial_states > 1 else ""
     click.echo(f"{summary.name}: {summary.kind.upper()} with {sizes}{several}")
     if in_full:

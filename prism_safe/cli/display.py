@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import click
 
@@ -13,7 +13,7 @@ from prism_safe.cli.inputs import wrapped
 from prism_safe.learning.journal import Iteration
 from prism_safe.model.problem import Problem
 from prism_safe.report import summary
-from prism_safe.support.wording import counted
+from prism_safe.support.wording import counted, state_text
 
 _COLOURS = {"Stopped": "yellow", "Infeasible": "red"}
 
@@ -61,7 +61,7 @@ def show_risks(risks: Sequence[Forbidden], limit: int) -> None:
     click.echo(f"\n{heading}" if risks else "\nThe shield forbids no such choice in a state that it reaches.")
     for item in risks:
         phase = f" in phase {item.phase}" if item.phase else ""
-        click.echo(f"  {item.action} in {_state(item.state)}{phase}: {item.risk:.7g}")
+        click.echo(f"  {item.action} in {state_text(item.state)}{phase}: {item.risk:.7g}")
 
 
 def show_conflicts(conflicts: ConflictSets) -> None:
@@ -69,11 +69,7 @@ def show_conflicts(conflicts: ConflictSets) -> None:
     click.echo(f"\n{counted(len(conflicts), 'minimal conflict set')}{more}{':' if conflicts else '.'}")
     for conflict in conflicts:
         choices = (
-            f"{choice.action or f'[] (index {choice.index})'} in {_state(choice.state)}"
+            f"{choice.action or f'[] (index {choice.index})'} in {state_text(choice.state)}"
             for choice in conflict
         )
         click.echo(f"  {', '.join(choices) or 'the empty set: every scheduler is unsafe'}")
-
-
-def _state(valuation: Mapping[str, object]) -> str:
-    return f"({', '.join(f'{name}={str(value).lower()}' for name, value in valuation.items())})"

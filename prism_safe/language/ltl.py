@@ -27,8 +27,6 @@ def ltl_text(node: Expression, checked: CheckedInput, atom: Callable[[Expression
         return atom(node)
     parts = [ltl_text(child, checked, atom) for child in node.children]
     match node:
-        case Temporal(operator="||"):
-            raise node.at.error("a condition with || cannot be part of a path formula")
         case Temporal(rewards=(first, *_)):
             raise first.at.error("a reward bound inside LTL is not supported; use it on a single F, G or U")
         case Temporal(operator="X", steps=(_, *_)):

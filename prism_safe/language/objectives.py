@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.expressions import Expression, LabelReference, Name, Operation, literal
+from prism_safe.language.ltl import is_path
 from prism_safe.language.operators import operation
 from prism_safe.language.properties import Multi, Query, Temporal, Unreadable
 from prism_safe.model.problem import MOST_CONSTRAINTS
@@ -104,7 +105,7 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
         raise query.at.error(
             f"a probability needs a bound, or min or max; {_PROBABILITY_FORMS}, or use the check command"
         )
-    nested = isinstance(path, Temporal) and any(_is_temporal(operand) for operand in path.operands)
+    nested = isinstance(path, Temporal) and any(map(is_path, path.operands))
     if nested or not isinstance(path, Temporal) or path.operator not in ("F", "U", "G", "W"):
         raise path.at.error(
             "only check supports LTL and other paths than one F, G, U or W; keep what matters of the past "
@@ -133,12 +134,6 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
     )
 
 
-def _is_temporal(node: Expression) -> bool:
-    return isinstance(node, Temporal) or (
-        not isinstance(node, Query) and any(_is_temporal(child) for child in node.children)
-    )
-
-
 def _total(query: Query, checked: CheckedInput) -> TotalProperty:
     path, relation = query.path, query.threshold.relation if query.threshold else ""
     if isinstance(path, Operation) and path.operands[0] == Name("Cdiscount"):
@@ -149,7 +144,7 @@ def _total(query: Query, checked: CheckedInput) -> TotalProperty:
         raise query.at.error(f"an objective needs min or max; {_OBJECTIVE_FORMS}")
     if not isinstance(path, Temporal) or (path.operator, bool(path.steps)) not in (("F", False), ("C", True)):
         raise path.at.error(f"a total needs a goal with no step bound, or a horizon; {_OBJECTIVE_FORMS}")
-    if any(_is_temporal(operand) for operand in path.operands):
+    if any(map(is_path, path.operands)):
         raise path.at.error(f"a goal is a set of states, and no LTL formula; {_OBJECTIVE_FORMS}")
     first, horizon = checked.window(path)
     if path.operator == "C" and (first > 0 or horizon is None):

@@ -22,7 +22,7 @@ from prism_safe.support.arrays import Bools
 
 _LONGEST_EPISODE = 20_000_000
 _FIRST_BATCH = 16
-# Shares of the earlier episodes, since planning takes time too: while any new cost shows, and for random costs.
+# Shares of the earlier episodes, since planning takes time too: if any new cost shows, and for random costs.
 _WORTHWHILE, _SAMPLING = 1 / 30, 1 / 6
 _UNCERTAINTY_LEFT = 0.25  # of the guide's, as a share of that at the start
 _WORTH = 4.0  # less uncertainty removed per episode is too little, as a multiple of the tolerable one
@@ -79,7 +79,7 @@ def deploy(
         stale = newly_observed / batch <= max(_WORTH * tolerable, _STALE * all_observed / tally.episodes)
         if (
             stale
-            and (tally.episodes >= int(_WORTHWHILE * effort.earlier) or not newly_observed)
+            and (tally.episodes >= int(_WORTHWHILE * effort.earlier) or not all_observed)
             and often @ estimate.widths(choices) <= enough
         ):
             return True

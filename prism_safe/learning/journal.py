@@ -54,7 +54,7 @@ class Entry:
     steps: int
     observed: Observed
     finished: bool  # not cut short by a limit or an interrupt
-    source: str | None  # of the costs: "simulator" or "environment"; format 1 does not say
+    source: str | None  # of the costs, as the `Environment` names it; format 1 does not say
 
     def followed_by(self, more: Entry) -> Entry:
         """With further episodes of the same deployment."""

@@ -9,6 +9,7 @@ from fractions import Fraction
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.wording import state_text
 
 Valuation = dict[str, int | bool]
 
@@ -46,9 +47,7 @@ class Model:
         return self.action_names[self.actions[choice]]
 
     def describe(self, state: int) -> str:
-        """A state as messages show it: `(x=1, done=false)`."""
-        pairs = (f"{name}={str(value).lower()}" for name, value in self.valuation(state).items())
-        return f"({', '.join(pairs)})"
+        return state_text(self.valuation(state))
 
     def describe_choice(self, choice: int) -> str:
         return f"action [{self.action(choice)}] in state {self.describe(self.mdp.sources[choice])}"

@@ -30,6 +30,7 @@ class Incumbent:
         self._task, self._model_costs = task, model_costs
         self.costs = task.product.costs(model_costs)
         self.best = start.at(model_costs) if start else None
+        self._rounded: set[tuple[float, float]] = set()
 
     @property
     def upper(self) -> float:
@@ -42,6 +43,9 @@ class Incumbent:
             return
         if task.randomized and pivot and enough < start.cost and (task.convex or start.cost <= self.upper):
             self._mix(start, with_choices(task, start.policy, pivot.unsafe[pivot.node : pivot.node + 1]))
+        if (start.cost, start.risk) in self._rounded:  # branching mostly changes only the unsafe policy
+            return
+        self._rounded.add((start.cost, start.risk))
         if self.upper > enough and not self._offer(task, greedy_rounding(task, optimiser, start, enough)):
             self._offer(task, start)
 

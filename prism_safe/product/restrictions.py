@@ -32,7 +32,14 @@ def read_restrictions(model: Model, require: Sequence[str], forbid: Sequence[str
     ]
 
 
-def action_number(model: Model, action: str) -> int:
+def choices_named(model: Model, text: str) -> Bools:
+    """By `ACTION` or `ACTION:GUARD`."""
+    action, colon, guard = text.partition(":")
+    named = model.actions == _action_number(model, action)
+    return named & model.where(guard)[model.mdp.sources] if colon else named
+
+
+def _action_number(model: Model, action: str) -> int:
     """The number of an action, whose name may stand in brackets; `[]` is that of unnamed choices."""
     name = action.strip().removeprefix("[").removesuffix("]").strip()
     if name in model.action_names:
@@ -44,12 +51,9 @@ def action_number(model: Model, action: str) -> int:
 
 
 def _read(model: Model, text: str, required: bool) -> Restriction:
-    action, colon, guard = text.partition(":")
     restriction = Restriction(required, text, np.zeros(model.mdp.choices, np.bool_))
     try:
-        restriction.choices[:] = model.actions == action_number(model, action)
-        if colon:
-            restriction.choices[~model.where(guard)[model.mdp.sources]] = False
+        restriction.choices[:] = choices_named(model, text)
     except Error as error:
         raise Error(f"{restriction}: {error}") from None
     if not restriction.choices.any():

@@ -17,16 +17,16 @@ import numpy as np
 import stormpy
 
 from prism_safe.storm.query import StormQuery
-from prism_safe.support.arrays import Bools, spans
+from prism_safe.support.arrays import Bools, offsets_of, spans
 
 _WORK = 2e9  # transitions that Storm may visit; a count, not a time, so that runs repeat
 _MOST_ITERATIONS = 500_000
 
 
 def least_reward(query: StormQuery, kept: Bools, precision: float) -> float | None:
-    """A lower bound on the task's formula with the kept choices only, within a relative precision.
+    """A lower bound on the query's formula with the kept choices only, within a relative precision.
 
-    The task has the label "goal" and the rewards "cost". None if Storm gives no bound, as it does when it runs out
+    The query has the label "goal" and the rewards "cost". None if Storm gives no bound, as it does when it runs out
     of iterations or has to remove cycles of zero cost.
     """
     environment = stormpy.environments.sound()
@@ -60,9 +60,9 @@ def _parts(query: StormQuery, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
     at_row = groups[empty]
     counts = query.states, int(groups[-1]) + len(empty), len(entries) + len(empty)
     yield "index.json", np.frombuffer(_index(*counts), np.uint8)
-    yield "state-to-choices.bin", _offsets(np.maximum(np.diff(groups), 1))
+    yield "state-to-choices.bin", offsets_of(np.maximum(np.diff(groups), 1))
     yield "state-is-initial.bin", _bits(np.arange(query.states) == query.initial)
-    yield "choice-to-branches.bin", _offsets(np.insert(np.diff(rows), at_row, 1))
+    yield "choice-to-branches.bin", offsets_of(np.insert(np.diff(rows), at_row, 1))
     yield "branch-to-target.bin", np.insert(query.targets[entries], rows[at_row], empty).astype(np.int64)
     yield "branch-to-probability.bin", np.insert(query.probabilities[entries], rows[at_row], 1.0)
     yield "annotations/aps/goal/states/values.bin", _bits(query.labels["goal"])
@@ -70,10 +70,6 @@ def _parts(query: StormQuery, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
         "annotations/rewards/cost/choices/values.bin",
         np.insert(query.choice_rewards["cost"][kept], at_row, 0.0),
     )
-
-
-def _offsets(lengths: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
 def _bits(flags: Bools) -> np.ndarray:

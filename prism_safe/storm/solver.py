@@ -20,7 +20,7 @@ _CHUNK = 2**18  # entries that are Python objects at a time
 
 
 def values(query: StormQuery, precision: Fraction) -> np.ndarray:
-    """The formula's truth or value in each state, to a relative precision unless the task is exact."""
+    """The formula's truth or value in each state, to a relative precision unless the query is exact."""
     result = _check(query, _model(query), _environment(query, precision))
     if not result.is_quantitative():
         return np.array([result[state] for state in range(query.states)], bool)

@@ -12,11 +12,17 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 
 
+def offsets_of(lengths: Ints) -> Ints:
+    """Where rows of these lengths begin, and where the last one ends."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
 def spans(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
     """The indices `offsets[i]:offsets[i + 1]` of all items in a row, and the offsets into that row."""
     lengths = offsets[items + 1] - offsets[items]
-    packed = np.zeros(len(items) + 1, np.int64)
-    np.cumsum(lengths, out=packed[1:])
+    packed = offsets_of(lengths)
     return np.repeat(offsets[items] - packed[:-1], lengths) + np.arange(packed[-1]), packed
 
 

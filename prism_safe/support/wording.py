@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -51,6 +51,11 @@ def listing(names: Iterable[str], quote: str = "") -> str:
     quoted = [f"{quote}{name}{quote}" for name in names]
     more = f" and {len(quoted) - 20} more" if len(quoted) > 20 else ""
     return ", ".join(quoted[:20]) + more or "none"
+
+
+def state_text(valuation: Mapping[str, object]) -> str:
+    """`(x=1, done=false)`."""
+    return f"({', '.join(f'{name}={str(value).lower()}' for name, value in valuation.items())})"
 
 
 def counted(number: int, noun: str) -> str:

@@ -34,6 +34,7 @@ _REFEREE_CHOICES = 400  # z3 decides what floating point leaves open in `numeric
 _SOLVER_CHOICES = 200_000  # above this, z3's learned clauses take too much memory
 _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
 _SWEEPS = 12
+UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
 
 class Synthesiser:
@@ -103,7 +104,7 @@ class Synthesiser:
             start = self._search_for(task, hint).find(seed)
         if start is Refusal.UNDECIDED:
             task.deadline.check()
-            raise LimitReached("within the limits, no shield was found and none was ruled out")
+            raise LimitReached(UNDECIDED)
         return start if isinstance(start, ShieldDraft) else None
 
     def _among_wanted(

@@ -194,3 +194,9 @@ def test_a_problem_is_made_by_gymnasium_and_shows_itself():
     check_env(env.unwrapped)
     env.reset(seed=0)
     assert env.render() == "(s=0)\nactions: a, b\n"
+
+
+def test_init_holds_in_each_start_state():
+    env = gymnasium.make("FrozenLake-v1", desc=["SFS", "FFG"])
+    model = from_env(env).model
+    assert sorted(model.variables["state"][model.where('"init"')].tolist()) == [0, 2]
