@@ -23,6 +23,19 @@ def test_the_examples_of_problems_run(monkeypatch):
     assert [ended.out.count("Optimal: ") for ended in outputs] == [1, 1, 1]
 
 
+def test_the_examples_of_shields_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    lines = "".join(blocks("shields", "sh")).replace("janitor", "ladder").splitlines()
+    assert [cli(*shlex.split(line)[1:]).code for line in lines] == [0, 0, 0, 0]
+    exec("".join(blocks("shields", "python")), {})  # it asserts its own results
+
+
+def test_the_readme_makes_a_shielded_environment():
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names := {})
+    assert names["env"].reset(seed=0)[1]["budget"] == 0.1
+
+
 def test_the_readme_shows_the_real_verdict():
     shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1].splitlines()
     printed = cli("janitor.prism").out.splitlines()
