@@ -56,26 +56,19 @@ class Optimistic:
     def _plan(self) -> bool:
         """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
         run, search, self._tolerable = self._run, self._search, _TOLERABLE
-        nodes, has_doubted = default_nodes(run.task), False
+        nodes = default_nodes(run.task)
         _advance(run, search, 1.0, nodes)  # as far as a first plan
         while search.best is not None and not run.decided and run.upper > 0:
             # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
             wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
             if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
-                _advance(run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200 - 1)
+                _advance(run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200)
                 return False
-            is_slow = uncertainty > _NEGLIGIBLE * wanted and search.nodes >= nodes // 200
-            if is_slow and not has_doubted:
-                # A plan is drawn to unseen choices in rare states, and a pessimist's is not.
-                pessimist, has_doubted = Search(run.task, run.estimate.pessimistic(), search), True
-                pessimist.run(StoppingCriterion(1.0), 1, precision=wanted)
-                run.consider(pessimist.best)
-                continue
-            if is_slow and self._postponements:
+            if uncertainty > _NEGLIGIBLE * wanted and search.nodes > nodes // 200 and self._postponements:
                 self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
                 return False
             before = search.nodes
-            _advance(run, search, wanted - max(uncertainty, 0), min(nodes, before + before // 2 + 4))
+            _advance(run, search, wanted - max(uncertainty, 0), min(nodes, 2 * before))
             if search.nodes == before:
                 return (
                     uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted

@@ -49,10 +49,6 @@ class ColumnGeneration:
     def __init__(self, task: SynthesisTask, costs: Floats, previous: ColumnGeneration | None = None) -> None:
         self._task, self._costs, self._g = task, costs, task.product.joint
         self._graphs = [view.graph for view in task.views]
-        # What is left of each bound after the initial node.
-        self.room = np.array(
-            [float(v.bound.value - int(v.graph.violated[v.graph.initial])) for v in task.views]
-        )
         size = max(len(task.views) + 2, min(_MOST_COLUMNS, _POOL_BYTES // (20 * len(self._g.before_goal))))
         self._pool: deque[Column] = deque(
             (old.at(costs) for old in (previous._pool if previous else ())), size
@@ -69,7 +65,7 @@ class ColumnGeneration:
             optimum = self.price(optimiser, multipliers, hint if found is None else found.optimum)
             is_new, value = (
                 self._add(columns, optimum.policy),
-                optimum.cost - multipliers @ self.room,
+                float(optimum.cost - multipliers @ self._task.room),
             )
             if found is None or value > found.value:
                 found = Relaxation(multipliers, optimum, value)
@@ -89,7 +85,7 @@ class ColumnGeneration:
                 multipliers = found.multipliers + mix.multipliers * scale * 4.0 ** min(raises, _RAISES) / 256
                 continue
             peak = sum(weight * column.cost for weight, column in zip(mix.weights, columns, strict=True))
-            if peak - found.value <= gap * peak + DUAL_NOISE * found.multipliers @ np.abs(self.room):
+            if peak - found.value <= gap * peak + DUAL_NOISE * found.multipliers @ np.abs(self._task.room):
                 break
             if not is_new and not smoothing:
                 break
@@ -124,10 +120,10 @@ class ColumnGeneration:
         if (
             reserve and central.excess > -reserve
         ):  # one bound has no room, but each of the others may have some
-            loosest = np.append(np.maximum(self.room / scales, risks @ inner), 1)
+            loosest = np.append(np.maximum(self._task.room / scales, risks @ inner), 1)
             extremes = (self.solver.minimise(row, rows, least, loosest) for row in risks)
             inner = np.mean([inner, *(one.values for one in extremes if one is not None)], axis=0)
-        most = np.maximum(self.room / scales - reserve, risks @ inner)
+        most = np.maximum(self._task.room / scales - reserve, risks @ inner)
         solved = self.solver.minimise(totals / unit, rows, least, np.append(most, 1))
         if solved is None:
             return central._replace(multipliers=np.zeros_like(scales))
@@ -139,7 +135,7 @@ class ColumnGeneration:
         rows = np.block(
             [[self._shares(columns), -np.ones((len(scales), 1))], [np.ones((1, count)), np.zeros((1, 1))]]
         )
-        least, most = np.append(np.full(len(scales), -np.inf), 1), np.append(self.room / scales - 1, 1)
+        least, most = np.append(np.full(len(scales), -np.inf), 1), np.append(self._task.room / scales - 1, 1)
         solved = self.solver.minimise(np.append(np.zeros(count), 1), rows, least, most)
         if solved is None:
             return Mix(np.ones(count) / count, 1 / scales, math.inf)
@@ -171,7 +167,7 @@ class ColumnGeneration:
         """The policy of least `Σ d·risk`, unless even that is proven to be above `Σ d·bound`."""
         free = replace(optimiser, costs=np.zeros_like(optimiser.costs))
         optimum = self.price(free, direction, hint)
-        if optimum.cost > direction @ self.room:
+        if optimum.cost > direction @ self._task.room:
             rewards = weighted_costs(self._task, free.costs, direction)
             least = lower_values(self._g, free.mask, rewards, optimum.costs)[self._g.initial]
             if less_budgets(self._task, direction, least * (1 - reward_rounding(self._task))) > 0:

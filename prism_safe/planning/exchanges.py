@@ -1,4 +1,4 @@
-"""Deterministic policies under several constraints: switch a few choices at once, as an integer program advises."""
+"""Better deterministic policies: switch a few choices at once, as an integer program advises."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from prism_safe.numerics.graph import chosen
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.tolerances import BUDGET_RESERVE, NOISE, TINY
 from prism_safe.numerics.visits import visits
-from prism_safe.planning.columns import ColumnGeneration
+from prism_safe.planning.linear import LinearSolver
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats, Ints
 
@@ -21,10 +21,10 @@ _CANDIDATES = 48
 
 
 def exchanges(
-    task: SynthesisTask, generation: ColumnGeneration, optimiser: Optimiser, multipliers: Floats, policy: Ints
+    task: SynthesisTask, solver: LinearSolver, optimiser: Optimiser, multipliers: Floats, policy: Ints
 ) -> Iterator[Ints]:
     """Policies that look safe. The program is right to first order, so each round mends what the last one missed."""
-    g, room = task.product.joint, generation.room
+    g, room = task.product.joint, task.room
     rewards = [optimiser.costs, *(view.graph.violation_probability for view in task.views)]
     reserve, start = BUDGET_RESERVE * task.scales, policy
     for _ in range(_ROUNDS + 1):
@@ -53,7 +53,7 @@ def exchanges(
         rows = np.vstack([effects[1:] / task.scales[:, None], in_node])
         most = np.append((slack - reserve) / task.scales, np.ones(len(in_node)))
         savings = effects[0] / (np.abs(effects[0]).max() or 1.0)
-        solved = generation.solver.minimise(savings, rows, np.full(len(most), -np.inf), most, binary=True)
+        solved = solver.minimise(savings, rows, np.full(len(most), -np.inf), most, binary=True)
         if solved is None or not len(switches := offers[solved.values > 0.5]):
             return
         policy = policy.copy()

@@ -15,6 +15,7 @@ from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT, NOISE
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.columns import ColumnGeneration
 from prism_safe.planning.exchanges import exchanges
+from prism_safe.planning.linear import LinearSolver
 from prism_safe.planning.randomising import column_mixtures, mixtures
 from prism_safe.planning.relaxation import Pivot, Relaxation
 from prism_safe.planning.rounding import greedy_rounding, with_choices, without_memory
@@ -59,7 +60,7 @@ class Incumbent:
         thorough: bool,
     ) -> None:
         """The same from the master's columns."""
-        task, room = self._task, generation.room + NOISE * self._task.scales
+        task, room = self._task, self._task.room + NOISE * self._task.scales
         fitting = [column for column in relaxed.columns if (column.risks <= room).all()]
         for column in sorted(fitting, key=lambda column: column.cost)[:_FITTING_COLUMNS]:
             if column.cost < self.upper * (1 - LEAST_IMPROVEMENT):
@@ -68,17 +69,27 @@ class Incumbent:
             any(self._offer_policy(*mix) for mix in column_mixtures(task, generation, relaxed))
         if self.upper <= enough or not thorough or relaxed.safe is None:
             return
-        for policy in exchanges(task, generation, optimiser, relaxed.multipliers, relaxed.safe.policy):
+        for policy in exchanges(task, generation.solver, optimiser, relaxed.multipliers, relaxed.safe.policy):
             self.consider(policy)
         # Ever safer policies, each with more weight on the constraints that the last one missed.
         multipliers, policy = relaxed.multipliers, relaxed.optimum.policy
         least = (relaxed.safe.cost or 1.0) / task.scales / 100
         for _ in range(_SAFER_POLICIES if self.best is None else 0):
-            missed = generation.column(policy).risks > generation.room
+            missed = generation.column(policy).risks > self._task.room
             multipliers = np.where(missed | ~missed.any(), np.maximum(2 * multipliers, least), multipliers)
             self.consider(policy := generation.price(optimiser, multipliers, policy).policy)
             if self.best is not None:
                 break
+
+    def exchange(self, optimiser: Optimiser, relaxed: Relaxation, enough: float) -> None:
+        """Rounding only ever adds risk. This also gives some up in one place to take more in another."""
+        assert relaxed.safe is not None
+        found = exchanges(self._task, LinearSolver(), optimiser, relaxed.multipliers, relaxed.safe.policy)
+        for policy in found:
+            if policy is not relaxed.safe.policy:
+                self.round(optimiser, evaluate(self._task.graph, policy, self.costs), None, enough)
+            if self.upper <= enough:
+                return
 
     def consider(self, policy: Ints) -> None:
         """Keep what the class makes of a policy, if that is better and passes the checks."""

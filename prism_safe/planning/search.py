@@ -80,6 +80,7 @@ class Search:
         self._ceiling = math.inf  # on what branching may claim
         self._floor = 0.0  # what labels have proven
         self._turns = Turns(default_nodes(task), at_once=previous is not None and previous._floor > 0)
+        self._unexchanged: tuple[Optimiser, Relaxation] | None = None  # the root, until branching is due
         self._whole_components: bool = previous is not None and previous._whole_components
 
     @property
@@ -120,6 +121,13 @@ class Search:
             if self.nodes and max(self._open[0].bound, self._floor) >= criterion.cutoff(self.upper):
                 return
             self.task.deadline.check()
+            if self._unexchanged:
+                root, self._unexchanged = self._unexchanged, None
+                self._incumbent.exchange(
+                    *root, self.lower * (1 + (precision or criterion.precision(self.upper)) / 2)
+                )
+                self.nodes += 1
+                continue
             if self._has_stalled(criterion):
                 if not self._close_by_labels(criterion):
                     self._turns.failed(self.nodes)
@@ -227,6 +235,8 @@ class Search:
         self._open[0] = self._open[0]._replace(bound=bound)
         if relaxed.safe and task.required.any() and not self._generation:
             self._incumbent.leave_room(optimiser, relaxed.safe, float(relaxed.multipliers[0]))
+        if relaxed.safe and not (task.randomized or task.memoryless or self._generation):
+            self._unexchanged = optimiser, relaxed
         if bound < relaxed.value * (1 - gap / 10):
             bound = max(bound, own_bound(task, optimiser, relaxed))
         if task.randomized:

@@ -106,6 +106,11 @@ class SynthesisTask:
         """What makes the risks of different constraints comparable."""
         return np.array([float(view.bound.value) or 1.0 for view in self.product.views])
 
+    @cached_property
+    def room(self) -> Floats:
+        """What is left of each bound after the initial node."""
+        return np.array([float(v.bound.value - int(v.graph.violated[v.graph.initial])) for v in self.views])
+
     def closed(self, choices: Bools) -> Bools:
         """The choices, and all that a shield has to allow along with them."""
         choices = choices | self.required

@@ -20,8 +20,8 @@ from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Floats, Ints
 
 _SHADES = ("#54278f", "#807dba", "#aeabd3", "#cfd5ea", "#d5ebf7")
-_SHARES = ("up to 25%", "up to 50%", "up to 75%", "most", "all")
-_NEEDS = ("more than the bound", "up to all of it", "up to half", "up to a tenth", "none")
+_SHARES = ("allows up to 25%", "up to 50%", "up to 75%", "most", "all")
+_NEEDS = ("needs more than the bound", "up to all of it", "up to half", "up to a tenth", "none")
 # An arrow carries this share of the largest flow out of its cell, and this share of the largest on the map.
 # Small cells have room for their main arrows only.
 _OF_CELL, _OF_SMALL_CELL, _OF_MAP = 0.05, 0.7, 0.03
@@ -38,7 +38,9 @@ def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
         )
         tip = f"{grid.describe(cell)}: {shares}; {steps:.3g} steps an episode"
         boxes.append(grid.frame.box(*grid.corners(cell), _blue(math.sqrt(steps / most)), tip))
-    keys = {f"{share * most:.2g}": _blue(math.sqrt(share)) for share in (1, 0.25, 0.04)}
+    keys = {
+        f"{'steps: ' * (share == 1)}{share * most:.2g}": _blue(math.sqrt(share)) for share in (1, 0.25, 0.04)
+    }
     marks = [*boxes, *_areas(grid), *_violations(grid, route.violations), *_arrows(grid, route.moves)]
     marks += [*_names(grid, route), *_starts(grid)]
     caption = (
