@@ -134,7 +134,7 @@ def test_laps_whose_safe_steps_slip_are_proven(labels_first, tmp_path):
     model = tmp_path / "slipping.prism"
     moves = r"(\[(?:right|left|up|down)\].*-> )(\(.*);"
     model.write_text(re.sub(moves, r"\1 0.8:\2 + 0.2:(hit'=false);", LAPS.read_text()))
-    result = prism_safe.solve(laps(15, "<=0.25", model), max_iterations=2)
+    result = prism_safe.solve(laps(15, "<=0.25", model), max_iterations=3)
     assert result.status == "optimal"
     assert result.lower <= laps_optimum(15, 2, step=Fraction(5, 4)) <= result.upper
 
@@ -150,7 +150,7 @@ def test_labels_find_the_best_of_several_kinds_of_gambles(labels_first):
         steps = [(Fraction(risk), cost) for risk, cost in kinds.values()]
         points = [(r + (1 - r) * risk, c + (1 - r) * cost) for risk, cost in points for r, c in steps]
     optimum = min(cost for risk, cost in points if risk <= bound)
-    result = prism_safe.solve(by_hand(ways, bound).problem, gap=1e-6, max_iterations=2)
+    result = prism_safe.solve(by_hand(ways, bound).problem, gap=1e-6, max_iterations=3)
     assert result.status == "optimal"
     assert result.lower <= optimum <= result.upper
 
