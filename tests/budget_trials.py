@@ -10,6 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import prism_safe
+from prism_safe.certificates import certificate
 from prism_safe.gym import PrismEnv, Shielded
 from tests.wider_oracle import HIT, MISSED, OPEN
 from tests.wider_trials import ROUNDING, check_shield, load, pairs_of, unless_infinite, verified
@@ -199,8 +200,10 @@ def try_budget(case, tolerance=Fraction(0)):
     ):
         ((place, node),) = follower.firsts
         allowed = {follower.choice(part) for (part,) in follower.table.options(place)}
+        # Levels that are rounded up, as on large models, cannot pay for a way that meets the bound exactly.
+        margin = Fraction(0 if certificate.READABLE_CHOICES > 0 else NEAR)
         for policy, point in case.policies.items():
-            if point.cost < math.inf and case.admits(point.risks) and case.is_shield(policy):
+            if point.cost < math.inf and case.admits([point.risks[0] + margin]) and case.is_shield(policy):
                 assert dict(policy)[node] in allowed
     return True
 

@@ -57,6 +57,12 @@ def test_budgets_and_tolerances_keep_their_bounds(name, monkeypatch):
     assert sum(full) >= 10
 
 
+@pytest.mark.parametrize("readable", [100, -1], ids=["exact levels", "rounded levels"])
+def test_a_budget_where_a_way_off_the_plan_meets_the_bound_exactly(readable, monkeypatch):
+    monkeypatch.setattr(certificate, "READABLE_CHOICES", readable)
+    assert BUDGET_TRIALS["budget"](wider_case(17977))
+
+
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
