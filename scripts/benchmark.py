@@ -19,6 +19,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
@@ -31,6 +32,7 @@ LONGEST = 1800.0  # seconds, for our own runs
 DETERMINISTIC_LIMIT = 40.0
 PAPER_LIMIT, PAPER_LIMITS = 60.0, {"follow_line_30": 300.0}  # none is above the time in the paper
 SEEDS = 3
+REPEATS = 5  # of a run so short that the machine's noise would decide its ratio
 LIMIT = 8.0  # seconds, at which the runs of the group `limits` are in the thick of their work
 OBJECTIVES = {
     "janitor": ("crash", "fuel"),
@@ -171,6 +173,19 @@ def storm(instance: Instance, limit: float, restriction: str = "") -> Run:
     )
 
 
+def laps(command: str, count: int) -> Run:
+    path = str(ROOT / "tests" / "data" / "traps" / "laps.prism")
+    properties = "--prop", "P<=0.25 [ F hit ]", "--prop", "Tmin=? [ F lap=LAPS ]"
+    return timed(
+        ["-m", "prism_safe", command, path, "--const", f"LAPS={count}", *properties, "--json"], LONGEST
+    )
+
+
+def median(runs: Iterable[Run]) -> Run:
+    ordered = sorted(runs, key=lambda run: run.seconds)
+    return ordered[len(ordered) // 2]
+
+
 def row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -194,8 +209,10 @@ def compare(instance: Instance, us: Run, peer: Run, optimum: float | None) -> No
 def randomized() -> None:
     versus("`solve --randomized --gap 1e-6`", "Storm's `multi`")
     for instance in LARGE:
-        us = ours("solve", instance, "--randomized", "--gap", "1e-6")
-        compare(instance, us, storm(instance, 10 * us.seconds), instance.optimum)
+        us = median(ours("solve", instance, "--randomized", "--gap", "1e-6") for _ in range(REPEATS))
+        compare(
+            instance, us, median(storm(instance, 10 * us.seconds) for _ in range(REPEATS)), instance.optimum
+        )
 
 
 def constraints() -> None:
@@ -287,22 +304,9 @@ def paper() -> None:
 
 def repeated() -> None:
     table("Repeated tasks", "Problem", "`solve`: s", "MB", "Result", "`learn`: s", "MB", "Result")
-    path = str(ROOT / "tests" / "data" / "traps" / "laps.prism")
-    for laps in (12, 40):
-        problem = [
-            path,
-            "--const",
-            f"LAPS={laps}",
-            "--prop",
-            "P<=0.25 [ F hit ]",
-            "--prop",
-            "Tmin=? [ F lap=LAPS ]",
-        ]
-        runs = (
-            timed(["-m", "prism_safe", command, *problem, "--json"], LONGEST)
-            for command in ("solve", "learn")
-        )
-        row(f"laps_{laps}", *(cell for run in runs for cell in run.cells(None)))
+    for count in (12, 40):
+        runs = (laps(command, count) for command in ("solve", "learn"))
+        row(f"laps_{count}", *(cell for run in runs for cell in run.cells(None)))
 
 
 def large() -> None:
@@ -380,7 +384,7 @@ def small() -> None:
         ["-m", "prism_safe", "check", "conflict.prism", "--prop", 'Pmax=? [ F "bad" ]'],
         ["-c", "import stormpy, lark, numpy"],
     )
-    check, imports = (sorted(timed(command, 60).seconds for _ in range(5))[2] for command in commands)
+    check, imports = (median(timed(command, 60) for _ in range(REPEATS)).seconds for command in commands)
     row(
         "`check`, s, against importing stormpy, lark and numpy",
         f"{check:.2f}",
@@ -445,6 +449,7 @@ def main() -> None:
         parser.error(f"no such group: {', '.join(sorted(unknown))}")
     for options in ((), ("--randomized",)):  # so that no timed run compiles
         ours("learn", PAPER[0], *options)
+    laps("solve", 12)
     for group in groups:
         GROUPS[group]()
 
