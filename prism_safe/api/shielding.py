@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from prism_safe.synthesis.completion import ShieldCompleter
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.optimising import OPTIMISERS
-from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, UNDECIDED, Synthesiser
+from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, UNDECIDED, Rival, Synthesiser
 
 _SHIELD_WORK = 2e9  # for growth, in transitions visited
 _CONFLICT_SECONDS = 60.0
@@ -185,8 +186,11 @@ def _most_permissive(
     anchor: Anchor, plan: CertifiedScheduler, synthesiser: Synthesiser
 ) -> PermissiveScheduler:
     """The number of choices comes first, and the plan only decides between equals."""
+    numeric = partial(Synthesiser("numeric", _SHIELD_WORK).around, plan.task, plan, plan.solution.policy)
     try:
-        found = _without_costs(anchor.task, synthesiser)
+        found = _without_costs(
+            anchor.task, synthesiser, numeric if plan.product is anchor.task.product else None
+        )
         if found.most_permissive and not found.allows(plan) and plan.product is found.product:
             try:
                 other = synthesiser.around(plan.task, plan, plan.solution.policy)
@@ -204,11 +208,15 @@ def _most_permissive(
     return found
 
 
-def _without_costs(task: SynthesisTask, synthesiser: Synthesiser) -> PermissiveScheduler:
+def _without_costs(
+    task: SynthesisTask, synthesiser: Synthesiser, rival: Rival | None = None
+) -> PermissiveScheduler:
     """Where the safest choices for one constraint are not those for all, the shield is grown around any safe plan."""
     needs_plan, found = task.is_joint or bool(task.product.gives_up.any()), None
     with suppress(*[LimitReached] * needs_plan):
-        found = synthesiser.synthesise(task, np.zeros_like(task.required))
+        found = synthesiser.synthesise(
+            task, np.zeros_like(task.required), rival=None if needs_plan else rival
+        )
     if found is None and needs_plan:
         plan = any_scheduler(replace(task, randomized=False))
         if isinstance(plan, Refusal) and task.randomized:

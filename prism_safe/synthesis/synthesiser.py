@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -19,6 +20,7 @@ from prism_safe.support.wording import notice
 from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.encoding import confirm
 from prism_safe.synthesis.growth import Growth
+from prism_safe.synthesis.improvement import BestShield
 from prism_safe.synthesis.optimising import OPTIMISERS, most_permissive
 from prism_safe.synthesis.search import ShieldSearch, Wanted
 from prism_safe.synthesis.structure import Structure
@@ -36,6 +38,8 @@ _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in
 _SWEEPS = 12
 UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
+Rival = Callable[[], PermissiveScheduler]
+
 
 class Synthesiser:
     """`found` is the best certified shield of the latest call, also when a limit or Ctrl-C ended it."""
@@ -47,9 +51,18 @@ class Synthesiser:
         self._search: ShieldSearch | None = None
 
     def synthesise(
-        self, task: SynthesisTask, seed: Bools, hint: Ints | None = None, wanted: Ints | None = None
+        self,
+        task: SynthesisTask,
+        seed: Bools,
+        hint: Ints | None = None,
+        wanted: Ints | None = None,
+        *,
+        rival: Rival | None = None,
     ) -> PermissiveScheduler | None:
-        """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from."""
+        """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from.
+
+        An optimiser starts from the shield that `rival` makes, if that is larger than its own first one.
+        """
         self.found = None
         if task.product.gives_up.any():
             task = task.giving_up_only_at(seed)
@@ -69,8 +82,12 @@ class Synthesiser:
             return None
         shield, found = self._grown(completer, start, None, self._work)
         if self.engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
-            deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
             keep = partial(self._keep, task, maximal=False, engine=self.engine)
+            if rival:
+                best = BestShield(completer, seed, shield, keep)
+                best.offer(completer.complete(rival().allowed | seed, prove=True))
+                shield = best.shield
+            deadline = Deadline(min(self._seconds, 0.8 * task.deadline.remaining))
             shield, proven = most_permissive(
                 self.engine, completer, seed, shield, deadline=deadline, on_better=keep
             )

@@ -52,6 +52,19 @@ def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
     assert "most permissive so far" in caplog.text
 
 
+@pytest.mark.parametrize(("engine", "timeout"), [("maxsmt", None), ("milp", 600)])
+def test_an_optimiser_that_gains_nothing_allows_as_much_as_numeric(engine, timeout, monkeypatch):
+    monkeypatch.setattr(
+        synthesiser, "most_permissive", lambda engine, completer, seed, start, **_: (start, False)
+    )
+    # Here growth gets further if it starts from the best scheduler.
+    problem = prism_safe.load(ROOT / "models" / "explorer.prism")
+    numeric, optimised = (
+        prism_safe.shield(problem, synthesis=name, timeout=timeout) for name in ("numeric", engine)
+    )
+    assert optimised.allowed_choices >= numeric.allowed_choices
+
+
 def test_a_work_limit_is_owned_up_to(monkeypatch):
     monkeypatch.setattr("prism_safe.api.shielding._SHIELD_WORK", 1000)
     shield = prism_safe.shield(prism_safe.load(JANITOR), synthesis="numeric")
