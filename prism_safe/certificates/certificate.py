@@ -10,7 +10,7 @@ integers or rationals check it.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from fractions import Fraction
@@ -24,13 +24,14 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from prism_safe.certificates.enclosure import padded
-from prism_safe.certificates.exact import WORK, exact_risks
+from prism_safe.certificates.exact import WORK, exact_risks, is_inductive_exactly
 from prism_safe.model.problem import Budget
 from prism_safe.numerics.bellman import next_risks, pivot_entry
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices
-from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, OUTWARD_ROUNDING, THINNEST_MARGIN
+from prism_safe.numerics.slack import from_above
+from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, OUTWARD_ROUNDING, THINNEST_MARGIN, TINY_BOUND
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
@@ -141,8 +142,9 @@ def certify_everywhere(
         return readable
     if known:
         risks = np.where(known[1], known[0].doubles(len(risks)), risks)
-    for margin in CERTIFICATE_MARGINS:
-        found, is_inductive = _proposal(view, mask, risks, margin, kept=known and known[1])
+    kept = known and known[1]
+    for estimate, margin in _estimates(view, mask if kept is None else mask & ~kept[g.sources], risks):
+        found, is_inductive = _proposal(view, mask, estimate, margin, kept)
         if is_inductive:
             return _overlaid(found, *known) if known else found
     return exactly(WORK)
@@ -166,7 +168,10 @@ def _for_one(
         answer = _in_rationals(product, allowed, risks, deadline, _READABLE_WORK)
         if answer is not Refusal.UNDECIDED:
             return answer
-    return _in_integers(product, mask, risks) or _in_rationals(product, allowed, risks, deadline, work)
+    found = _in_integers(product, mask, risks)
+    if found is None and 0 < product.bound.value < TINY_BOUND:
+        found = _in_doubles(product, allowed, risks, deadline)
+    return found or _in_rationals(product, allowed, risks, deadline, work)
 
 
 def _in_rationals(
@@ -181,14 +186,47 @@ def _in_rationals(
 
 
 def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
-    margins = list(CERTIFICATE_MARGINS)
-    while margins:
-        found, is_inductive = _proposal(product, mask, risks, margin := margins.pop(0))
-        if not product.bound.admits(found.risk):
-            margins = [THINNEST_MARGIN] if margin == CERTIFICATE_MARGINS[0] else []
-        elif is_inductive:
+    bound, initial = product.bound, product.graph.initial
+    if risks[initial] * (1 - CERTIFICATE_MARGINS[0]) > bound.value:
+        return None
+    for estimate, margin in _estimates(product, mask, risks):
+        if margin > CERTIFICATE_MARGINS[0] and estimate[initial] * (1 + margin) > bound.value:
+            continue
+        found, is_inductive = _proposal(product, mask, estimate, margin)
+        if margin == CERTIFICATE_MARGINS[0] and not bound.admits(found.risk):
+            found, is_inductive = _proposal(product, mask, estimate, THINNEST_MARGIN)
+        if is_inductive and bound.admits(found.risk):
             return found
     return None
+
+
+def _estimates(product: Product, mask: Bools, risks: Floats) -> Iterator[tuple[Floats, float]]:
+    """Yield risks to propose, each with a margin. Each leaves more room for rounding than the last."""
+    narrowest, *wider = CERTIFICATE_MARGINS
+    yield risks, narrowest
+    slack = _with_slack(product, mask, risks, 1 / max(_in_units(product, mask, risks)[0], 1))
+    is_close = bool((slack - risks).max() <= wider[-1] * risks.max())
+    yield from [(slack, narrowest)] * is_close
+    yield from ((risks, margin) for margin in wider)
+    yield from [(slack, narrowest)] * (not is_close)
+
+
+def _with_slack(product: Product, mask: Bools, risks: Floats, unit: float) -> Floats:
+    g = product.graph
+    charges = g.charges if len(g.charges) else np.zeros(len(mask))
+    return from_above(g, mask, charges, np.where(g.safety_open, risks, g.violated), unit)
+
+
+def _in_doubles(product: Product, allowed: Bools, risks: Floats, deadline: Deadline) -> Certificate | None:
+    """Propose doubles, which resolve the tiniest risks, and check them in rationals. That takes no elimination."""
+    g = product.graph
+    mask = allowed & g.safety_open[g.sources]
+    doubles, nodes = _with_slack(product, mask, risks, 0.0), np.flatnonzero(reached(g, allowed))
+    if not product.bound.admits(doubles[g.initial]) or not np.isfinite(doubles).all():
+        return None
+    doubles = doubles if len(g.charges) else np.minimum(doubles, 1)
+    values = dict(zip(nodes.tolist(), map(Fraction, doubles[nodes].tolist()), strict=True))
+    return Certificate(values, 1) if is_inductive_exactly(product, mask, values, deadline) else None
 
 
 def _proposal(

@@ -8,13 +8,21 @@ The inequalities are checked with a margin that covers every rounding error in t
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, chosen, ordered_for, trimmed
 from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
-from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, MACHINE_EPSILON, SMALLEST_DOUBLE, TINY
+from prism_safe.numerics.slack import from_above, from_below
+from prism_safe.numerics.tolerances import (
+    CERTIFICATE_MARGINS,
+    LOOSE_LOWER_BOUND,
+    MACHINE_EPSILON,
+    SMALLEST_DOUBLE,
+    TINY,
+)
 from prism_safe.support.arrays import Bools, Floats
 
 _SWEEPS = 100
@@ -30,12 +38,36 @@ def padded(values: Floats, margin: float) -> Floats:
 
 
 def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats:
-    """A proven lower bound on the least expected reward from each node, near the optimal `values`."""
-    for margin in CERTIFICATE_MARGINS:
-        bounds = padded(values, -margin)
-        if _repair(g, mask, rewards, bounds, -margin):
-            return bounds
-    return np.zeros(len(values))
+    """Return a proven lower bound on the least expected reward from each node, near the optimal `values`."""
+    best = np.zeros(len(values))
+    for proposal, margin in _lower_proposals(g, mask, rewards, values):
+        best = np.maximum(best, checked_lower_values(g, mask, rewards, proposal, margin))
+        if best[g.initial] >= values[g.initial] * (1 - max(LOOSE_LOWER_BOUND, 100 * margin)) and best.any():
+            break
+    return best
+
+
+def _lower_proposals(
+    g: Graph, mask: Bools, rewards: Floats, values: Floats
+) -> Iterator[tuple[Floats, float]]:
+    """Yield values and a margin for them. Narrow margins are quickest, and wide ones lose most."""
+    if not values.any():
+        return
+    yield from ((values, margin) for margin in CERTIFICATE_MARGINS[:2])
+    if rewards.min(initial=0, where=mask) >= 0:
+        yield from_below(g, mask, rewards, values), CERTIFICATE_MARGINS[0]
+    yield from ((values, margin) for margin in CERTIFICATE_MARGINS[2:])
+
+
+def checked_lower_values(
+    g: Graph, mask: Bools, rewards: Floats, proposal: Floats, margin: float = CERTIFICATE_MARGINS[0]
+) -> Floats:
+    """Return a proposal, lowered until it is a proven lower bound from each node; or zeros if that takes too long.
+
+    The proposal has to be 0 where a run may stay for good at no cost.
+    """
+    bounds = padded(proposal, -margin)
+    return bounds if _repair(g, mask, rewards, bounds, -margin) else np.zeros(len(bounds))
 
 
 def lower_risks(g: Graph, mask: Bools, safest: PolicyValues) -> Floats:
@@ -52,8 +84,10 @@ def upper_cost(g: Graph, solution: PolicyValues, costs: Floats) -> float:
         return math.inf
     mask = trimmed(g, chosen(g, solution.policy))
     g = ordered_for(g, mask)
-    for margin in CERTIFICATE_MARGINS:
-        bounds = padded(np.where(np.isfinite(solution.costs), solution.costs, 0), margin)
+    values = np.where(np.isfinite(solution.costs), solution.costs, 0)
+    for number, margin in enumerate((*CERTIFICATE_MARGINS[:2], *CERTIFICATE_MARGINS)):
+        values = from_above(g, mask, costs, values) if number == 2 else values
+        bounds = padded(values, margin)
         if _repair(g, mask, costs, bounds, margin):
             return float(bounds[g.initial])
     return math.inf

@@ -15,6 +15,7 @@ from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
 
 WORK = 600_000  # multiplications of small rationals; long ones count for more
+BRIEF_WORK = 10_000  # where there is little to gain, or a candidate with more room is next in line
 _ZERO, _ONE = Fraction(0), Fraction(1)
 
 Values = dict[int, Fraction]
@@ -56,6 +57,16 @@ def exact_risks(
         return None
 
 
+def is_inductive_exactly(product: Product, mask: Bools, values: Values, deadline: Deadline) -> bool:
+    """Return whether no choice of a mask raises the expected value, with its charge and at the worst probabilities."""
+    mdp, charge = product.mdp, exact_charges(product)
+    for c in deadline.during(np.flatnonzero(mask).tolist()):
+        successors = mdp.worst_successors(c, values) if mdp.ranges else mdp.successors(c)
+        if sum((p * values[target] for target, p in successors), charge(c)) > values[int(mdp.sources[c])]:
+            return False
+    return True
+
+
 def exact_charges(product: Product) -> Callable[[int], Fraction]:
     """What a choice in an open node adds to the risk by itself, which only a budget has."""
     budget, choices = product.constraint, product.choice
@@ -64,14 +75,16 @@ def exact_charges(product: Product) -> Callable[[int], Fraction]:
     return lambda c: _ZERO if choices[c] < 0 else budget.amounts[budget.amount_ids[choices[c]]]
 
 
-def exact_cost(product: Product, policy: Ints, costs: Floats, deadline: Deadline) -> Fraction | None:
+def exact_cost(
+    product: Product, policy: Ints, costs: Floats, deadline: Deadline, work: int
+) -> Fraction | None:
     """The expected cost of a policy that arrives, with costs read by `_as_written`."""
     g = product.graph
     nodes = on_route(g, policy)
     costly = nodes & ((policy >= 0) if costs[~g.before_goal[g.sources]].any() else g.before_goal)
     fixed = dict.fromkeys(np.flatnonzero(nodes & ~costly).tolist(), _ZERO)
     try:
-        solver = _Solver(product, deadline, WORK)
+        solver = _Solver(product, deadline, work)
         values = solver.evaluate(np.where(costly, policy, -1), fixed, lambda c: _as_written(costs[c]))
     except _TooMuchWork:
         return None
@@ -107,7 +120,8 @@ class _Solver:
         self._picks: dict[int, list[tuple[int, Fraction]]] = {}  # for choices whose probabilities have ranges
 
     def _spend(self, operations: int, result: Fraction) -> None:
-        self._work -= operations * (1 + result.denominator.bit_length() // 256)
+        length = result.denominator.bit_length()
+        self._work -= operations * (1 + length // 256 + (length // 1024) ** 2)  # cancelling is quadratic
         self._deadline.check()
         if self._work < 0:
             raise _TooMuchWork

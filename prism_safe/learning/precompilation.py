@@ -33,7 +33,7 @@ def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
     arena = completion_kernels.Arena(short, bools, bools, 0.0)
     screening = completion_kernels.Screening(long, bools, bools, bools, 0.0)
     calls: list[tuple[Any, ...]] = [
-        (visits._visits, g, short, (short, long), 0.0, 0),
+        (visits._visit_components, g, short, (short, long), floats, short, 0),
         (certificate._make_inductive, g, bools, short, (long, long, long), long, 0.0),
         (enclosure._repair, g, bools, floats, floats, 0.0),
         (choice_ranking._flows, g, floats),

@@ -38,17 +38,37 @@ class Graph(NamedTuple):
 
 
 def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
-    """One with no risk."""
-    back_offsets, back_choices = _predecessors(mdp.states, mdp.entry_offsets, mdp.targets)
-    order, starts = _components(_spans(mdp.choice_offsets), mdp.entry_offsets, mdp.targets, _ALL)
+    """Return the graph of an MDP, with no risk."""
+    g = graph_of(
+        mdp.choice_offsets, mdp.entry_offsets, mdp.targets, mdp.probabilities, mdp.sources, before_goal
+    )
+    return g._replace(ranges=np.array(mdp.ends, np.float64)[mdp.probability_ids]) if mdp.ranges else g
+
+
+def graph_of(
+    choice_offsets: Ints,
+    entry_offsets: Ints,
+    targets: Ints,
+    probabilities: Floats,
+    sources: Ints,
+    before_goal: Bools,
+) -> Graph:
+    """Return the graph with these transitions, which starts in node 0 and has no risk and no ranges."""
+    back_offsets, back_choices = _predecessors(len(before_goal), entry_offsets, targets)
+    order, starts = _components(_spans(choice_offsets), entry_offsets, targets, _ALL)
     return Graph(
-        **{name: getattr(mdp, name) for name in Graph._fields[:6]},
+        initial=0,
+        choice_offsets=choice_offsets,
+        entry_offsets=entry_offsets,
+        targets=targets,
+        probabilities=probabilities,
+        sources=sources,
         before_goal=before_goal,
         safety_open=np.zeros_like(before_goal),
         violated=np.zeros_like(before_goal),
+        violation_probability=np.zeros(len(sources)),
         charges=np.zeros(0),
-        ranges=np.array(mdp.ends, np.float64)[mdp.probability_ids] if mdp.ranges else np.zeros((0, 2)),
-        violation_probability=np.zeros(mdp.choices),
+        ranges=np.zeros((0, 2)),
         back_offsets=back_offsets,
         back_choices=back_choices,
         order=order,
@@ -82,6 +102,20 @@ def trimmed(g: Graph, mask: Bools) -> Bools:
 def components(g: Graph, mask: Bools) -> tuple[Ints, Ints]:
     """Strongly connected components, successors first: the i-th is `order[starts[i]:starts[i + 1]]`."""
     return _components(_spans(g.choice_offsets), g.entry_offsets, g.targets, mask)
+
+
+def component_numbers(order: Ints, starts: Ints) -> Ints:
+    """Return the number of each node's component, from what `components` gives."""
+    numbers = np.empty(len(order), np.int32)
+    numbers[order] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return numbers
+
+
+def having(g: Graph, mask: Bools) -> Bools:
+    """Return the nodes that have a choice in the mask."""
+    nodes = np.zeros(len(g.before_goal), np.bool_)
+    nodes[g.sources[mask]] = True
+    return nodes
 
 
 def policy_components(g: Graph, policy: Ints) -> tuple[Ints, Ints]:

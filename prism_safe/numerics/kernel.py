@@ -17,7 +17,7 @@ from prism_safe.support.wording import Waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_BRIEF_TRANSITIONS = 50_000  # on a smaller graph, even the most sweeps that a kernel makes take a moment
+BRIEF_TRANSITIONS = 50_000  # on a smaller graph, even the most sweeps that a kernel makes take a moment
 # A kernel that names none of these need not count references, and that is a third of the time to compile it.
 _ALLOCATING = {"copy", "empty", "full", "ones", "zeros"}
 
@@ -43,7 +43,7 @@ def sweeping(function: Function) -> Function:
     @wraps(function, updated=())
     def call(g: Any, *arguments: Any, **keywords: Any) -> Any:
         work = partial(function, g, *arguments, **keywords)
-        return interruptible(work) if len(g.targets) > _BRIEF_TRANSITIONS else work()
+        return interruptible(work) if len(g.targets) > BRIEF_TRANSITIONS else work()
 
     return cast(Function, call)
 

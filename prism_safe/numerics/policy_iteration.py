@@ -1,7 +1,8 @@
 """Policy iteration for a weighted sum of cost and risk, over the policies that arrive almost surely.
 
 It starts from such a policy and switches only for a strict gain, so it never settles in a cycle of zero cost.
-Between evaluations it runs Gauss-Seidel sweeps, component by component in topological order.
+Between evaluations it runs Gauss-Seidel sweeps, component by component in topological order. Those carry a
+gain far, but favour the choices that lead to nodes already swept. So each third step compares choices without them.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import Graph, chosen
 from prism_safe.numerics.kernel import kernel, sweeping
-from prism_safe.numerics.reachability import proper_policy
+from prism_safe.numerics.reachability import direct_policy, proper_policy
 from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import NEVER, Deadline
@@ -37,8 +38,9 @@ class Optimiser:
 
     def solve(self, multiplier: float, hint: Ints | None = None) -> PolicyValues:
         """Start afresh, from as much of the policy `hint` as fits the mask."""
-        preferred = self.mask if hint is None else chosen(self.g, hint)
-        start = evaluate(self.g, proper_policy(self.g, self.mask, preferred), self.costs)
+        g, mask = self.g, self.mask
+        policy = direct_policy(g, mask) if hint is None else proper_policy(g, mask, chosen(g, hint))
+        start = evaluate(g, policy, self.costs)
         return self._iterate(start, multiplier, np.ones(len(start.policy), np.bool_))
 
     def resume(self, solution: PolicyValues) -> PolicyValues:
@@ -57,10 +59,12 @@ class Optimiser:
 
     def _iterate(self, current: PolicyValues, multiplier: float, active: Bools) -> PolicyValues:
         g, weights = self.g, (0.0, 1.0) if math.isinf(multiplier) else (1.0, float(multiplier))
-        for _ in range(_EVALUATIONS):
+        for number in range(_EVALUATIONS):
             self.deadline.check()
             swept = PolicyValues(current.policy.copy(), current.costs.copy(), current.risks.copy())
-            if _improve(g, self.mask, self.costs, active, swept, weights):
+            if _improve(
+                g, self.mask, self.costs, active, swept, weights, sweeps=0 if number % 3 == 2 else _SWEEPS
+            ):
                 return swept
             better = evaluate(g, swept.policy, self.costs, swept, active)
             if np.isinf(better.costs).any():  # rounding noise closed a cycle
@@ -85,15 +89,18 @@ def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> Poli
 @sweeping
 @kernel
 def _improve(
-    g: Graph, mask: Bools, costs: Floats, active: Bools, solution: PolicyValues, weights: Weights
+    g: Graph, mask: Bools, costs: Floats, active: Bools, solution: PolicyValues, weights: Weights, sweeps: int
 ) -> bool:
-    """Improve a policy and its values in place. True if they are final: no cycle has felt a switch."""
+    """Improve a policy and its values in place. Returns True if they are final: no cycle has felt a switch.
+
+    With 0 `sweeps`, the values in cycles stay as they are, which makes it a step of Howard's method.
+    """
     (policy, values, risks), (cost_weight, risk_weight) = solution, weights
     order, starts, switches, final = g.order, g.starts, 0, True
     for k in range(len(starts) - 1):
         cyclic = starts[k + 1] - starts[k] > 1
         touched = False
-        for _ in range(_SWEEPS if cyclic else 1):
+        for _ in range(max(sweeps, 1) if cyclic else 1):
             before = switches
             for i in range(starts[k], starts[k + 1]):
                 node = order[i]
@@ -116,9 +123,9 @@ def _improve(
                     if score < least or (score == least and c == current):
                         best, least, best_cost, best_risk = c, score, cost, risk
                 switches += best != current
-                policy[node], values[node] = best, best_cost
-                if g.safety_open[node]:
-                    risks[node] = best_risk
+                policy[node] = best
+                if sweeps or not cyclic:
+                    values[node], risks[node] = best_cost, best_risk if g.safety_open[node] else risks[node]
             if switches == before:
                 break
         if cyclic and switches and touched:

@@ -40,6 +40,36 @@ def proper_policy(g: Graph, mask: Bools, preferred: Bools) -> Ints:
     return np.where(g.before_goal, policy, best_choices(g, mask, -2.0 * havens(g, mask) - preferred))
 
 
+def direct_policy(g: Graph, mask: Bools) -> Ints:
+    """Return a policy as `proper_policy` does, which also brings the goal as much nearer as one step can.
+
+    A choice that merely may lead nearer can drift away from the goal, and take astronomically long to arrive.
+    """
+    policy, order = attractor(g, mask, mask)
+    _straighten(g, mask, policy, order)
+    return np.where(g.before_goal, policy, best_choices(g, mask, np.where(havens(g, mask), 0.0, 1.0)))
+
+
+@kernel
+def _straighten(g: Graph, mask: Bools, policy: Ints, order: Ints) -> None:
+    """Of the choices that may lead nearer to the goal, take in place the one with the least expected distance."""
+    distances = np.zeros(len(policy))
+    for node in order:
+        distances[node] = np.inf
+    for node in order:
+        for e in range(g.entry_offsets[policy[node]], g.entry_offsets[policy[node] + 1]):
+            distances[node] = min(distances[node], distances[g.targets[e]] + 1)
+    for node in order:
+        least = np.inf
+        for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+            expected, nearest = 0.0, np.inf
+            for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
+                expected += g.probabilities[e] * distances[g.targets[e]]
+                nearest = min(nearest, distances[g.targets[e]])
+            if mask[c] and nearest < distances[node] and expected < least:
+                least, policy[node] = expected, c
+
+
 def havens(g: Graph, mask: Bools) -> Bools:
     """After the goal, the choices with which a run can stay clear of all harm for ever."""
     clear = mask & (g.violation_probability == 0) | g.before_goal[g.sources]

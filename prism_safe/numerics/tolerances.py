@@ -16,9 +16,6 @@ OUTWARD_ROUNDING = 1e-15
 # A checked bound is for the rewards cost + μ·(probability of a violation), which are sums in doubles. A relative
 # error in all rewards is at most that error in their expected total, and this is 90u.
 REWARD_ROUNDING = 1e-14
-# Storm's sound bounds allow for stopping early, but not for rounding. No argument covers that, so its bound is
-# lowered by 90,000u and never taken above the value that our own policy iteration has reached.
-STORM_ROUNDING = 1e-11
 # Sweeps approach a risk from below, but may start from unchecked values. A choice is refused, which is what local
 # maximality rests on, only if the risk passes the bound by this much at least: 2,700u. Safety does not depend on it.
 CLEARLY_ABOVE_BOUND = 3e-13
@@ -56,6 +53,10 @@ CHECK_PRECISION, MULTI_PRECISION = Fraction(1, 10**8), Fraction(1, 10**6)  # the
 
 CERTIFICATE_MARGINS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # a wider one is tried if too much is left to repair
 THINNEST_MARGIN = 4e-15  # a last one, where the first overshoots the safety bound
+STEP_SLACK = 4e-14  # for each step, where margins fail: ten times what an iteration leaves in an equation
+LEAK = 1e-12  # likewise for a lower bound: ten times the least gain that policy iteration follows
+LOOSE_LOWER_BOUND = 1e-7  # a checked bound this far below its estimate is worth another proposal
+TINY_BOUND = 1e-9  # for a bound below this, multiples of 2^-62 may be too coarse
 CLEARLY_BELOW_BOUND = 2e-11  # a shield with more risk than this needs its certificate before it grows on
 NEAR_BOUND = 1e-10  # a policy this far below the bound, or `NOISE` above it, is judged by its certificate
 CLEARLY_UNSAFE = 1e-6  # and one this far above it is not worth trying for a certificate
@@ -63,6 +64,8 @@ LOOSE_BOUND, LOOSE_BOUND_IF_LARGE = 1e-10, 1e-7  # an upper bound this far above
 # A potential is proposed for costs that are this much lower, so that it passes its check.
 POTENTIAL_SLACK = 1e-11
 STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the coarsest that is asked for
+
+FREE_COST = 1e-8  # a cycle whose costs are below this share of the largest invites a scheduler to loiter
 
 # --- Asking Storm in `check`
 
@@ -81,22 +84,27 @@ NOISE = 1e-12  # values from different orders of summing count as equal within t
 LEAST_IMPROVEMENT = 1e-10  # a scheduler has to be cheaper by this much to be worth a certificate
 SAME_VALUE = 1e-9  # two solutions of the same equations, or a solution and its proven bound
 DUAL_NOISE = 1e-14  # the rounding in μ·λ, below which the search for μ cannot see
-VISITS_CONVERGED = 1e-7  # expected visits only rank choices
-VISITS_EXACT = 1e-14  # unless they are the weights of a mix
+KRYLOV_GAIN = (
+    1e-9  # BiCGSTAB starts again once its residual is this much smaller, since it drifts from the true one
+)
 GAP_RESERVE = 1e-6  # a search closes the gap a little further than asked, so that rounding cannot reopen it
 
 # --- Using up the risk budget. What is left over gives the certificate room.
 
 BUDGET_RESERVE = 1e-9  # for a deterministic scheduler
-MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6)  # for a mix in one state, tried in turn
+MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6, 1e-4)  # for a mix in one state, tried in turn
 WEIGHT_RESERVES = (1e-9, 1e-6, 1e-3)  # for the weight of a mix in several states, tried in turn
 COLUMN_RESERVES = (1e-9, 1e-7, 1e-5, 1e-3)  # for a mix under several constraints, tried in turn
+FALLBACK_WEIGHTS = (1e4, 1e7, 1e10, 1e13)  # the steps that using up a whole bound is worth, tried in turn
 MASTER_TOLERANCE = 1e-9  # in shares of each bound: ten times the finest that HiGHS can be asked for
 
 # --- Stand-ins for zero, which are absolute
 
 SMALLEST_DOUBLE = 5e-324
 TINY = 1e-300  # keeps a logarithm or a quotient finite
+NEGLIGIBLE_VALUE = (
+    1e-60  # an iteration does not wait for a cost, a risk or a number of visits to move by less
+)
 LEAST_RISK = 1e-30  # the same for the first guess at μ, which has to be multiplied further
 LEAST_VISITS, LEAST_FLOW = 1e-6, 1e-12  # so that choices off the plan have an order too
 STEP_COST = 1e-9  # as a share of the least cost: it makes a cycle of free choices lose its appeal

@@ -5,60 +5,73 @@ from __future__ import annotations
 import numpy as np
 
 from prism_safe.numerics.bellman import backup
+from prism_safe.numerics.equations.elimination import factor_quickly, substitute_forwards
+from prism_safe.numerics.equations.solver import solve
+from prism_safe.numerics.equations.system import extract
+from prism_safe.numerics.evaluation import HUGE
 from prism_safe.numerics.graph import Graph, on_route, policy_components
 from prism_safe.numerics.kernel import kernel, sweeping
-from prism_safe.numerics.sparse import leaving_steps, solve_inside
-from prism_safe.numerics.tolerances import VISITS_CONVERGED, VISITS_EXACT
 from prism_safe.support.arrays import Floats, Ints
 
 
 def visits(g: Graph, policy: Ints) -> Floats:
-    """Roughly how often a run under the policy is in each node. It errs low where runs are very long."""
-    return _visits(g, policy, _route_components(g, policy), VISITS_CONVERGED, 2000)[0]
+    """Return how often a run under the policy is expected to be in each node.
 
-
-def exact_visits(g: Graph, policy: Ints) -> Floats:
-    """The same to the last digits, for a policy under which each run ends in a node that has no choice."""
-    often, converged = _visits(g, policy, _route_components(g, policy), VISITS_EXACT, 400)
-    if converged:
-        return often
-    nodes = np.flatnonzero(on_route(g, policy) & (policy >= 0))
-    solved = solve_inside(leaving_steps(g, policy, nodes), nodes, 1.0 * (nodes == g.initial), forwards=True)
-    often[nodes] = np.fmax(solved, often[nodes])
-    return often
-
-
-def _route_components(g: Graph, policy: Ints) -> tuple[Ints, Ints]:
-    return policy_components(g, np.where(on_route(g, policy), policy, np.int32(-1)))
+    Where a run stays for good, each node that it visits counts as often as that part of the graph is entered.
+    """
+    order, starts = policy_components(g, np.where(on_route(g, policy), policy, np.int32(-1)))
+    counts, place, left = np.zeros(len(policy)), np.zeros(len(policy), np.int32), len(starts) - 1
+    counts[g.initial] = 1.0
+    while (left := _visit_components(g, policy, (order, starts), counts, place, left)) >= 0:
+        nodes = order[starts[left] : starts[left + 1]]
+        entering = counts[None, nodes]
+        (solved,) = solve(extract(g, policy, nodes, place), entering, entering, forwards=True)
+        _pass_on(g, policy, nodes, solved, counts)
+    return counts
 
 
 @sweeping
 @kernel
-def _visits(
-    g: Graph, policy: Ints, parts: tuple[Ints, Ints], rest: float, sweeps: int
-) -> tuple[Floats, bool]:
-    (order, starts), converged = parts, True
-    total, arriving = np.zeros(len(policy)), np.zeros(len(policy))
-    arriving[g.initial] = 1.0
-    for k in range(len(starts) - 2, -1, -1):
-        entered = 0.0
-        for sweep in range(sweeps):
-            moved = 0.0
-            for i in range(starts[k + 1] - 1, starts[k] - 1, -1):
-                node = order[i]
-                mass, arriving[node], c = arriving[node], 0.0, policy[node]
-                if mass == 0:
-                    continue
-                leaves = backup(g, c, node, total, total)[2]
-                mass = mass / leaves if leaves > 0 else mass
-                total[node] += mass
-                moved += mass
-                for e in range(g.entry_offsets[c], g.entry_offsets[c + 1]):
-                    arriving[g.targets[e]] += mass * g.probabilities[e] * (g.targets[e] != node)
-            entered = max(entered, moved)
-            if moved <= rest * entered or starts[k + 1] - starts[k] == 1:
-                break
-            converged &= sweep + 1 < sweeps
-    for node in range(len(policy)):
-        total[node] += arriving[node] if policy[node] < 0 else 0.0
-    return total, converged
+def _visit_components(
+    g: Graph, policy: Ints, parts: tuple[Ints, Ints], counts: Floats, place: Ints, left: int
+) -> int:
+    """Turn the entries into the components before `left` into visits, from the start of a run onwards.
+
+    Returns the first component that is not quick to eliminate, or -1 at the end.
+    """
+    order, starts = parts
+    for k in range(left - 1, -1, -1):
+        if starts[k + 1] - starts[k] == 1:
+            node = order[starts[k]]
+            choice = policy[node]
+            leaves = backup(g, choice, node, counts, counts)[2]
+            counts[node] /= leaves if leaves > 0 else 1.0
+            for e in range(g.entry_offsets[choice], g.entry_offsets[choice + 1]):
+                counts[g.targets[e]] += counts[node] * g.probabilities[e] * (g.targets[e] != node)
+            continue
+        nodes = order[starts[k] : starts[k + 1]]
+        system, solved, entered, is_left = extract(g, policy, nodes, place), np.empty(len(nodes)), 0.0, False
+        for i in range(len(nodes)):
+            solved[i], entered = counts[nodes[i]], entered + counts[nodes[i]]
+            is_left |= system.exits[i] > 0
+        if not is_left:
+            for node in nodes:
+                counts[node] = entered
+            continue
+        factors = factor_quickly(system)
+        if not factors.complete:
+            return k
+        substitute_forwards(factors, solved)
+        _pass_on(g, policy, nodes, solved, counts)
+    return -1
+
+
+@kernel
+def _pass_on(g: Graph, policy: Ints, nodes: Ints, solved: Floats, counts: Floats) -> None:
+    """Record the visits to a component's nodes, and add those that leave it to the entries into later nodes."""
+    for i in range(len(nodes)):
+        solved[i], choice = solved[i] if solved[i] < HUGE else HUGE, policy[nodes[i]]
+        for e in range(g.entry_offsets[choice], g.entry_offsets[choice + 1]):
+            counts[g.targets[e]] += solved[i] * g.probabilities[e]
+    for i in range(len(nodes)):
+        counts[nodes[i]] = solved[i]

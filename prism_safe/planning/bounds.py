@@ -8,15 +8,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.certificates.enclosure import lower_values
+from prism_safe.certificates.enclosure import checked_lower_values, lower_values
 from prism_safe.numerics.evaluation import PolicyValues
+from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.slack import from_below
 from prism_safe.numerics.tolerances import (
     MACHINE_EPSILON,
     OUTWARD_ROUNDING,
     REWARD_ROUNDING,
     STORM_PRECISIONS,
-    STORM_ROUNDING,
 )
 from prism_safe.planning.relaxation import Relaxation, weighted_costs
 from prism_safe.product.task import SynthesisTask
@@ -32,7 +33,8 @@ def storm_bound(
 ) -> Iterator[Callable[[], float]]:
     """Has Storm work out `Rmin(cost + Σ μ·risk) - Σ μ·λ` while the block runs.
 
-    The block gets a function that waits for the bound. That is 0 if Storm reaches none.
+    The block gets a function that waits for the bound. Storm allows for stopping early but not for rounding, so its
+    values are checked like all others. The bound is 0 if Storm reaches none, or if they fail.
     """
     g = optimiser.g
     rewards, values = _weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
@@ -47,16 +49,29 @@ def storm_bound(
 
     def bound() -> float:
         try:
-            least = result()
+            proposal = result()
         except StormFailure:
-            least = None
-        if least is None:
+            proposal = None
+        if proposal is None:
             return 0.0
-        return less_budgets(task, relaxed.multipliers, min(least, values[g.initial]) * (1 - STORM_ROUNDING))
+        least = checked_lower_values(g, optimiser.mask, rewards, np.clip(proposal, 0, values))
+        return less_budgets(task, relaxed.multipliers, least[g.initial] * (1 - reward_rounding(task)))
 
     arguments = query, optimiser.mask & ~ended[g.sources], precision
-    with worker.started("prism_safe.storm.bounds:least_reward", *arguments, deadline=task.deadline) as result:
+    with worker.started(
+        "prism_safe.storm.bounds:least_rewards", *arguments, deadline=task.deadline
+    ) as result:
         yield bound
+
+
+def bound_at(task: SynthesisTask, costs: Floats, multipliers: Floats, estimate: Floats) -> float:
+    """Return the checked bound for some multipliers, without a policy that is optimal for them.
+
+    `estimate` has roughly the least weighted cost from each node.
+    """
+    g, rewards = task.product.joint, weighted_costs(task, costs, multipliers)
+    least = checked_lower_values(g, task.usable, rewards, from_below(g, task.usable, rewards, estimate))
+    return less_budgets(task, multipliers, least[g.initial] * (1 - reward_rounding(task)))
 
 
 def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> float:
@@ -81,9 +96,15 @@ def reward_rounding(task: SynthesisTask) -> float:
 def _weighted(
     task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
 ) -> tuple[Floats, Floats]:
-    """The weighted costs, and the optimum's values for those. On the joint graph, its costs are these already."""
-    risks = multipliers.sum() * optimum.risks * optimiser.g.safety_open
-    return weighted_costs(task, optimiser.costs, multipliers), optimum.costs + risks
+    """Return the weighted costs, and the optimum's values for those."""
+    return weighted_costs(task, optimiser.costs, multipliers), weighted_values(
+        optimiser.g, multipliers, optimum
+    )
+
+
+def weighted_values(g: Graph, multipliers: Floats, optimum: PolicyValues) -> Floats:
+    """Return a policy's cost plus the multiples of its risks. On the joint graph, its costs are that already."""
+    return optimum.costs + multipliers.sum() * optimum.risks * g.safety_open
 
 
 def less_budgets(task: SynthesisTask, multipliers: Floats, least: float) -> float:

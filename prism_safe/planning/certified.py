@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.enclosure import upper_cost
-from prism_safe.certificates.exact import exact_cost
+from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_cost
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, reached, trimmed
@@ -43,9 +43,9 @@ class CertifiedScheduler(PermissiveScheduler):
             float(proof.risk) if proof.scale == 1 else min(risk, float(proof.risk)) for proof, risk in pairs
         ]
 
-    def at(self, model_costs: Floats) -> CertifiedScheduler:
-        """The same scheduler, with other costs."""
-        costs = self.task.product.costs(model_costs)
+    def at(self, model_costs: Floats, toll: float = 0.0) -> CertifiedScheduler:
+        """Return the same scheduler with other costs, and a toll on each step."""
+        costs = self.task.product.costs(model_costs, toll)
         solution = evaluate(self.task.graph, self.solution.policy, costs)
         return replace(self, solution=solution, upper=_upper(self.task, solution, costs))
 
@@ -56,11 +56,11 @@ class CertifiedScheduler(PermissiveScheduler):
 
 
 def admit(
-    task: SynthesisTask, solution: PolicyValues, costs: Floats, *, exactly: bool = False
+    task: SynthesisTask, solution: PolicyValues, costs: Floats, *, exactly: bool = False, work: int = WORK
 ) -> CertifiedScheduler | Refusal:
     """Check a policy: it arrives, is safe, belongs to the class, and some shield within the task allows it.
 
-    Only `exactly` is a refusal worth its proof.
+    Only `exactly` is a refusal worth its proof. `work` limits the rationals.
     """
     g = task.graph
     allowed = trimmed(g, chosen(g, solution.policy))
@@ -72,7 +72,7 @@ def admit(
     risks = solution.risks[None] if is_known else task.risks(solution.policy)
     if (risks[:, 0] > task.scales * (1 + CLEARLY_UNSAFE)).any() and not exactly:
         return Refusal.UNDECIDED
-    proof = certify(task.product, allowed, risks, task.deadline)
+    proof = certify(task.product, allowed, risks, task.deadline, work)
     if isinstance(proof, Refusal):
         return proof
     if task.required.any():
@@ -104,7 +104,8 @@ def _upper(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> float:
     loose = upper > solution.cost * (1 + (LOOSE_BOUND if len(costs) < _SMALL else LOOSE_BOUND_IF_LARGE))
     exact = None
     if (tie or loose) and math.isfinite(solution.cost):
-        exact = exact_cost(task.product, solution.policy, costs, task.deadline)
+        work = WORK if tie or len(costs) < _SMALL else BRIEF_WORK
+        exact = exact_cost(task.product, solution.policy, costs, task.deadline, work)
     if exact is not None:
         # Each cost was read to within half a double.
         upper = min(upper, float(exact) * (1 + OUTWARD_ROUNDING))

@@ -23,7 +23,7 @@ from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.numerics.policy_iteration import Optimiser, safest
 from prism_safe.numerics.reachability import havens
 from prism_safe.numerics.tolerances import COLUMN_RESERVES, DUAL_NOISE, MASTER_TOLERANCE, TINY
-from prism_safe.numerics.visits import exact_visits
+from prism_safe.numerics.visits import visits
 from prism_safe.planning.bounds import less_budgets, reward_rounding
 from prism_safe.planning.linear import LinearSolver
 from prism_safe.planning.relaxation import Column, Pivot, Relaxation, weighted_costs
@@ -159,7 +159,7 @@ class ColumnGeneration:
         g, taken = self._g, trimmed(self._g, chosen(self._g, policy))
         choices, ending = np.flatnonzero(taken), policy.copy()
         ending[g.sources[havens(g, taken)]] = -1
-        often = (exact_visits(g, ending) * (ending >= 0))[g.sources[choices]]
+        often = (visits(g, ending) * (ending >= 0))[g.sources[choices]]
         risks = np.array([view.violation_probability[choices] @ often for view in self._graphs])
         return Column(policy, choices, often, risks).at(self._costs)
 

@@ -8,16 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
+from prism_safe.certificates.exact import BRIEF_WORK, WORK
 from prism_safe.certificates.policies import looks_safe
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
-from prism_safe.numerics.policy_iteration import Optimiser
-from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT, NOISE
+from prism_safe.numerics.policy_iteration import Optimiser, cheapest
+from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, LEAST_IMPROVEMENT, NOISE
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.columns import ColumnGeneration
 from prism_safe.planning.exchanges import exchanges
 from prism_safe.planning.linear import LinearSolver
 from prism_safe.planning.randomising import column_mixtures, mixtures
-from prism_safe.planning.relaxation import Pivot, Relaxation
+from prism_safe.planning.relaxation import Pivot, Relaxation, weighted_costs
 from prism_safe.planning.rounding import greedy_rounding, with_choices, without_memory
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -27,20 +28,42 @@ _FITTING_COLUMNS, _SAFER_POLICIES = 2, 16
 
 
 class Incumbent:
-    def __init__(self, task: SynthesisTask, model_costs: Floats, start: CertifiedScheduler | None) -> None:
-        self._task, self._model_costs = task, model_costs
-        self.costs = task.product.costs(model_costs)
-        self.best = start.at(model_costs) if start else None
+    def __init__(
+        self, task: SynthesisTask, model_costs: Floats, start: CertifiedScheduler | None, toll: float = 0.0
+    ) -> None:
+        self._task, self._model_costs, self._toll = task, model_costs, toll
+        self.costs = task.product.costs(model_costs, toll)
+        self.best = start.at(model_costs, toll) if start else None
         self._rounded: set[tuple[float, float]] = set()
 
     @property
     def upper(self) -> float:
         return math.inf if self.best is None else self.best.upper
 
+    def adopt(self, scheduler: CertifiedScheduler | None) -> None:
+        """Keep a scheduler that was certified for other costs, if it is better for these."""
+        if scheduler and (candidate := scheduler.at(self._model_costs, self._toll)).upper < self.upper:
+            self.best = candidate
+
+    def secure(self, safe: PolicyValues) -> None:
+        """Certify a policy that looks safe if there is no scheduler yet, so that a limit finds one at hand."""
+        if self.best is None and not self._task.required.any():
+            self._offer(self._task, self._in_class(safe), BRIEF_WORK)
+
+    def fall_back(self, hint: Ints) -> None:
+        """Try the safest policies, with ever less weight on being quick. They have the most room for a certificate."""
+        task, g = self._task, self._task.product.joint
+        steps = g.before_goal[g.sources].astype(np.float64)
+        for weight in FALLBACK_WEIGHTS if self.best is None else ():
+            costs = weighted_costs(task, steps, weight / task.scales)
+            self.consider(hint := cheapest(g, task.usable, costs, hint, task.deadline).policy)
+            if self.best is not None:
+                return
+
     def round(self, optimiser: Optimiser, safe: PolicyValues, pivot: Pivot | None, enough: float) -> None:
         """Make schedulers of the class from a safe policy, until one costs little `enough`."""
         task, start = self._task, self._in_class(safe)
-        if math.isinf(start.cost) or not (start is safe or looks_safe(task, start)):
+        if self.upper <= enough or math.isinf(start.cost) or not (start is safe or looks_safe(task, start)):
             return
         if task.randomized and pivot and enough < start.cost and (task.convex or start.cost <= self.upper):
             self._mix(start, with_choices(task, start.policy, pivot.unsafe[pivot.node : pivot.node + 1]))
@@ -114,22 +137,23 @@ class Incumbent:
         if (safe.policy == unsafe).all():
             return
         for task, policy in mixtures(self._task, safe, unsafe):
-            if self._offer_policy(task, policy):
+            if self._offer_policy(task, policy, BRIEF_WORK):
                 return
 
-    def _offer_policy(self, task: SynthesisTask, policy: Ints) -> bool:
-        return self._offer(task, evaluate(task.graph, policy, task.product.costs(self._model_costs)))
+    def _offer_policy(self, task: SynthesisTask, policy: Ints, work: int = WORK) -> bool:
+        costs = task.product.costs(self._model_costs, self._toll)
+        return self._offer(task, evaluate(task.graph, policy, costs), work)
 
     def _in_class(self, solution: PolicyValues) -> PolicyValues:
         if not self._task.memoryless:
             return solution
         return evaluate(self._task.graph, without_memory(self._task, solution.policy), self.costs, solution)
 
-    def _offer(self, task: SynthesisTask, solution: PolicyValues) -> bool:
+    def _offer(self, task: SynthesisTask, solution: PolicyValues, work: int = WORK) -> bool:
         """Keep a policy if it is better and passes the checks. False only if it fails them."""
         if solution.cost >= self.upper * (1 - LEAST_IMPROVEMENT):
             return True
-        candidate = admit(task, solution, task.product.costs(self._model_costs))
+        candidate = admit(task, solution, task.product.costs(self._model_costs, self._toll), work=work)
         if isinstance(candidate, CertifiedScheduler) and candidate.upper < self.upper:
             self.best = candidate
         return isinstance(candidate, CertifiedScheduler)

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prism_safe.certificates.enclosure import lower_risks
+from prism_safe.numerics.graph import component_numbers
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.tolerances import OUTWARD_ROUNDING, TINY
 from prism_safe.planning.bounds import least_weighted
@@ -56,8 +57,7 @@ class Labelling:
             lower_risks(g, task.usable, safest),
             weighted,
         )
-        component = np.empty(len(weighted), np.int64)
-        component[g.order] = np.repeat(np.arange(len(g.starts) - 1), np.diff(g.starts))
+        component = component_numbers(g.order, g.starts).astype(np.int64)
         position = np.argsort(np.lexsort((-weighted, -component)))
         self._optimum, self._component = optimum.policy, component
         self._setting = Setting(

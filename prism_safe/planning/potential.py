@@ -13,7 +13,7 @@ import numpy as np
 from prism_safe.certificates.enclosure import lower_values
 from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.evaluation import evaluate
-from prism_safe.numerics.graph import Graph, chosen, trimmed
+from prism_safe.numerics.graph import Graph, chosen, ordered_for, trimmed
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices, proper_policy
 from prism_safe.numerics.tolerances import CANCELLING_CYCLE, CERTIFICATE_MARGINS, NOISE, POTENTIAL_SLACK
@@ -24,6 +24,8 @@ from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline
 
 _SWEEPS = 3
+_MOST_TRIES = 1000  # a flat potential may count the largest gain this often. With more, it would lose digits
+Potential = tuple[Floats, Floats]  # each node's value, and about how large the totals are that cancel in it
 
 
 class _NegativeCycle(Exception):
@@ -49,8 +51,11 @@ def with_potential(
         # With no cost on it, a cycle cannot cancel, however small its gain is beside the rest.
         if costs.min(initial=0, where=(cycles := end_component_choices(g, mask & (costs <= 0)))) < 0:
             raise _NegativeCycle(g, cycles, costs)
+        lowered = costs - POTENTIAL_SLACK * np.abs(costs)
         try:
-            found = _checked(task, g, mask, costs)
+            found = _checked(g, mask, costs, _flat(g, mask, lowered)) or _checked(
+                g, mask, costs, _least(g, task.usable, mask, lowered, task.deadline)
+            )
         except _NegativeCycle:  # or one whose costs cancel, which has no room for slack
             found = None
         potential, sizes = found or _with_room(task, g, mask, costs)
@@ -62,9 +67,41 @@ def with_potential(
     return replace(task, product=product.with_potential(potential, float(size)))
 
 
-def _checked(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tuple[Floats, Floats] | None:
-    """A potential that is proven for every choice, with the sizes of `_least`."""
-    values, sizes = _least(g, task.usable, mask, costs - POTENTIAL_SLACK * np.abs(costs), task.deadline)
+def _flat(g: Graph, mask: Bools, costs: Floats) -> Potential | None:
+    """Return a potential that is the same throughout each component, if gains come only on leaving one.
+
+    That is so with a reward at the goal. It solves no equations, so it does not mind how long a run can loiter.
+    """
+    values, sizes = np.zeros(len(g.before_goal)), np.zeros(len(g.before_goal))
+    limit = _MOST_TRIES * np.abs(costs[mask]).max()
+    return (values, sizes) if _flatten(ordered_for(g, mask), mask, costs, (values, sizes), limit) else None
+
+
+@kernel
+def _flatten(g: Graph, mask: Bools, costs: Floats, potential: Potential, limit: float) -> bool:
+    """Give each component the value of trying its best way out until that succeeds. Returns False if there is none."""
+    (values, sizes), is_done = potential, np.zeros(len(g.before_goal))
+    for k in range(len(g.starts) - 1):
+        nodes, least, least_size = g.order[g.starts[k] : g.starts[k + 1]], np.inf, 0.0
+        for node in nodes:
+            for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
+                if mask[c]:
+                    value, size, _ = backup(g, c, -1, values, sizes, costs[c])
+                    leaves = backup(g, c, -1, is_done, is_done)[0]
+                    if -costs[c] > (limit * leaves if len(nodes) > 1 or leaves == 0 else np.inf):
+                        return False
+                    if leaves > 0 and value / leaves < least:
+                        least, least_size = value / leaves, (size + abs(costs[c])) / leaves
+        for node in nodes:
+            values[node], sizes[node], is_done[node] = least if least < np.inf else 0.0, least_size, 1.0
+    return True
+
+
+def _checked(g: Graph, mask: Bools, costs: Floats, proposal: Potential | None) -> Potential | None:
+    """Return a potential near the proposal that is proven for every choice, if there is one."""
+    if proposal is None:
+        return None
+    values, sizes = proposal
     values = values + 2 * np.abs(values).max() + np.abs(costs).max()  # the check is for values above 0
     checked = lower_values(g, mask, costs, values)
     return (checked, sizes) if checked.min() > 0 else None

@@ -7,6 +7,7 @@ peak is the optimum over randomised schedulers. The peak lies under the crossing
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -68,8 +69,13 @@ def relax(
     hint: Ints | None,
     cutoff: float,
     gap: float,
+    *,
+    on_safe: Callable[[PolicyValues], object] = lambda policy: None,
 ) -> Relaxation:
-    """Search from a multiplier and a policy, until the value is within `gap` of the peak or has passed `cutoff`."""
+    """Search from a multiplier and a policy, until the value is within `gap` of the peak or has passed `cutoff`.
+
+    `on_safe` is called with each policy on the way that looks safe.
+    """
     bound, multiplier = float(task.bound.value), float(multipliers[0])
     raises, cuts = iter(_RAISES if multiplier else _RAISES[3:]), iter(_CUTS)
     current = optimiser.solve(multiplier, hint)
@@ -79,6 +85,8 @@ def relax(
         if value >= found.value:
             found = replace(found, multipliers=np.array([multiplier]), optimum=current, value=value)
         found = replace(found, safe=current) if looks_safe(task, current) else replace(found, unsafe=current)
+        if found.safe is current:
+            on_safe(current)
         if found.value >= cutoff:
             break
         if found.safe is None and math.isinf(multiplier):

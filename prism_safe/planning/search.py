@@ -19,7 +19,7 @@ from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import SAME_VALUE
-from prism_safe.planning.bounds import own_bound, storm_bound
+from prism_safe.planning.bounds import bound_at, own_bound, storm_bound, weighted_values
 from prism_safe.planning.branching import branching_choice, split
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.columns import ColumnGeneration
@@ -27,9 +27,11 @@ from prism_safe.planning.incumbent import Incumbent
 from prism_safe.planning.labelling import Labelling
 from prism_safe.planning.relaxation import Pivot, Relaxation, find_pivot, relax
 from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.planning.tolls import Tolls
 from prism_safe.planning.turns import Turns
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
@@ -62,10 +64,14 @@ class _Node(NamedTuple):
 class Search:
     """`lower` and `best` are valid at every moment, also when a limit or Ctrl-C ends `run` by an exception."""
 
-    def __init__(self, task: SynthesisTask, model_costs: Floats, previous: Search | None = None) -> None:
-        """A `previous` search with other costs gives the start."""
-        self.task, self.nodes = task, 0
-        self._incumbent = Incumbent(task, model_costs, previous.best if previous else None)
+    def __init__(
+        self, task: SynthesisTask, model_costs: Floats, previous: Search | None = None, toll: float = 0.0
+    ) -> None:
+        """A `previous` search with other costs gives the start. With a `toll` on each step, no bound is proven."""
+        self.task, self.nodes, self._model_costs, self._toll = task, 0, model_costs, toll
+        self._incumbent = Incumbent(task, model_costs, previous.best if previous else None, toll)
+        self._tolls = None if toll else Tolls(task, self._incumbent.costs)
+        self._root: Relaxation | None = None
         # What a unit of each risk is worth.
         self.multipliers: Floats = np.zeros(len(task.views)) if previous is None else previous.multipliers
         self._generation: ColumnGeneration | None = (
@@ -78,8 +84,9 @@ class Search:
         self._numbers = itertools.count(1)
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._ceiling = math.inf  # on what branching may claim
-        self._floor = 0.0  # what labels have proven
-        self._turns = Turns(default_nodes(task), at_once=previous is not None and previous._floor > 0)
+        self._floor = 0.0  # what has been proven beside branching
+        self._labels_helped = False
+        self._turns = Turns(default_nodes(task), at_once=previous is not None and previous._labels_helped)
         self._unexchanged: tuple[Optimiser, Relaxation] | None = None  # the root, until branching is due
         self._whole_components: bool = previous is not None and previous._whole_components
 
@@ -95,7 +102,7 @@ class Search:
     def lower(self) -> float:
         """Infinite if it is proven that no scheduler meets the task."""
         branched = min(self._closed, self._open[0].bound if self._open else math.inf)
-        return min(max(branched, self._floor), self._ceiling, self.upper)
+        return min(max(min(branched, self._ceiling), self._floor), self.upper)
 
     @property
     def obstacle(self) -> str:
@@ -106,11 +113,13 @@ class Search:
                 "and the gap may stay open"
             )
         if not self._open:
-            return f"the bounds are as close as floating point can prove them here; widen {option('gap')}"
-        return (
-            f"branch and bound reached its limit of {self.nodes} nodes; "
-            f"widen {option('gap')}, or try {option('randomized', True)}"
+            if self.best is None:
+                return "no scheduler could be certified, and none could be ruled out; loosen a bound a little"
+            return "the bounds are as close as floating point can prove them here"
+        advice = f"; {option('randomized', True)} needs no such search" * (
+            self.task.convex and not self.task.randomized
         )
+        return f"branch and bound reached its limit of {self.nodes} nodes{advice}"
 
     def run(self, criterion: StoppingCriterion, nodes: int, precision: float | None = None) -> None:
         """Go on until the criterion is met or this many nodes are done in all.
@@ -121,6 +130,10 @@ class Search:
             if self.nodes and max(self._open[0].bound, self._floor) >= criterion.cutoff(self.upper):
                 return
             self.task.deadline.check()
+            if self._tolls and (toll := self._tolls.lower(criterion, self.lower, self.best)):
+                self._search_with_toll(self._tolls, toll, precision or criterion.precision(self.upper))
+                self.nodes += 1
+                continue
             if self._unexchanged:
                 root, self._unexchanged = self._unexchanged, None
                 self._incumbent.exchange(
@@ -142,6 +155,27 @@ class Search:
             for child in children:
                 heapq.heappush(self._open, child)
             heapq.heappop(self._open)
+
+    def _search_with_toll(self, tolls: Tolls, toll: float, gap: float) -> None:
+        """Take a quick scheduler from the problem with a toll, and a lower bound from the multipliers of that."""
+        tolled = Search(self.task, self._model_costs, self, toll)
+        try:
+            tolled.run(StoppingCriterion(gap / 4), 1)
+        finally:
+            with grace():
+                self._incumbent.adopt(tolled.best)
+        if (relaxed := tolled._root) is None or relaxed.safe is None:
+            tolls.end()
+            return
+        tolls.optimum, self.multipliers, self._optimum = (
+            relaxed.value,
+            relaxed.multipliers,
+            relaxed.optimum.policy,
+        )
+        if self._root is None:
+            self._open[0] = self._open[0]._replace(multipliers=self.multipliers, hint=self._optimum)
+        estimate = weighted_values(self.task.graph, relaxed.multipliers, relaxed.optimum)
+        self._floor = max(self._floor, bound_at(self.task, self._incumbent.costs, self.multipliers, estimate))
 
     def _has_stalled(self, criterion: StoppingCriterion) -> bool:
         if self.best is None or self.task.randomized or self._generation:
@@ -165,7 +199,7 @@ class Search:
             outcome = labelling.below(target, work, whole_components=whole_components)
             work -= outcome.work
             if outcome.refuted:
-                self._floor, share = target, 1.0
+                self._floor, self._labels_helped, share = target, True, 1.0
             elif outcome.policy is not None:
                 self._incumbent.consider(outcome.policy)
             if not outcome.refuted and self.upper == upper:
@@ -181,8 +215,13 @@ class Search:
         optimiser = Optimiser(
             task.product.joint if self._generation else task.graph, mask, self._incumbent.costs, task.deadline
         )
-        cutoff = criterion.cutoff(self.upper) if self.nodes else math.inf
-        relaxing = self._generation.relax if self._generation else partial(relax, task)
+        is_root = node.number == 0
+        cutoff = math.inf if is_root else criterion.cutoff(self.upper)
+        relaxing = (
+            self._generation.relax
+            if self._generation
+            else partial(relax, task, on_safe=self._incumbent.secure)
+        )
         relaxed = relaxing(
             optimiser,
             node.multipliers,
@@ -192,7 +231,7 @@ class Search:
         )
         if relaxed.infeasible:
             return math.inf, []
-        if not self.nodes:
+        if is_root:
             bound, pivot = self._at_root(optimiser, relaxed, min(gap, criterion.precision(relaxed.value)))
         elif (bound := max(node.bound, own_bound(task, optimiser, relaxed))) < cutoff:
             pivot = self._round(optimiser, relaxed, gap)
@@ -229,8 +268,12 @@ class Search:
     def _at_root(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> tuple[float, Pivot | None]:
         """The bound over all schedulers is Storm's, unless that is too weak and ours is better."""
         task, self.multipliers, self._optimum = self.task, relaxed.multipliers, relaxed.optimum.policy
+        self._root = relaxed
+        if self._toll:
+            return 0.0, self._round(optimiser, relaxed, gap)
         with storm_bound(task, optimiser, relaxed, gap) as answer:
             pivot = self._round(optimiser, relaxed, gap)
+            self._incumbent.fall_back(relaxed.optimum.policy)
             bound = answer()
         self._open[0] = self._open[0]._replace(bound=bound)
         if relaxed.safe and task.required.any() and not self._generation:
@@ -247,7 +290,7 @@ class Search:
         if relaxed.safe is None:
             return None
         if self._generation:
-            is_due = self.nodes & (self.nodes - 1) == 0  # at ever longer intervals
+            is_due = relaxed is self._root or self.nodes & (self.nodes - 1) == 0  # at ever longer intervals
             self._incumbent.round_columns(
                 self._generation, optimiser, relaxed, relaxed.value * (1 + gap / 4), thorough=is_due
             )

@@ -160,9 +160,10 @@ class Product:
         """Costs of the model's choices as costs of ours. They stop at the goal."""
         return np.where(self.paying[self.mdp.sources] & (self.choice >= 0), model_costs[self.choice], 0.0)
 
-    def costs(self, model_costs: Floats) -> Floats:
-        """What planning minimises: the payments, reduced to costs of at least 0."""
-        return self.reduction.apply(self.payments(model_costs))
+    def costs(self, model_costs: Floats, toll: float = 0.0) -> Floats:
+        """Return what planning minimises: the payments reduced to costs of at least 0, and a toll on each step."""
+        costs = self.reduction.apply(self.payments(model_costs))
+        return costs + toll * self.before_goal[self.mdp.sources] if toll else costs
 
     def with_potential(self, potential: Floats, size: float) -> Product:
         return self._sharing(potential=potential, size=size)

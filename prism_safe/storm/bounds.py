@@ -17,27 +17,27 @@ import numpy as np
 import stormpy
 
 from prism_safe.storm.query import StormQuery
-from prism_safe.support.arrays import Bools, offsets_of, spans
+from prism_safe.support.arrays import Bools, Floats, offsets_of, spans
 
-_WORK = 2e9  # transitions that Storm may visit; a count, not a time, so that runs repeat
-_MOST_ITERATIONS = 500_000
+_WORK = 2e8  # transitions that Storm may visit beyond its least iterations; a count, so that runs repeat
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 1000, 500_000
 
 
-def least_reward(query: StormQuery, kept: Bools, precision: float) -> float | None:
-    """A lower bound on the query's formula with the kept choices only, within a relative precision.
+def least_rewards(query: StormQuery, kept: Bools, precision: float) -> Floats | None:
+    """Return a lower bound on the query's formula from each state, with the kept choices and to a relative precision.
 
-    The query has the label "goal" and the rewards "cost". None if Storm gives no bound, as it does when it runs out
-    of iterations or has to remove cycles of zero cost.
+    The query has the label "goal" and the rewards "cost". The result is None if Storm gives no bounds, as it does
+    when it runs out of iterations or has to remove cycles of zero cost.
     """
     environment = stormpy.environments.sound()
     environment.solver().min_max().precision = stormpy.Rational(f"1/{math.ceil(1 / precision)}")
-    iterations = int(min(_MOST_ITERATIONS, 1000 + _WORK / len(query.targets)))
+    iterations = int(min(_MOST_ITERATIONS, _LEAST_ITERATIONS + _WORK / len(query.targets)))
     environment.solver().min_max().maximal_number_of_iterations = iterations
     model, formula = _model(query, kept), stormpy.parse_property(query.formula)
-    lower = stormpy.model_checking(model, formula, environment=environment, only_initial_states=True)[
-        query.initial
-    ].lower
-    return float(lower) if lower is not None and math.isfinite(lower) else None
+    result = stormpy.model_checking(model, formula, environment=environment)
+    return (
+        None if result[query.initial].lower is None else np.array(result.get_lower_bound_vector(), np.float64)
+    )
 
 
 def _model(query: StormQuery, kept: Bools) -> Any:

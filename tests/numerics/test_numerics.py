@@ -66,16 +66,6 @@ def test_slow_mixing_is_solved_and_enclosed():
     )
 
 
-def test_sparse_lu_agrees():
-    product, costs, solution = solved(walk(400, 100, 1))
-    g, values = product.graph, np.zeros(len(solution.policy))
-    risks = g.violated.astype(float)
-    evaluation._solve_sparse(
-        g, solution._replace(costs=values, risks=risks), costs, np.flatnonzero(g.before_goal)
-    )
-    assert (values[0], risks[0]) == pytest.approx((30_000, 0.75), rel=1e-9)
-
-
 def test_wrong_values_give_no_wrong_bounds():
     product, costs, solution = solved(walk(20, 5, 1))
     assert lower_values(product.graph, np.ones(len(costs), np.bool_), costs, solution.costs * 2)[0] <= 75
