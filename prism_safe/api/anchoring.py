@@ -11,14 +11,19 @@ from prism_safe.learning.cost_bounds import model_costs
 from prism_safe.numerics.tolerances import DEFAULT_GAP
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.robust import robust_schedulers
-from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.search import Search, brief_nodes, default_nodes
+from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.limits import Deadline, grace, orderly_interrupts
-from prism_safe.support.wording import notice
+from prism_safe.support.wording import notice, option
 
 _CANNOT = "the shield could not be made around the best scheduler, and may forbid it"
+_ROUGH_GAP, _ROUGH_NODES = (
+    0.01,
+    2,
+)  # a search that is further than this from closing gets so many times the nodes
 
 
 class Anchor:
@@ -48,7 +53,7 @@ class Anchor:
         return None
 
     def search(self) -> None:
-        """It takes half of the time that is left, at most."""
+        """Search for the scheduler around which the shield is built, for half of the remaining time at most."""
         if reason := self._price():
             notice("%s: %s", _CANNOT, reason)
         if self._costs is None:
@@ -65,7 +70,7 @@ class Anchor:
                 for found in robust_schedulers(task, self._costs, criterion):
                     self.plan = found if self.plan is None or found.upper < self.plan.upper else self.plan
             else:
-                search.run(criterion, default_nodes(task))
+                _run(search, criterion)
         except LimitReached:
             notice("half of the time was too little to find the best scheduler, so the shield may forbid it")
         finally:
@@ -92,3 +97,26 @@ class Anchor:
                 better = cheapest_inside(*shield, self._costs, hint, below=upper)
                 upper = min(upper, better.upper) if better else upper
         return self.task.product.reduction.attained(upper) if math.isfinite(upper) else None
+
+
+def _run(search: Search, criterion: StoppingCriterion) -> None:
+    """Without a time limit, branch and bound gets little work once it has a scheduler, so that no shield waits."""
+    task = search.task
+    if math.isfinite(task.deadline.remaining):
+        search.run(criterion, default_nodes(task))
+        return
+    search.run(criterion, brief_nodes(task))
+    search.run(
+        replace(criterion, gap=_ROUGH_GAP),
+        _ROUGH_NODES * brief_nodes(task),
+        criterion.precision(search.upper),
+    )
+    if search.best is None:
+        search.run(replace(criterion, gap=1.0), default_nodes(task))
+    if search.best and search.lower < criterion.cutoff(search.upper) and search.can_go_on:
+        notice(
+            "the shield is made around a scheduler that is not proven best: the optimum lies between %.7g and %.7g; "
+            "%s lets the search go on",
+            *task.product.reduction.invert(search.lower, search.upper),
+            option("timeout", 60),
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from contextlib import suppress
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -24,7 +24,7 @@ from prism_safe.planning.infeasibility import any_scheduler
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error, Infeasible, LimitReached
 from prism_safe.support.limits import orderly_interrupts
-from prism_safe.support.wording import notice
+from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.budgeting import budget_shield
 from prism_safe.synthesis.completion import ShieldCompleter
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
@@ -32,7 +32,10 @@ from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.optimising import OPTIMISERS
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, UNDECIDED, Rival, Synthesiser
 
-_SHIELD_WORK = 2e9  # for growth, in transitions visited
+# The work for growth, in transitions visited. By default it takes about as long as planning does, or a second or two.
+_LEAST_WORK, _SWEEPS = 2.6e8, 100
+_PATIENT = 10  # times as much for an engine that was asked for by name
+_UNTIL_TIMEOUT = 1e18
 _CONFLICT_SECONDS = 60.0
 
 
@@ -61,7 +64,7 @@ def shield(
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
         forbid: Choices that it must not allow.
         failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
-        timeout: The most seconds.
+        timeout: The most seconds. With it, the search for the best scheduler and the growth go on for longer.
 
     Raises:
         Infeasible: If there is none.
@@ -90,7 +93,16 @@ def shield(
     if budget:
         return _with_budget(Anchor(task))
     seconds = SEARCH_SECONDS if timeout is None else timeout
-    return _grown(Anchor(task), Synthesiser(synthesis, _SHIELD_WORK, seconds))
+    return _grown(Anchor(task), Synthesiser(synthesis, _work_for(task, synthesis), seconds))
+
+
+def _work_for(task: SynthesisTask, engine: str) -> float:
+    work = _LEAST_WORK + _SWEEPS * len(task.graph.targets)
+    if engine in OPTIMISERS:  # they need the time for themselves
+        return _PATIENT * work
+    if math.isfinite(task.deadline.remaining):
+        return _UNTIL_TIMEOUT
+    return _PATIENT * work if engine == "smt" else work
 
 
 def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
@@ -100,6 +112,10 @@ def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
         raise ending.error or LimitReached(ending.reason)
     if ending.reason and not ending.error:
         notice("this is the largest shield so far: %s", ending.reason)
+    elif synthesiser.is_spent and not (
+        ending.error or found.locally_maximal or synthesiser.engine in OPTIMISERS
+    ):
+        notice("the shield's growth reached its limit on work; %s lets it go on", option("timeout", 60))
     task = SynthesisTask.unrestricted(found.product, deadline=anchor.task.deadline)
     return ending.deliver(Shield(found, anchor.best_inside(None if ending.error else (task, found.allowed))))
 
@@ -179,14 +195,16 @@ def _synthesise(anchor: Anchor, synthesiser: Synthesiser) -> None:
     else:
         found = synthesiser.around(plan.task, plan, plan.solution.policy)
     if task.randomized and found.product is task.product:
-        synthesiser.confirmed(*with_mixed_choices(task.giving_up_only_at(found.allowed), found))
+        synthesiser.confirmed(
+            *with_mixed_choices(task.giving_up_only_at(found.allowed), found, synthesiser.work)
+        )
 
 
 def _most_permissive(
     anchor: Anchor, plan: CertifiedScheduler, synthesiser: Synthesiser
 ) -> PermissiveScheduler:
     """The number of choices comes first, and the plan only decides between equals."""
-    numeric = partial(Synthesiser("numeric", _SHIELD_WORK).around, plan.task, plan, plan.solution.policy)
+    numeric = partial(Synthesiser("numeric", synthesiser.work).around, plan.task, plan, plan.solution.policy)
     try:
         found = _without_costs(
             anchor.task, synthesiser, numeric if plan.product is anchor.task.product else None
@@ -213,10 +231,13 @@ def _without_costs(
 ) -> PermissiveScheduler:
     """Where the safest choices for one constraint are not those for all, the shield is grown around any safe plan."""
     needs_plan, found = task.is_joint or bool(task.product.gives_up.any()), None
-    with suppress(*[LimitReached] * needs_plan):
+    try:
         found = synthesiser.synthesise(
             task, np.zeros_like(task.required), rival=None if needs_plan else rival
         )
+    except LimitReached:  # the safest choices may loiter for too long to be certified
+        task.deadline.check()
+        needs_plan = True
     if found is None and needs_plan:
         plan = any_scheduler(replace(task, randomized=False))
         if isinstance(plan, Refusal) and task.randomized:
@@ -224,7 +245,7 @@ def _without_costs(
         if plan is Refusal.UNDECIDED:
             raise LimitReached(UNDECIDED)
         if isinstance(plan, CertifiedScheduler):
-            found = synthesiser.synthesise(plan.task, plan.allowed, plan.solution.policy)
+            found = synthesiser.around(plan.task, plan, plan.solution.policy)
     elif found is None and task.randomized and task.memoryless:
         _refuse_mixed_memoryless(task)
     if found is None:

@@ -24,14 +24,20 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from prism_safe.certificates.enclosure import padded
-from prism_safe.certificates.exact import WORK, exact_risks, is_inductive_exactly
+from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks, is_inductive_exactly
 from prism_safe.model.problem import Budget
 from prism_safe.numerics.bellman import next_risks, pivot_entry
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices
 from prism_safe.numerics.slack import from_above
-from prism_safe.numerics.tolerances import CERTIFICATE_MARGINS, OUTWARD_ROUNDING, THINNEST_MARGIN, TINY_BOUND
+from prism_safe.numerics.tolerances import (
+    CERTIFICATE_MARGINS,
+    OUTWARD_ROUNDING,
+    THINNEST_MARGIN,
+    TIE,
+    TINY_BOUND,
+)
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
@@ -40,6 +46,7 @@ SCALE = 2**62
 # Small shields get their exact risks as the certificate, because a person can read those.
 READABLE_CHOICES = 100
 _READABLE_WORK = 3000
+_SMALL_CHOICES = 500
 _SWEEPS = 200
 
 
@@ -144,6 +151,8 @@ def certify_everywhere(
         risks = np.where(known[1], known[0].doubles(len(risks)), risks)
     kept = known and known[1]
     for estimate, margin in _estimates(view, mask if kept is None else mask & ~kept[g.sources], risks):
+        if not _is_close(estimate, risks) and (exact := exactly(WORK)):
+            return exact
         found, is_inductive = _proposal(view, mask, estimate, margin, kept)
         if is_inductive:
             return _overlaid(found, *known) if known else found
@@ -171,6 +180,9 @@ def _for_one(
     found = _in_integers(product, mask, risks)
     if found is None and 0 < product.bound.value < TINY_BOUND:
         found = _in_doubles(product, allowed, risks, deadline)
+    # Away from a tie, what has defeated doubles on a large model also makes rationals too long.
+    is_tie = abs(risks[g.initial] - float(product.bound.value)) <= TIE * float(product.bound.value)
+    work = work if is_tie or np.count_nonzero(mask) <= _SMALL_CHOICES else min(work, BRIEF_WORK)
     return found or _in_rationals(product, allowed, risks, deadline, work)
 
 
@@ -205,10 +217,19 @@ def _estimates(product: Product, mask: Bools, risks: Floats) -> Iterator[tuple[F
     narrowest, *wider = CERTIFICATE_MARGINS
     yield risks, narrowest
     slack = _with_slack(product, mask, risks, 1 / max(_in_units(product, mask, risks)[0], 1))
-    is_close = bool((slack - risks).max() <= wider[-1] * risks.max())
+    is_close = _is_close(slack, risks)
     yield from [(slack, narrowest)] * is_close
     yield from ((risks, margin) for margin in wider)
     yield from [(slack, narrowest)] * (not is_close)
+
+
+def _is_close(estimate: Floats, risks: Floats) -> bool:
+    return bool((estimate - risks).max() <= CERTIFICATE_MARGINS[-1] * risks.max())
+
+
+def unit_of(product: Product, mask: Bools, risks: Floats) -> float:
+    """Return the amount in whose multiples a certificate for these risks is checked."""
+    return 0.0 if product.bound.value < TINY_BOUND else 1 / max(_in_units(product, mask, risks)[0], 1)
 
 
 def _with_slack(product: Product, mask: Bools, risks: Floats, unit: float) -> Floats:

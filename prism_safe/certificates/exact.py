@@ -186,8 +186,8 @@ class _Solver:
             solved.append((node, row))
             for user in sorted(users[node] & rows.keys()):
                 share = rows[user].pop(node)
-                self._spend(1 + len(row), share)
                 constants[user] += share * constants[node]
+                self._spend(1 + len(row), max(share, constants[user], key=lambda one: one.denominator))
                 for target, p in row.items():
                     rows[user][target] = rows[user].get(target, _ZERO) + share * p
                     users[target].add(user)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 from prism_safe.gym.environment import PrismEnv
 from prism_safe.learning.external import System
@@ -20,6 +21,8 @@ from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, suggestion
 
 StateOf = Callable[[Any], Any]
+_WHOLE, _REAL = (int, np.integer), (int, float, np.number)
+_REMEMBERED_STEPS = 200_000
 VOID = "the guarantee holds only if they agree"
 
 
@@ -57,13 +60,27 @@ class Translation:
         self._model, self._state_of, self._names = model, state_of, names
         self.size, self.first = int(env.action_space.n), int(env.action_space.start)
         self._positions = _positions(model, names, actions, self.size)
+        self._successors: dict[tuple[Any, ...], int] = {}
 
     def state(self, observation: Any) -> int:
         """The one that an episode starts in."""
         return self._found(self._valuation(observation))
 
     def successor(self, choice: int, observation: Any, reward: Any, terminated: bool) -> int:
-        """In a model from a table, it also says whether the step was a hazard. That may take the reward to tell."""
+        """Return the state that a step has entered. In a model from a table, it says whether the step was a hazard."""
+        if (
+            self._state_of is not _as_it_is
+            or not isinstance(observation, _WHOLE)
+            or not isinstance(reward, _REAL)
+        ):
+            return self._successor(choice, observation, reward, terminated)
+        if (key := (choice, observation, reward, bool(terminated))) not in self._successors:
+            if len(self._successors) > _REMEMBERED_STEPS:
+                self._successors.clear()
+            self._successors[key] = self._successor(choice, observation, reward, terminated)
+        return self._successors[key]
+
+    def _successor(self, choice: int, observation: Any, reward: Any, terminated: bool) -> int:
         valuation, model, mdp = self._valuation(observation), self._model, self._model.mdp
         if model.outcome_rewards is None or not self._from_table:
             return self._found(valuation)
@@ -113,7 +130,7 @@ class Translation:
 
     def position(self, choice: int) -> int | None:
         """None if the environment has no such action."""
-        return self._positions[self._numbers[choice]]
+        return self._positions[self._numbers.item(choice)]
 
     def check_taken(self, choice: int, info: dict[str, Any]) -> None:
         """Another action than the one asked for would have its own risk and its own cost."""

@@ -18,7 +18,7 @@ from prism_safe.numerics.policy_iteration import cheapest
 from prism_safe.numerics.tolerances import STEP_COST
 from prism_safe.numerics.visits import visits
 from prism_safe.planning.certified import CertifiedScheduler
-from prism_safe.support.arrays import Bools
+from prism_safe.planning.tolls import steps_of
 
 _LONGEST_EPISODE = 20_000_000
 _FIRST_BATCH = 16
@@ -27,12 +27,19 @@ _WORTHWHILE, _SAMPLING = 1 / 30, 1 / 6
 _UNCERTAINTY_LEFT = 0.25  # of the guide's, as a share of that at the start
 _WORTH = 4.0  # less uncertainty removed per episode is too little, as a multiple of the tolerable one
 _STALE = 0.2  # likewise, as a share of the average so far
+_SLOW = 0.1  # likewise, as a share of the gap
+_TOLL = 0.02  # the share of the gap that a learner would pay to save all the plan's steps
+_ROUND_SWEEPS, _SMALL_MODEL = (
+    400,
+    50_000,
+)  # about the work of a plan and a shield, in sweeps over the transitions
 
 
 class Deployment(NamedTuple):
     shield: PermissiveScheduler
     plan: CertifiedScheduler  # the best scheduler in it with unseen costs at their lower bounds
     tolerable: float  # an expected cost of unseen choices that is small enough to stop at
+    gap: float = 0.0  # by how much the best scheduler so far may cost more than the plan
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ def deploy(
     tally: Tally,
 ) -> bool:
     """Run a learner's episodes around the optimistic plan. False if a limit cut them short."""
-    _, plan, tolerable = deployment
+    plan = deployment.plan
     product, g = plan.product, plan.product.episodes
     if estimate.is_random:
         batch = max(2 * _FIRST_BATCH, int(_SAMPLING * effort.earlier))
@@ -63,36 +70,63 @@ def deploy(
     guide = np.where(g.before_goal, q.guide, np.int32(-1))
     nodes = np.flatnonzero((often := visits(g, guide)) * (np.append(product.choice, -1)[guide] >= 0))
     choices, often, widths = product.choice[guide[nodes]], often[nodes], estimate.high - estimate.low
-    uncertainty = float(often @ estimate.widths(choices))  # the guide's expected cost that is still uncertain
-    enough, all_observed, last_observed = max(tolerable, _UNCERTAINTY_LEFT * uncertainty), 0.0, 0
+    payoff = _Payoff(deployment, effort, float(often @ estimate.widths(choices)), environment.step_work)
     while True:
-        batch = min(max(_FIRST_BATCH, tally.episodes // 4), effort.episodes - tally.episodes)
+        batch = min(payoff.next_batch(tally), effort.episodes - tally.episodes)
         if batch <= 0 or tally.steps >= effort.steps:
             return False
         known = len(tally.observed.choices)
         environment.run(q, product, batch, effort.steps, tally, plan.task.deadline)
-        newly_observed = widths[estimate.cost_classes[tally.observed.choices[known:]]].sum()
-        all_observed, last_observed = (
-            all_observed + newly_observed,
-            tally.episodes if newly_observed else last_observed,
+        removed = float(widths[estimate.cost_classes[tally.observed.choices[known:]]].sum())
+        if payoff.has_ended(tally, removed, float(often @ estimate.widths(choices))):
+            return True
+
+
+class _Payoff:
+    """Tells when a deployment has stopped paying.
+
+    Its gain is the width of the cost bounds that episodes remove. Its *uncertainty* is the expected width that an
+    episode of the guide still meets.
+    """
+
+    def __init__(self, deployment: Deployment, effort: Effort, uncertainty: float, step_work: float) -> None:
+        self._deployment, self._effort, self._first_uncertainty = deployment, effort, uncertainty
+        self._round_steps = (
+            _ROUND_SWEEPS * (len(deployment.plan.product.graph.targets) + _SMALL_MODEL) / step_work
         )
-        stale = newly_observed / batch <= max(_WORTH * tolerable, _STALE * all_observed / tally.episodes)
-        if (
-            stale
-            and (tally.episodes >= int(_WORTHWHILE * effort.earlier) or not all_observed)
-            and often @ estimate.widths(choices) <= enough
-        ):
-            return True
-        if tally.episodes - last_observed >= max(effort.patience, last_observed):
-            return True
+        self._episodes = self._steps = self._last_gain = 0
+        self._gain = self._wasted_steps = 0.0
+
+    def next_batch(self, tally: Tally) -> int:
+        """Return the episodes until the next look: a quarter more, or fewer where they take longer than a new plan."""
+        half_round = self._round_steps / 2 * tally.episodes / max(tally.steps, 1)
+        return max(_FIRST_BATCH, int(min(tally.episodes // 4, half_round)))
+
+    def has_ended(self, tally: Tally, gain: float, uncertainty: float) -> bool:
+        """Take note of a batch of episodes with its gain, and of the uncertainty after it."""
+        deployment, effort, rate = self._deployment, self._effort, gain / (tally.episodes - self._episodes)
+        self._gain, self._last_gain = self._gain + gain, tally.episodes if gain else self._last_gain
+        if self._first_uncertainty:  # a new plan would go where something is still unknown
+            self._wasted_steps += (tally.steps - self._steps) * (1 - uncertainty / self._first_uncertainty)
+        self._episodes, self._steps = tally.episodes, tally.steps
+
+        has_waited = tally.episodes - self._last_gain >= max(effort.patience, self._last_gain)
+        least_rate = max(
+            _WORTH * deployment.tolerable, _STALE * self._gain / tally.episodes, _SLOW * deployment.gap
+        )
+        is_long_enough = tally.episodes >= int(_WORTHWHILE * effort.earlier) or not self._gain
+        knows_guide = uncertainty <= max(deployment.tolerable, _UNCERTAINTY_LEFT * self._first_uncertainty)
+        wants_new_plan = self._wasted_steps >= self._round_steps
+        return has_waited or (rate <= least_rate and (wants_new_plan or (is_long_enough and knows_guide)))
 
 
-def make_learner(
-    estimate: CostEstimate, plan: CertifiedScheduler, allowed: Bools, seed: np.random.SeedSequence
-) -> Learner:
+def make_learner(estimate: CostEstimate, deployment: Deployment, seed: np.random.SeedSequence) -> Learner:
+    plan, allowed = deployment.plan, deployment.shield.allowed
     task, product, g = plan.task, plan.task.product, plan.task.graph
     steps = product.paying[g.sources].astype(np.float64)
-    step_cost = STEP_COST * float(np.abs(estimate.high).min(initial=1e9, where=estimate.high != 0))
+    # Without a toll, the learner would loiter where costs are still taken to be 0.
+    toll = _TOLL * deployment.gap / max(steps_of(plan), 1)
+    step_cost = toll + STEP_COST * float(np.abs(estimate.high).min(initial=1e9, where=estimate.high != 0))
     costs = product.costs(estimate.optimistic()) + step_cost * steps
     optimum = cheapest(g, allowed, costs, plan.solution.policy, task.deadline)
     guide = optimum.policy

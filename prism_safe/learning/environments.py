@@ -36,6 +36,7 @@ class ModelIsOff(LimitReached):
 class Environment(Protocol):
     source: str  # of the costs, as a checkpoint names it
     repeatable: bool  # its episodes cost nothing, and are the same for the same seed
+    step_work: float  # about how long a step takes, in transitions that planning visits meanwhile
 
     def expect(self, journal: Journal) -> None:
         """The run resumes from this. `ForeignCosts` is raised now, or when a step contradicts it."""

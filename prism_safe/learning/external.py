@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
+import time
 from typing import Protocol
 
 from prism_safe.learning.confidence import RandomCosts
 from prism_safe.learning.cost_estimate import CostEstimate
 from prism_safe.learning.environments import ForeignCosts, ModelIsOff, Tally
 from prism_safe.learning.journal import Journal
-from prism_safe.learning.qlearning import Learner, choose, outcome, update
+from prism_safe.learning.qlearning import Learner, choose, learn_and_choose, outcome
 from prism_safe.model.names import check_start
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import SAME_COST
@@ -23,6 +24,8 @@ from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice, option
 
 _SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
+_SECONDS_UNWATCHED = 0.01  # between looks at the deadline
+_MOST_ROUTINE = 500_000
 _ENOUGH_EPISODES = 16  # to say that most are truncated
 _FALSE_REFUSALS = 1000  # one resumed run with random costs in so many is taken for that of another system
 
@@ -40,12 +43,16 @@ class System(Protocol):
 class External:
     """Runs the learner in a system, and checks that the system keeps to the model."""
 
-    source, repeatable = "environment", False
+    source, repeatable, step_work = "environment", False, 4000.0
 
     def __init__(self, problem: Problem, system: System, estimate: CostEstimate) -> None:
         self._model, self._system, self._estimate = problem.model, system, estimate
         self._next_save, self._watch = Deadline(_SECONDS_UNSAVED), Watch(problem)
         self._stored, self._truncated, self._told = _StoredCosts(Journal(), estimate), 0, False
+        self._next_look = 0.0
+        # Most steps show nothing new. By choice and successor, this has their node, and their cost as given and meant.
+        self._routine: dict[tuple[int, int], tuple[int, float, float]] = {}
+        self._product: Product | None = None
 
     def expect(self, journal: Journal) -> None:
         self._stored = _StoredCosts(journal, self._estimate)
@@ -54,54 +61,73 @@ class External:
         self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
     ) -> None:
         g, end = product.episodes, tally.episodes + episodes
+        if product is not self._product or len(self._routine) > _MOST_ROUTINE:
+            self._product, self._routine = product, {}
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
             state = self._system.reset(int(q.random[0]) % 2**31 if tally.episodes == 0 else None)
             check_start(self._model, state)
             node = int(g.targets[_entry_to(product, 0, state)]) if product.auxiliary[0] else g.initial
-            step, over = 0, False
             tally.episodes += 1
             self._watch.episodes += 1
             self._count_violations(0, int(product.mode[node]), tally)
-            while g.before_goal[node] and step < q.cutoff and not over:
-                deadline.check()
-                node, over = self._step(q, product, choose(q, node, tally.episodes - 1, step), tally)
-                step += 1
-                if not self._next_save.remaining:
-                    tally.save()
-                    self._next_save = Deadline(_SECONDS_UNSAVED)
-            self._count_truncated(bool(over and g.before_goal[node]), step)
+            self._episode(q, product, node, tally, deadline)
 
-    def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, bool]:
-        model, g, choice, estimate = self._model, product.episodes, int(product.choice[c]), self._estimate
+    def _episode(self, q: Learner, product: Product, node: int, tally: Tally, deadline: Deadline) -> None:
+        g, episode, step, over = product.episodes, tally.episodes - 1, 0, False
+        is_on = bool(g.before_goal[node])
+        c = choose(q, node, episode, step) if is_on else -1
+        while is_on and step < q.cutoff and not over:
+            node, cost, over = self._step(q, product, c, tally)
+            step, is_on = step + 1, bool(g.before_goal[node])
+            c = learn_and_choose(q, g.entry_offsets, (c, node, episode, step), cost, not is_on)
+            if time.monotonic() > self._next_look:
+                self._look(tally, deadline)
+        self._count_truncated(over and is_on, step)
+
+    def _look(self, tally: Tally, deadline: Deadline) -> None:
+        if not self._next_save.remaining:
+            tally.save()
+            self._next_save = Deadline(_SECONDS_UNSAVED)
+        deadline.check()
+        self._next_look = time.monotonic() + _SECONDS_UNWATCHED
+
+    def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, float, bool]:
+        """Take a choice of the product. Returns the next node, the cost, and whether the episode was truncated."""
+        g, choice = product.episodes, product.choice.item(c)
         if choice < 0:  # a mix, which we resolve ourselves
-            node, cost, truncated = (
-                int(g.targets[outcome(g.entry_offsets, g.probabilities, c, q.random)]),
-                0.0,
-                False,
+            return int(g.targets[outcome(g.entry_offsets, g.probabilities, c, q.random)]), 0.0, False
+        state, given, terminated, truncated = self._system.step(choice)
+        tally.steps += 1
+        node, expected, cost = self._routine.get((c, state), (-1, math.nan, math.nan))
+        if given != expected:
+            node, cost = self._observe(q, product, (c, state), given, tally)
+        if terminated and g.before_goal[node]:
+            raise Error(
+                f"the environment ended an episode in {self._model.describe(state)}, which is no goal state; "
+                f"add the states in which it ends to the target of the objective, or give {option('failure_cost')}"
             )
-        else:
-            state, cost, terminated, truncated = self._system.step(choice)
-            tally.steps += 1
-            entry, cost = _entry_to(product, c, state), estimate.as_meant(choice, cost)
-            node, transition = (
-                int(g.targets[entry]),
-                int(model.mdp.entry_offsets[choice] + entry - g.entry_offsets[c]),
-            )
-            cost_class = estimate.class_of(transition)
-            assumed = estimate.low[cost_class]
-            self._stored.compare(transition, cost_class, cost)
-            estimate.see(transition, cost, tally.observed)
-            if estimate.by_outcome:
-                q.costs[q.cost_classes[c]] += g.probabilities[entry] * (estimate.low[cost_class] - assumed)
-            self._count_violations(int(product.mode[g.sources[c]]), int(product.mode[node]), tally)
-            if terminated and g.before_goal[node]:
-                raise Error(
-                    f"the environment ended an episode in {model.describe(state)}, which is no goal state; "
-                    f"add the states in which it ends to the target of the objective, or give {option('failure_cost')}"
-                )
-        update(q, g.entry_offsets, c, cost, node, not g.before_goal[node])
-        return node, truncated
+        return node, cost, truncated
+
+    def _observe(
+        self, q: Learner, product: Product, move: tuple[int, int], given: float, tally: Tally
+    ) -> tuple[int, float]:
+        """Check a step against the model and the costs so far, and record it. Returns its node and its cost."""
+        (c, state), g, estimate = move, product.episodes, self._estimate
+        choice, entry = int(product.choice[c]), _entry_to(product, c, state)
+        node, cost = int(g.targets[entry]), estimate.as_meant(choice, given)
+        transition = int(self._model.mdp.entry_offsets[choice] + entry - g.entry_offsets[c])
+        cost_class = estimate.class_of(transition)
+        assumed = estimate.low[cost_class]
+        self._stored.compare(transition, cost_class, cost)
+        estimate.see(transition, cost, tally.observed)
+        if estimate.by_outcome:
+            q.costs[q.cost_classes[c]] += g.probabilities[entry] * (estimate.low[cost_class] - assumed)
+        before, after = int(product.mode[g.sources[c]]), int(product.mode[node])
+        if not estimate.is_random and before == after:
+            self._routine[move] = node, given, cost
+        self._count_violations(before, after, tally)
+        return node, cost
 
     def _count_violations(self, before: int, after: int, tally: Tally) -> None:
         """From two modes."""

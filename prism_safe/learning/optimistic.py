@@ -16,7 +16,7 @@ from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.synthesiser import Synthesiser
 
-_GROWTH_WORK = 4e8  # for each shield, in transitions visited
+_GROWTH_WORK = 7e6  # for each shield, in transitions visited
 _TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
 # Each bit of it can double the nodes of branch and bound, so this often a deployment comes first.
 _POSTPONEMENTS = 4
@@ -24,9 +24,7 @@ _POSTPONEMENTS = 4
 
 class Optimistic:
     def __init__(self, run: Run, engine: str) -> None:
-        # Random costs take many more deployments.
-        work = _GROWTH_WORK / 16 if run.estimate.is_random else _GROWTH_WORK
-        self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, work), False
+        self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
         self._search = Search(run.task, run.estimate.optimistic())
         self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
 
@@ -43,9 +41,8 @@ class Optimistic:
         if plan is None or (self._stalled and run.iterations):
             raise LimitReached(self._search.obstacle)
         run.check_limits()
-        return Deployment(
-            self.shield_around(plan), plan, tolerable=self._tolerable * _wanted(run) * plan.upper
-        )
+        gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
+        return Deployment(self.shield_around(plan), plan, self._tolerable * _wanted(run) * plan.upper, gap)
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
         if (last := self._run.shield) and last.allows(plan):
@@ -57,12 +54,14 @@ class Optimistic:
         """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
         run, search, self._tolerable = self._run, self._search, _TOLERABLE
         nodes = default_nodes(run.task)
-        _advance(run, search, 1.0, nodes)  # as far as a first plan
+        _advance(run, search, 1.0, nodes, rough=True)  # as far as a first plan
         while search.best is not None and not run.decided and run.upper > 0:
             # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
             wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
             if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
-                _advance(run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200)
+                _advance(
+                    run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200, rough=True
+                )
                 return False
             if uncertainty > _NEGLIGIBLE * wanted and search.nodes > nodes // 200 and self._postponements:
                 self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
@@ -81,10 +80,12 @@ def _wanted(run: Run) -> float:
     return 1 - run.criterion.cutoff(run.upper) / run.upper if 0 < run.upper < math.inf else run.criterion.gap
 
 
-def _advance(run: Run, search: Search, gap: float, nodes: int) -> None:
+def _advance(run: Run, search: Search, gap: float, nodes: int, *, rough: bool = False) -> None:
     best = search.best if search.nodes else None
     try:
-        search.run(StoppingCriterion(gap), nodes, precision=_wanted(run))
+        # The gap is a share of what a scheduler may really cost. The plan's own cost may still be next to nothing.
+        resolution = gap * run.upper if math.isfinite(run.upper) else 0.0
+        search.run(StoppingCriterion(gap, resolution=resolution), nodes, precision=_wanted(run), rough=rough)
     finally:
         run.raise_lower(search.lower)
     if search.best is not best:

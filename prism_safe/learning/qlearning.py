@@ -96,6 +96,16 @@ def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int,
     return _greedy(q, node)[0] if is_self_loop else best
 
 
+@kernel
+def learn_and_choose(
+    q: Learner, entry_offsets: Ints, move: tuple[int, int, int, int], cost: float, arrived: bool
+) -> int:
+    """Do `update` and then `choose`, in one call from Python. A move is a choice, a node, an episode and a step."""
+    choice, node, episode, step = move
+    best = update(q, entry_offsets, choice, cost, node, arrived)
+    return int(q.guide[node]) if _guided(q, episode, step) else best
+
+
 @inner_kernel
 def outcome(entry_offsets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]) -> int:
     """A random entry of a choice."""

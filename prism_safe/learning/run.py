@@ -248,7 +248,7 @@ class Run:
             [self.journal.episodes] if self.estimate.is_random and not self.environment.repeatable else []
         )
         seed = np.random.SeedSequence([self.seed, len(self.iterations), *stored])
-        learner = make_learner(self.estimate, deployment.plan, deployment.shield.allowed, seed)
+        learner = make_learner(self.estimate, deployment, seed)
         return deploy(self.environment, self.estimate, deployment, learner, effort, tally)
 
     def _entry(self, shield: PermissiveScheduler, tally: Tally, finished: bool) -> Entry:

@@ -25,7 +25,7 @@ _STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
 class Simulator:
     """Samples the model. It gives away the cost of a choice only when that is taken."""
 
-    source, repeatable = "simulator", True
+    source, repeatable, step_work = "simulator", True, 15.0
 
     def __init__(self, problem: Problem, estimate: CostEstimate, noise: float = 0.0) -> None:
         self._estimate, self._costs, self._outcomes = estimate, model_costs(problem), NO_OUTCOMES

@@ -8,7 +8,8 @@ gain far, but favour the choices that lead to nodes already swept. So each third
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,6 +36,9 @@ class Optimiser:
     mask: Bools
     costs: Floats
     deadline: Deadline = NEVER
+    on_step: Callable[[], object] = field(
+        default=lambda: None
+    )  # for a caller that counts work, and may raise
 
     def solve(self, multiplier: float, hint: Ints | None = None) -> PolicyValues:
         """Start afresh, from as much of the policy `hint` as fits the mask."""
@@ -61,6 +65,7 @@ class Optimiser:
         g, weights = self.g, (0.0, 1.0) if math.isinf(multiplier) else (1.0, float(multiplier))
         for number in range(_EVALUATIONS):
             self.deadline.check()
+            self.on_step()
             swept = PolicyValues(current.policy.copy(), current.costs.copy(), current.risks.copy())
             if _improve(
                 g, self.mask, self.costs, active, swept, weights, sweeps=0 if number % 3 == 2 else _SWEEPS

@@ -35,7 +35,7 @@ def from_above(g: Graph, mask: Bools, rewards: Floats, values: Floats, unit: flo
     """
     g, active = without_goal(g)._replace(safety_open=np.zeros_like(g.safety_open)), having(g, mask)
     # A run could collect slack in an end component for ever. The values are equal there, and need none.
-    rewards = rewards + _rounding_room(g, mask, values, unit) * ~end_component_choices(g, mask)
+    rewards = rewards + rounding_room(g, mask, values, unit) * ~end_component_choices(g, mask)
     policy = best_choices(g, mask, -rewards - next_values(worst_case(g, values), values))
     for _ in range(_IMPROVEMENTS):
         near = PolicyValues(policy, values, np.zeros_like(values))
@@ -50,7 +50,7 @@ def from_above(g: Graph, mask: Bools, rewards: Floats, values: Floats, unit: flo
     return values
 
 
-def _rounding_room(g: Graph, mask: Bools, values: Floats, unit: float) -> Floats:
+def rounding_room(g: Graph, mask: Bools, values: Floats, unit: float) -> Floats:
     """Return for each choice the slack that covers the rounding in the values, and in a check with this unit."""
     lengths, firsts = np.diff(g.entry_offsets), g.entry_offsets[:-1]
     sources = np.repeat(g.sources, lengths)

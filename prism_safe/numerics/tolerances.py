@@ -56,6 +56,7 @@ THINNEST_MARGIN = 4e-15  # a last one, where the first overshoots the safety bou
 STEP_SLACK = 4e-14  # for each step, where margins fail: ten times what an iteration leaves in an equation
 LEAK = 1e-12  # likewise for a lower bound: ten times the least gain that policy iteration follows
 LOOSE_LOWER_BOUND = 1e-7  # a checked bound this far below its estimate is worth another proposal
+TIE = 1e-9  # on a large model, only a risk this near its bound is worth long rationals
 TINY_BOUND = 1e-9  # for a bound below this, multiples of 2^-62 may be too coarse
 CLEARLY_BELOW_BOUND = 2e-11  # a shield with more risk than this needs its certificate before it grows on
 NEAR_BOUND = 1e-10  # a policy this far below the bound, or `NOISE` above it, is judged by its certificate

@@ -35,16 +35,24 @@ from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
+_BRIEF_WORK, _ROOT_NODES = 8e6, 2
 _NODE_OVERHEAD = 15_000  # what a node costs however small the model, in transitions
 _MASTER_SHARE = 10  # the master is solved to one part in so many of the gap
 _COLUMN_WORK = 4  # how much more a node costs with column generation
 _HINT_BYTES = 500_000_000
+_COARSEST = 0.1  # gap for a search with a toll
 _LABEL_WORK = 50  # what labels may do in a turn, for each transition of the nodes so far
 
 
 def default_nodes(task: SynthesisTask) -> int:
     nodes = _WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
     return max(200, int(nodes)) if _has_two_lines(task) else max(20, int(nodes / _COLUMN_WORK))
+
+
+def brief_nodes(task: SynthesisTask) -> int:
+    """Return a limit on nodes with which branching takes a second or so, or on a large model as long as the root."""
+    nodes = _BRIEF_WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
+    return _ROOT_NODES + int(nodes if _has_two_lines(task) else nodes / _COLUMN_WORK)
 
 
 def _has_two_lines(task: SynthesisTask) -> bool:
@@ -71,6 +79,7 @@ class Search:
         self.task, self.nodes, self._model_costs, self._toll = task, 0, model_costs, toll
         self._incumbent = Incumbent(task, model_costs, previous.best if previous else None, toll)
         self._tolls = None if toll else Tolls(task, self._incumbent.costs)
+        self._tolled = 0  # nodes that were searches with a toll, which have a limit of their own
         self._root: Relaxation | None = None
         # What a unit of each risk is worth.
         self.multipliers: Floats = np.zeros(len(task.views)) if previous is None else previous.multipliers
@@ -105,6 +114,11 @@ class Search:
         return min(max(min(branched, self._ceiling), self._floor), self.upper)
 
     @property
+    def can_go_on(self) -> bool:
+        """Whether any node is left to branch on."""
+        return bool(self._open)
+
+    @property
     def obstacle(self) -> str:
         """Why a search that has ended left the gap open."""
         if self.task.randomized and not self.task.convex:
@@ -121,18 +135,23 @@ class Search:
         )
         return f"branch and bound reached its limit of {self.nodes} nodes{advice}"
 
-    def run(self, criterion: StoppingCriterion, nodes: int, precision: float | None = None) -> None:
+    def run(
+        self, criterion: StoppingCriterion, nodes: int, precision: float | None = None, *, rough: bool = False
+    ) -> None:
         """Go on until the criterion is met or this many nodes are done in all.
 
         `precision` is the relative gap that the bounds must be good for, if that is less than the criterion's.
+        With `rough`, a scheduler is good enough if only one that loiters far longer could beat it.
         """
-        while self._open and self.nodes < nodes:
+        while self._open and self.nodes - self._tolled < nodes:
             if self.nodes and max(self._open[0].bound, self._floor) >= criterion.cutoff(self.upper):
                 return
             self.task.deadline.check()
+            if rough and self._tolls and self._tolls.suffices(criterion, self.best):
+                return
             if self._tolls and (toll := self._tolls.lower(criterion, self.lower, self.best)):
-                self._search_with_toll(self._tolls, toll, precision or criterion.precision(self.upper))
-                self.nodes += 1
+                self._search_with_toll(self._tolls, toll, min(criterion.precision(self.upper), _COARSEST))
+                self.nodes, self._tolled = self.nodes + 1, self._tolled + 1
                 continue
             if self._unexchanged:
                 root, self._unexchanged = self._unexchanged, None

@@ -20,7 +20,7 @@ from prism_safe.support.arrays import Floats
 _MOST_TOLLS = 10
 _MOST_STEPS = 1e8  # of a run. A certificate for more would need too much slack
 _SHARE = 0.25  # of the gap, which the toll may take
-_FALL = 4  # each toll is lower than the last by this factor at least
+_FALL = 10  # each toll is lower than the last by this factor at least
 
 
 class Tolls:
@@ -40,13 +40,19 @@ class Tolls:
         if self._left <= 0:
             return None
         if best is None:
-            self._left, self._toll = self._left - 3, min(self._toll / _FALL**3, self._largest or 1.0)
+            self._left, self._toll = self._left - 3, min(self._toll / _FALL**2, self._largest or 1.0)
             return self._toll
         allowance, steps = best.upper * criterion.precision(best.upper), max(steps_of(best), 1)
         if self.optimum - lower <= allowance / 2 or steps > _MOST_STEPS or not allowance:
             return None
         self._left, self._toll = self._left - 1, min(self._toll / _FALL, _SHARE * allowance / steps)
         return self._toll
+
+    def suffices(self, criterion: StoppingCriterion, best: CertifiedScheduler | None) -> bool:
+        """Return whether a toll has been tried that adds no more to the best scheduler's cost than the gap allows."""
+        if best is None or self.optimum == np.inf:
+            return False
+        return self._toll * steps_of(best) <= best.upper * criterion.precision(best.upper)
 
     def end(self) -> None:
         self._left = 0

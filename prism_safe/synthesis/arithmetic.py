@@ -57,10 +57,14 @@ class Arithmetic:
         self._task = replace(structure.task, memoryless=False)
         self._always = self._task.closed(structure.completed(np.zeros_like(structure.choices)))
         self.choices, self.values = np.empty(len(self._always), np.int64), np.zeros_like(self._always)
-        self.length, self.work = 0, 0.0
+        self.length, self.work, self.most_work = 0, 0.0, math.inf
         self._stages: list[_Stage] = []
         self._screened: ShieldDraft | None = None
         self._checked = False
+
+    @property
+    def is_spent(self) -> bool:
+        return self.work > self.most_work
 
     def restart(self, forbidden: Bools, *, checked: bool) -> None:
         """Begin a search without some choices. With `checked`, refusals rest on checked values only."""
@@ -79,7 +83,7 @@ class Arithmetic:
             return answer
         if prove:  # what floating point has let through may be at fault
             del self._stages[1:]
-        while high - self._stages[-1].length > 1:
+        while high - self._stages[-1].length > 1 and not self.is_spent:
             middle = (self._stages[-1].length + high) // 2
             if isinstance(earlier := self._judge(middle, prove), Conflict):
                 answer, high = earlier, middle
@@ -91,6 +95,7 @@ class Arithmetic:
         """Theory propagation after `judge`: what sweeps alone say of adding these choices in their order."""
         (_, draft, completer, forbidden), refused = self._stages[-1], np.zeros_like(self._always)
         assert draft is not None
+        self._limit(completer)
         self._screened, undecided = completer.widen(draft, choices, refused, budget)
         self._count_work(completer)
         return Screened(self._screened.allowed & self._structure.choices, forbidden, refused, undecided)
@@ -107,6 +112,7 @@ class Arithmetic:
         if self._screened and not (self._screened.allowed & ~forced & self._structure.choices).any():
             draft = self._screened  # its risks are lower bounds once all its choices are forced
         while not (agrees and draft):
+            self._limit(completer)
             found = completer.complete(forced, None if self._checked else draft, prove=prove)
             self._count_work(completer)
             if (
@@ -133,6 +139,7 @@ class Arithmetic:
                 start, size = 0, size // 2
             if not size or not len(kept):
                 break
+            self._limit(completer)
             fewer = np.delete(kept, slice(start, start + size))
             if completer.complete(chosen(self._task.graph, fewer) | self._always) is Refusal.UNSAFE:
                 kept = fewer
@@ -148,12 +155,15 @@ class Arithmetic:
 
     def _completer(self, forbidden: Bools) -> ShieldCompleter:
         task = replace(self._task, permitted=self._task.permitted & ~forbidden)
-        completer = ShieldCompleter(
+        return ShieldCompleter(
             task, self._hint, defers_ties=int(self._structure.choices.sum()) <= _FEW_CHOICES, guesses=False
         )
+
+    def _limit(self, completer: ShieldCompleter) -> None:
         # With any finite limit, near ties get short rationals.
-        completer.effort.most_work = math.inf if self._checked else sys.float_info.max
-        return completer
+        completer.effort.most_work = min(
+            self.most_work - self.work, math.inf if self._checked else sys.float_info.max
+        )
 
     def _count_work(self, completer: ShieldCompleter) -> None:
         self.work, completer.effort.work = self.work + completer.effort.work, 0.0

@@ -58,13 +58,14 @@ class ShieldCompleter:
         *,
         defers_ties: bool = False,
         guesses: bool = True,
+        most_work: float = math.inf,
     ) -> None:
         """With `defers_ties`, a draft that fails at a tie is returned uncertified if other picks are left to try.
 
         Without `guesses`, its picks may not be the safest for every constraint, and its risks ignore that.
         """
         self.task, self._hint, self._defers_ties, self._guesses = task, hint, defers_ties, guesses
-        self.effort = Effort()
+        self.effort = Effort(most_work=most_work)
         self._games = [Game(view, hint, self.effort) for view in task.views]
 
     @cached_property
@@ -103,6 +104,8 @@ class ShieldCompleter:
             )
             if isinstance(answer, ShieldDraft):
                 break
+            if self.effort.work > self.effort.most_work:
+                return Refusal.UNDECIDED
         return answer
 
     def _complete(

@@ -27,6 +27,7 @@ from prism_safe.synthesis.completion_kernels import ENDLESS, Arena, Screening, r
 _SWEEPS = 8
 _ROUNDS = 400
 _SHORTCUTS = 60
+_STEP_WORK = 15  # of policy iteration, for each transition
 _SLICE = 3e7  # transitions screened between looks at the clock
 _PATIENCE = 30  # rounds, at most, between shortcuts
 
@@ -37,6 +38,10 @@ class Effort:
 
     work: float = 0.0
     most_work: float = math.inf
+
+
+class _OutOfWork(Exception):
+    pass
 
 
 class Game:
@@ -101,9 +106,12 @@ class Game:
                 moving = g.safety_open if shortcuts % 3 == 2 else risks > before
                 fill = len(g.targets) * np.count_nonzero(moving) / 250  # what large cycles add to a shortcut
                 if swept >= fill / 4 or number % _PATIENCE == _PATIENCE - 1:
-                    np.maximum(risks, self._shortcut(forced, usable, risks, moving, checked), out=risks)
+                    try:
+                        np.maximum(risks, self._shortcut(forced, usable, risks, moving, checked), out=risks)
+                    except _OutOfWork:
+                        break
                     dirty |= g.safety_open
-                    effort.work += 100_000 + 20 * len(g.targets) + fill
+                    effort.work += 100_000 + 10 * len(g.targets)
                     shortcuts, swept = shortcuts + 1, 0
                 continue
             effort.work += 4 * len(g.targets)
@@ -124,10 +132,15 @@ class Game:
         mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable) & moving[g.sources]
         if len(g.charges):
             return self._least_total(g, mask, risks, checked)
-        optimiser = Optimiser(g, mask, np.zeros(len(mask)), self._task.deadline)
+        optimiser = Optimiser(g, mask, np.zeros(len(mask)), self._task.deadline, self._count_step)
         near = PolicyValues(opponent, np.zeros(len(risks)), risks)
         solved = optimiser.solve_part(math.inf, best_choices(g, mask, ahead), near, moving)
         return lower_risks(g, mask, solved) if checked else solved.risks
+
+    def _count_step(self) -> None:
+        self._effort.work += _STEP_WORK * len(self._graph.targets)
+        if self._effort.work > self._effort.most_work:
+            raise _OutOfWork
 
     def _least_total(self, g: Graph, mask: Bools, totals: Floats, checked: bool) -> Floats:
         """For a budget. Free cycles keep their totals, so a run that cannot leave the other nodes pays for ever."""
@@ -137,7 +150,7 @@ class Game:
         mask = prob1e_choices(g, mask | ~moving[g.sources]) & moving[g.sources]
         leaving = np.bincount(g.sources[mask], minlength=len(totals)) > 0
         near = PolicyValues(best_choices(g, mask, next_risks(g, totals)), totals, np.zeros_like(totals))
-        policy, least, _ = Optimiser(g, mask, g.charges, self._task.deadline).solve_part(
+        policy, least, _ = Optimiser(g, mask, g.charges, self._task.deadline, self._count_step).solve_part(
             0.0, near.policy, near, leaving
         )
         least = lower_risks(g, mask, PolicyValues(policy, least, least)) if checked else least

@@ -29,7 +29,7 @@ class Growth:
         self.shield = shield
         self._completer, self._referee, self._prove = completer, referee, prove
         self._refused = np.zeros_like(shield.allowed)  # a refusal is final, since the shield only grows
-        self._certain = True
+        self._certain, self.is_spent = True, False
 
     def run(self, wanted: Ints | None, work: float) -> bool:
         """Add choices, first the `wanted` ones in their order, until the completer has done `work` more."""
@@ -37,7 +37,7 @@ class Growth:
         try:
             return self._add(self._completer.task.usable) or self._grow(wanted, limit - work / 4, limit)
         finally:
-            self._completer.effort.most_work = math.inf
+            self.is_spent, self._completer.effort.most_work = self._completer.effort.work >= limit, math.inf
 
     def _grow(self, wanted: Ints | None, limit_for_wanted: float, limit: float) -> bool:
         task, g = self._completer.task, self._completer.task.graph

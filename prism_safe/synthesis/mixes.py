@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from fractions import Fraction
 
@@ -21,11 +22,15 @@ _WEIGHTS = (
 
 
 def with_mixed_choices(
-    task: SynthesisTask, found: PermissiveScheduler
+    task: SynthesisTask, found: PermissiveScheduler, work: float = math.inf
 ) -> tuple[SynthesisTask, PermissiveScheduler]:
-    """Allow each forbidden choice in a mix with the safest allowed one, all at the largest weight that is safe."""
+    """Allow each forbidden choice in a mix with the safest allowed one, all at the largest weight that is safe.
+
+    A weight that is not decided within its share of the `work` counts as unsafe.
+    """
     g, allowed = task.graph, found.allowed
-    shield = ShieldCompleter(task).complete(allowed)
+    share = work / (1 + len(_WEIGHTS).bit_length())
+    shield = ShieldCompleter(task, most_work=share).complete(allowed)
     if not isinstance(shield, ShieldDraft):
         return task, found
     riskier = np.flatnonzero(
@@ -39,7 +44,9 @@ def with_mixed_choices(
         middle = (low + high) // 2
         mixed = with_mixes(task.product, riskier, safer, _WEIGHTS[middle])
         wider = task.with_mixes(mixed)
-        larger = ShieldCompleter(wider).complete(mixed.mask(allowed) & wider.usable, prove=True)
+        larger = ShieldCompleter(wider, most_work=share).complete(
+            mixed.mask(allowed) & wider.usable, prove=True
+        )
         if isinstance(larger, ShieldDraft):
             # Where the mixes lead to new states, those get a single choice.
             states = reached(wider.graph, larger.allowed)[: len(g.before_goal)].sum()

@@ -7,6 +7,7 @@ the choices of reached nodes as true, unless the theory has ruled them out, so i
 from __future__ import annotations
 
 import itertools
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -72,25 +73,34 @@ class ShieldSearch:
         """The paper's exclusion clause: no later shield allows all of these choices."""
         self._solver.add([self._structure.exclusion(scheduler)])
 
-    def find(self, seed: Bools, *, work: float = 0, wanted: Wanted | None = None) -> ShieldDraft | Refusal:
-        """A certified shield with the seed's choices. Further ones are tried until the theory has done some `work`."""
-        self.largest = None
+    def find(
+        self, seed: Bools, *, work: float = 0, wanted: Wanted | None = None, most_work: float = math.inf
+    ) -> ShieldDraft | Refusal:
+        """Return a certified shield with the seed's choices. Further ones are tried until some `work` is done.
+
+        A caller that knows a shield gives `most_work`, after which the search gives up. `largest` then has what it
+        reached. Such a search does not try to prove that there is no shield.
+        """
+        self.largest, self._arithmetic.most_work = None, self._arithmetic.work + most_work
         if (seed & ~self.task.usable).any():
             return Refusal.UNSAFE
         if self._random:
             self._weights = self._random.lognormal(0, _SPREAD, len(self._weights))
         with suppress(_GivenUp):
             narrow = wanted and self._check(seed, work / 8, wanted=wanted)
+            found = self._check(narrow.allowed if narrow else seed, work)
+            if not found and most_work < math.inf:
+                raise _GivenUp
             # That there is no shield has to be proven again on checked values.
-            found = self._check(narrow.allowed if narrow else seed, work) or self._check(
-                seed, work, checked=True
-            )
+            found = found or self._check(seed, work, checked=True)
             return found or Refusal.given(proven=not self._solver.needed(self._undecided))
         return Refusal.UNDECIDED
 
     def _check(
         self, seed: Bools, work: float, *, wanted: Wanted | None = None, checked: bool = False
     ) -> ShieldDraft | None:
+        if self._arithmetic.is_spent:
+            raise _GivenUp
         choices = self._structure.choices
         self._wanted, self._open, self._checked = (
             wanted,
@@ -110,9 +120,18 @@ class ShieldSearch:
         premises = [self._undecided] if checked else [self._undecided, self._unchecked]
         if self._solver.check([*np.flatnonzero(choices & seed).tolist(), *premises]):
             return self.largest
-        if self._backjumps < 0 and self._solver.needed(self._undecided):
+        if self._must_give_up and self._solver.needed(self._undecided):
             raise _GivenUp
         return None
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the latest search ran out of work."""
+        return self._arithmetic.work >= self._growth_ends or self._arithmetic.is_spent
+
+    @property
+    def _must_give_up(self) -> bool:
+        return self._backjumps < 0 or self._arithmetic.is_spent
 
     def assigned(self, variable: int, value: bool) -> None:
         if variable < self._unchecked and not self._has_value[variable]:
@@ -139,7 +158,7 @@ class ShieldSearch:
                 if not self._has_value[choice] and self._is_true[self._choices + sources[choice]]:
                     return choice
             self.task.deadline.check()
-            if self._backjumps < 0:  # an exception here would end all later searches too
+            if self._must_give_up:  # an exception here would end all later searches too
                 return np.array([self._undecided])
             answer = self._judged(prove=False)
             if not isinstance(answer, ShieldDraft):
@@ -148,6 +167,8 @@ class ShieldSearch:
         return None
 
     def verdict(self) -> Ints | None:
+        if self._arithmetic.is_spent:
+            return np.array([self._undecided])
         answer = self._judged(prove=False)
         if isinstance(answer, ShieldDraft) and not self._wanted:
             answer = self._judged(prove=True)

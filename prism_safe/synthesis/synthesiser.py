@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from prism_safe.certificates.certificate import Refusal, certify
+from prism_safe.certificates.certificate import READABLE_CHOICES, Refusal, certify
+from prism_safe.certificates.exact import BRIEF_WORK
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.graph import chosen, reached
 from prism_safe.numerics.reachability import initial_has_choice
@@ -21,6 +23,7 @@ from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.encoding import confirm
 from prism_safe.synthesis.growth import Growth
 from prism_safe.synthesis.improvement import BestShield
+from prism_safe.synthesis.inductive import Spread, inductive_shield
 from prism_safe.synthesis.optimising import OPTIMISERS, most_permissive
 from prism_safe.synthesis.search import ShieldSearch, Wanted
 from prism_safe.synthesis.structure import Structure
@@ -30,12 +33,15 @@ ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
 SEARCHED_CHOICES = 8_000
 # It searches among more under `require` or `memoryless`, whose clauses floating point only guesses at.
 _RESTRICTED_FACTOR = 10
-CONFIRMED_CHOICES = 50_000  # z3 confirms a shield with up to this many choices in the states that it reaches
+SEARCHED_TRANSITIONS = 50_000  # of those choices. z3 gets a clause for each
+CONFIRMED_TRANSITIONS = 100_000  # z3 confirms a shield with up to this many that affect the risk
+_CONFIRMING_WORK = 4000  # for each of those. It has to be in proportion to the work for growth
 SEARCH_SECONDS = 20.0  # for `maxsmt` and `milp`, on each shield
 _REFEREE_CHOICES = 400  # z3 decides what floating point leaves open in `numeric`, up to this size
 _SOLVER_CHOICES = 200_000  # above this, z3's learned clauses take too much memory
 _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
 _SWEEPS = 12
+_OVERRUN, _LEAST_WORK, _STARTING_SWEEPS = 1.25, 1e7, 150
 UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
 Rival = Callable[[], PermissiveScheduler]
@@ -45,8 +51,9 @@ class Synthesiser:
     """`found` is the best certified shield of the latest call, also when a limit or Ctrl-C ended it."""
 
     def __init__(self, engine: str, work: float, seconds: float = SEARCH_SECONDS) -> None:
-        self.engine, self._work, self._seconds = engine, work, seconds
+        self.engine, self.work, self._seconds = engine, work, seconds
         self.found: PermissiveScheduler | None = None
+        self.is_spent = False  # whether the limit on work ended the growth of that
         self._completer: ShieldCompleter | None = None
         self._search: ShieldSearch | None = None
 
@@ -58,14 +65,22 @@ class Synthesiser:
         wanted: Ints | None = None,
         *,
         rival: Rival | None = None,
+        start: PermissiveScheduler | None = None,
     ) -> PermissiveScheduler | None:
         """A shield that allows the `seed`, or None if there is none. `hint` is a good policy to start from.
 
         An optimiser starts from the shield that `rival` makes, if that is larger than its own first one.
+        `start` is a certified scheduler with just the seed's choices, if one is known.
         """
-        self.found = None
+        self.found, self.is_spent = start, False
         if task.product.gives_up.any():
             task = task.giving_up_only_at(seed)
+        if task.convex and self.engine not in OPTIMISERS and len(task.permitted) > READABLE_CHOICES:
+            if (
+                widened := self._from_certificate(task, seed, hint, is_for_learning=wanted is not None)
+            ) is None:
+                return None
+            seed = widened
         first = None if wanted is None or hint is None else _with_completion(task, seed, hint, wanted)
         if self._is_for_z3(task):
             found = self._searched(task, seed, hint, first)
@@ -77,10 +92,11 @@ class Synthesiser:
             if narrow and len(task.graph.targets) > _FULL_GROWTH_TRANSITIONS:
                 return self.confirmed(task, narrow)
             seed = narrow.allowed if narrow else seed
-        completer, start = self._completer_for(task, hint), self.first(task, seed, hint)
-        if start is None:
-            return None
-        shield, found = self._grown(completer, start, None, self._work)
+        completer = self._completer_for(task, hint)
+        draft = self._started(completer, seed) if self.found else self.first(task, seed, hint)
+        if draft is None:
+            return self.found and self.confirmed(task, self.found)
+        shield, found = self._grown(completer, draft, None, self.work)
         if self.engine in OPTIMISERS and initial_has_choice(task.graph, task.usable):
             keep = partial(self._keep, task, maximal=False, engine=self.engine)
             if rival:
@@ -92,7 +108,7 @@ class Synthesiser:
                 self.engine, completer, seed, shield, deadline=deadline, on_better=keep
             )
             found = replace(
-                self._grown(completer, shield, None, self._work)[1],
+                self._grown(completer, shield, None, self.work)[1],
                 engine=self.engine,
                 most_permissive=None if seed.any() else proven,
             )
@@ -103,11 +119,15 @@ class Synthesiser:
     def around(
         self, task: SynthesisTask, plan: PermissiveScheduler, hint: Ints, wanted: Ints | None = None
     ) -> PermissiveScheduler:
-        """A shield that allows a certified scheduler of the task. Where growth cannot even start, it is that alone."""
+        """Return a shield that allows a certified scheduler of the task. At the least, it is that scheduler alone.
+
+        It starts from a certificate, and the engine adds to that. `wanted` ranks the choices that a learner needs.
+        """
+        start = None if task.required.any() else plan
         try:
-            found = self.synthesise(task, plan.allowed, hint, wanted)
+            found = self.synthesise(task, plan.allowed, hint, wanted, start=start)
         except LimitReached:
-            if not task.deadline.remaining or task.required.any():
+            if not task.deadline.remaining or start is None:
                 raise
             found = None
         return found or self.confirmed(task, self.found or plan)
@@ -124,24 +144,58 @@ class Synthesiser:
             raise LimitReached(UNDECIDED)
         return start if isinstance(start, ShieldDraft) else None
 
+    def _from_certificate(
+        self, task: SynthesisTask, seed: Bools, hint: Ints | None, *, is_for_learning: bool
+    ) -> Bools | None:
+        """Keep the shield that a certificate gives at once, and return its choices; or None if no shield exists."""
+        if self.found is None or hint is None:
+            if (draft := self.first(task, seed, hint)) is None:
+                return None
+            self._keep(task, draft, False, "numeric")
+            seed, hint = draft.allowed, draft.policy
+        if np.bincount(task.graph.sources[seed]).max(initial=0) > 1:
+            return seed
+        # Choices in seldom visited nodes count towards a shield's size, but teach a learner little.
+        draft = inductive_shield(task, seed, hint, [Spread.BY_STEP] if is_for_learning else list(Spread))
+        return self._keep(task, draft, False, "numeric").allowed if draft else seed
+
+    def _started(self, completer: ShieldCompleter, seed: Bools) -> ShieldDraft | None:
+        """Return a certified shield with the seed's choices from which growth can go on, unless that takes too long."""
+        effort = completer.effort
+        effort.most_work = effort.work + self._most_work(completer.task)
+        try:
+            start = completer.complete(seed, prove=True)
+        finally:
+            self.is_spent, effort.most_work = effort.work > effort.most_work, math.inf
+        return start if isinstance(start, ShieldDraft) else None
+
+    def _most_work(self, task: SynthesisTask) -> float:
+        """Return the work at which a step is given up, although that loses what it has not certified."""
+        return _OVERRUN * self.work + _LEAST_WORK + _STARTING_SWEEPS * len(task.graph.targets)
+
     def _among_wanted(
         self, task: SynthesisTask, seed: Bools, hint: Ints | None, wanted: Wanted
     ) -> PermissiveScheduler | None:
         """Grow with the wanted choices alone. That is quick, because they all lead towards the goal."""
         completer = ShieldCompleter(replace(task, permitted=task.permitted & wanted.among), hint)
-        start = completer.complete(seed, prove=True)
-        if isinstance(start, Refusal):
-            return None
-        self._grown(completer, start, wanted.ranking, max(self._work / 16, _SWEEPS * len(task.graph.targets)))
+        if (start := self._started(completer, seed)) is None:
+            return self.found
+        self._grown(completer, start, wanted.ranking, max(self.work / 2, _SWEEPS * len(task.graph.targets)))
         self.found = self.found and replace(self.found, locally_maximal=False)
         return self.found
 
     def confirmed(self, task: SynthesisTask, found: PermissiveScheduler) -> PermissiveScheduler:
         """Under `auto` and `smt`, have z3 find the shield as a model of the encoding, unless it is too large."""
         self.found = found
-        if self.engine not in ("auto", "smt") or found.facts.enabled_choices > CONFIRMED_CHOICES:
+        transitions = np.diff(task.graph.entry_offsets)[
+            found.allowed & task.graph.safety_open[task.graph.sources]
+        ].sum()
+        if self.engine not in ("auto", "smt"):
             return found
-        confirm(found, task.deadline)
+        if _CONFIRMING_WORK * transitions <= self.work + _LEAST_WORK and transitions <= CONFIRMED_TRANSITIONS:
+            confirm(found, task.deadline)
+        elif found.engine != "smt":
+            return found
         self.found = replace(found, engine="z3") if self.engine == "auto" else found
         return self.found
 
@@ -156,27 +210,35 @@ class Synthesiser:
         return self._search
 
     def _is_for_z3(self, task: SynthesisTask) -> bool:
-        choices = Structure(task).choices.sum()
+        mask = Structure(task).choices
+        choices = int(mask.sum())
         if self.engine == "smt" and choices > _SOLVER_CHOICES:
             notice("smt takes at most %d choices, so numeric runs instead", _SOLVER_CHOICES)
         if self.engine == "auto" and task.is_joint:
             return choices <= _REFEREE_CHOICES
-        most = {"smt": _SOLVER_CHOICES, "auto": SEARCHED_CHOICES * (1 if task.convex else _RESTRICTED_FACTOR)}
-        return choices <= most.get(self.engine, -1)
+        if self.engine == "auto":
+            transitions, factor = (
+                np.diff(task.graph.entry_offsets)[mask].sum(),
+                1 if task.convex else _RESTRICTED_FACTOR,
+            )
+            return bool(choices <= SEARCHED_CHOICES * factor and transitions <= SEARCHED_TRANSITIONS * factor)
+        return self.engine == "smt" and choices <= _SOLVER_CHOICES
 
     def _searched(
         self, task: SynthesisTask, seed: Bools, hint: Ints | None, wanted: Wanted | None
     ) -> PermissiveScheduler | None:
         """z3's shield. If a limit ends the search, the largest so far that can be certified stands in."""
-        if (start := self.first(task, seed, hint)) is None:
-            return None
-        self._keep(task, start, False, "numeric")
+        if self.found is None:
+            if (start := self.first(task, seed, hint)) is None:
+                return None
+            self._keep(task, start, False, "numeric")
         search = self._search_for(task, hint)
         try:
-            shield = search.find(seed, work=self._work, wanted=wanted)
+            shield = search.find(seed, work=self.work, wanted=wanted, most_work=self._most_work(task))
         finally:
             if search.largest:
                 self._keep_if_safe(task, search.largest, False, "smt")
+        self.is_spent = search.is_spent
         if isinstance(shield, ShieldDraft):
             self._keep(task, shield, search.is_maximal, "smt")
         return self.found and self.confirmed(task, self.found)
@@ -185,7 +247,9 @@ class Synthesiser:
         self, task: SynthesisTask, shield: ShieldDraft, maximal: bool, engine: str
     ) -> ShieldDraft:
         with grace():
-            proof = shield.certificates or certify(task.product, shield.allowed, shield.risks, task.deadline)
+            proof = shield.certificates or certify(
+                task.product, shield.allowed, shield.risks, task.deadline, BRIEF_WORK
+            )
         if not isinstance(proof, Refusal):
             self._keep(task, shield := replace(shield, certificates=proof), maximal, engine)
         return shield
@@ -207,6 +271,7 @@ class Synthesiser:
                 maximal = growth.run(wanted, work)
             finally:
                 shield = self._keep_if_safe(task, growth.shield, maximal, "numeric")
+            self.is_spent = growth.is_spent
             if shield.certificates is not None:
                 break
         return shield, self.found or found

@@ -11,7 +11,6 @@ import prism_safe
 from prism_safe.certificates import certificate
 from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.enclosure import lower_values, upper_cost
-from prism_safe.numerics import evaluation
 from prism_safe.numerics.graph import chosen, components, trimmed
 from prism_safe.numerics.policy_iteration import cheapest
 from prism_safe.product.product import build_product

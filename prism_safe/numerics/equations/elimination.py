@@ -17,7 +17,7 @@ from prism_safe.numerics.tolerances import TINY
 from prism_safe.support.arrays import Floats, Ints
 
 _QUICK_WORK, _QUICK_FILL = 24, 8  # for each entry
-_SMALL_WORK, _SMALL_FILL = 200_000, 40_000  # what any system may take
+_SMALL_WORK, _SMALL_FILL = 500_000, 60_000  # what any system may take
 
 
 class Factors(NamedTuple):
@@ -41,7 +41,7 @@ def factor_quickly(system: System) -> Factors:
 def factor(system: System, work: int, fill: int) -> Factors:
     """Factor a system in its own order, with limits on the operations and on the entries of the factors."""
     size = len(system.leaves)
-    room = min(fill, size * size)
+    room, reserve = min(fill, size * size), 0.8 * work / size  # the first rows may not use up the work of all
     offsets, pivots, exits = np.zeros(2 * size + 1, np.int64), np.empty(size), np.empty(size)
     columns, shares = np.empty(room + size, np.int32), np.empty(room + size)
     row, later, count = np.zeros(size), np.empty(size, np.int32), 0
@@ -77,7 +77,7 @@ def factor(system: System, work: int, fill: int) -> Factors:
             count += 1
         offsets[2 * i + 2], exits[i] = count, leaving / pivot
         work -= (i - first) // 4
-        if work < 0 or count > room:
+        if work < reserve * (size - 1 - i) or count > room:
             return Factors(offsets, columns, shares, pivots, False)
     return Factors(offsets, columns, shares, pivots, True)
 
