@@ -29,10 +29,8 @@ _WORTH = 4.0  # less uncertainty removed per episode is too little, as a multipl
 _STALE = 0.2  # likewise, as a share of the average so far
 _SLOW = 0.1  # likewise, as a share of the gap
 _TOLL = 0.02  # the share of the gap that a learner would pay to save all the plan's steps
-_ROUND_SWEEPS, _SMALL_MODEL = (
-    400,
-    50_000,
-)  # about the work of a plan and a shield, in sweeps over the transitions
+# A plan and a shield take about so many sweeps over the transitions, and so many more of those.
+_ROUND_SWEEPS, _SMALL_MODEL = 400, 50_000
 
 
 class Deployment(NamedTuple):

@@ -8,6 +8,7 @@ from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.learning.choice_ranking import ranked_choices
 from prism_safe.learning.deployment import Deployment
 from prism_safe.learning.run import Run
+from prism_safe.learning.survey import survey
 from prism_safe.numerics.tolerances import TINY
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.search import Search, default_nodes
@@ -20,6 +21,7 @@ _GROWTH_WORK = 7e6  # for each shield, in transitions visited
 _TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
 # Each bit of it can double the nodes of branch and bound, so this often a deployment comes first.
 _POSTPONEMENTS = 4
+_LOITERING = 0.1  # a survey is due if loitering may save this share of the cost of a quick plan
 
 
 class Optimistic:
@@ -27,6 +29,8 @@ class Optimistic:
         self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
         self._search = Search(run.task, run.estimate.optimistic())
         self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
+        self._survey: CertifiedScheduler | None = None
+        self._surveyed = math.inf  # the number of choices that the last survey was to see
 
     @property
     def multipliers(self) -> Floats:
@@ -38,6 +42,9 @@ class Optimistic:
 
     def next_deployment(self) -> Deployment:
         run, plan = self._run, self._search.best
+        if (only := self._survey) is not None:  # a learner would leave its trips, if a shield let it
+            run.check_limits()
+            return Deployment(self._synthesiser.confirmed(only.task, only), only, 0.0)
         if plan is None or (self._stalled and run.iterations):
             raise LimitReached(self._search.obstacle)
         run.check_limits()
@@ -53,7 +60,7 @@ class Optimistic:
     def _plan(self) -> bool:
         """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
         run, search, self._tolerable = self._run, self._search, _TOLERABLE
-        nodes = default_nodes(run.task)
+        nodes, self._survey = default_nodes(run.task), None
         _advance(run, search, 1.0, nodes, rough=True)  # as far as a first plan
         while search.best is not None and not run.decided and run.upper > 0:
             # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
@@ -62,6 +69,8 @@ class Optimistic:
                 _advance(
                     run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200, rough=True
                 )
+                return False
+            if search.may_loiter and run.lower < (1 - _LOITERING) * search.upper and self._has_survey():
                 return False
             if uncertainty > _NEGLIGIBLE * wanted and search.nodes > nodes // 200 and self._postponements:
                 self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
@@ -73,6 +82,15 @@ class Optimistic:
                     uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted
                 )
         return False
+
+    def _has_survey(self) -> bool:
+        """Look for a survey of the choices that may be free."""
+        estimate, task = self._run.estimate, self._run.task
+        least, most = task.product.costs(estimate.optimistic()), task.product.costs(estimate.pessimistic())
+        wanted = (least == 0) & (most > 0)
+        if not estimate.is_random and (count := int(wanted.sum())) < self._surveyed:
+            self._survey, self._surveyed = survey(task, wanted, estimate.optimistic()), count
+        return self._survey is not None
 
 
 def _wanted(run: Run) -> float:

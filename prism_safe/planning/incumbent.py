@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,15 @@ from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion import ShieldCompleter
 
 _FITTING_COLUMNS, _SAFER_POLICIES = 2, 16
+
+
+def safest_policies(task: SynthesisTask, hint: Ints | None) -> Iterator[Ints]:
+    """Yield policies that keep the risks low, with ever less weight on being quick."""
+    g = task.product.joint
+    steps = g.before_goal[g.sources].astype(np.float64)
+    for weight in FALLBACK_WEIGHTS:
+        costs = weighted_costs(task, steps, weight / task.scales)
+        yield (hint := cheapest(g, task.usable, costs, hint, task.deadline).policy)
 
 
 class Incumbent:
@@ -51,12 +61,9 @@ class Incumbent:
             self._offer(self._task, self._in_class(safe), BRIEF_WORK)
 
     def fall_back(self, hint: Ints) -> None:
-        """Try the safest policies, with ever less weight on being quick. They have the most room for a certificate."""
-        task, g = self._task, self._task.product.joint
-        steps = g.before_goal[g.sources].astype(np.float64)
-        for weight in FALLBACK_WEIGHTS if self.best is None else ():
-            costs = weighted_costs(task, steps, weight / task.scales)
-            self.consider(hint := cheapest(g, task.usable, costs, hint, task.deadline).policy)
+        """Try the safest policies, which have the most room for a certificate, until there is a scheduler."""
+        for policy in safest_policies(self._task, hint) if self.best is None else ():
+            self.consider(policy)
             if self.best is not None:
                 return
 

@@ -38,12 +38,10 @@ def column_mixtures(
         policy = relaxed.optimum.policy.copy()
         for column in (relaxed.columns[i] for i in np.flatnonzero(weights)):
             policy[task.graph.sources[column.choices]] = column.choices
-        yield _with_flows(task, policy, flows_of(relaxed.columns, weights, len(task.permitted)), decimals)
+        yield with_flows(task, policy, flows_of(relaxed.columns, weights, len(task.permitted)), decimals)
 
 
-def _with_flows(
-    task: SynthesisTask, policy: Ints, flows: Floats, decimals: int
-) -> tuple[SynthesisTask, Ints]:
+def with_flows(task: SynthesisTask, policy: Ints, flows: Floats, decimals: int) -> tuple[SynthesisTask, Ints]:
     """Taking each choice in proportion to how often a mix of policies does gives the same totals as that mix."""
     g, whole = task.graph, 10**decimals
     heaviest = best_choices(g, flows > 0, -flows)

@@ -119,6 +119,11 @@ class Search:
         return bool(self._open)
 
     @property
+    def may_loiter(self) -> bool:
+        """Whether a scheduler can go round in circles for free, so that the search prefers quick ones."""
+        return self._tolled > 0
+
+    @property
     def obstacle(self) -> str:
         """Why a search that has ended left the gap open."""
         if self.task.randomized and not self.task.convex:

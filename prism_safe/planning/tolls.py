@@ -43,7 +43,8 @@ class Tolls:
             self._left, self._toll = self._left - 3, min(self._toll / _FALL**2, self._largest or 1.0)
             return self._toll
         allowance, steps = best.upper * criterion.precision(best.upper), max(steps_of(best), 1)
-        if self.optimum - lower <= allowance / 2 or steps > _MOST_STEPS or not allowance:
+        is_too_long = steps > _MOST_STEPS and self._toll < np.inf  # else it was the best for other costs
+        if self.optimum - lower <= allowance / 2 or is_too_long or not allowance:
             return None
         self._left, self._toll = self._left - 1, min(self._toll / _FALL, _SHARE * allowance / steps)
         return self._toll
