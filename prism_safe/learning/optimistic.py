@@ -21,7 +21,7 @@ _GROWTH_WORK = 7e6  # for each shield, in transitions visited
 _TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
 # Each bit of it can double the nodes of branch and bound, so this often a deployment comes first.
 _POSTPONEMENTS = 4
-_LOITERING = 0.1  # a survey is due if loitering may save this share of the cost of a quick plan
+_LOITERING = 0.1  # a survey is due if loitering may save this share of the best cost
 
 
 class Optimistic:
@@ -62,6 +62,8 @@ class Optimistic:
         run, search, self._tolerable = self._run, self._search, _TOLERABLE
         nodes, self._survey = default_nodes(run.task), None
         _advance(run, search, 1.0, nodes, rough=True)  # as far as a first plan
+        if self._is_held_by_loitering() and self._has_survey():
+            return False
         while search.best is not None and not run.decided and run.upper > 0:
             # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
             wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
@@ -69,8 +71,6 @@ class Optimistic:
                 _advance(
                     run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200, rough=True
                 )
-                return False
-            if search.may_loiter and run.lower < (1 - _LOITERING) * search.upper and self._has_survey():
                 return False
             if uncertainty > _NEGLIGIBLE * wanted and search.nodes > nodes // 200 and self._postponements:
                 self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
@@ -82,6 +82,14 @@ class Optimistic:
                     uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted
                 )
         return False
+
+    def _is_held_by_loitering(self) -> bool:
+        """Return whether the gap is wide, and most of it lies between the quick plan and a scheduler that loiters."""
+        run, search = self._run, self._search
+        below_plan, above_plan = search.upper - run.lower, run.upper - search.upper
+        return (
+            search.may_loiter and not run.decided and below_plan > max(_LOITERING * run.upper, 2 * above_plan)
+        )
 
     def _has_survey(self) -> bool:
         """Look for a survey of the choices that may be free."""
