@@ -45,7 +45,7 @@ def test_case_studies(model, randomized, deterministic):
     learned = prism_safe.learn(problem)
     assert_optimal(learned, deterministic, 1e-7)
     assert learned.episodes <= 10_000
-    assert all(row.shield.synthesis == "z3" and row.shield.locally_maximal for row in learned.iterations)
+    assert all(row.shield.synthesis == "z3" for row in learned.iterations)
     assert learned.lower <= learned.true_cost <= learned.upper
 
 

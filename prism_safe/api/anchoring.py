@@ -20,10 +20,8 @@ from prism_safe.support.limits import Deadline, grace, orderly_interrupts
 from prism_safe.support.wording import notice, option
 
 _CANNOT = "the shield could not be made around the best scheduler, and may forbid it"
-_ROUGH_GAP, _ROUGH_NODES = (
-    0.01,
-    2,
-)  # a search that is further than this from closing gets so many times the nodes
+# A search that is further than this from closing gets so many times the nodes.
+_ROUGH_GAP, _ROUGH_NODES = 0.01, 2
 
 
 class Anchor:

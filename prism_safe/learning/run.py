@@ -109,10 +109,9 @@ class Run:
                 f"the limit of {self.max_episodes} episodes was reached; raise {option('max_episodes')}"
             )
         if self._steps_left <= 0:
-            raise LimitReached(
-                f"the limit on steps was reached after {self._steps:,}; widen {option('gap')}, "
-                "or give tighter cost bounds"
-            )
+            may_widen = self.lower > 0 and math.isfinite(self.upper) and self.criterion.bound is None
+            advice = f"widen {option('gap')}, or " * may_widen + "give tighter cost bounds"
+            raise LimitReached(f"the limit on steps was reached after {self._steps:,}; {advice}")
 
     def explore(self, deployment: Deployment) -> None:
         """Deploy a shield, or read from the journal what its deployment brought."""

@@ -179,9 +179,8 @@ class ShieldCompleter:
         # A true tie has short rationals. While growing, a near one is not worth long rationals.
         work = WORK if math.isinf(self.effort.most_work) else min(WORK, 3 * len(g.targets) + 20_000)
         proof = certify(task.product, found.allowed, found.risks, task.deadline, work)
-        self.effort.work += (
-            300 * work if isinstance(proof, Refusal) or any(one.scale == 1 for one in proof) else 0
-        )
+        if isinstance(proof, Refusal) or any(one.scale == 1 for one in proof):  # it came to rationals
+            self.effort.work += 300 * min(work, 10 * len(g.targets))
         if not isinstance(proof, Refusal):
             return ShieldDraft(found.allowed, found.policy, found.risks, proof)
         # Other picks might have done better, unless there was nothing else to pick.

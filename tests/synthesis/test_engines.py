@@ -65,13 +65,17 @@ def test_an_optimiser_that_gains_nothing_allows_as_much_as_numeric(engine, timeo
     assert optimised.allowed_choices >= numeric.allowed_choices
 
 
-def test_a_work_limit_is_owned_up_to(monkeypatch):
-    monkeypatch.setattr("prism_safe.api.shielding._SHIELD_WORK", 1000)
-    shield = prism_safe.shield(prism_safe.load(JANITOR), synthesis="numeric")
+def test_a_work_limit_is_owned_up_to_and_a_timeout_lifts_it(monkeypatch, caplog):
+    monkeypatch.setattr("prism_safe.api.shielding._LEAST_WORK", 1000)
+    problem = prism_safe.load(JANITOR)
+    shield = prism_safe.shield(problem, synthesis="numeric")
     assert not shield.locally_maximal
+    assert "growth reached its limit on work; timeout=60" in caplog.text
+    patient = prism_safe.shield(problem, synthesis="numeric", timeout=600)
+    assert patient.locally_maximal and patient.allowed_choices > shield.allowed_choices
 
 
 def test_auto_leaves_large_models_to_floating_point_and_the_exact_check(monkeypatch):
     monkeypatch.setattr(synthesiser, "SEARCHED_CHOICES", 3)
-    monkeypatch.setattr(synthesiser, "CONFIRMED_CHOICES", 3)
+    monkeypatch.setattr(synthesiser, "CONFIRMED_TRANSITIONS", 3)
     assert prism_safe.shield(trap("conflict", 0.3)).synthesis == "numeric"
