@@ -89,9 +89,9 @@ class _Payoff:
 
     def __init__(self, deployment: Deployment, effort: Effort, uncertainty: float, step_work: float) -> None:
         self._deployment, self._effort, self._first_uncertainty = deployment, effort, uncertainty
-        self._round_steps = (
-            _ROUND_SWEEPS * (len(deployment.plan.product.graph.targets) + _SMALL_MODEL) / step_work
-        )
+        transitions = len(deployment.plan.product.graph.targets)
+        self._round_steps = _ROUND_SWEEPS * (transitions + _SMALL_MODEL) / step_work
+        self._is_small = transitions <= _SMALL_MODEL
         self._episodes = self._steps = self._last_gain = 0
         self._gain = self._wasted_steps = 0.0
 
@@ -109,9 +109,9 @@ class _Payoff:
         self._episodes, self._steps = tally.episodes, tally.steps
 
         has_waited = tally.episodes - self._last_gain >= max(effort.patience, self._last_gain)
-        least_rate = max(
-            _WORTH * deployment.tolerable, _STALE * self._gain / tally.episodes, _SLOW * deployment.gap
-        )
+        least_rate = max(_WORTH * deployment.tolerable, _STALE * self._gain / tally.episodes)
+        if self._is_small or tally.steps >= self._round_steps:  # else a new plan is dearer than slow progress
+            least_rate = max(least_rate, _SLOW * deployment.gap)
         is_long_enough = tally.episodes >= int(_WORTHWHILE * effort.earlier) or not self._gain
         knows_guide = uncertainty <= max(deployment.tolerable, _UNCERTAINTY_LEFT * self._first_uncertainty)
         wants_new_plan = self._wasted_steps >= self._round_steps
