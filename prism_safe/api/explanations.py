@@ -11,6 +11,7 @@ from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.model.model import Model, Valuation
 from prism_safe.model.names import action_name
 from prism_safe.product.restrictions import choices_named
+from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.support.arrays import Bools, spans
 from prism_safe.support.errors import Error
 
@@ -34,15 +35,18 @@ def named_choices(model: Model, texts: Sequence[str]) -> Bools:
 
 
 def forbidden_among(shield: Shield, choices: Bools) -> Iterator[Forbidden]:
-    """Those of the choices that the shield forbids in a state that it reaches, nearest to the start first."""
+    """Those of the choices that the shield forbids in a state that it reaches, nearest to the start first.
+
+    A shield with a budget may forbid any choice, when the budget is low.
+    """
     table = table_of(shield)
     model, columns = table.problem.model, table.columns()
     enabled, offsets = spans(model.mdp.choice_offsets, table.state)
     entries = np.repeat(np.arange(len(table)), np.diff(offsets))
     asked, owners = choices[enabled], table.owners[table.outright]
-    asked[
-        offsets[owners] + table.choice[table.part_offsets[:-1][table.outright]] - enabled[offsets[owners]]
-    ] = False
+    if not isinstance(table, BudgetTable):
+        allowed = table.choice[table.part_offsets[:-1][table.outright]]
+        asked[offsets[owners] + allowed - enabled[offsets[owners]]] = False
     for entry, choice in zip(entries[asked], enabled[asked], strict=True):
         state = {name: values[entry].item() for name, values in columns.items()}
         phase, action = int(table.phase[entry]), action_name(model, choice)

@@ -97,6 +97,8 @@ def variable_names(names: Names | None) -> list[str] | None:
 
 
 def _texts(texts: Names) -> list[str]:
+    if isinstance(texts, numbers.Integral) and not isinstance(texts, bool):  # an action of a table
+        return [str(texts)]
     if not isinstance(texts, Iterable):
         raise Error(f"expected a text or a list of texts, not {texts!r}")
     return [texts] if isinstance(texts, str) else [str(text) for text in texts]

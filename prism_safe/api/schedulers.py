@@ -17,6 +17,9 @@ from prism_safe.formats.exports import export
 from prism_safe.formats.json_reader import read_table
 from prism_safe.model.names import find_choice
 from prism_safe.model.problem import ConstraintValue, Problem
+from prism_safe.numerics.bellman import next_risks
+from prism_safe.numerics.graph import without_goal
+from prism_safe.numerics.policy_iteration import safest
 from prism_safe.product.product import Product
 from prism_safe.product.task import SynthesisTask
 from prism_safe.shields import phases, runtime
@@ -202,14 +205,17 @@ class Shield:
             if len(option) > 1
         ]
 
-    def risk_if_allowed(self, valuation: Mapping[str, Any], action: str, phase: int | None = None) -> float:
+    def risk_if_allowed(
+        self, valuation: Mapping[str, Any], action: str | int, phase: int | None = None
+    ) -> float:
         """The worst risk that it would admit with this action too, and the safest choices in new states.
 
         It is that of the first constraint on a probability, computed in floating point.
-        It explains a shield, and proves nothing.
+        It explains a shield, and proves nothing. A shield with a budget allows an action whenever the budget
+        covers it, so there the result is the least risk from this state on after the action: the budget that it needs.
 
         Args:
-            action: Its name.
+            action: Its name, or for a problem from `from_env` its number.
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
             phase: By default, the one that a run has on entering that state from phase 0.
 
@@ -219,14 +225,12 @@ class Shield:
             0.36
         """
         table, model = self._table, self._table.problem.model
-        if isinstance(table, BudgetTable):
-            raise Error(
-                "a shield with a budget forbids a choice only while the budget is too low; see its rows()"
-            )
         if not table.problem.probabilities:
             raise Error("a risk is that of a constraint on a probability, and this problem has none")
         place = runtime.locate(table.problem, valuation, phase)
         choice = find_choice(model, place.state, action)
+        if isinstance(table, BudgetTable):
+            return self._budget_needed(table, place, choice)
         if [Part(choice, Fraction(1))] in table.options(place):
             return self.risk
         product, allowed, nodes = self._on_product
@@ -238,6 +242,20 @@ class Shield:
         ] = True
         risks = ShieldCompleter(SynthesisTask.unrestricted(product)).worst_risks(forced)
         return min(1.0, table.problem.first_risk(risks) or 0.0)
+
+    def _budget_needed(self, table: BudgetTable, place: runtime.Place, choice: int) -> float:
+        problem = table.problem
+        Table.options(table, place)  # which refuses a place that the shield does not reach
+        if (entry := int(table.find(*place))) < 0:  # all is decided
+            return 0.0
+        if needs := table.needs(entry).get(Part(choice, Fraction(1))):
+            return min(1.0, problem.first_risk(needs) or 0.0)
+        # No budget pays for it, because it loses the goal or the bound is 0.
+        product, _, nodes = self._on_product
+        g = without_goal(product.views[problem.constraints.index(problem.probabilities[0])].graph)
+        risks = next_risks(g, safest(g, np.ones(len(g.sources), np.bool_), None, NEVER).risks)
+        own = g.choice_offsets[nodes[entry]] + choice - problem.model.mdp.choice_offsets[place.state]
+        return min(1.0, float(risks[own])) * bool(g.safety_open[nodes[entry]])
 
     @cached_property
     def _on_product(self) -> tuple[Product, Bools, Ints]:

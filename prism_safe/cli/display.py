@@ -54,10 +54,11 @@ def show_comparison(storm: Comparison, result: Result, problem: Problem, seconds
     click.echo(wrapped(storm.note or "They agree."))
 
 
-def show_risks(risks: Sequence[Forbidden], limit: int) -> None:
-    heading = "The risk if a forbidden choice were allowed" + (
-        f", for the first {limit}:" if len(risks) == limit else ":"
+def show_risks(risks: Sequence[Forbidden], limit: int, *, are_budgets: bool) -> None:
+    heading = (
+        "The budget that a choice needs" if are_budgets else "The risk if a forbidden choice were allowed"
     )
+    heading += f", for the first {limit}:" if len(risks) == limit else ":"
     click.echo(f"\n{heading}" if risks else "\nThe shield forbids no such choice in a state that it reaches.")
     for item in risks:
         phase = f" in phase {item.phase}" if item.phase else ""

@@ -57,7 +57,7 @@ class Job:
             self.problem = load(model, props, **replace(self.inputs, timeout=self.timeout).options)
         finally:
             importing.join()
-        self.outputs.check_plot(self.problem)
+        self.outputs.check_problem(self.problem)
         return self.problem
 
     @contextmanager

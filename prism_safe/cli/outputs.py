@@ -46,7 +46,12 @@ class Outputs:
             files += [file for path in paths for file in files_of(path, is_shield=is_shield, **kind)]
         check_outputs(files, inputs)
 
-    def check_plot(self, problem: Problem) -> None:
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse the outputs that do not suit the model, before any work is spent on it."""
+        from prism_safe.formats.exports import check_model
+
+        for path in (*self.schedulers, *self.shields):
+            check_model(path, problem.model)
         if self.plot is not None:
             from prism_safe.report.grid import chosen_axes
 

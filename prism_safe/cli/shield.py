@@ -65,10 +65,6 @@ def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str
     """
     if conflicts and chosen["tolerance"]:
         raise Error("--conflicts needs exact probabilities; leave out --tolerance")
-    if asked and chosen["budget"]:
-        raise Error(
-            "--risk-if-allowed does not go with --budget, which forbids a choice only while the budget is low"
-        )
     job, found = Job(inputs, Outputs.taken_from(chosen)), _Found()
     with progress_bar("building the model") as bar:
         with job.until_stopped():
@@ -134,6 +130,8 @@ def _print_text(job: Job, found: _Found) -> None:
             [summary.ending("infeasible" if found.status == "infeasible" else "stopped", found.reason)]
         )
     if found.risks is not None:
-        display.show_risks(found.risks, _MOST_RISKS)
+        display.show_risks(
+            found.risks, _MOST_RISKS, are_budgets=bool(found.shield and found.shield.synthesis == "budget")
+        )
     if found.conflicts is not None:
         display.show_conflicts(found.conflicts)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from prism_safe.formats import drn, guard
 from prism_safe.formats.listings import csv_configuration, csv_lines, json_lines, text_lines
+from prism_safe.model.model import Model
 from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Table
 from prism_safe.support.errors import Error
@@ -36,6 +37,12 @@ def files_of(path: File, *, randomized: bool, is_shield: bool, budget: bool = Fa
     return [path, path.with_name(f"{path.stem}_config.json")]
 
 
+def check_model(path: File, model: Model) -> None:
+    """Raise an `Error` if the format of an export cannot hold this model."""
+    if as_path(path).suffix.lower() == ".drn" and model.intervals:
+        raise Error(f"{path}: .drn is not written for an interval model; use .json")
+
+
 def export(table: Table, path: File) -> None:
     main, *companions = files_of(
         path,
@@ -43,8 +50,7 @@ def export(table: Table, path: File) -> None:
         is_shield=table.permissive,
         budget=isinstance(table, BudgetTable),
     )
-    if main.suffix.lower() == ".drn" and table.problem.model.intervals:
-        raise Error(f"{main}: .drn is not written for an interval model; use .json, .csv, .txt or .py")
+    check_model(main, table.problem.model)
     write_atomically(main, _WRITERS[main.suffix.lower()](table))
     for companion in companions:
         write_atomically(companion, [csv_configuration(table)])

@@ -109,7 +109,9 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         part = self._allowed[wanted] if wanted in self._allowed else self._replacement(place, wanted)
         choice = part.choice
         taken, self._place = self._position(choice), None
-        observation, reward, terminated, truncated, info = self.env.step(self._translation.first + taken)
+        observation, reward, terminated, truncated, info = self._translation.step(
+            self._translation.first + taken
+        )
         self._translation.check_taken(choice, info)
         state = self._translation.successor(choice, observation, reward, terminated)
         if state not in mdp.targets[mdp.entry_offsets[choice] : mdp.entry_offsets[choice + 1]]:
@@ -125,9 +127,12 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         return self._observed(observation, added), reward, terminated, truncated, info | added
 
     def action_masks(self) -> Bools:
-        """The actions that the shield allows now. sb3-contrib looks for this name."""
+        """Return the actions that the shield allows now. sb3-contrib looks for this name.
+
+        Where the shield ends with the episode, all are allowed, since loops over vector environments still draw one.
+        """
         self._current()
-        mask = np.zeros(self._translation.size, np.bool_)
+        mask = np.full(self._translation.size, not self._allowed)
         mask[list(self._allowed)] = True
         return mask
 

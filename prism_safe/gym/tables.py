@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sized
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -13,7 +13,9 @@ import gymnasium
 import numpy as np
 
 from prism_safe.building.table import Arrival, Outcome, Row, as_rational, from_table, normalised
-from prism_safe.gym.translation import layers
+from prism_safe.gym.probing import first_change
+from prism_safe.gym.translation import name_of
+from prism_safe.gym.wrappers import known_change, layers
 from prism_safe.model.problem import Problem
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import notice
@@ -32,7 +34,8 @@ def from_env(
     """The problem of maximising an episode's expected return, with a bound on the probability of a hazard in it.
 
     It reads `P` and `initial_state_distrib` of `env.unwrapped`. `Shielded` and `learn` then need no `state_of` or
-    `actions`. A state is `{"state": observation}`, and an action's name is its number.
+    `actions`. A state is `{"state": observation}`, and an action's name is its number. A wrapper that changes the
+    rewards or the steps is an `Error`, since the table does not show that.
 
     Args:
         env: An environment such as Gymnasium's FrozenLake, CliffWalking or Taxi.
@@ -59,6 +62,11 @@ def from_env(
     reader = _Reader(env, hazard)
     bound = None if risk is None else risk if isinstance(risk, Fraction) else as_rational(risk)
     problem = from_table(reader.name, reader.starts(), cache(reader.rows), bound, _horizon(env, horizon))
+    if change := known_change(env) or first_change(env, problem.model):
+        raise Error(
+            f"{change}, which the table of {reader.name} does not show; give from_env the environment without "
+            "that wrapper, or one whose table P has the change"
+        )
     if reader.rescaled:
         notice(
             "the probabilities of %s do not quite sum to 1, so each is divided by their sum",
@@ -83,7 +91,7 @@ def _horizon(env: Any, given: float | None) -> int | None:
 class _Reader:
     def __init__(self, env: Any, hazard: Hazard | None) -> None:
         self._core, self._hazard = env.unwrapped, hazard
-        self.name = env.spec.id if env.spec else type(self._core).__name__
+        self.name = name_of(env)
         self.rescaled: list[str] = []
         if not hasattr(self._core, "P") or not isinstance(self._core.action_space, gymnasium.spaces.Discrete):
             raise Error(
@@ -98,8 +106,10 @@ class _Reader:
     def starts(self) -> dict[int, Fraction]:
         what = f"{self.name}.initial_state_distrib"
         try:
-            shares = np.asarray(self._core.initial_state_distrib)
-            weights = {state: _probability(p) for state, p in enumerate(shares) if p != 0}
+            shares = self._core.initial_state_distrib
+            first = _first_of(shares, getattr(self._core, "observation_space", None))
+            pairs = shares.items() if isinstance(shares, Mapping) else enumerate(np.asarray(shares), first)
+            weights = {_whole(state): _probability(p) for state, p in pairs if p != 0}
         except (AttributeError, TypeError, ValueError):
             raise Error(
                 f"{what} has to list the probability of starting in each state; add or correct it"
@@ -116,7 +126,8 @@ class _Reader:
     def _outcomes(self, state: int, action: int) -> list[Outcome]:
         what = f"{self.name}.P[{state}][{action}]"
         try:
-            listed = self._core.P[state][action]
+            rows = _at(self._core.P, state, getattr(self._core, "observation_space", None))
+            listed = _at(rows, action, self._core.action_space)
         except LookupError:  # the state does not have this action
             return []
         except TypeError:
@@ -147,6 +158,23 @@ class _Reader:
         probabilities, is_rescaled = normalised(probabilities, what)
         self.rescaled += [what] * is_rescaled
         return probabilities
+
+
+def _first_of(items: Any, space: Any) -> int:
+    """Return the element that a list's first item stands for. That is the space's first, if it has one for each."""
+    is_listed = isinstance(items, Sized) and not isinstance(items, Mapping)
+    return (
+        int(space.start)
+        if is_listed and isinstance(space, gymnasium.spaces.Discrete) and len(items) == space.n
+        else 0
+    )
+
+
+def _at(items: Any, element: int, space: Any) -> Any:
+    index = element - _first_of(items, space)
+    if index < 0 and not isinstance(items, Mapping):  # which Python would count from the end
+        raise IndexError
+    return items[index]
 
 
 def _probability(number: Any) -> Fraction:

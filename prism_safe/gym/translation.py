@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,15 @@ import gymnasium
 import numpy as np
 
 from prism_safe.gym.environment import PrismEnv
+from prism_safe.gym.probing import first_change
+from prism_safe.gym.wrappers import WatchedSteps, active_layers, known_change, not_the_model, wrapped_in
 from prism_safe.learning.external import System
 from prism_safe.model.model import Model
 from prism_safe.model.names import UNNAMED, action_numbers, find_state
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import SINGLE_PRECISION
 from prism_safe.support.errors import Error
-from prism_safe.support.wording import listing, suggestion
+from prism_safe.support.wording import listing, notice, suggestion
 
 StateOf = Callable[[Any], Any]
 _WHOLE, _REAL = (int, np.integer), (int, float, np.number)
@@ -36,17 +38,22 @@ class Translation:
             raise Error(f"expected a Gymnasium environment, not {env!r}; make one with gymnasium.make(...)")
         if not isinstance(env.action_space, gymnasium.spaces.Discrete):
             raise Error(f"the action space has to be Discrete, not {env.action_space}; wrap the environment")
-        if _wrapped_in(env, gymnasium.wrappers.Autoreset):
+        if wrapped_in(env, gymnasium.wrappers.Autoreset):
             raise Error("Autoreset hides where an episode starts; leave it out, or put it outside Shielded")
         names, self._numbers = action_numbers(model)
+        if isinstance(actions, Iterable) and not isinstance(actions, str | Mapping):
+            actions = [str(one) if isinstance(one, numbers.Integral) else one for one in actions]
+        if change := known_change(env) if has_model_inside(env) else None:
+            raise not_the_model(change)
+        given = actions
         if isinstance(env.unwrapped, PrismEnv):
             state_of = state_of or env.unwrapped._valuation
-            if actions is None and not _wrapped_in(env, gymnasium.ActionWrapper):  # which may renumber them
+            if actions is None and not wrapped_in(env, gymnasium.ActionWrapper):  # which may renumber them
                 actions = [name if name in names else None for name in env.unwrapped.actions]
         self._from_table = model.outcome_rewards is not None and not isinstance(env.unwrapped, PrismEnv)
         if self._from_table:
             state_of, space = state_of or _as_it_is, env.action_space
-            if actions is None and not _wrapped_in(env, gymnasium.ActionWrapper):
+            if actions is None and not wrapped_in(env, gymnasium.ActionWrapper):
                 actions = [
                     str(a) if str(a) in names else None
                     for a in range(int(space.start), int(space.start + space.n))
@@ -60,7 +67,12 @@ class Translation:
         self._model, self._state_of, self._names = model, state_of, names
         self.size, self.first = int(env.action_space.n), int(env.action_space.start)
         self._positions = _positions(model, names, actions, self.size)
+        self._env, self._watched = env, _watched(model, env, given)
         self._successors: dict[tuple[Any, ...], int] = {}
+
+    def step(self, action: int) -> Any:
+        """Take one of the environment's actions, and return what its `step` does."""
+        return (self._watched or self._env.step)(action)
 
     def state(self, observation: Any) -> int:
         """The one that an episode starts in."""
@@ -166,7 +178,9 @@ class _GymSystem:
     def step(self, choice: int) -> tuple[int, float, bool, bool]:
         if (position := self.translation.position(choice)) is None:
             raise self.translation.lacks(choice)
-        observation, reward, terminated, truncated, info = self.env.step(self.translation.first + position)
+        observation, reward, terminated, truncated, info = self.translation.step(
+            self.translation.first + position
+        )
         self.translation.check_taken(choice, info)
         cost = 0.0 - _number(reward) - info.get("failure_cost", 0.0)  # which is known, and not learned
         return (
@@ -188,15 +202,37 @@ def _number(reward: Any) -> float:
         raise Error(f"the environment gave the reward {reward!r}; a reward has to be one number") from None
 
 
-def layers(env: Any) -> Iterator[Any]:
-    """The wrappers, from the outside in."""
-    while isinstance(env, gymnasium.Wrapper):
-        yield env
-        env = env.env
+def _watched(model: Model, env: Any, actions: Sequence[str | None] | None) -> WatchedSteps | None:
+    """Return a watch on the environment's steps, if wrappers might change them. `actions` are the user's, if any."""
+    core, space = env.unwrapped, env.action_space
+    if not has_model_inside(env):  # the model may be one of the wrapped system
+        if change := known_change(env):
+            notice("%s; the guarantee holds only if %s describes that too", change, model.name)
+        return None
+    is_own_table = model.outcome_rewards is not None and model.name == name_of(env)
+    if is_own_table and (found := first_change(env, model, of_steps_only=True)):
+        raise not_the_model(str(found))
+    if not active_layers(env):
+        return None
+    inner_actions = {action: action for action in range(space.start, space.start + space.n)}
+    if actions is not None:
+        numbers = {name: int(name) for name in model.action_names if name} if is_own_table else {}
+        if isinstance(core, PrismEnv) and core._problem.model is model:
+            numbers = {name: number for number, name in enumerate(core.actions)}
+        pairs = zip(inner_actions, actions, strict=True)
+        inner_actions = {action: numbers[name] for action, name in pairs if name in numbers}
+    return WatchedSteps(env, inner_actions)
 
 
-def _wrapped_in(env: Any, kind: type) -> bool:
-    return any(isinstance(layer, kind) for layer in layers(env))
+def has_model_inside(env: Any) -> bool:
+    """Return whether the innermost environment states its own transitions, so that a model is one of that."""
+    return isinstance(env.unwrapped, PrismEnv) or hasattr(env.unwrapped, "P")
+
+
+def name_of(env: Any) -> str:
+    """Return the name that a model from this environment's table has."""
+    core = env.unwrapped
+    return core.spec.id if core.spec else type(core).__name__
 
 
 def _positions(

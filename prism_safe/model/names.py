@@ -96,9 +96,9 @@ def action_name(model: Model, choice: int) -> str:
     return names[numbers[choice]]
 
 
-def find_choice(model: Model, state: int, action: str) -> int:
-    """The choice of a state that has this name."""
+def find_choice(model: Model, state: int, action: str | int) -> int:
+    """Return the choice of a state that has this name. The actions of a table are named by their numbers."""
     choices = {action_name(model, choice): choice for choice in model.mdp.choices_of(state)}
-    if isinstance(action, str) and (action or UNNAMED) in choices:
-        return choices[action or UNNAMED]
+    if isinstance(action, str | int | np.integer) and (name := str(action) or UNNAMED) in choices:
+        return choices[name]
     raise Error(f"state {model.describe(state)} has no action {action!r}; its actions are {listing(choices)}")

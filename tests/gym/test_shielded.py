@@ -157,7 +157,7 @@ def test_an_action_that_is_replaced_further_in_is_an_error():
     inner = Shielded(PrismEnv(problem), prism_safe.shield(problem, forbid="ford"))
     env = Shielded(inner, prism_safe.shield(problem))
     env.reset(seed=0)
-    with pytest.raises(Error, match="the environment replaced action"):
+    with pytest.raises(Error, match="the wrapper Shielded turned action"):
         for _ in range(3):
             env.step(env.unwrapped.actions.index("ford"))
 

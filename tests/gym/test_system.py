@@ -40,7 +40,7 @@ def test_an_environment_with_other_transitions_is_an_error():
 def test_an_environment_that_replaces_actions_is_an_error():
     problem = trap("conflict", 0.3)
     env = Shielded(PrismEnv(problem), prism_safe.shield(problem, forbid="a"))
-    with pytest.raises(Error, match=r"replaced action \[a\]"):
+    with pytest.raises(Error, match="the wrapper Shielded turned action"):
         prism_safe.learn(problem, environment=env)
 
 

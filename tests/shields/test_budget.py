@@ -171,7 +171,6 @@ def test_it_is_refuted_for_a_lower_bound(tmp_path):
         ["--memoryless"],
         ["--require", "a"],
         ["--synthesis", "smt"],
-        ["--risk-if-allowed", "c"],
         ["--export-shield", "shield.csv"],
         ["--export-shield", "shield.drn"],
     ],
@@ -180,3 +179,12 @@ def test_what_does_not_go_with_it_is_refused_by_name(options, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     ended = cli("shield", CONFLICT, "--budget", *options)
     assert ended.code == 2 and "budget" in ended.err and any(word in ended.err for word in options)
+
+
+def test_the_risk_if_allowed_is_the_budget_that_an_action_needs():
+    shield = prism_safe.shield(prism_safe.load(CONFLICT), budget=True)
+    assert shield.risk_if_allowed({"s": 0}, "a") == pytest.approx(0.6 * 0.4)
+    assert shield.risk_if_allowed({"s": 1}, "c") == pytest.approx(0.6)
+    assert "needs:\n  c in (s=1): 0.6" in cli("shield", CONFLICT, "--budget", "--risk-if-allowed", "c").out
+    riskless = prism_safe.shield(trap("loitering", 0), budget=True)
+    assert riskless.risk_if_allowed({"s": 0}, "patrol") == pytest.approx(1e-7)

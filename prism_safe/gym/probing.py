@@ -1,0 +1,182 @@
+"""Finds out what an environment's wrappers do to the transitions of its table.
+
+Copies of the wrappers are put round a stand-in that plays those transitions one by one, with a tap between each two
+layers. So the user's environment is not touched, and a change is traced to the wrapper that made it. A change that is
+too rare to show here is still caught by `WatchedSteps`, if it concerns the actions.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from unittest import mock
+
+import gymnasium
+import numpy as np
+
+from prism_safe.gym.wrappers import NO_STEP, SEVERAL_STEPS, active_layers, layers
+from prism_safe.model.model import Model
+from prism_safe.numerics.tolerances import SINGLE_PRECISION
+from prism_safe.support.wording import notice
+
+_LEAST_STEPS, _MOST_STEPS = 2000, 50_000
+
+
+class Change(NamedTuple):
+    wrapper: str
+    what: str
+
+    def __str__(self) -> str:
+        return f"the wrapper {self.wrapper} {self.what}"
+
+
+class _Step(NamedTuple):
+    action: Any
+    reward: Any
+    terminated: bool
+
+
+def first_change(env: Any, model: Model, *, of_steps_only: bool = False) -> Change | None:
+    """Return a way in which the wrappers change the table that a model was read from. Renaming actions is none."""
+    wrappers = [one for one in active_layers(env) if not isinstance(one, gymnasium.wrappers.Autoreset)]
+    if not wrappers:
+        return None
+    if not of_steps_only and getattr(env.action_space, "n", None) != env.unwrapped.action_space.n:
+        culprit = next(one for one in wrappers if one.action_space != one.env.action_space)
+        return Change(type(culprit).__name__, "changes which actions there are")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _Probe(env, wrappers, model, of_steps_only).run()
+    except Exception as error:  # the wrappers are the user's code, and may need more than the stand-in has
+        notice(
+            "the wrappers of %s could not be tried out (%r), and are taken to change nothing",
+            model.name,
+            error,
+        )
+        return None
+
+
+class _Tap(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Records the steps that pass through it."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.steps: list[_Step] = []
+
+    def step(self, action: Any) -> Any:
+        outcome = self.env.step(action)
+        self.steps.append(_Step(action, outcome[1], bool(outcome[2])))
+        return outcome
+
+
+class _Probe:
+    def __init__(self, env: Any, wrappers: Sequence[Any], model: Model, of_steps_only: bool) -> None:
+        self._model, self._of_steps_only, self._space = model, of_steps_only, env.action_space
+        self._state = self._outcome = 0
+        self._core = _twin(
+            env.unwrapped, step=self._step, reset=self._reset, _np_random=np.random.default_rng(0)
+        )
+        self._names, self._taps = [type(one).__name__ for one in reversed(wrappers)], [_Tap(self._core)]
+        twins = {id(one): self._core for one in (env.unwrapped, *layers(env))}
+        for wrapper in reversed(wrappers):
+            copies = {name: _copied(value, twins) for name, value in vars(wrapper).items()}
+            self._taps.append(_Tap(_twin(wrapper, **copies | {"env": self._taps[-1]})))
+        self._renamings: list[dict[Any, Any]] = [{} for _ in wrappers]
+
+    def run(self) -> Change | None:
+        mdp, actions = self._model.mdp, range(self._space.start, self._space.start + self._space.n)
+        states = np.flatnonzero(~self._model.variables["done"])
+        shape = len(states), len(actions), mdp.longest_row
+        trials = np.random.default_rng(0).permutation(max(math.prod(shape), _LEAST_STEPS))[:_MOST_STEPS]
+        is_over = True
+        for state, action, outcome in zip(*np.unravel_index(trials % math.prod(shape), shape), strict=True):
+            if is_over and (change := self._start()):
+                return change
+            self._enter(states[state])
+            self._outcome = outcome
+            is_over = any(self._taps[-1].step(actions[action])[2:4])
+            if change := self._compared():
+                return change
+        return None
+
+    def _start(self) -> Change | None:
+        self._taps[-1].reset()
+        for name, inner, outer in zip(self._names, self._taps, self._taps[1:], strict=False):
+            if inner.steps and not outer.steps and not self._of_steps_only:
+                return Change(name, "takes steps of its own at the start")
+        for tap in self._taps:
+            tap.steps.clear()
+        return None
+
+    def _compared(self) -> Change | None:
+        """Compare what went into each wrapper with what came out, from the outside in, and clear the taps."""
+        steps = [tap.steps for tap in self._taps]
+        for tap in self._taps:
+            tap.steps = []
+        for layer in reversed(range(len(self._names))):
+            inner, (outer,) = steps[layer], steps[layer + 1]
+            if len(inner) > 1:
+                return Change(self._names[layer], SEVERAL_STEPS)
+            if not self._of_steps_only and (what := _difference(inner, outer, self._renamings[layer])):
+                return Change(self._names[layer], what)
+            if not inner:
+                break
+        return None
+
+    def _enter(self, state: int) -> int:
+        self._state = state
+        self._core.s = observation = int(
+            self._model.variables["state"][state]
+        )  # as the toy text ones keep it
+        return observation
+
+    def _reset(self, **_: Any) -> tuple[int, dict[str, Any]]:
+        return self._enter(next(iter(self._model.initial_distribution))), self._info(1.0)
+
+    def _step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        model, mdp = self._model, self._model.mdp
+        choices = mdp.choices_of(self._state)
+        choice = next((c for c in choices if model.action(c) == str(action)), choices[0])
+        entry = min(mdp.entry_offsets[choice] + self._outcome, mdp.entry_offsets[choice + 1] - 1)
+        assert model.outcome_rewards is not None
+        reward, target = (
+            model.varying_rewards.get(entry, (model.outcome_rewards[entry],))[0],
+            mdp.targets[entry],
+        )
+        is_done = bool(model.variables["done"][target])
+        return self._enter(target), float(reward), is_done, False, self._info(float(mdp.probabilities[entry]))
+
+    def _info(self, probability: float) -> dict[str, Any]:
+        return {"prob": probability, "action_mask": np.ones(self._core.action_space.n, np.int8)}
+
+
+def _difference(steps: Sequence[_Step], outer: _Step, renaming: dict[Any, Any]) -> str | None:
+    """Return what a wrapper changed that made the outer step of at most one inner step. It extends the renaming."""
+    if not steps:
+        return NO_STEP
+    inner = steps[0]
+    is_consistent = renaming.setdefault(int(outer.action), int(inner.action)) == inner.action
+    if not is_consistent or len(set(renaming.values())) < len(renaming):
+        return "changes actions by more than their names"
+    if not math.isclose(outer.reward, inner.reward, rel_tol=SINGLE_PRECISION):
+        return f"turns a reward of {inner.reward:g} into {outer.reward:g}"
+    return None if inner.terminated == outer.terminated else "changes where episodes terminate"
+
+
+def _twin(original: Any, /, **attributes: Any) -> Any:
+    """Return a shallow copy with other attributes. `copy.copy` would build some environments anew."""
+    twin = object.__new__(type(original))
+    vars(twin).update(vars(original), **attributes)
+    return twin
+
+
+def _copied(value: Any, twins: dict[int, Any]) -> Any:
+    """Return a deep copy. What has none, such as an open log, is replaced by something that ignores all calls."""
+    try:
+        return copy.deepcopy(value, dict(twins))
+    except Exception:
+        return mock.MagicMock()

@@ -1,0 +1,197 @@
+"""Wrappers that change an environment are named, and those that only watch or rename keep working."""
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium import wrappers
+
+import prism_safe
+from prism_safe import Error
+from prism_safe.gym import PrismEnv, Shielded, from_env
+from tests.surface import trap
+
+
+def lake(**arguments):
+    return gymnasium.make("FrozenLake-v1", **arguments)
+
+
+def problem_of(env, **options):
+    return from_env(
+        env, lambda s, a, successor, r: env.unwrapped.desc.flat[successor] == b"H", 0.1, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def shield():
+    return prism_safe.shield(problem_of(lake()), budget=True)
+
+
+def play(env, episodes=40):
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    for _ in range(episodes):
+        env.reset()
+        while not any(env.step(env.action_space.sample())[2:4]):
+            pass
+
+
+class Twice(gymnasium.Wrapper):
+    def step(self, action):
+        outcome = self.env.step(action)
+        return outcome if outcome[2] or outcome[3] else self.env.step(action)
+
+
+class Trembling(gymnasium.Wrapper):
+    def step(self, action):
+        return self.env.step(action if self.np_random.random() > 0.02 else (action + 1) % 2)
+
+
+class Bonus(gymnasium.Wrapper):
+    def step(self, action):
+        state, reward, *rest = self.env.step(action)
+        return state, reward + (state == 14), *rest
+
+
+class Quitting(gymnasium.Wrapper):
+    def step(self, action):
+        state, reward, terminated, *rest = self.env.step(action)
+        return state, reward, terminated or state == 10, *rest
+
+
+class HeadStart(gymnasium.Wrapper):
+    def reset(self, **options):
+        self.env.reset(**options)
+        return self.env.step(2)[0], {}
+
+
+class Mirrored(gymnasium.Wrapper):
+    def step(self, action):
+        return self.env.step(3 - action)
+
+
+class Logging(gymnasium.Wrapper):
+    def __init__(self, env, file):
+        super().__init__(env)
+        self.file, self.rewards = file, []
+
+    def step(self, action):
+        outcome = self.env.step(action)
+        self.rewards.append(outcome[1])
+        self.file.write("step\n")
+        return outcome
+
+
+STEPS = {
+    "StickyAction": lambda env: wrappers.StickyAction(env, 0.25),
+    "MaxAndSkipObservation": lambda env: wrappers.MaxAndSkipObservation(env, 5),
+    "Twice": Twice,
+    "Trembling": Trembling,
+}
+if hasattr(wrappers, "RepeatAction"):
+    STEPS["RepeatAction"] = lambda env: wrappers.RepeatAction(env, 5)
+OTHERS = {
+    "TransformReward": lambda env: wrappers.TransformReward(env, lambda reward: 10 * reward),
+    "NormalizeReward": wrappers.NormalizeReward,
+    "TransformAction": lambda env: wrappers.TransformAction(env, int, gymnasium.spaces.Discrete(3)),
+    "Bonus": Bonus,
+    "Quitting": Quitting,
+    "HeadStart": HeadStart,
+}
+
+
+@pytest.mark.parametrize("name", STEPS | OTHERS)
+def test_from_env_names_a_wrapper_that_changes_the_table(name):
+    env = wrappers.TransformObservation((STEPS | OTHERS)[name](lake()), lambda state: state, None)
+    with pytest.raises(Error, match=f"the wrapper {name} .*without that wrapper"):
+        problem_of(env)
+
+
+@pytest.mark.parametrize("actions", [None, ["0", "1", "2", "3"]])
+@pytest.mark.parametrize("name", STEPS)
+def test_a_shield_names_a_wrapper_that_changes_its_steps(shield, name, actions):
+    with pytest.raises(Error, match=f"the wrapper {name} "):
+        play(Shielded(STEPS[name](lake()), shield, actions=actions))
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_learn_and_a_prism_env_do_too(name):
+    problem = trap("conflict", 0.4)
+    with pytest.raises(Error, match=f"the wrapper {name} "):
+        play(Shielded(STEPS[name](PrismEnv(problem)), prism_safe.shield(problem)), 400)
+    with pytest.raises(Error, match=f"the wrapper {name} "):
+        prism_safe.learn(problem_of(lake()), environment=STEPS[name](lake()), max_episodes=200)
+
+
+def test_the_advice_to_put_it_outside_works(shield):
+    play(Twice(wrappers.StickyAction(Shielded(lake(), shield), 0.25)))
+
+
+def test_a_wrapper_that_renames_actions_needs_their_names(shield):
+    expected = prism_safe.solve(problem_of(lake())).lower
+    assert prism_safe.solve(problem_of(Mirrored(lake()))).lower == expected
+    play(Shielded(Mirrored(lake()), shield, actions=[3, 2, 1, 0]))
+    for wrong in None, [0, 1, 2, 3]:
+        with pytest.raises(Error, match=r"Mirrored turned action .* actions=\[\.\.\.\]"):
+            play(Shielded(Mirrored(lake()), shield, actions=wrong))
+
+
+def test_wrappers_that_watch_work_and_see_only_real_steps(shield, tmp_path, caplog):
+    with (tmp_path / "log").open("w") as file:
+        watcher = Logging(wrappers.ClipReward(lake(is_slippery=False), 0, 5), file)
+        env = wrappers.RecordEpisodeStatistics(wrappers.TimeLimit(watcher, 50))
+        assert prism_safe.solve(problem_of(env)).lower == pytest.approx(1)
+        shielded = Shielded(env, prism_safe.shield(problem_of(env)))
+        assert not watcher.rewards and not file.tell()
+        shielded.reset(seed=0)
+        shielded.step(0)
+    assert watcher.rewards == [0] and "step" not in vars(env.unwrapped) and "wrapper" not in caplog.text
+
+
+def test_a_model_of_the_users_own_may_describe_the_wrapped_system(caplog):
+    class Opaque(gymnasium.Env):
+        action_space = observation_space = gymnasium.spaces.Discrete(2)
+
+    env = wrappers.StickyAction(Opaque(), 0.25)
+    Shielded(env, prism_safe.shield(trap("conflict", 0.3)), lambda s: {"s": s}, ["a", "b"])
+    assert "StickyAction sometimes takes the last action" in caplog.text
+
+
+@pytest.mark.parametrize("first", [1, -1])
+@pytest.mark.parametrize("form", ["mapping", "list"])
+def test_spaces_that_do_not_start_at_0(first, form):
+    class Offset(gymnasium.Env):
+        observation_space = gymnasium.spaces.Discrete(3, start=first)
+        action_space = gymnasium.spaces.Discrete(2, start=first)
+        initial_state_distrib = (0.0, 0.25, 0.75)
+
+    # From the i-th state, the second action earns 10 ** i.
+    env, rows = Offset(), [[[(1.0, first, a * 10.0**i, True)] for a in range(2)] for i in range(3)]
+    env.P = rows if form == "list" else {first + i: dict(enumerate(row, first)) for i, row in enumerate(rows)}
+    result = prism_safe.solve(from_env(env))
+    assert result.lower == pytest.approx(0.25 * 10 + 0.75 * 100)
+    assert result.scheduler.distribution({"state": first + 1}) == {str(first + 1): 1}
+
+
+@pytest.mark.parametrize("budget", [False, True])
+def test_a_vector_environment_can_always_draw_an_allowed_action(budget):
+    shield = prism_safe.shield(problem_of(lake(), horizon=3), budget=budget)
+    envs = gymnasium.vector.SyncVectorEnv([lambda: Shielded(lake(), shield)] * 2)
+    rng, (_, info), truncations = np.random.default_rng(0), envs.reset(seed=0), 0
+    for _ in range(40):
+        *_, truncated, info = envs.step([rng.choice(np.flatnonzero(mask)) for mask in info["action_mask"]])
+        truncations += truncated.sum()
+    assert truncations
+
+
+def test_the_risk_of_an_action_of_a_table_by_its_number():
+    problem, state = (
+        problem_of(lake(is_slippery=False), horizon=np.inf),
+        {"state": 4},
+    )  # a hole is to the right
+    for budget in False, True:
+        shield = prism_safe.shield(problem, budget=budget)
+        assert (
+            shield.risk_if_allowed(state, 2) == shield.risk_if_allowed(state, np.int64(2)) == pytest.approx(1)
+        )
+        assert shield.risk_if_allowed(state, 1) == 0
+    assert "3" not in prism_safe.shield(problem, forbid=3).allowed({"state": 0})
