@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from prism_safe.numerics.tolerances import MASTER_TOLERANCE, MILP_SLACK
 from prism_safe.support.arrays import Floats
+from prism_safe.support.limits import interruptible
 
 _OPTIONS = {
     "output_flag": False,
@@ -53,7 +55,8 @@ class LinearSolver:
         highs.addRows(
             height, least, most, len(entries[0]), starts, entries[1].astype(np.int32), rows[entries]
         )
-        highs.run()
+        # HiGHS fixes its number of threads for each thread that calls it, and the user's code may want another.
+        interruptible(highs.run, patience=math.inf)
         if highs.getNumRow() != height or highs.getInfo().primal_solution_status != self._feasible:
             return None
         solution = highs.getSolution()

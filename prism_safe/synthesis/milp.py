@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable, Mapping
 
 import highspy
@@ -49,7 +50,14 @@ class Milp:
             self._highs.changeColCost(self._column(variable), -gain)
         for inequality in program.task.deadline.during(program.inequalities()):
             self._add_inequality(inequality)
-        self._highs.HandleUserInterrupt = True
+        # highspy's own way to cancel needs `startSolve`, which lets only one solver in the process run at a time.
+        cancelled = self._cancelled = threading.Event()
+        for callback in (
+            self._highs.cbSimplexInterrupt,
+            self._highs.cbIpmInterrupt,
+            self._highs.cbMipInterrupt,
+        ):
+            callback.subscribe(lambda event: event.interrupt(cancelled.is_set()))
 
     def add(self, clauses: Iterable[Clause]) -> None:
         for given, some in self._program.task.deadline.during(clauses):
@@ -62,7 +70,8 @@ class Milp:
         if not self._program.exact:
             highs.setSolution(len(columns), columns, self._start[choices].astype(np.float64))
         highs.setOptionValue("time_limit", deadline.remaining)
-        watched(highs.startSolve().join, highs.cancelSolve, deadline)
+        self._cancelled.clear()
+        watched(highs.run, self._cancelled.set, deadline)
         if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return Answer(None, final=highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible)
         allowed = np.zeros_like(self._start)
