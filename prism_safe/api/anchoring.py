@@ -16,7 +16,7 @@ from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats
 from prism_safe.support.errors import Error, LimitReached
-from prism_safe.support.limits import Deadline, grace, orderly_interrupts
+from prism_safe.support.limits import Deadline, grace, is_interrupted, orderly_interrupts
 from prism_safe.support.wording import notice, option
 
 _CANNOT = "the shield could not be made around the best scheduler, and may forbid it"
@@ -70,7 +70,8 @@ class Anchor:
             else:
                 _run(search, criterion)
         except LimitReached:
-            notice("half of the time was too little to find the best scheduler, so the shield may forbid it")
+            cause = "the interrupt came too early" if is_interrupted() else "half of the time was too little"
+            notice("%s to find the best scheduler, so the shield may forbid it", cause)
         finally:
             self.plan = self.plan or search.best
             if self.plan and task is not self.task:

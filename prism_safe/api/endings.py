@@ -142,9 +142,18 @@ def _ties(best: CertifiedScheduler, kappa: Threshold, costs: Floats) -> bool:
     return False
 
 
-def why_infeasible(task: SynthesisTask) -> str:
+def concluded(conclude: Callable[[], Result], deadline: Deadline) -> tuple[Result, Ending]:
+    """Make a result so that Ctrl-C only cuts its explanation short. The ending has that interrupt."""
+    made: list[Result] = []
+    ending = ending_of(lambda: made.append(conclude()), deadline)
+    if not made:
+        raise ending.error or LimitReached(ending.reason)
+    return made[0], ending
+
+
+def why_infeasible(task: SynthesisTask, *, has_budget: bool = False) -> str:
     """The verdict is proven, so it stands even if a limit leaves no time for its reason."""
     with suppress(LimitReached, MemoryError), orderly_interrupts(task.deadline), grace():
-        return explain(task)
+        return explain(task, has_budget=has_budget)
     texts = ", ".join(one.text for one in task.product.problem.constraints) or "its goal"
     return f"No scheduler meets all that is asked together with {texts}."

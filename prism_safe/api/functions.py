@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from prism_safe.api import forms, options
-from prism_safe.api.endings import ending_of, is_blurred, nothing_found, result_of
+from prism_safe.api.endings import concluded, ending_of, is_blurred, nothing_found, result_of
 from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
 from prism_safe.api.schedulers import Shield
@@ -167,16 +167,13 @@ def learn(
         true_cost = world.true_cost(run.best.task.product, run.best.solution.policy) if run.best else None
         if isinstance(estimate, RandomCosts) and run.best:
             at_means = task.product.reduction.as_written(run.best.at(estimate.means()).solution.cost)
+    found = task, criterion, run.lower, run.best, ending.reason
+    multipliers = how.multipliers if isinstance(how, Optimistic) else None
+    result, explained = concluded(
+        lambda: result_of(*found, multipliers=multipliers, costs=estimate.pessimistic()), task.deadline
+    )
     result = replace(
-        result_of(
-            task,
-            criterion,
-            run.lower,
-            run.best,
-            ending.reason,
-            multipliers=how.multipliers if isinstance(how, Optimistic) else None,
-            costs=estimate.pessimistic(),
-        ),
+        result,
         shield=Shield(run.shield_of_best, task.product.reduction.attained(run.upper))
         if run.shield_of_best
         else None,
@@ -192,7 +189,9 @@ def learn(
     ):
         reason = f"{option('cost_lower')} and {option('cost_upper')} are too far apart for floating point"
         result = replace(result, status="stopped", reason=reason)
-    return next((one for one in (ending, reported) if one.error), shielded).deliver(about(problem, result))
+    return next((one for one in (ending, reported, shielded) if one.error), explained).deliver(
+        about(problem, result)
+    )
 
 
 def solve(
@@ -246,10 +245,11 @@ def solve(
     search = Search(task, costs)
     ending = ending_of(lambda: search.run(criterion, nodes), task.deadline)
     reason = ending.reason or search.obstacle
-    result = result_of(
-        task, criterion, search.lower, search.best, reason, multipliers=search.multipliers, costs=costs
+    found = task, criterion, search.lower, search.best, reason
+    result, explained = concluded(
+        lambda: result_of(*found, multipliers=search.multipliers, costs=costs), task.deadline
     )
-    return ending.deliver(about(problem, result))
+    return (ending if ending.error else explained).deliver(about(problem, result))
 
 
 def _external(

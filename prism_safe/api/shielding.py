@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -26,7 +27,7 @@ from prism_safe.support.errors import Error, Infeasible, LimitReached
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.budgeting import budget_shield
-from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion import ShieldDraft
 from prism_safe.synthesis.conflicts import minimal_conflict_sets
 from prism_safe.synthesis.mixes import with_mixed_choices
 from prism_safe.synthesis.optimising import OPTIMISERS
@@ -132,7 +133,13 @@ def _with_budget(anchor: Anchor) -> Shield:
 
 def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
     """Floating point's safest policy if that can be certified, and else what a search finds."""
-    draft = ShieldCompleter(task.giving_up_only_at(task.required)).complete(task.required, prove=True)
+    draft: ShieldDraft | Refusal = Refusal.UNDECIDED
+    with suppress(LimitReached):
+        draft = (
+            Synthesiser("numeric", 0).first(task.giving_up_only_at(task.required), task.required)
+            or Refusal.UNSAFE
+        )
+    task.deadline.check()
     costs = task.product.costs(np.zeros(task.product.problem.model.mdp.choices))
     plan = (
         None if isinstance(draft, Refusal) else admit(task, evaluate(task.graph, draft.policy, costs), costs)
@@ -141,7 +148,7 @@ def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
         is_ruled_out = draft is Refusal.UNSAFE and not task.product.gives_up.any()
         plan = Refusal.UNSAFE if is_ruled_out else any_scheduler(task)
     if plan is Refusal.UNSAFE:
-        raise Infeasible(why_infeasible(task))
+        raise Infeasible(why_infeasible(task, has_budget=True))
     if isinstance(plan, Refusal):
         raise LimitReached(UNDECIDED)
     return plan
@@ -235,6 +242,8 @@ def _without_costs(
         found = synthesiser.synthesise(
             task, np.zeros_like(task.required), rival=None if needs_plan else rival
         )
+        # If that proved that there is no shield, only mixing or giving up could still help.
+        needs_plan = (task.is_joint and task.randomized) or bool(task.product.gives_up.any())
     except LimitReached:  # the safest choices may loiter for too long to be certified
         task.deadline.check()
         needs_plan = True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import reduce
 
@@ -17,6 +18,8 @@ from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.limits import Deadline
+
+Fault = tuple[str, str]  # a cause and a remedy
 
 
 class Distributions:
@@ -97,10 +100,7 @@ class Distributions:
         lows = [self._column(command, one, one.probability, states) for one in updates]
         highs = [self._column(command, one, one.upper or one.probability, states) for one in updates]
         columns = [rationals.combine(Range, low, high) for low, high in zip(lows, highs, strict=True)]
-        for update, codes in zip(updates, columns, strict=True):
-            for code in distinct(codes)[0].tolist():
-                if fault := _fault(Range.of(rationals.values[code])):
-                    raise states.fault(int(np.argmax(codes == code)), update.at, *fault)
+        self._refuse(_emptiness, updates, columns, states)
         totals = self._sums(columns)
         nearest = rationals.combine(
             lambda total, one: _nearest(Range.of(total), one), totals, 0 * totals + ONE
@@ -113,7 +113,34 @@ class Distributions:
                     int(np.argmax(nearest == code)), command.at, cause, "widen them until a distribution fits"
                 )
             self._check_sum(command, total, states, nearest == code)
-        return np.array([rationals.combine(operator.truediv, codes, nearest) for codes in columns], np.int32)
+        columns = self._tightened([rationals.combine(operator.truediv, codes, nearest) for codes in columns])
+        self._refuse(_openness, updates, columns, states)
+        return np.array(columns, np.int32)
+
+    def _tightened(self, columns: list[Ints]) -> list[Ints]:
+        """In the states where an interval starts at 0, cut all down to what the others leave possible."""
+        rationals, is_open = self.rationals, np.zeros(len(columns[0]), np.bool_)
+        for codes in columns:
+            open_ones = [
+                code for code in distinct(codes)[0].tolist() if _openness(Range.of(rationals.values[code]))
+            ]
+            is_open |= np.isin(codes, open_ones)
+        if not is_open.any():
+            return columns
+        totals = self._sums(columns)
+        return [np.where(is_open, rationals.combine(_within, codes, totals), codes) for codes in columns]
+
+    def _refuse(
+        self,
+        fault_of: Callable[[Range], Fault | None],
+        updates: Sequence[Update],
+        columns: list[Ints],
+        states: States,
+    ) -> None:
+        for update, codes in zip(updates, columns, strict=True):
+            for code in distinct(codes)[0].tolist():
+                if fault := fault_of(Range.of(self.rationals.values[code])):
+                    raise states.fault(int(np.argmax(codes == code)), update.at, *fault)
 
     def _check_sum(self, command: Command, total: Fraction, states: States, where: Bools | bool) -> None:
         if (error := abs(total - 1)) > SUM_OF_PROBABILITIES:
@@ -126,17 +153,25 @@ def _nearest(within: Range, value: Fraction) -> Fraction:
     return min(max(value, within.low), within.high)
 
 
-def _fault(interval: Range) -> tuple[str, str] | None:
-    """What is wrong with it, and the remedy."""
-    shown = f"the interval [{to_float(interval.low):g}, {to_float(interval.high):g}]"
-    if interval.low > interval.high:
-        return f"{shown} is empty", "put the lower end first"
-    if interval.low == 0 < interval.high:
-        return (
-            f"{shown} leaves open whether the transition exists",
-            "give it a lower end above 0, such as 1e-9",
-        )
-    return None
+def _within(own: Range | Fraction, total: Range | Fraction) -> Range:
+    """Return the part of an interval at which a command's others can make up the rest. All sum to `total`."""
+    own, total = Range.of(own), Range.of(total)
+    return Range(max(own.low, 1 - (total.high - own.high)), min(own.high, 1 - (total.low - own.low)))
+
+
+def _emptiness(interval: Range) -> Fault | None:
+    return (
+        (f"{_shown(interval)} is empty", "put the lower end first") if interval.low > interval.high else None
+    )
+
+
+def _openness(interval: Range) -> Fault | None:
+    cause = f"{_shown(interval)} leaves open whether the transition exists"
+    return (cause, "give it a lower end above 0, such as 1e-9") if interval.low == 0 < interval.high else None
+
+
+def _shown(interval: Range) -> str:
+    return f"the interval [{to_float(interval.low):g}, {to_float(interval.high):g}]"
 
 
 def _cause(total: Fraction) -> str:

@@ -74,16 +74,16 @@ class StateSpace:
 
     def costs(self, name: str) -> Floats:
         """For each choice, its own reward plus that of its state."""
-        of_states, of_choices = self.rewards(name, signed=True)
+        of_states, of_choices = self.rewards(name)
         return of_choices + np.repeat(of_states, np.diff(self.mdp.choice_offsets))
 
-    def rewards(self, name: str, *, signed: bool = False) -> tuple[Floats, Floats]:
+    def rewards(self, name: str) -> tuple[Floats, Floats]:
         """The rewards of the states and of the choices. Items that apply together add up."""
         totals = np.zeros(self.mdp.states), np.zeros(self.mdp.choices)
         for item, indices, states in self._items(name):
             totals[item.action is not None][indices] += evaluate(item.value, states)
-        if not all((np.isfinite(total) & (signed | (total >= 0))).all() for total in totals):
-            raise self._blame(name, totals, signed)
+        if not all(np.isfinite(total).all() for total in totals):
+            raise self._blame(name)
         return totals
 
     def exact_rewards(self, name: str, rationals: Rationals) -> tuple[Ints, Ints]:
@@ -119,16 +119,12 @@ class StateSpace:
             choices = choices[~self.deadlocks[self.mdp.sources[choices]]]
         return choices, self.states(self.mdp.sources[choices])
 
-    def _blame(self, name: str, totals: tuple[Floats, Floats], signed: bool) -> Error:
-        for item, indices, states in self._items(name):
-            total, own = totals[item.action is not None][indices], evaluate(item.value, states)
-            if (wrong := ~np.isfinite(own) | ((total < 0) & (own < 0) & (not signed))).any():
+    def _blame(self, name: str) -> Error:
+        for item, _, states in self._items(name):
+            if (wrong := ~np.isfinite(own := evaluate(item.value, states))).any():
                 first = int(np.argmax(wrong))
-                cause = (
-                    f"negative ({total[first]:g})" if np.isfinite(own[first]) else f"undefined ({own[first]})"
+                cause = f'the reward "{name}" is undefined ({own[first]})'
+                return states.fault(
+                    first, item.at, cause, "rewards must be finite, so correct it or its guard"
                 )
-                remedy = (
-                    f"rewards must be finite{' and at least 0' * (not signed)}, so correct it or its guard"
-                )
-                return states.fault(first, item.at, f'the reward "{name}" is {cause}', remedy)
         return self.program.rewards[name].at.error("these rewards add up to infinity; make them smaller")

@@ -82,15 +82,20 @@ def upper_cost(g: Graph, solution: PolicyValues, costs: Floats) -> float:
     """A proven upper bound on the expected cost of a policy."""
     if not math.isfinite(solution.cost):
         return math.inf
-    mask = trimmed(g, chosen(g, solution.policy))
-    g = ordered_for(g, mask)
     values = np.where(np.isfinite(solution.costs), solution.costs, 0)
+    bounds = upper_values(g, trimmed(g, chosen(g, solution.policy)), costs, values)
+    return math.inf if bounds is None else float(bounds[g.initial])
+
+
+def upper_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats | None:
+    """Return a proven upper bound on the greatest expected reward in a mask from each node, near `values`; or None."""
+    g = ordered_for(g, mask)
     for number, margin in enumerate((*CERTIFICATE_MARGINS[:2], *CERTIFICATE_MARGINS)):
-        values = from_above(g, mask, costs, values) if number == 2 else values
+        values = from_above(g, mask, rewards, values) if number == 2 else values
         bounds = padded(values, margin)
-        if _repair(g, mask, costs, bounds, margin):
-            return float(bounds[g.initial])
-    return math.inf
+        if _repair(g, mask, rewards, bounds, margin):
+            return bounds
+    return None
 
 
 @sweeping

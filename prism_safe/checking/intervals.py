@@ -16,8 +16,9 @@ from prism_safe.checking.measures import Checker, numbers_of
 from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure
 from prism_safe.numerics.tolerances import INTERVAL_PRECISION
-from prism_safe.storm import worker
 from prism_safe.support.arrays import Bools, Ints
+
+_FORMULAS = {"U": 'P%s=? [ "a" U "b" ]', "F": 'R{"r"}%s=? [ F "a" ]', "C": 'R{"r"}%s=? [ C ]'}
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,14 @@ class IntervalChecker(Checker):
         if measure.form == "U":
             within, target = conditions
             if measure.last is None:
-                rest = steps.unbounded('P%s=? [ "a" U "b" ]', {"a": within, "b": target})
+                rest = steps.unbounded("U", {"a": within, "b": target})
             else:
                 rest = steps.back(measure.last - measure.first, numbers_of(target, exact), within & ~target)
             return steps.back(measure.first, rest, within, otherwise=numbers_of(np.zeros_like(within), exact))
         costs = self.costs(measure, conditions, exact)
         if measure.last is not None:
             return steps.back(measure.last, numbers_of(np.zeros_like(wanted), exact), costs=costs)
-        path = 'F "a"' if conditions else "C"
-        return steps.unbounded(f'R{{"r"}}%s=? [ {path} ]', dict(zip("a", conditions, strict=False)), costs)
+        return steps.unbounded(measure.form, dict(zip("a", conditions, strict=False)), costs)
 
     @cached_property
     def rows(self) -> list[Ints]:
@@ -80,9 +80,9 @@ class _Steps:
             values = earlier
         return values
 
-    def unbounded(self, formula: str, labels: dict[str, Bools], costs: Array | None = None) -> Array:
+    def unbounded(self, form: str, labels: dict[str, Bools], costs: Array | None = None) -> Array:
         query = self.checker.task(
-            formula % ("max" if self.maximise else "min"),
+            _FORMULAS[form] % ("max" if self.maximise else "min"),
             self.exact,
             labels=labels,
             choice_rewards={} if costs is None else {"r": costs},
@@ -90,9 +90,7 @@ class _Steps:
         noise, lengths = 0 if self.exact else 4 * float(INTERVAL_PRECISION), np.diff(query.entry_offsets)
         mdp, sign, before = self.checker.numeric.mdp, 1 if self.upwards else -1, None
         while True:
-            values = worker.call(
-                "prism_safe.storm.solver:values", query, INTERVAL_PRECISION, deadline=self.checker.deadline
-            )
+            values = self.checker.unbounded(query, form, self.maximise, INTERVAL_PRECISION)
             # A choice that may lead to an infinite value does so under all picks.
             finite = np.where(values == np.inf, 0, values)
             # Tiny gains add up in a long run. So each is taken, and only the values end the search.

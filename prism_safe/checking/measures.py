@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.checking.numeric import Numeric
+from prism_safe.checking.numeric import Numeric, Part
 from prism_safe.checking.unfolding import Monitor, unfold
 from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure
@@ -20,12 +21,21 @@ from prism_safe.numerics.tolerances import CHECK_MARGIN, CHECK_PRECISION, NEARLY
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery
 from prism_safe.support.arrays import Bools
-from prism_safe.support.limits import Deadline
+from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import Deadline, orderly_interrupts
 
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COARSE = ("LTL", "||", "S", "LRA")  # Storm's error in these may be absolute, and as large as the margin
 _FEW_STATES = 100  # up to here exact arithmetic costs nothing
+_FIRST_TURN, _TRANSITIONS_PER_SECOND = (
+    2.0,
+    10_000,
+)  # seconds for a method, and one more for so many transitions
+
+
+class _NotEnclosed(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class Checker:
     numeric: Numeric
     deadline: Deadline
     max_states: int  # of a model in which rewards are counted
+    enclosed: Bools | None = None  # if given, unbounded values are enclosed by our own solver in these states
 
     @cached_property
     def prefers_exact(self) -> bool:
@@ -45,8 +56,10 @@ class Checker:
     def values(self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, exact: bool) -> Array:
         """The answer to `=?`, as doubles. It is right in the `wanted` states."""
         maximise = (measure.direction == "max") != measure.complement
-        exact = exact or (self.prefers_exact and measure.is_unbounded)
-        values = self._optimum(measure, conditions, wanted, maximise, exact)
+        if exact:
+            values = self._signed_optimum(measure, conditions, wanted, maximise, True)
+        else:
+            values, exact = self._quickest(measure, conditions, wanted, maximise)
         values = 1 - values if measure.complement else values
         doubles = np.array([to_float(value) for value in values]) if exact else values
         return np.clip(doubles, 0, 1) if measure.is_probability else doubles
@@ -64,15 +77,104 @@ class Checker:
         if measure.form == "U" and unbounded and threshold in (0, 1):  # a question about the graph alone
             formula = f'P{_direction(maximise)}{relation}{threshold} [ "a" U "b" ]'
             return self._ask(formula, False, labels=dict(zip("ab", conditions, strict=True)))
-        if not (unbounded and self.prefers_exact):
-            values, bound = self._optimum(measure, conditions, wanted, maximise, False), to_float(threshold)
+        if not self._has_negative_rewards(measure):  # whose error is not relative to the value
+            (values, exact), bound = (
+                self._quickest(measure, conditions, wanted, maximise),
+                to_float(threshold),
+            )
             margin = (
                 10 * CHECK_MARGIN * max(bound, 1) if measure.form in _COARSE else CHECK_MARGIN * bound + TINY
             )
-            if not (np.abs(values[wanted] - bound) <= margin).any():
-                return _RELATIONS[relation](values, bound)
-        values = self._optimum(measure, conditions, wanted, maximise, True)
+            if exact or not (np.abs(values[wanted] - bound) <= margin).any():
+                return _RELATIONS[relation](values, threshold if exact else bound).astype(bool)
+        values = self._signed_optimum(measure, conditions, wanted, maximise, True)
         return _RELATIONS[relation](values, threshold).astype(bool)
+
+    def _quickest(
+        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool
+    ) -> tuple[Array, bool]:
+        """Return the values by whichever method ends first, and whether they are exact.
+
+        Iterations crawl where a cycle is rarely left, and rationals where it is large. So they take turns, with ever
+        more time each, and our own solver gets one turn after the first of them.
+        """
+        exact = self.prefers_exact and measure.is_unbounded
+        if measure.last is not None or measure.bounds or measure.form == "X":
+            return self._signed_optimum(measure, conditions, wanted, maximise, exact), exact
+        seconds = _FIRST_TURN + self.numeric.mdp.transitions / _TRANSITIONS_PER_SECOND
+        turn = 0
+        while True:
+            # Where doubles say too little about the probabilities, Storm gets only rationals.
+            is_exact = exact or turn % 2 == 1
+            hurried = replace(
+                self, deadline=Deadline(min(seconds * 4 ** (turn // 2), self.deadline.remaining))
+            )
+            try:
+                return hurried._signed_optimum(measure, conditions, wanted, maximise, is_exact), is_exact
+            except LimitReached:
+                if hurried.deadline.remaining:  # it is the size, which no other method would help
+                    raise
+            self.deadline.check()
+            if turn == 0 and measure.form in ("U", "F", "C"):
+                own = replace(self, enclosed=wanted | (measure.first > 0))
+                with suppress(_NotEnclosed):
+                    return own._signed_optimum(measure, conditions, wanted, maximise, False), False
+            turn += 1
+
+    def unbounded(
+        self, query: StormQuery, form: str, maximise: bool, precision: Fraction = CHECK_PRECISION
+    ) -> Array:
+        """Return the values of a query of the form "U", "F" or "C" that has no step bound."""
+        if self.enclosed is None:
+            return worker.call("prism_safe.storm.solver:values", query, precision, deadline=self.deadline)
+        from prism_safe.checking.enclosed import (
+            enclosed_values,
+        )  # it needs numba, which `check` mostly does without
+
+        with orderly_interrupts(self.deadline):
+            values = enclosed_values(
+                query,
+                form,
+                maximise=maximise,
+                wanted=self.enclosed,
+                precision=float(CHECK_PRECISION),
+                deadline=self.deadline,
+            )
+        if values is None:
+            raise _NotEnclosed
+        return values
+
+    def _has_negative_rewards(self, measure: Measure) -> bool:
+        return not measure.is_probability and self.numeric.is_negative(measure.reward)
+
+    def _signed_optimum(
+        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool, exact: bool
+    ) -> Array:
+        """Storm needs rewards of at least 0. Others are raised by a constant, or split into gains and losses."""
+
+        def with_part(part: Part) -> Array:
+            checker = replace(self, numeric=replace(self.numeric, part=part))
+            return checker._optimum(measure, conditions, wanted, maximise, exact)
+
+        mdp = self.numeric.mdp
+        if not self._has_negative_rewards(measure):
+            return self._optimum(measure, conditions, wanted, maximise, exact)
+        if measure.last is not None or measure.form == "LRA":
+            of_states, of_choices = self.numeric.raises(measure.reward, exact)
+            steps = measure.last if measure.form == "C" else 1
+            return with_part(Part.RAISED) - (of_states + of_choices * (measure.form != "I")) * steps
+        if mdp.choices > mdp.states or mdp.ranges:
+            remedy = "count a fixed number of steps with C<=k"
+            raise measure.at.error(
+                f'"{measure.reward}" has negative rewards, and check gives no unbounded total of those where there are '
+                f"choices; {remedy}" + ", or ask solve for the minimum or maximum" * (not mdp.ranges)
+            )
+        gains, losses = with_part(Part.GAINS), with_part(Part.LOSSES)
+        if measure.form == "C" and ((gains == np.inf) & (losses == np.inf))[wanted].any():
+            raise measure.at.error(
+                "the gains and the losses both add up to infinity; use C<=k, or the average S"
+            )
+        return gains - np.where(gains == np.inf, 0, losses)
 
     def task(self, formula: str, exact: bool, **parts: Any) -> StormQuery:
         return StormQuery.on(self.numeric.mdp, formula, exact, **parts)
@@ -103,7 +205,8 @@ class Checker:
         steps = "" if measure.last is None else f"<={measure.last}"
         path = {"F": 'F "a"', "C": f"C{steps}"}.get(measure.form, "LRA")
         labels = dict(zip("a", conditions, strict=False))
-        return self._ask(f'R{{"r"}}{best}=? [ {path} ]', exact, labels=labels, choice_rewards=rewards)
+        task = self.task(f'R{{"r"}}{best}=? [ {path} ]', exact, labels=labels, choice_rewards=rewards)
+        return self.unbounded(task, measure.form, maximise) if path in ("C", 'F "a"') else self._run(task)
 
     def _until(self, measure: Measure, conditions: Sequence[Bools], best: str, exact: bool) -> Array:
         """`a U[i,j] b` is i steps within a, and from there `a U<=j-i b`."""
@@ -112,7 +215,8 @@ class Checker:
         else:
             steps = "" if measure.last is None else f"<={measure.last - measure.first}"
             labels = dict(zip("ab", conditions, strict=True))
-            rest = self._ask(f'P{best}=? [ "a" U{steps} "b" ]', exact, labels=labels)
+            task = self.task(f'P{best}=? [ "a" U{steps} "b" ]', exact, labels=labels)
+            rest = self._run(task) if steps else self.unbounded(task, "U", best == "max")
         return self._after(measure.first, rest, best, within=conditions[0])
 
     def _ltl(self, measure: Measure, conditions: Sequence[Bools], best: str, exact: bool) -> Array:

@@ -51,17 +51,15 @@ def ask(
     task = StormQuery.on(
         product.mdp, formula, exact, labels=labels, choice_rewards=rewards, initial=product.mdp.initial
     )
-    result, _ = worker.call(
-        "prism_safe.storm.solver:multi", _with_prelude(task), precision, deadline=checker.deadline
-    )
-    if isinstance(result, bool):
-        return result
-    asked = [measure for measure, _ in objectives if measure.relation is None]
-    if isinstance(result, float):
-        return 1 - result if asked[0].complement else result
+    asked, task = [measure for measure, _ in objectives if measure.relation is None], _with_prelude(task)
+    if len(asked) < 2:
+        result, _ = worker.call("prism_safe.storm.solver:multi", task, precision, deadline=checker.deadline)
+        return 1 - result if isinstance(result, float) and asked[0].complement else result
+    signs = [1 if measure.maximises != measure.complement else -1 for measure in asked]
+    corners = worker.call("prism_safe.storm.solver:curve", task, signs, precision, deadline=checker.deadline)
     points = {
         tuple(round(1 - x if m.complement else x, _DECIMALS) for m, x in zip(asked, point, strict=True))
-        for point in result
+        for point in corners
     }
     return tuple(sorted(points))
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
+from enum import Enum, auto
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +19,20 @@ from prism_safe.model.mdp import Mdp
 from prism_safe.model.ranges import Range
 
 
+class Part(Enum):
+    """What is made of rewards that may be negative, so that they are at least 0."""
+
+    RAISED = auto()  # by a constant for the states, and one for the choices
+    GAINS = auto()
+    LOSSES = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Numeric:
     """Exact numbers are arrays of `Fraction` objects. In a DTMC, a state's commands are equally likely."""
 
     space: StateSpace
+    part: Part | None = None  # without one, a negative reward is an error
 
     @cached_property
     def mdp(self) -> Mdp:
@@ -75,14 +86,37 @@ class Numeric:
         """Whether each command is a choice of `mdp`."""
         return self.space.program.kind == "mdp" or self.space.mdp.choices == self.space.mdp.states
 
+    def is_negative(self, name: str | None) -> bool:
+        """Return whether any state or choice has a negative reward."""
+        return name is not None and any((own < 0).any() for own in self.space.rewards(name))
+
+    def raises(self, name: str | None, exact: bool) -> tuple[Any, Any]:
+        """Return by how much `Part.RAISED` raises the rewards of the states, and those of the choices."""
+        of_states, of_choices = self._signed_rewards(name, exact)
+        return max(-of_states.min(), 0), max(-of_choices.min(), 0)
+
     def _rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
+        if self.part is None and self.is_negative(name):
+            raise self.space.program.rewards[name or ""].at.error(
+                f'"{name}" has negative rewards, which a reward bound, a quantile and multi(...) do not take; '
+                "check this reward by itself, or keep gains and losses in two structures"
+            )
+        of_states, of_choices = self._signed_rewards(name, exact)
+        if self.part is Part.RAISED:
+            by_states, by_choices = self.raises(name, exact)
+            return of_states + by_states, of_choices + by_choices
+        sign = -1 if self.part is Part.LOSSES else 1
+        zero: Any = Fraction(0) if exact else 0.0  # rounding may hide a tiny negative reward in doubles
+        return np.maximum(sign * of_states, zero), np.maximum(sign * of_choices, zero)
+
+    def _signed_rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
         if name is None:
             one = Fraction(1) if exact else 1.0
             return np.full(self.space.mdp.states, one), np.full(self.space.mdp.choices, 0 * one)
-        doubles = self.space.rewards(name)  # which also refuses negative and undefined ones
+        doubles = self.space.rewards(name)  # which also refuses undefined ones
         if not exact:
             return doubles
         rationals = Rationals()
         of_states, of_choices = self.space.exact_rewards(name, rationals)
-        values = np.array([max(value, Fraction(0)) for value in rationals.values], object)
+        values = np.array(rationals.values, object)
         return values[of_states], values[of_choices]

@@ -96,6 +96,10 @@ def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Foun
         found.status = "safe"
     except prism_safe.Infeasible as infeasible:
         found.status, found.reason = "infeasible", str(infeasible)
+    except KeyboardInterrupt as interrupt:  # it may have come while a proven verdict was being explained
+        if isinstance(interrupt.__context__, prism_safe.Infeasible):
+            found.status, found.reason = "infeasible", str(interrupt.__context__)
+        raise
 
 
 def _print_json(job: Job, found: _Found) -> None:

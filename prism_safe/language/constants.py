@@ -20,6 +20,8 @@ from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, option, suggestion
 
 Constants = Mapping[str, object] | str | None
+# A comma outside parentheses, a semicolon, or a space between a value and the next NAME=.
+_SEPARATOR = re.compile(r",(?![^(]*\))|;|(?<=[\w)])\s+(?=[A-Za-z_]\w*\s*=)")
 
 
 def split_constants(constants: Constants) -> dict[str, object]:
@@ -29,7 +31,7 @@ def split_constants(constants: Constants) -> dict[str, object]:
     if not isinstance(constants, str):
         raise Error(f'constants must be a mapping or a text such as "N=5,p=0.1", not {constants!r}')
     values: dict[str, object] = {}
-    for part in re.split(r",(?![^(]*\))", constants):  # commas inside min(...) do not separate
+    for part in _SEPARATOR.split(constants):
         name, equals, value = (piece.strip() for piece in part.partition("="))
         if not part.strip():
             continue

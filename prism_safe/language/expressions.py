@@ -67,6 +67,8 @@ class Literal(Expression):
 
     value: bool | int | float
     exact: Fraction | None = None
+    # A double made of integers by divisions without a remainder, as N/2 may be. It can stand for an integer.
+    is_whole: bool = field(default=False, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         """A leaf has nothing to measure."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from prism_safe.language.source import Source
@@ -18,6 +19,16 @@ _PROPERTY_FILE = re.compile(r"[^\[\"\n]*\.(props?|pctl|prctl|csl|txt)|[\w./~-]*/
 _POSITIONS = re.compile(r"\s*[0-9]{1,9}(\s*,\s*[0-9]{1,9})*\s*")
 _TITLE = re.compile(r'\s*"[^"]*"\s*')
 _NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
+_OTHER_FORMATS = {
+    **{
+        suffix: f"PRISM's explicit format ({suffix})"
+        for suffix in (".tra", ".sta", ".lab", ".srew", ".trew", ".rew")
+    },
+    ".drn": "Storm's explicit format (DRN)",
+    ".umb": "the Unified Markov Binary format (UMB)",
+    ".jani": "the JANI format",
+    ".modest": "the Modest language",
+}
 _END_OF_MODULE = re.compile(r"^[ \t]*endmodule\b", re.MULTILINE)
 
 
@@ -35,7 +46,7 @@ def read_sources(
         needed = not texts or any(_POSITIONS.fullmatch(text) or _TITLE.fullmatch(text) for text in texts)
         if props is None and needed and os.path.isfile(beside := path.with_suffix(".props")):  # noqa: PTH113
             props = beside
-        model = Source.read(path)
+        model = _read(path)
         if path.suffix in _NO_MODELS and "endmodule" not in model.text:
             order = "verify FILE.json MODEL [PROPS]" if path.suffix == ".json" else "MODEL [PROPS]"
             raise Error(f"{path}: this file has {_NO_MODELS[path.suffix]}, not a model; the order is {order}")
@@ -90,10 +101,20 @@ def _is_path(text: str) -> bool:
 
 def _read_properties(path: str | os.PathLike[str]) -> Source:
     bundled = {f"{model.stem}.props": model.with_suffix(".props") for model in bundled_models().values()}
-    source = Source.read(_find(path, bundled))
+    source = _read(_find(path, bundled))
     if _END_OF_MODULE.search(source.text):
         raise Error(f"{source.name}: this file has a model, not properties; the order is MODEL [PROPS]")
     return source
+
+
+def _read(path: Path) -> Source:
+    """Read a file, unless its name says that it has another format and its text does not show otherwise."""
+    if (other := _OTHER_FORMATS.get(path.suffix.lower())) is None:
+        return Source.read(path)
+    with suppress(Error):
+        if "endmodule" in (source := Source.read(path)).text:
+            return source
+    raise Error(f"{path}: {other} is not read; give the model in the PRISM language")
 
 
 def _find(given: object, bundled: dict[str, Path]) -> Path:

@@ -6,6 +6,7 @@ declares is an operator. A declared one is an operator only where a name would m
 
 from __future__ import annotations
 
+import re
 from collections.abc import Container
 from itertools import pairwise
 
@@ -34,6 +35,23 @@ def starts_anew(before: Token, token: Token, after: Token, nested: bool) -> bool
         return False
     typical = token in (*_OPERATORS, *_FUNCTIONS, *DECLARING) or (token.type, after) == ("STRING", ":")
     return typical or (not nested and token.type in _STARTS_OF_OPERANDS and token != "[")
+
+
+def split_temporal(tokens: list[Token], declared: Container[str], local: Container[str]) -> list[Token]:
+    """Return copies of the tokens, with a word such as GF or XX as its operators, unless it is a name."""
+    result = []
+    for before, token, after in zip([_EDGE, *tokens], tokens, [*tokens[1:], _EDGE], strict=False):
+        is_free = (
+            token.type == "NAME" and token not in declared and token not in local and before not in DECLARING
+        )
+        if is_free and re.fullmatch("[FGX]{2,}", token) and after.type in (*_STARTS_OF_OPERANDS, "LE", "LT"):
+            for start, letter in enumerate(token, token.start_pos or 0):
+                result.append(
+                    Token("NAME", letter, start, token.line, end_line=token.line, end_pos=start + 1)
+                )
+        else:
+            result.append(token.update())
+    return result
 
 
 def mark_keywords(tokens: list[Token], declared: Container[str], local: Container[str]) -> None:
@@ -84,7 +102,12 @@ def _infix(token: Token, after: Token, then: Token, is_name: bool) -> str | None
 def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: bool, operator: str) -> str:
     if token in _DIRECTIONS and (before.type == "OPERATOR" or (before == "}" and after != "}")):
         return "DIRECTION"
-    if token in ("C", "I", "S", "LRA") and before == "[" and operator[:1] in ("R", "T") and after != "(":
+    if (
+        token in ("C", "I", "S", "LRA", *(() if is_name else ("MP",)))
+        and before == "["
+        and operator[:1] in ("R", "T")
+        and after != "("
+    ):
         return "ACCUMULATION"
     if token in _OPERATORS:
         asks = after == "{" or (after in _DIRECTIONS and then != "(") or (after, then) == ("=", "?")

@@ -79,7 +79,7 @@ class PropertyBuilder(ExpressionBuilder):
         return states, "range" if len(words) > 1 else str(words[0]) if words else "state"
 
     def accumulation(self, word: Token, steps: tuple[Bound, ...] | None) -> Expression:
-        return _temporal(word, steps)
+        return _temporal(word.update(value="LRA") if word == "MP" else word, steps)  # Storm's mean payoff
 
     def unary_temporal(self, word: Token, bounds: Any, operand: Expression) -> Expression:
         return _temporal(word, bounds, operand)

@@ -12,7 +12,7 @@ from lark import Lark, Token, UnexpectedCharacters
 from prism_safe.language.declarations import Constant, File, Formula, Label
 from prism_safe.language.expressions import Expression, Node
 from prism_safe.language.grouping import grouped
-from prism_safe.language.keywords import DECLARING, declared_in, mark_keywords, starts_anew
+from prism_safe.language.keywords import DECLARING, declared_in, mark_keywords, split_temporal, starts_anew
 from prism_safe.language.parser import load_parser, parse_tokens, reading
 from prism_safe.language.properties import Property, Unreadable
 from prism_safe.language.property_builder import PropertyBuilder, text_between
@@ -53,7 +53,7 @@ class _Reader:
     faults: tuple[str, ...] = ()
 
     def parse(self, unmarked: list[Token]) -> File:
-        tokens = [token.update() for token in unmarked]
+        tokens = split_temporal(unmarked, self.declared, self.local)
         mark_keywords(tokens, self.declared, self.local)
         with reading(self.source, _property_parser()) as run:
             file = parse_tokens(run, grouped(tokens), self.deadline)

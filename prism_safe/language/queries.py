@@ -150,9 +150,11 @@ class PropertyResolver:
     def _condition(self, node: Expression) -> Expression:
         return expect(self._resolve(node), "bool", "a condition on states")
 
-    def _query(self, query: Query, needs_direction: bool) -> Measure:
+    def _query(self, query: Query, needs_direction: bool, in_multi: bool = False) -> Measure:
         if query.operator in ("A", "E"):
-            raise query.at.error(f"the CTL quantifier {query.operator} is not supported; use P>=1 or Pmax>0")
+            raise query.at.error(
+                f"the CTL quantifier {query.operator} is not supported; {self._for_ctl(query)}"
+            )
         nature = self._nature(query)
         if needs_direction and not (query.direction or query.threshold):
             name = query.operator
@@ -170,17 +172,27 @@ class PropertyResolver:
             direction=query.direction,
             nature=nature,
             relation=query.threshold.relation if query.threshold else None,
-            threshold=self._specification.threshold(query),
+            threshold=self._specification.threshold(query, signed=query.operator == "R" and not in_multi),
             type="bool" if query.threshold else "double",
             at=query.at,
         )
 
+    def _for_ctl(self, query: Query) -> str:
+        """Return the advice for A or E. A probability asks the same only if a finite path can settle the question."""
+        path, is_all = query.path, query.operator == "A"
+        if isinstance(path, Temporal) and not (path.rewards or any(map(is_path, path.operands))):
+            is_finite = path.operator == "X" or self._specification.window(path)[1] is not None
+            if is_finite or path.operator in (("G", "W", "R") if is_all else ("F", "U")):
+                same = "P>=1" if is_all else "Pmax>0" if self._is_mdp else "P>0"
+                return f"write {same} in its place, which asks the same here"
+        return "no probability asks the same here, since paths that have probability 0 count too"
+
     def _nature(self, query: Query) -> str | None:
-        """In an interval DTMC, the one word is nature's."""
-        if not self._has_intervals or query.nature or (query.threshold and not query.direction):
-            return query.nature
-        if self._is_mdp or not query.direction:
-            name, first = query.operator, (query.direction or "max") * self._is_mdp
+        """Return the direction within the intervals. As in PRISM, a single word is also nature's."""
+        if not self._has_intervals or query.nature or query.threshold:
+            return query.nature or (query.direction if self._has_intervals else None)
+        if not query.direction:
+            name, first = query.operator, "max" * self._is_mdp
             raise query.at.error(
                 f"this depends on the probabilities within the intervals; ask for {name}{first}min or {name}{first}max"
                 + ", whose first word is the scheduler's" * self._is_mdp
@@ -308,7 +320,7 @@ class PropertyResolver:
         for query in node.objectives:
             if not isinstance(query, Query):
                 raise query.at.error("this is no objective; multi(...) takes P and R operators")
-            measures.append(measure := self._query(query, needs_direction=True))
+            measures.append(measure := self._query(query, needs_direction=True, in_multi=True))
             unsupported = {
                 "X": measure.form == "X",
                 "I": measure.form == "I",

@@ -60,7 +60,7 @@ class Scope:
         """Resolve an expression that must have the same value in all states."""
         value = self.typed(node, wanted, role)
         if isinstance(value, Literal):
-            if value.type == wanted:
+            if value.type == wanted and not value.is_whole:  # a constant that is declared a double is one
                 return value
             return Literal(float(value.value), exact_value(value), type="double", at=node.at)
         for part in value.walk():
@@ -93,7 +93,7 @@ class Scope:
     def _placed(value: Expression, use: Expression) -> Expression:
         """A name's value at the place where it is used, which is where a type error is to be mended."""
         if isinstance(value, Literal):  # `replace` is slow, and leaves are the most frequent
-            return Literal(value.value, value.exact, type=value.type, at=use.at)
+            return Literal(value.value, value.exact, type=value.type, at=use.at, is_whole=value.is_whole)
         if isinstance(value, Name):
             return Name(value.name, type=value.type, at=use.at)
         return replace(value, at=use.at)

@@ -19,33 +19,38 @@ from prism_safe.numerics.policy_iteration import safest
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import NOISE, SAME_VALUE
 from prism_safe.planning.certified import CertifiedScheduler
-from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.search import Search, brief_nodes, default_nodes
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.errors import LimitReached
 from prism_safe.support.wording import option
-from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion import ShieldCompleter, hopeless_constraint
 from prism_safe.synthesis.completion_kernels import ENDLESS
-from prism_safe.synthesis.synthesiser import Synthesiser
 
 Item = TypeVar("Item")
 
 _SMALLEST_POWER = 7  # tolerances are tried down to a millionth
 
 
-def any_scheduler(task: SynthesisTask) -> CertifiedScheduler | Refusal:
+def any_scheduler(task: SynthesisTask, nodes: int | None = None) -> CertifiedScheduler | Refusal:
+    """Return a certified scheduler of the task at any cost, if so many nodes of branch and bound find one."""
+    if (
+        task.product.mdp.ranges
+    ):  # the search bounds risks at the model's own probabilities, so it can rule out little
+        if hopeless_constraint(task) is not None:
+            return Refusal.UNSAFE
+        nodes = nodes or brief_nodes(task)
     search = Search(task, np.zeros(task.product.problem.model.mdp.choices))
-    search.run(StoppingCriterion(1.0), default_nodes(task))
+    search.run(StoppingCriterion(1.0), nodes or default_nodes(task))
     return search.best or Refusal.given(proven=math.isinf(search.lower))
 
 
-def explain(task: SynthesisTask) -> str:
-    """The reason, for a task that is proven impossible."""
+def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
+    """Return the reason for a task that is proven impossible. `has_budget` says that the user asked for one."""
     problem, g = task.product.problem, task.graph
-    is_feasible = _has_shield if problem.model.mdp.ranges else _may_be_feasible
+    is_feasible = _has_shield if problem.model.mdp.ranges else _is_feasible
     if task.restrictions and is_feasible(task.restricted([])):
-        needed = _minimal(task.restrictions, task.restricted)
+        needed, _ = _minimal(task.restrictions, task.restricted)
         listed = ", ".join(map(str, needed))
         cause = _cause(task.restricted(needed))
         together, remedy = (" together", "Drop one of them") if len(needed) > 1 else ("", "Drop or narrow it")
@@ -56,7 +61,7 @@ def explain(task: SynthesisTask) -> str:
     if not initial_has_choice(g, prob1e_choices(g, task.permitted)):
         least = f" The least possible risk is {_least_without_goal(task):.10g}." if task.has_one_risk else ""
         return f"No scheduler reaches the goal almost surely. {_missed_goal(task)}{least}"
-    if task.memoryless and _may_be_feasible(replace(task, memoryless=False)):
+    if task.memoryless and _is_feasible(replace(task, memoryless=False)):
         return (
             f"No memoryless scheduler keeps {_all_of(problem.constraints)} and reaches the goal. "
             f"Without {option('memoryless', True)}, one does."
@@ -64,14 +69,18 @@ def explain(task: SynthesisTask) -> str:
     task = replace(task, memoryless=False)
     if not task.is_joint:
         return _why_not_one(task)
-    needed_constraints = _minimal(problem.constraints, lambda some: _with_only(task, some))
+    if (number := hopeless_constraint(task)) is not None:
+        return _why_not_one(_with_only(task, [problem.constraints[number]]))
+    needed_constraints, is_minimal = _minimal(problem.constraints, lambda some: _with_only(task, some))
     task = _with_only(task, needed_constraints)
     if not task.is_joint:
         return _why_not_one(task)
     clash = f"scheduler keeps {_all_of(needed_constraints)} together"
-    if not task.randomized and isinstance(any_scheduler(replace(task, randomized=True)), CertifiedScheduler):
+    if not task.randomized and _is_feasible(replace(task, randomized=True)):
+        if has_budget:
+            return f"No deterministic {clash}; loosen or drop one. A randomised one does, but cannot have a budget."
         return f"No deterministic {clash}. With {option('randomized', True)}, one does."
-    return f"No {clash}. These clash, and fewer of them do not; loosen or drop one."
+    return f"No {clash}. These clash{', and fewer of them do not' * is_minimal}; loosen or drop one."
 
 
 def _why_not_at_worst(task: SynthesisTask) -> str:
@@ -80,6 +89,15 @@ def _why_not_at_worst(task: SynthesisTask) -> str:
     tolerance, exact = problem.model.tolerance, task.restated(problem.with_tolerance(0))
     within = f"a tolerance of {float(tolerance):g}" if tolerance else "the intervals"
     reason = f"No shield keeps {_all_of(problem.constraints)} for all probabilities within {within}."
+    if task.is_joint and (number := hopeless_constraint(task)) is not None:
+        alone = _with_only(task, [problem.constraints[number]])
+        (least,) = ShieldCompleter(alone).worst_risks(alone.required)
+        if least < ENDLESS:
+            constraint = alone.product.constraint
+            return (
+                f"No shield keeps {constraint.text} for all probabilities within {within}: "
+                f"at the worst of them, the best possible value is {constraint.as_written(least):.10g}."
+            )
     if not task.is_joint and (bound := _bound_that_does(task)):
         remedies.append(f"a bound of {bound}")
     if tolerance and (smaller := _tolerance_that_does(task)):
@@ -89,7 +107,7 @@ def _why_not_at_worst(task: SynthesisTask) -> str:
     if remedies:
         return f"{reason} It would do with {', or with '.join(remedies)}."
     nominal = task.restated(problem.without_ranges())
-    return f"{reason} Loosen the bounds." if _may_be_feasible(nominal) else explain(nominal)
+    return f"{reason} Loosen the bounds." if _is_feasible(nominal) is not False else explain(nominal)
 
 
 def _bound_that_does(task: SynthesisTask) -> str | None:
@@ -127,13 +145,16 @@ def _has_shield(task: SynthesisTask) -> bool:
     )
 
 
-def _minimal(items: Sequence[Item], task_with: Callable[[Sequence[Item]], SynthesisTask]) -> list[Item]:
-    """A part of the items that is impossible as well, and from which none can be left out."""
-    needed = list(items)
+def _minimal(
+    items: Sequence[Item], task_with: Callable[[Sequence[Item]], SynthesisTask]
+) -> tuple[list[Item], bool]:
+    """Return a part of the items that is impossible as well, and whether it is proven that none can be left out."""
+    needed, is_minimal = list(items), True
     for item in items:
         rest = [other for other in needed if other is not item]
-        needed = needed if _may_be_feasible(task_with(rest)) else rest
-    return needed
+        verdict = _is_feasible(task_with(rest))
+        needed, is_minimal = rest if verdict is False else needed, is_minimal and verdict is not None
+    return needed, is_minimal
 
 
 def _with_only(task: SynthesisTask, constraints: Sequence[Constraint]) -> SynthesisTask:
@@ -191,10 +212,13 @@ def _cause(task: SynthesisTask) -> str:
     return "the constraints could no longer be kept together"
 
 
-def _may_be_feasible(task: SynthesisTask) -> bool:
-    if task.is_joint:
-        return any_scheduler(task) is not Refusal.UNSAFE
-    try:
-        return Synthesiser("numeric", 0).first(task, np.zeros_like(task.required)) is not None
-    except LimitReached:
-        return True
+def _is_feasible(task: SynthesisTask) -> bool | None:
+    """Return whether the task has a scheduler, or None if a brief search does not tell."""
+    if not task.is_joint:
+        found: object = ShieldCompleter(task).complete(task.required, prove=True)
+        if found is not Refusal.UNDECIDED and not (
+            found is Refusal.UNSAFE and task.randomized and task.memoryless
+        ):
+            return found is not Refusal.UNSAFE
+    found = any_scheduler(task, brief_nodes(task))
+    return None if found is Refusal.UNDECIDED else found is not Refusal.UNSAFE

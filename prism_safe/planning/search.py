@@ -33,6 +33,7 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
+from prism_safe.synthesis.completion import hopeless_constraint
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
 _BRIEF_WORK, _ROOT_NODES = 8e6, 2
@@ -257,6 +258,10 @@ class Search:
             return math.inf, []
         if is_root:
             bound, pivot = self._at_root(optimiser, relaxed, min(gap, criterion.precision(relaxed.value)))
+            # At a tie with one bound, no multipliers show that it cannot be kept.
+            if self._generation and self.best is None and hopeless_constraint(task) is not None:
+                self._ceiling = math.inf
+                return math.inf, []
         elif (bound := max(node.bound, own_bound(task, optimiser, relaxed))) < cutoff:
             pivot = self._round(optimiser, relaxed, gap)
         if cutoff <= bound < self.upper:  # good enough for this criterion; a later one may ask for more

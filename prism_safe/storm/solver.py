@@ -5,23 +5,33 @@ from __future__ import annotations
 import functools
 import math
 import time
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import stormpy
+from stormpy import developer
 from stormpy.datastructures import BitVector, SparseMatrixBuilder
 
+from prism_safe.numerics.pareto import Point, corners
 from prism_safe.storm.query import StormQuery
 from prism_safe.support.arrays import Ints
 from prism_safe.support.errors import StormFailure
 
 _CHUNK = 2**18  # entries that are Python objects at a time
+_SOLVER_SHARE = (
+    1000  # weighted sums are solved to one part in so many of a curve's precision, so that 1 prints as 1
+)
 
 
 def values(query: StormQuery, precision: Fraction) -> np.ndarray:
     """The formula's truth or value in each state, to a relative precision unless the query is exact."""
-    result = _check(query, _model(query), _environment(query, precision))
+    # Storm's exact long-run method for chains is far quicker than that for MDPs.
+    as_chain = (
+        query.exact and query.formula.endswith("[ LRA ]") and len(query.entry_offsets) == query.states + 1
+    )
+    result = _check(query, _model(query, as_chain=as_chain), _environment(query, precision))
     if not result.is_quantitative():
         return np.array([result[state] for state in range(query.states)], bool)
     vector = result.get_value_vector()
@@ -40,20 +50,38 @@ def values_at(query: StormQuery, precision: Fraction, states: Ints) -> np.ndarra
     return found
 
 
-def multi(query: StormQuery, precision: Fraction | None) -> tuple[float | bool | tuple, float]:
-    """The optimum, verdict or Pareto points of a multi(...), and the seconds that Storm took for it."""
+def multi(query: StormQuery, precision: Fraction | None) -> tuple[float | bool, float]:
+    """Return the optimum or the verdict of a multi(...), and the seconds that Storm took for it."""
     environment, model = _environment(query), _model(query)
     if precision is not None:
         environment.modelchecker().multi().precision = stormpy.Rational(str(precision))
     start = time.perf_counter()
     result = _check(query, model, environment)
     seconds = time.perf_counter() - start
-    if hasattr(result, "get_under_approximation"):
-        points = result.get_under_approximation().vertices
-        return tuple(sorted(tuple(map(_double, point)) for point in points)), seconds
-    return _double(result.get_value(query.initial)) if result.is_quantitative() else bool(
-        result[query.initial]
-    ), seconds
+    answer = (
+        _double(result.get_value(query.initial)) if result.is_quantitative() else bool(result[query.initial])
+    )
+    return answer, seconds
+
+
+def curve(query: StormQuery, signs: Sequence[int], precision: Fraction) -> list[Point]:
+    """Return the corners of the Pareto curve of a multi(...). An objective that is minimised has the sign -1.
+
+    Storm only optimises weighted sums here, because its own list of corners is not reliable in floating point.
+    """
+    environment, formula = _environment(query), stormpy.parse_property(query.formula).get_raw_formula()
+    checker, _ = developer.create_weight_vector_checker(environment, _model(query), formula, False)
+    number = (lambda value: stormpy.Rational(str(Fraction(value)))) if query.exact else float
+    checker.set_weighted_precision(number(0 if query.exact else precision / _SOLVER_SHARE))
+
+    def signed(point: Sequence[Any]) -> Point:
+        return tuple(sign * _double(value) + 0.0 for sign, value in zip(signs, point, strict=True))
+
+    def best_for(weights: Point) -> Point:
+        checker.check(environment, list(map(number, weights)))
+        return signed(checker.get_achievable_point())
+
+    return [signed(point) for point in corners(best_for, len(signs), float(precision))]
 
 
 def _environment(query: StormQuery, precision: Fraction | None = None) -> Any:
@@ -72,7 +100,7 @@ def _check(query: StormQuery, model: Any, environment: Any, **options: bool) -> 
     return result
 
 
-def _model(query: StormQuery) -> Any:
+def _model(query: StormQuery, *, as_chain: bool = False) -> Any:
     kind = stormpy.Rational if query.exact else float
     labels = stormpy.models.StateLabeling(query.states)
     for name, mask in {"init": np.arange(query.states) == query.initial, **query.labels}.items():
@@ -87,19 +115,21 @@ def _model(query: StormQuery) -> Any:
         for name, vector in query.state_rewards.items()
     }
     components = stormpy.models.SparseModelComponents[kind](
-        transition_matrix=_matrix(query, kind), state_labeling=labels, reward_models=rewards
+        transition_matrix=_matrix(query, kind, grouped=not as_chain),
+        state_labeling=labels,
+        reward_models=rewards,
     )
-    return stormpy.models.SparseMdp[kind](components)
+    return (stormpy.models.SparseDtmc if as_chain else stormpy.models.SparseMdp)[kind](components)
 
 
-def _matrix(query: StormQuery, kind: type) -> Any:
+def _matrix(query: StormQuery, kind: type, *, grouped: bool) -> Any:
     choices = len(query.entry_offsets) - 1
     builder = SparseMatrixBuilder[kind](
         rows=choices,
         columns=query.states,
         entries=len(query.targets),
-        has_custom_row_grouping=True,
-        row_groups=query.states,
+        has_custom_row_grouping=grouped,
+        row_groups=query.states * grouped,
     )
     owners = np.repeat(np.arange(choices), np.diff(query.entry_offsets))
     step = max(1, query.states * _CHUNK // len(owners))
@@ -108,7 +138,7 @@ def _matrix(query: StormQuery, kind: type) -> Any:
         part = slice(query.entry_offsets[groups[0]], query.entry_offsets[groups[-1]])
         numbers = _numbers(query.probabilities[part])
         builder.add_next_values(
-            owners[part].tolist(), query.targets[part].tolist(), numbers, groups[:-1].tolist()
+            owners[part].tolist(), query.targets[part].tolist(), numbers, groups[:-1].tolist() * grouped
         )
     return builder.build()
 

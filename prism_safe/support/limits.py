@@ -131,6 +131,11 @@ def orderly_interrupts(deadline: Deadline) -> Iterator[None]:
                     raise KeyboardInterrupt
 
 
+def is_interrupted() -> bool:
+    """Return whether Ctrl-C has come, and the work is winding down."""
+    return _INTERRUPTS.time < math.inf
+
+
 def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 

@@ -22,6 +22,7 @@ from prism_safe.synthesis.structure import Structure
 
 _KEPT_STAGES = 16  # z3 seldom jumps back further, and then the work is done again
 _SHRINKING_TRIALS = 24
+_CALL_WORK = 20_000  # what a call of the completer costs however small the model, in transitions
 _FEW_CHOICES = 400  # among these, z3 can try all other picks at a tie with the bound
 
 
@@ -145,7 +146,7 @@ class Arithmetic:
                 kept = fewer
             else:
                 start += size
-        self._count_work(completer)
+            self._count_work(completer)
         return conflict._replace(allowed=chosen(self._task.graph, kept))
 
     def _literals(self, length: int, value: bool) -> Bools:
@@ -166,4 +167,4 @@ class Arithmetic:
         )
 
     def _count_work(self, completer: ShieldCompleter) -> None:
-        self.work, completer.effort.work = self.work + completer.effort.work, 0.0
+        self.work, completer.effort.work = self.work + completer.effort.work + _CALL_WORK, 0.0

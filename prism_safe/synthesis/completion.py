@@ -7,7 +7,7 @@ passes its bound, and values can be reused when more choices are forced. A yes n
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -189,9 +189,23 @@ class ShieldCompleter:
         if (picked & g.safety_open)[g.sources[forced]].any():  # a cycle might be left from another node
             picked = reached(g, found.allowed)
         others = usable & ~found.allowed & (picked & g.safety_open)[g.sources]
+        if proof is Refusal.UNSAFE and (guessed or others.any()):
+            games = zip(self._games, found.risks, strict=True)
+            certain = np.zeros_like(forced) if guessed else forced
+            if any(row[g.initial] >= game.clear and game.is_lost_with(certain, row) for game, row in games):
+                return Refusal.UNSAFE
         if self._defers_ties and proof is Refusal.UNSAFE and others.any():
             return found
         return Refusal.given(proven=proof is Refusal.UNSAFE and not guessed and not others.any())
+
+
+def hopeless_constraint(task: SynthesisTask) -> int | None:
+    """Return the number of a constraint that provably no scheduler keeps even by itself, if one is found."""
+    for number, view in enumerate(task.views):
+        alone = replace(view, required=np.zeros_like(view.required), memoryless=False)
+        if ShieldCompleter(alone).complete(alone.required, prove=True) is Refusal.UNSAFE:
+            return number
+    return None
 
 
 def _picks(g: Graph, level: Bools, forced: Bools, known: Ints) -> Ints:

@@ -14,9 +14,10 @@ import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.enclosure import lower_risks
+from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks
 from prism_safe.numerics.bellman import next_risks, worst_case
 from prism_safe.numerics.evaluation import PolicyValues
-from prism_safe.numerics.graph import Graph, best_choices, chosen, ordered_for, without_goal
+from prism_safe.numerics.graph import Graph, best_choices, chosen, having, ordered_for, reached, without_goal
 from prism_safe.numerics.policy_iteration import Optimiser, safest
 from prism_safe.numerics.reachability import attractor, end_component_choices, prob1e_choices
 from prism_safe.numerics.tolerances import CLEARLY_ABOVE_BOUND, CLEARLY_BELOW_BOUND, MACHINE_EPSILON, NOISE
@@ -63,6 +64,31 @@ class Game:
 
     def least_risks(self, *, checked: bool) -> Floats:
         return lower_risks(self._graph, self._task.usable, self.safest) if checked else self.safest.risks
+
+    @cached_property
+    def is_lost(self) -> bool:
+        """Whether it is proven that even the safest choices break the bound. A tie is decided in rationals."""
+        return self._breaks_bound(self._task.usable, self.safest.policy)
+
+    def is_lost_with(self, forced: Bools, risks: Floats) -> bool:
+        """Return whether it is proven that every shield with the forced choices breaks the bound.
+
+        The opponent keeps to the forced choices that `risks` make look worst, and we need not even reach the goal.
+        """
+        g, usable = without_goal(self._task.graph), self._task.usable
+        if self.is_lost or not forced.any() or len(g.charges):
+            return self.is_lost
+        opponent = best_choices(g, forced, -next_risks(g, risks))
+        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable)
+        if (~having(g, mask) & g.safety_open & reached(g, mask)).any():
+            return False
+        return self._breaks_bound(mask, safest(g, mask, None, self._task.deadline).policy)
+
+    def _breaks_bound(self, mask: Bools, start: Ints) -> bool:
+        task = self._task
+        work = WORK if math.isinf(self._effort.most_work) else BRIEF_WORK
+        exact = exact_risks(task.product, mask, start, worst=False, deadline=task.deadline, work=work)
+        return exact is not None and not task.bound.admits(exact[0][task.graph.initial])
 
     def play(
         self, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, *, checked: bool

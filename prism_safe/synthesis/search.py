@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
-from prism_safe.numerics.graph import chosen, trimmed
+from prism_safe.numerics.graph import chosen, having, trimmed
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.synthesis.arithmetic import Arithmetic, Screened
@@ -74,12 +74,18 @@ class ShieldSearch:
         self._solver.add([self._structure.exclusion(scheduler)])
 
     def find(
-        self, seed: Bools, *, work: float = 0, wanted: Wanted | None = None, most_work: float = math.inf
+        self,
+        seed: Bools,
+        *,
+        work: float = 0,
+        wanted: Wanted | None = None,
+        most_work: float = math.inf,
+        is_known: bool = False,
     ) -> ShieldDraft | Refusal:
         """Return a certified shield with the seed's choices. Further ones are tried until some `work` is done.
 
-        A caller that knows a shield gives `most_work`, after which the search gives up. `largest` then has what it
-        reached. Such a search does not try to prove that there is no shield.
+        After `most_work` the search gives up, and `largest` has what it reached. If such a shield `is_known` to
+        exist, it does not try to prove the opposite.
         """
         self.largest, self._arithmetic.most_work = None, self._arithmetic.work + most_work
         if (seed & ~self.task.usable).any():
@@ -89,7 +95,7 @@ class ShieldSearch:
         with suppress(_GivenUp):
             narrow = wanted and self._check(seed, work / 8, wanted=wanted)
             found = self._check(narrow.allowed if narrow else seed, work)
-            if not found and most_work < math.inf:
+            if not found and is_known:
                 raise _GivenUp
             # That there is no shield has to be proven again on checked values.
             found = found or self._check(seed, work, checked=True)
@@ -207,7 +213,9 @@ class ShieldSearch:
             picks = np.flatnonzero(shield.allowed & unassigned)
             return picks[np.argsort(~g.safety_open[g.sources[picks]], kind="stable")]
         candidates = unassigned & ~self._ruled_out()
-        waiting &= candidates
+        waiting &= (
+            candidates & having(g, shield.allowed)[g.sources]
+        )  # z3 may take other nodes to be reached too
         if self._wanted:
             waiting &= chosen(g, self._wanted.ranking)
         if not waiting.any() or arithmetic.work >= self._growth_ends:

@@ -42,6 +42,7 @@ _SOLVER_CHOICES = 200_000  # above this, z3's learned clauses take too much memo
 _FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
 _SWEEPS = 12
 _OVERRUN, _LEAST_WORK, _STARTING_SWEEPS = 1.25, 1e7, 150
+_DECIDING_WORK = 2e8  # the least for the question whether there is any shield: a few seconds
 UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
 Rival = Callable[[], PermissiveScheduler]
@@ -138,7 +139,7 @@ class Synthesiser:
         start = completer.complete(seed, prove=True)
         most = _REFEREE_CHOICES if task.is_joint and self.engine != "smt" else _SOLVER_CHOICES
         if start is Refusal.UNDECIDED and Structure(task).choices.sum() <= most:
-            start = self._search_for(task, hint).find(seed)
+            start = self._search_for(task, hint).find(seed, most_work=max(self.work, _DECIDING_WORK))
         if start is Refusal.UNDECIDED:
             task.deadline.check()
             raise LimitReached(UNDECIDED)
@@ -234,7 +235,9 @@ class Synthesiser:
             self._keep(task, start, False, "numeric")
         search = self._search_for(task, hint)
         try:
-            shield = search.find(seed, work=self.work, wanted=wanted, most_work=self._most_work(task))
+            shield = search.find(
+                seed, work=self.work, wanted=wanted, most_work=self._most_work(task), is_known=True
+            )
         finally:
             if search.largest:
                 self._keep_if_safe(task, search.largest, False, "smt")
@@ -286,7 +289,7 @@ class Synthesiser:
         completer = self._completer
         if completer is None or np.count_nonzero(completer.task.usable) > _REFEREE_CHOICES:
             return Refusal.UNDECIDED
-        return self._search_for(completer.task, None).find(forced)
+        return self._search_for(completer.task, None).find(forced, most_work=_DECIDING_WORK)
 
 
 def _with_fixed_picks(
