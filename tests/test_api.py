@@ -133,7 +133,7 @@ def test_a_limit_stops_with_bounds_that_hold(limit):
     [
         ({"gap": -1}, "gap has to be"),
         ({"timeout": "5"}, "timeout has to be"),
-        ({"require": 3}, "expected a text"),
+        ({"require": 3.5}, "expected a text"),
         ({"progress": True}, "progress has to be"),
         ({"seed": -1}, "seed has to be"),
         ({"synthesis": "z4"}, "one of auto"),

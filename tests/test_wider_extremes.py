@@ -94,3 +94,14 @@ def test_cycles_that_cancel_leave_a_bound_that_can_be_checked(tmp_path):
     # Going right earns 82 / 0.9. Going slowly all the way would cost 40 / 0.3.
     assert result.status == "optimal"
     assert 82 / 0.9 - 40 / 0.3 < result.lower <= result.upper < 82 / 0.9 - 1
+
+
+@pytest.mark.parametrize("prize", [1e6, 1e9])
+def test_a_prize_that_is_not_worth_its_price_does_not_blur_the_optimum(prize, tmp_path):
+    (tmp_path / "m.prism").write_text(f"""mdp module m s : [0..4];
+        [far] s=0 -> (s'=1); [back] s=1 -> (s'=0); [try] s=1 -> 0.5 : (s'=2) + 0.5 : (s'=0); [win] s=2 -> (s'=4);
+        [safe] s=0 -> (s'=4); [risky] s=0 -> 0.2 : (s'=3) + 0.8 : (s'=4); [end] s>=3 -> (s'=4); endmodule
+        rewards [far] true : {2 * prize}; [win] true : -{prize}; [safe] true : 5; [risky] true : 1; endrewards""")
+    problem = prism_safe.load(tmp_path / "m.prism", properties=["Rmin=? [ F s=4 ]", "P<=0.1 [ F s=3 ]"])
+    result = prism_safe.solve(problem, randomized=True, gap=1e-6)
+    assert result.status == "optimal" and (result.lower, result.upper) == pytest.approx((3, 3), rel=2e-6)

@@ -60,6 +60,22 @@ def refuse_memoryless_giving_up(task: SynthesisTask) -> None:
         )
 
 
+def refuse_restricted_settling(task: SynthesisTask) -> None:
+    objective = task.product.problem.objective
+    if objective is None or objective.settled is None:
+        return
+    forbids = any(
+        not one.required and objective.settled[task.product.problem.model.mdp.sources[one.choices]].any()
+        for one in task.restrictions
+    )
+    if task.memoryless or forbids:
+        name = option("memoryless", True) if task.memoryless else f"this {option('forbid')}"
+        raise Error(
+            f"{name} does not go with a total without an end in which a run can stay for good in a free cycle, "
+            "since it has to remember that; leave the option out, or give the total a goal"
+        )
+
+
 def notice_ending_hazards(task: SynthesisTask) -> None:
     """A hazard that ends the run is either ruled out, or a cheap way to stop paying."""
     product, problem = task.product, task.product.problem
@@ -70,6 +86,7 @@ def notice_ending_hazards(task: SynthesisTask) -> None:
         or objective.event
         or objective.horizon is not None
         or objective.failed is not None
+        or objective.is_endless
     ):
         return
     entered = np.zeros(product.mdp.states, np.bool_)  # while the episode is on
@@ -113,7 +130,7 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
     more = f" and {len(cycle) - _NAMED_CHOICES} more" * (len(cycle) > _NAMED_CHOICES)
     named = ", ".join(map(model.describe_choice, cycle[:_NAMED_CHOICES])) + more
     gain = "earns a reward" if objective.maximise else "has a negative cost"
-    remedy = "count a fixed number of steps with C<=k in place of the goal"
+    remedy = "count a fixed number of steps with C<=k" + " in place of the goal" * (not objective.is_endless)
     if is_table := model.outcome_rewards is not None:
         remedy = "give from_env a finite horizon=..."
     if not are_bounds:

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from prism_safe.model.names import GIVING_UP, action_name
+from prism_safe.model.names import GIVING_UP, action_name, unused
 from prism_safe.shields.budget_table import BudgetTable
-from prism_safe.shields.phases import unused
 from prism_safe.shields.runtime import Distribution
 from prism_safe.shields.table import Table
 

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
-from prism_safe.api.forms import refuse_memoryless_giving_up, refuse_ranges
+from prism_safe.api.forms import refuse_memoryless_giving_up, refuse_ranges, refuse_restricted_settling
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_CONFIDENCE
 from prism_safe.planning.stopping import StoppingCriterion
@@ -37,6 +37,7 @@ def task_for(
     switches = {name: bool(value) for name, value in classes.items()}
     task = SynthesisTask.unrestricted(product, deadline=deadline, **switches).restricted(restrictions)
     refuse_memoryless_giving_up(task)
+    refuse_restricted_settling(task)
     return task
 
 

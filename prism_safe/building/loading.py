@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from prism_safe.building.build import DEFAULT_MAX_STATES, build
-from prism_safe.building.specification import specify
+from prism_safe.building.specification import problem_of
 from prism_safe.language.checked_input import read_input
 from prism_safe.language.constants import Constants
 from prism_safe.language.files import Input, property_sources, read_sources
@@ -61,5 +61,4 @@ def load(
             program.initial.at,
             f"{space.initials:,}",
         )
-    specification = specify(objective, constraints, space, deadline)
-    return Problem(space.model(checked.scope), specification).with_failure_cost(failure_cost)
+    return problem_of(objective, constraints, space, checked.scope, deadline).with_failure_cost(failure_cost)

@@ -119,6 +119,18 @@ class StateSpace:
             choices = choices[~self.deadlocks[self.mdp.sources[choices]]]
         return choices, self.states(self.mdp.sources[choices])
 
+    def blame_negative(self, name: str, remedy: str) -> Error:
+        """Return an error that names an item and a state in which a structure is negative."""
+        totals = self.rewards(name)
+        for item, indices, states in self._items(name):
+            total = totals[item.action is not None][indices]
+            if (wrong := (total < 0) & (evaluate(item.value, states) < 0)).any():
+                first = int(np.argmax(wrong))
+                return states.fault(
+                    first, item.at, f'the reward "{name}" is negative ({total[first]:g})', remedy
+                )
+        raise AssertionError("a negative total has a negative item")
+
     def _blame(self, name: str) -> Error:
         for item, _, states in self._items(name):
             if (wrong := ~np.isfinite(own := evaluate(item.value, states))).any():

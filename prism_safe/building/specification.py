@@ -1,4 +1,4 @@
-"""From recognised properties to a `Specification`: conditions become sets of states."""
+"""From recognised properties to a `Problem`: conditions become sets of states."""
 
 from __future__ import annotations
 
@@ -9,25 +9,78 @@ from fractions import Fraction
 
 import numpy as np
 
+from prism_safe.building.settling import spent_states, with_settling
 from prism_safe.building.space import StateSpace
 from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty
 from prism_safe.language.rationals import Rationals
-from prism_safe.model.problem import Budget, Objective, Safety, Specification, Threshold
+from prism_safe.language.scope import Scope
+from prism_safe.model.problem import Budget, Objective, Problem, Safety, Specification, Threshold
 from prism_safe.support.arrays import Bools
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice
 
+_Episode = tuple[Bools | None, int | None]  # a goal and a horizon
 
-def specify(
-    objective: Recognised | None, constraints: Sequence[Recognised], space: StateSpace, deadline: Deadline
-) -> Specification:
+
+def problem_of(
+    objective: Recognised | None,
+    constraints: Sequence[Recognised],
+    space: StateSpace,
+    scope: Scope,
+    deadline: Deadline,
+) -> Problem:
     totals = [one for one in (objective, *constraints) if isinstance(one, TotalProperty)]
-    goal, horizon = (_goal(totals[0], space), totals[0].horizon) if totals else (None, None)
-    for total in totals[1:]:
-        if total.horizon != horizon or (_goal(total, space) != goal).any():
+    is_endless = bool(totals) and all(total.is_endless for total in totals)
+    earning = np.logical_or.reduce([_earning(total, space) for total in totals]) if is_endless else None
+    episode = _episode(totals, space) if earning is None else (spent_states(space.mdp, earning), None)
+    problem = Problem(space.model(scope), _specification(objective, constraints, space, episode, deadline))
+    if earning is None or problem.objective is None:
+        return problem
+    return with_settling(problem.with_objective(replace(problem.objective, is_endless=True)), earning)
+
+
+def _episode(totals: Sequence[TotalProperty], space: StateSpace) -> _Episode:
+    """Return the goal and the horizon that all totals share. One without an end has to earn nothing after those."""
+    if (first := next((total for total in totals if not total.is_endless), None)) is None:
+        return None, None
+    goal = _goal(first, space)
+    for total in totals:
+        if total.is_endless:
+            fits = first.horizon is None and spent_states(space.mdp, _earning(total, space))[goal].all()
+        else:
+            fits = total.horizon == first.horizon and (_goal(total, space) == goal).all()
+        if not fits:
             raise total.query.path.at.error(
-                f"a budget has to end where the episode does; give it the path of {totals[0].query.text}"
+                f"a budget has to end where the episode does; give it the path of {first.query.text}"
             )
+    return goal, first.horizon
+
+
+def _earning(total: TotalProperty, space: StateSpace) -> Bools:
+    """Return the choices whose reward is not 0. If the model has only bounds on it, those have to tell."""
+    if total.reward is None:
+        raise total.query.path.at.error(
+            "the steps of a run without an end are infinite; count them up to a goal"
+        )
+    bounds = [
+        name for name in (f"{total.reward}_lower", f"{total.reward}_upper") if name in space.program.rewards
+    ]
+    if total.reward not in space.program.rewards and f"{total.reward}_upper" not in bounds:
+        raise total.query.path.at.error(
+            f'nothing says where "{total.reward}" ends; add "{total.reward}_upper"'
+        )
+    names = [total.reward] if total.reward in space.program.rewards else bounds
+    return np.logical_or.reduce([space.costs(name) != 0 for name in names])
+
+
+def _specification(
+    objective: Recognised | None,
+    constraints: Sequence[Recognised],
+    space: StateSpace,
+    ending: _Episode,
+    deadline: Deadline,
+) -> Specification:
+    goal, horizon = ending
     resolved = tuple(
         _budget(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, space)
         for one in constraints

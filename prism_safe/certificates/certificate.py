@@ -246,8 +246,12 @@ def _in_doubles(product: Product, allowed: Bools, risks: Floats, deadline: Deadl
     if not product.bound.admits(doubles[g.initial]) or not np.isfinite(doubles).all():
         return None
     doubles = doubles if len(g.charges) else np.minimum(doubles, 1)
+    doubles = np.where(g.safety_open, np.maximum(doubles, 0), g.violated)  # constraint 3
     values = dict(zip(nodes.tolist(), map(Fraction, doubles[nodes].tolist()), strict=True))
-    return Certificate(values, 1) if is_inductive_exactly(product, mask, values, deadline) else None
+    is_proof = product.bound.admits(values[g.initial]) and is_inductive_exactly(
+        product, mask, values, deadline
+    )
+    return Certificate(values, 1) if is_proof else None
 
 
 def _proposal(
@@ -255,7 +259,7 @@ def _proposal(
 ) -> tuple[Certificate, bool]:
     """The risks with a margin, and whether they could be made inductive outside the `kept` nodes."""
     scale, charges = _in_units(product, mask, risks)
-    if scale < 2:
+    if scale < 2 or np.isnan(risks).any():
         return Certificate(np.zeros(len(risks), np.int64), 1), False
     mask = mask if kept is None else mask & ~kept[product.graph.sources]
     g, most = ordered_for(product.graph, mask), SCALE / scale

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.checking.numeric import Numeric, Part
+from prism_safe.checking.numeric import Numeric
 from prism_safe.checking.unfolding import Monitor, unfold
 from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure
@@ -145,31 +145,18 @@ class Checker:
         return values
 
     def _has_negative_rewards(self, measure: Measure) -> bool:
-        return not measure.is_probability and self.numeric.is_negative(measure.reward)
+        return (
+            self.numeric.is_chain and not measure.is_probability and self.numeric.is_negative(measure.reward)
+        )
 
     def _signed_optimum(
         self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool, exact: bool
     ) -> Array:
-        """Storm needs rewards of at least 0. Others are raised by a constant, or split into gains and losses."""
-
-        def with_part(part: Part) -> Array:
-            checker = replace(self, numeric=replace(self.numeric, part=part))
-            return checker._optimum(measure, conditions, wanted, maximise, exact)
-
-        mdp = self.numeric.mdp
+        """Storm needs rewards of at least 0, so others are split into gains and losses."""
         if not self._has_negative_rewards(measure):
             return self._optimum(measure, conditions, wanted, maximise, exact)
-        if measure.last is not None or measure.form == "LRA":
-            of_states, of_choices = self.numeric.raises(measure.reward, exact)
-            steps = measure.last if measure.form == "C" else 1
-            return with_part(Part.RAISED) - (of_states + of_choices * (measure.form != "I")) * steps
-        if mdp.choices > mdp.states or mdp.ranges:
-            remedy = "count a fixed number of steps with C<=k"
-            raise measure.at.error(
-                f'"{measure.reward}" has negative rewards, and check gives no unbounded total of those where there are '
-                f"choices; {remedy}" + ", or ask solve for the minimum or maximum" * (not mdp.ranges)
-            )
-        gains, losses = with_part(Part.GAINS), with_part(Part.LOSSES)
+        parts = (replace(self, numeric=replace(self.numeric, sign=sign)) for sign in (1, -1))
+        gains, losses = (part._optimum(measure, conditions, wanted, maximise, exact) for part in parts)
         if measure.form == "C" and ((gains == np.inf) & (losses == np.inf))[wanted].any():
             raise measure.at.error(
                 "the gains and the losses both add up to infinity; use C<=k, or the average S"

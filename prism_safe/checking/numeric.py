@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
-from enum import Enum, auto
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -19,20 +18,12 @@ from prism_safe.model.mdp import Mdp
 from prism_safe.model.ranges import Range
 
 
-class Part(Enum):
-    """What is made of rewards that may be negative, so that they are at least 0."""
-
-    RAISED = auto()  # by a constant for the states, and one for the choices
-    GAINS = auto()
-    LOSSES = auto()
-
-
 @dataclass(frozen=True, eq=False)
 class Numeric:
     """Exact numbers are arrays of `Fraction` objects. In a DTMC, a state's commands are equally likely."""
 
     space: StateSpace
-    part: Part | None = None  # without one, a negative reward is an error
+    sign: int = 0  # with 1 only the gains count, and with -1 only the losses. With 0, a loss is an error
 
     @cached_property
     def mdp(self) -> Mdp:
@@ -86,28 +77,35 @@ class Numeric:
         """Whether each command is a choice of `mdp`."""
         return self.space.program.kind == "mdp" or self.space.mdp.choices == self.space.mdp.states
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether nothing is left to choose, so that an expected reward is its gains less its losses."""
+        return self.space.program.kind == "dtmc" and not self.mdp.ranges
+
     def is_negative(self, name: str | None) -> bool:
         """Return whether any state or choice has a negative reward."""
         return name is not None and any((own < 0).any() for own in self.space.rewards(name))
 
-    def raises(self, name: str | None, exact: bool) -> tuple[Any, Any]:
-        """Return by how much `Part.RAISED` raises the rewards of the states, and those of the choices."""
-        of_states, of_choices = self._signed_rewards(name, exact)
-        return max(-of_states.min(), 0), max(-of_choices.min(), 0)
-
     def _rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
-        if self.part is None and self.is_negative(name):
-            raise self.space.program.rewards[name or ""].at.error(
-                f'"{name}" has negative rewards, which a reward bound, a quantile and multi(...) do not take; '
-                "check this reward by itself, or keep gains and losses in two structures"
-            )
-        of_states, of_choices = self._signed_rewards(name, exact)
-        if self.part is Part.RAISED:
-            by_states, by_choices = self.raises(name, exact)
-            return of_states + by_states, of_choices + by_choices
-        sign = -1 if self.part is Part.LOSSES else 1
+        if name is not None and not self.sign and self.is_negative(name):
+            raise self.space.blame_negative(name, self._remedy_for_negative())
         zero: Any = Fraction(0) if exact else 0.0  # rounding may hide a tiny negative reward in doubles
-        return np.maximum(sign * of_states, zero), np.maximum(sign * of_choices, zero)
+        of_states, of_choices = (
+            np.maximum((self.sign or 1) * own, zero) for own in self._signed_rewards(name, exact)
+        )
+        return of_states, of_choices
+
+    def _remedy_for_negative(self) -> str:
+        if self.is_chain:
+            return (
+                "a reward bound, a quantile and multi(...) need rewards of at least 0, so check it by itself"
+            )
+        remedy = (
+            "check takes that only in a DTMC without intervals, so keep gains and losses in two structures"
+        )
+        if self.space.program.kind == "mdp" and not self.mdp.ranges:
+            return f"{remedy}, or ask solve for the minimum or maximum of F goal or C<=k"
+        return remedy
 
     def _signed_rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
         if name is None:

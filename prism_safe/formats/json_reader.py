@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from prism_safe.formats.storm_schedulers import StormEntries, has_memory, in_all_phases, is_storms
 from prism_safe.model.names import find_state
 from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
@@ -77,21 +78,34 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
     if not isinstance(problem, Problem):
         raise Error(f"expected a problem after the path, not {problem!r}; make one with prism_safe.load(...)")
     entries, reader = Entries(path), _Reader(problem)
-    for entry in entries:
-        deadline.check()
+    storms: StormEntries | None = None
+    for number, entry in enumerate(deadline.during(entries)):
+        if number == 0 and is_storms(entry):
+            storms = StormEntries(problem.model, phases.step_name(problem))
+        if has_memory(entry):
+            raise Error(
+                f"{entries.place}: this scheduler has Storm's memory, which is not read; give a memoryless one"
+            )
         try:
-            reader.add(entry)
+            if storms and not is_storms(entry):
+                raise _Malformed('the first entry has no phase "m", and this one is of another kind')
+            for own in storms.translated(entry) if storms else [entry]:
+                reader.add(own)
         except _Malformed as malformed:
             raise Error(f"{entries.place}: {malformed}; {REMEDY}") from None
         except Error as error:
             raise Refuted(f"{entries.place}: {error}") from None
+    if storms:
+        storms.check(str(path))
+        for own in deadline.during(storms.rest()):
+            reader.add(own)
     table = reader.table()
     if reader.budgets or reader.levels:
         table = _with_budgets(table, reader)
     repeated = table.find(table.state, table.phase, table.step) != np.arange(len(table))
     for entry in np.flatnonzero(repeated)[:1]:
         raise Refuted(f"there are two entries for {table.describe(entry)}")
-    return table
+    return in_all_phases(table, deadline) if storms else table
 
 
 def _with_budgets(table: Table, reader: _Reader) -> BudgetTable:

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.model.names import GIVING_UP, action_numbers
+from prism_safe.model.names import GIVING_UP, action_numbers, unused
 from prism_safe.shields.budget_table import BudgetTable
-from prism_safe.shields.phases import unused
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Ints
 

@@ -17,6 +17,7 @@ from prism_safe.support.wording import in_shell, listing, option
 
 _PROBABILITY_FORMS = 'write P<=0.1 [ F "bad" ], P>=0.9 [ G "safe" ] or P>=0.9 [ !"bad" U "goal" ]'
 _OBJECTIVE_FORMS = 'write R{"cost"}min=? [ F "goal" ], R{"gain"}max=? [ C<=100 ] or Pmax=? [ F "goal" ]'
+_TOTALS = (("F", False), ("C", False), ("C", True))  # an operator, and whether it has a step bound
 _HORIZON = 'count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]'
 
 
@@ -39,7 +40,7 @@ class ProbabilityProperty:
 
 @dataclass(frozen=True)
 class TotalProperty:
-    """About the expected total of a reward, or of steps, up to a goal or a horizon."""
+    """About the expected total of a reward, or of steps, up to a goal, up to a horizon or without an end."""
 
     query: Query
     reward: str | None
@@ -48,6 +49,10 @@ class TotalProperty:
     maximise: bool
     bound: Fraction | None
     strict: bool
+
+    @property
+    def is_endless(self) -> bool:
+        return self.goal is None and self.horizon is None
 
 
 Recognised = ProbabilityProperty | TotalProperty
@@ -142,12 +147,12 @@ def _total(query: Query, checked: CheckedInput) -> TotalProperty:
         raise path.at.error(f"only check supports long-run averages; {_HORIZON}")
     if not (query.direction or relation):
         raise query.at.error(f"an objective needs min or max; {_OBJECTIVE_FORMS}")
-    if not isinstance(path, Temporal) or (path.operator, bool(path.steps)) not in (("F", False), ("C", True)):
-        raise path.at.error(f"a total needs a goal with no step bound, or a horizon; {_OBJECTIVE_FORMS}")
+    if not isinstance(path, Temporal) or (path.operator, bool(path.steps)) not in _TOTALS:
+        raise path.at.error(f"a total needs a goal with no step bound, or C; {_OBJECTIVE_FORMS}")
     if any(map(is_path, path.operands)):
         raise path.at.error(f"a goal is a set of states, and no LTL formula; {_OBJECTIVE_FORMS}")
     first, horizon = checked.window(path)
-    if path.operator == "C" and (first > 0 or horizon is None):
+    if path.operator == "C" and (first > 0 or (path.steps and horizon is None)):
         raise path.at.error(f"steps count from the first one here; {_HORIZON}")
     return TotalProperty(
         query=query,

@@ -86,4 +86,4 @@ def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
         return model.costs(str(bound)), f'rewards "{bound}"'
     if not math.isfinite(number):
         raise Error(f"{given}: a bound has to be finite")
-    return np.full(model.mdp.choices, number), f"{number:.12g}"
+    return np.full(model.mdp.choices, number), f"{number + 0.0:.12g}"

@@ -102,3 +102,8 @@ def find_choice(model: Model, state: int, action: str | int) -> int:
     if isinstance(action, str | int | np.integer) and (name := str(action) or UNNAMED) in choices:
         return choices[name]
     raise Error(f"state {model.describe(state)} has no action {action!r}; its actions are {listing(choices)}")
+
+
+def unused(name: str, taken: Any) -> str:
+    """The name, with as many underscores before it as set it apart from the user's names."""
+    return unused(f"_{name}", taken) if name in taken else name

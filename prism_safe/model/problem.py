@@ -98,6 +98,8 @@ class Objective:
     event: Safety | None = None  # its risk is the cost
     failed: Bools | None = None  # those states of `goal` from which the real goal is out of reach
     failure_cost: float = 0.0
+    is_endless: bool = False  # a total is written `C`, and the goal is where nothing more is earned
+    settled: Bools | None = None  # those states of `goal` in which a run has decided to earn nothing more
 
     @property
     def sign(self) -> int:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
-from prism_safe.numerics.kernel_cache import KernelCache
+from prism_safe.numerics.kernel_cache import attach
 from prism_safe.support.limits import interruptible
 from prism_safe.support.wording import Waiting
 
@@ -50,10 +49,11 @@ def sweeping(function: Function) -> Function:
 
 def _compiled(function: Function, **options: Any) -> Function:
     options |= {"_nrt": not _ALLOCATING.isdisjoint(function.__code__.co_names), "no_cfunc_wrapper": True}
+    options = {name: value for name, value in options.items() if name == "inline" or _is_an_option(name)}
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if not numba.config.DISABLE_JIT:
-        dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
-        compile_for = dispatcher._compile_for_args
+        attach(dispatcher, f"{function.__module__}.{function.__name__}")
+    if compile_for := getattr(dispatcher, "_compile_for_args", None):
 
         def compile_meanwhile(*arguments: Any) -> Any:
             """Compiling takes seconds, which a deadline does not wait for."""
@@ -66,7 +66,21 @@ def _compiled(function: Function, **options: Any) -> Function:
     return cast(Function, dispatcher)
 
 
+def _is_an_option(name: str) -> bool:
+    """Return whether this numba has a private option. All that we use only shorten compilation."""
+    try:
+        from numba.core.registry import cpu_target
+
+        return hasattr(cpu_target.options, name)
+    except (ImportError, AttributeError):
+        return False
+
+
 def warm_up() -> None:
     """numba sets up its runtime before its first kernel. This lets a waiting caller have that done early."""
-    rtsys.initialize(cpu_target.target_context)
-    importlib.import_module("numba.np.arrayobj")
+    with suppress(ImportError, AttributeError, TypeError):
+        from numba.core.registry import cpu_target
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(cpu_target.target_context)
+        importlib.import_module("numba.np.arrayobj")

@@ -16,7 +16,7 @@ import stat
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -24,8 +24,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
 
 from prism_safe.support.children import Child
 from prism_safe.support.limits import memory_is_capped
@@ -34,6 +32,9 @@ from prism_safe.support.wording import Waiting, notice
 _PACKAGE = Path(__file__).resolve().parents[1]
 _IN_PACKAGE = _PACKAGE / "__pycache__"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_OTHER_NUMBA = (
+    "this version of numba does not suit the cache of kernels, so each run compiles them; try numba 0.68"
+)
 _DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_|sub_)?kernel\b")
 
 
@@ -43,13 +44,42 @@ def kernel_sources() -> list[Path]:
     return [path for path in files if path.stem == "tolerances" or _DEFINES_KERNELS.search(path.read_bytes())]
 
 
-class KernelCache(caching.NullCache):
-    """Takes the place of a dispatcher's cache. Each signature has a file: a checksum, and the compiled code."""
+def attach(dispatcher: Any, name: str) -> None:
+    """Give a kernel our cache. That takes numba's private classes, and if those have changed, it goes without."""
+    try:
+        from numba.core.caching import NullCache
+
+        cache, ours = dispatcher._cache, _KernelCache(name)
+        if isinstance(cache, NullCache):
+            cache.load_overload, cache.save_overload = _guarded(ours.load), _guarded(ours.save)
+            return
+    except (ImportError, AttributeError):
+        pass
+    _say_once(_OTHER_NUMBA)
+
+
+def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return method(*arguments, **keywords)
+        except MemoryError:
+            raise
+        except Exception:
+            return _say_once(_OTHER_NUMBA)
+
+    return call
+
+
+class _KernelCache:
+    """Each signature of a kernel has a file: a checksum, and the compiled code."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load(self, signature: Any, context: Any) -> Any:
+        from numba.core import compiler
+        from numba.core.runtime import rtsys
+
         rtsys.initialize(context)  # all that compiled code needs; a full `refresh` takes a third of a second
         for folder in _folders():
             with suppress(OSError):
@@ -63,7 +93,9 @@ class KernelCache(caching.NullCache):
             _start_helper()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save(self, signature: Any, compiled: Any) -> None:
+        from numba.core import serialize
+
         code, name = serialize.dumps(compiled._reduce()), self._file_name(signature, compiled.codegen)
         for folder in _folders():
             with suppress(OSError):

@@ -60,6 +60,8 @@ def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
     task = task.restricted([])
     if not initial_has_choice(g, prob1e_choices(g, task.permitted)):
         least = f" The least possible risk is {_least_without_goal(task):.10g}." if task.has_one_risk else ""
+        if problem.objective and problem.objective.is_endless:
+            return f"No scheduler has a finite total. {_missed_goal(task)}"
         return f"No scheduler reaches the goal almost surely. {_missed_goal(task)}{least}"
     if task.memoryless and _is_feasible(replace(task, memoryless=False)):
         return (
@@ -179,7 +181,9 @@ def _why_not_one(task: SynthesisTask) -> str:
     reason, least = f"{reason}least possible risk is {on_arrival:.10g}", _least_without_goal(task)
     if least >= on_arrival * (1 - SAME_VALUE):
         return f"{reason}."
-    return f"{reason} if it is to reach the goal almost surely, and {least:.10g} if not. {_missed_goal(task)}"
+    objective = task.product.problem.objective
+    duty = "have a finite total" if objective and objective.is_endless else "reach the goal almost surely"
+    return f"{reason} if it is to {duty}, and {least:.10g} if not. {_missed_goal(task)}"
 
 
 def _least_without_goal(task: SynthesisTask) -> float:
@@ -188,6 +192,8 @@ def _least_without_goal(task: SynthesisTask) -> float:
 
 def _missed_goal(task: SynthesisTask) -> str:
     objective = task.product.problem.objective
+    if objective and objective.is_endless:
+        return "One under which a run may collect rewards for ever does not count; give the total a horizon, C<=k."
     if objective and objective.failed is not None:
         return "An episode ends only at the goal, or where that is out of reach."
     return (

@@ -25,6 +25,7 @@ from prism_safe.support.limits import Deadline
 
 _SWEEPS = 3
 _MOST_TRIES = 1000  # a flat potential may count the largest gain this often. With more, it would lose digits
+_FAIR_SHARE = 0.01
 Potential = tuple[Floats, Floats]  # each node's value, and about how large the totals are that cancel in it
 
 
@@ -52,12 +53,14 @@ def with_potential(
         if costs.min(initial=0, where=(cycles := end_component_choices(g, mask & (costs <= 0)))) < 0:
             raise _NegativeCycle(g, cycles, costs)
         lowered = costs - POTENTIAL_SLACK * np.abs(costs)
+        flat = _checked(g, mask, costs, _flat(g, mask, lowered))
+        # A flat potential ignores what it takes to get to a gain. It serves once a policy gets a fair share of that.
+        enough = -flat[1][g.initial] * _FAIR_SHARE if flat else -np.inf
         try:
-            found = _checked(g, mask, costs, _flat(g, mask, lowered)) or _checked(
-                g, mask, costs, _least(g, task.usable, mask, lowered, task.deadline)
-            )
+            least = _least(g, task.usable, mask, lowered, task.deadline, enough=enough)
+            found = flat if least[0][g.initial] < enough else _checked(g, mask, costs, least) or flat
         except _NegativeCycle:  # or one whose costs cancel, which has no room for slack
-            found = None
+            found = flat
         potential, sizes = found or _with_room(task, g, mask, costs)
     except _NegativeCycle as cycle:
         choices = np.flatnonzero(cycle.choices)
@@ -132,8 +135,10 @@ def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tup
     )
 
 
-def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
-    """The least costs, and their sizes before cancellation.
+def _least(
+    g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadline, *, enough: float = -np.inf
+) -> Potential:
+    """Return the least costs and their sizes before cancellation, or those of the first policy below `enough`.
 
     It is policy iteration, in which a policy that no longer arrives has found a cycle that gains.
     """
@@ -147,7 +152,7 @@ def _least(g: Graph, usable: Bools, mask: Bools, costs: Floats, deadline: Deadli
         if np.isinf(paid).any():
             raise _NegativeCycle(g, end_component_choices(g, chosen(g, policy) & mask), costs)
         values = paid - gained
-        if not _improve(g, mask, costs, policy, (values.copy(), paid + gained)):
+        if values[g.initial] < enough or not _improve(g, mask, costs, policy, (values.copy(), paid + gained)):
             return values, paid + gained
 
 

@@ -11,6 +11,7 @@ from prism_safe.model.mdp import Mdp
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.kernel import kernel
 from prism_safe.product.monitor import BROKEN, NO_HORIZON, OPEN_BITS, Monitors, expiring, following
+from prism_safe.product.size import count_without_steps, least_with_steps
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import Error
 
@@ -46,7 +47,12 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
         nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, room)
         if complete:
             return Explored(Mdp(0, *arrays, fractions, model.ranges), *nodes, *choices)
-        if min(sizes) >= most or len(arrays[2]) + 2 * _longest(model) > most:
+        least = len(arrays[2]) + 2 * _longest(model)
+        if problem.counting:
+            least = max(least, least_with_steps(model, monitors, *nodes))
+        elif copies == _COPIES and 3 ** len(monitors.horizons) * model.transitions > most:
+            least = count_without_steps(model, monitors, draw[0], most)
+        if min(sizes) >= most or least > most:
             raise _too_large(problem, most)
         copies *= 8
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from prism_safe.model.names import unused
 from prism_safe.model.problem import Budget, Constraint, Problem, Safety
 from prism_safe.support.arrays import Bools
 
@@ -68,11 +69,6 @@ def last_step(problem: Problem) -> int:
 def step_name(problem: Problem) -> str | None:
     """The name of the step count beside the variables; None without a step bound."""
     return unused("_steps", problem.model.variables) if problem.counting else None
-
-
-def unused(name: str, taken: Any) -> str:
-    """The name, with as many underscores before it as set it apart from the user's names."""
-    return unused(f"_{name}", taken) if name in taken else name
 
 
 def enter(problem: Problem, phase: Any, step: Any, state: Any, gives_up: Any = False) -> tuple[Any, Any, Any]:

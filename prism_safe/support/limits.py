@@ -38,7 +38,18 @@ class _Interrupts:
     terminating: bool = False
 
 
+@dataclass
+class Cancellation:
+    """Lets another thread end the work of a `cancellable` block, as a time limit would."""
+
+    time: float = math.inf
+
+    def cancel(self) -> None:
+        self.time = min(self.time, time.monotonic())
+
+
 _INTERRUPTS = _Interrupts()
+_CANCELLATION: ContextVar[Cancellation | None] = ContextVar("cancellation", default=None)
 _GRACE: ContextVar[float] = ContextVar("grace", default=0.0)
 
 
@@ -55,6 +66,8 @@ class Deadline:
     def remaining(self) -> float:
         """Seconds left: at least 0, and infinite without a limit."""
         end = min(self._end, _INTERRUPTS.time) if self._heeds_ctrl_c else self._end
+        if self._heeds_ctrl_c and (cancellation := _CANCELLATION.get()):
+            end = min(end, cancellation.time)
         return max(0.0, end + _GRACE.get() - time.monotonic())
 
     def check(self) -> None:
@@ -85,6 +98,15 @@ def grace(seconds: float = GRACE) -> Iterator[None]:
         yield
     finally:
         _GRACE.reset(previous)
+
+
+@contextmanager
+def cancellable() -> Iterator[Cancellation]:
+    previous = _CANCELLATION.set(cancellation := Cancellation())
+    try:
+        yield cancellation
+    finally:
+        _CANCELLATION.reset(previous)
 
 
 def _on_signal(number: int, _frame: object) -> None:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import logging
+import threading
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from prism_safe.formats.rows import Row
 from prism_safe.support.errors import Error
+from prism_safe.support.limits import Cancellation, cancellable
 from prism_safe.support.resources import MissingExtra
 from prism_safe.support.wording import notice
 from prism_safe.sweep.run import Run, perform
 
 _CONNECT_SECONDS = 10
+_GLANCE = 0.1  # seconds between looks at whether a task is still wanted
 
 
 def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
@@ -23,12 +26,36 @@ def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
         if not client.nthreads():
             notice("the cluster has no workers yet; waiting for one")
         futures = {client.submit(_sealed(run), pure=False): run for run in runs}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                row = future.result()
-            except Exception as error:  # a worker died, or lacks the package, or the scheduler went away
-                row = futures[future].failed(f"the cluster could not perform the run: {error!r}")
-            yield row
+        try:
+            for future in as_completed(futures, loop=client.loop):
+                try:
+                    row = future.result()
+                except Exception as error:  # a worker died, or lacks the package, or the scheduler went away
+                    row = futures[future].failed(f"the cluster could not perform the run: {error!r}")
+                yield row
+        finally:
+            with suppress(Exception):  # the scheduler may have gone away
+                client.cancel([future for future in futures if not future.done()])
+
+
+def _perform_while_wanted(run: Run) -> Row:
+    """Dask only marks a running task as cancelled, so a thread looks for that mark and ends the run."""
+    from distributed import get_worker
+
+    worker, finished = get_worker(), threading.Event()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def watch(cancellation: Cancellation) -> None:
+        while not finished.wait(_GLANCE):
+            if task.state == "cancelled":
+                cancellation.cancel()
+
+    with cancellable() as cancellation:
+        threading.Thread(target=watch, args=(cancellation,), daemon=True).start()
+        try:
+            return perform(run)
+        finally:
+            finished.set()
 
 
 @contextmanager
@@ -44,7 +71,7 @@ def _quiet() -> Iterator[None]:
 
 def _sealed(run: Run) -> Any:
     """The run as a call that Dask does not look into: it would take texts in it for the names of tasks."""
-    return lambda: perform(run)
+    return lambda: _perform_while_wanted(run)
 
 
 def _connect(address: str) -> Any:

@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from prism_safe.certificates.certificate import READABLE_CHOICES, Refusal, certify
+from prism_safe.certificates import certificate
+from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.exact import BRIEF_WORK
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.graph import chosen, reached
@@ -76,7 +77,11 @@ class Synthesiser:
         self.found, self.is_spent = start, False
         if task.product.gives_up.any():
             task = task.giving_up_only_at(seed)
-        if task.convex and self.engine not in OPTIMISERS and len(task.permitted) > READABLE_CHOICES:
+        if (
+            task.convex
+            and self.engine not in OPTIMISERS
+            and len(task.permitted) > certificate.READABLE_CHOICES
+        ):
             if (
                 widened := self._from_certificate(task, seed, hint, is_for_learning=wanted is not None)
             ) is None:

@@ -95,7 +95,7 @@ def test_forms_of_performance_in_any_arrangement(text, reward, bound):
         ),
         (['LRAmax=? [ "goal" ]'], "long-run probabilities"),
         (["Rmax=? [ Cdiscount=0.9 ]"], "discounted rewards are not supported; count a fixed number"),
-        (["Rmax=? [ C ]"], "needs a goal with no step bound, or a horizon"),
+        (["Rmax=? [ I=3 ]"], "needs a goal with no step bound, or C"),
         (['P<=0.1 [ F>=2 "bad" ]'], "only an upper step bound"),
         (['P<=1.5 [ F "bad" ]'], "a probability, from 0 to 1"),
         (['P<=x [ F "bad" ]'], "depends on 'x'"),

@@ -85,6 +85,21 @@ def test_what_is_compiled_ahead_is_what_learning_calls():
 
 def test_a_progress_bar_learns_what_is_being_compiled(monkeypatch):
     reasons = []
-    monkeypatch.setattr(kernel_cache.KernelCache, "save_overload", lambda *_: reasons.append(Waiting.reason))
+    monkeypatch.setattr(kernel_cache._KernelCache, "save", lambda *_: reasons.append(Waiting.reason))
     compilations()
     assert "compiling" in reasons[0] and "twice" in reasons[0] and Waiting.reason is None
+
+
+@pytest.mark.parametrize(
+    "private",
+    [
+        "numba.core.caching.NullCache",
+        "numba.core.compiler.CompileResult._rebuild",
+        "numba.core.compiler.CompileResult._reduce",
+    ],
+)
+def test_kernels_run_if_numbas_private_names_are_gone(private, monkeypatch, caplog):
+    if not private.endswith("_reduce"):
+        compilations()
+    monkeypatch.delattr(private)
+    assert compilations() == 1 and "this version of numba" in caplog.text

@@ -141,7 +141,9 @@ def test_optimising_points_to_shield(intervals, command):
     assert ended.code == 2 and "interval" in ended.err and "shield" in ended.err
 
 
-@pytest.mark.parametrize("row", ["[0.3,0.1] : (s'=1)", "[0,0.3] : (s'=1)", "[0.5,0.6] : (s'=1)"])
+@pytest.mark.parametrize(
+    "row", ["[0.3,0.1] : (s'=1)", "[0,0.3] : (s'=1) + [0.1,0.3] : (s'=0)", "[0.5,0.6] : (s'=1)"]
+)
 def test_a_faulty_interval_is_named_by_its_line(row):
     with pytest.raises(prism_safe.Error, match=r"test\.prism:5"):
         from_text(INTERVALS.replace("[0.1,0.3] : (s'=1)", row), at_most(0.3))

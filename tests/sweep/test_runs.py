@@ -2,14 +2,16 @@ import csv
 import json
 import os
 import signal
+import subprocess
 import sys
+import time
 from dataclasses import replace
 
 import pytest
 
 from prism_safe.sweep.plan import plan
 from prism_safe.sweep.processes import in_processes
-from tests.surface import CONFLICT, COST, LADDER, cli, finish, python
+from tests.surface import CONFLICT, COST, ENVIRONMENT, LADDER, cli, finish, python
 
 # The least costs of conflict.prism, by hand: b and d, a and d, a and c.
 OPTIMA = {0.2: 5.2, 0.3: 2.8, 0.4: 1.6}
@@ -98,3 +100,32 @@ def test_a_clusters_workers_need_no_shared_disk(files, monkeypatch):
             "sweep", files.name, "--const", "L=0.2:0.1:0.4", "--dask", cluster.scheduler_address, "--json"
         )
     assert {row["constants"]["L"]: row["upper"] for row in ended.json["runs"]} == pytest.approx(OPTIMA)
+
+
+def test_ctrl_c_ends_the_runs_on_a_cluster():
+    from distributed import LocalCluster
+
+    def wait_until(condition):
+        end = time.monotonic() + 90  # far less than the runs would take
+        while not condition():
+            assert time.monotonic() < end
+            time.sleep(0.05)
+
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster,
+        cluster.get_client() as client,
+    ):
+
+        def running():
+            return sum(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
+
+        endless = "janitor", "--method", "paper", "--seeds", "0:5", "--dask", cluster.scheduler_address
+        sweep = subprocess.Popen(
+            [sys.executable, "-m", "prism_safe", "sweep", *endless],
+            env=ENVIRONMENT,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        wait_until(lambda: running() == 2)
+        sweep.send_signal(signal.SIGINT)
+        assert sweep.wait() == 130
+        wait_until(lambda: not running())

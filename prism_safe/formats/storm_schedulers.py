@@ -1,0 +1,107 @@
+"""A scheduler as Storm writes it. It has no phases, so each entry holds whatever a run remembers.
+
+Storm numbers the choices of the model that it built. If it built that for one property, it stopped at the target and
+has other numbers than we do. Then a choice is found by its action, wherever that tells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from prism_safe.model.model import Model
+from prism_safe.model.names import find_state
+from prism_safe.shields import phases
+from prism_safe.shields.runtime import starts
+from prism_safe.shields.table import Table
+from prism_safe.support.arrays import spans
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline
+
+_WHOLE_MODEL = "have Storm build the whole model, with state valuations and choice labels"
+
+
+def is_storms(entry: Any) -> bool:
+    """Return whether an entry is one of a memoryless scheduler that has no phase."""
+    return type(entry) is dict and "m" not in entry and "bound" not in entry and "bounds" not in entry
+
+
+def has_memory(entry: Any) -> bool:
+    """Return whether an entry updates Storm's own memory, so that its `m` is no phase."""
+    choices = entry.get("c") if type(entry) is dict else None
+    return type(choices) is list and any(type(one) is dict and "memory-updates" in one for one in choices)
+
+
+class StormEntries:
+    """Turns Storm's entries into ours, in phase 0 and at step 0."""
+
+    def __init__(self, model: Model, counter: str | None) -> None:
+        self._model, self._counter = model, counter
+        self._is_given = np.zeros(model.mdp.states, np.bool_)
+        self._numbered = 0  # entries that name their state by its number
+        self._is_shifted = self._needs_numbers = False
+
+    def translated(self, entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Yield the entry, unless it gives no choice. What is malformed is passed on as it is."""
+        model, named, choices = self._model, entry.get("s"), entry.get("c")
+        if type(named) is int and 0 <= named < model.mdp.states:
+            named, self._numbered = model.valuation(named), self._numbered + 1
+        if type(choices) is str:  # "undefined"
+            return
+        if type(named) is not dict or type(choices) is not list:
+            yield {**entry, "m": phases.START}
+            return
+        state = find_state(model, named)
+        parts = [self._part(state, part) for part in choices]
+        if None not in parts:
+            self._is_given[state] = True
+            yield self._entry(state, parts)
+
+    def rest(self) -> Iterator[dict[str, Any]]:
+        """Yield the entries of the states with just one choice, which Storm may leave out."""
+        groups = self._model.mdp.choice_offsets
+        for state in np.flatnonzero(~self._is_given & (np.diff(groups) == 1)).tolist():
+            yield self._entry(state, [{"index": int(groups[state]), "prob": 1}])
+
+    def check(self, name: str) -> None:
+        """Raise an `Error` if the file's numbers may mean other states or choices than they do here."""
+        is_partial = 0 < self._numbered < self._model.mdp.states
+        if is_partial or (self._is_shifted and (self._needs_numbers or self._numbered)):
+            raise Error(f"{name}: its numbers are not those of {self._model.name}; {_WHOLE_MODEL}")
+
+    def _entry(self, state: int, parts: list[Any]) -> dict[str, Any]:
+        steps = {self._counter: 0} if self._counter else {}
+        return {"s": self._model.valuation(state) | steps, "m": phases.START, "c": parts}
+
+    def _part(self, state: int, part: Any) -> Any:
+        """Return a choice with our index, or None for the loop with which Storm ends a model at a target."""
+        model, labels = self._model, part.get("labels") if type(part) is dict else None
+        if type(labels) is not list:
+            self._needs_numbers = True
+            return part
+        fitting = [
+            c for c in model.mdp.choices_of(state) if labels == [model.action(c)] * bool(model.action(c))
+        ]
+        self._is_shifted |= part.get("index") not in fitting
+        self._needs_numbers |= len(fitting) > 1
+        return {**part, "index": fitting[0]} if len(fitting) == 1 else part if fitting or labels else None
+
+
+def in_all_phases(table: Table, deadline: Deadline) -> Table:
+    """Return a table with the same entries in each phase and at each step count that they may lead to."""
+    problem, mdp = table.problem, table.problem.model.mdp
+    targets = np.unique(mdp.targets[spans(mdp.entry_offsets, table.choice)[0]])
+    memories = list(dict.fromkeys((place.phase, place.step) for place in starts(problem)))
+    known = set(memories)
+    for phase, step in deadline.during(memories):  # which grows
+        if phase != phases.OVER:
+            next_phases, next_step, _ = phases.enter(problem, phase, step, targets)
+            new = {(one, int(next_step)) for one in np.unique(next_phases).tolist()} - known
+            memories += sorted(new)
+            known |= new
+    phase, step = np.array([one for one in memories if one[0] != phases.OVER], np.int64).reshape(-1, 2).T
+    repeated = table.only(np.tile(np.arange(len(table)), len(phase)))
+    return replace(repeated, phase=np.repeat(phase, len(table)), step=np.repeat(step, len(table)))

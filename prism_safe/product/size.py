@@ -1,0 +1,87 @@
+"""Lower bounds on the transitions of a product, so that one that is too large is refused before it fills the memory."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+
+import numpy as np
+
+from prism_safe.model.mdp import Mdp
+from prism_safe.numerics.kernel import kernel
+from prism_safe.product.monitor import OPEN_BITS, Monitors, following
+from prism_safe.support.arrays import Ints
+
+_PERIODS = 64  # the longest period that is looked for
+
+
+def least_with_steps(model: Mdp, monitors: Monitors, state: Ints, mode: Ints, step: Ints) -> int:
+    """Return a bound from the nodes that a breadth-first search has found before it ran out of room.
+
+    A layer is the nodes with one step count. If one holds all of an earlier one, so does each that comes a period
+    later, until a monitor's horizon changes the rules.
+    """
+    last = int(step[-1]) - 1  # the last layer that is complete
+    firsts = np.searchsorted(step, np.arange(max(last - _PERIODS, 0), last + 2))
+    layers = [slice(*ends) for ends in itertools.pairwise(firsts)]
+    sizes = np.diff(model.entry_offsets[model.choice_offsets])[state] * (mode & OPEN_BITS != 0)
+    keys, transitions = mode.astype(np.int64) * model.states + state, 0
+    for period, layer in enumerate(reversed(layers[:-1]), 1):
+        transitions += int(sizes[layer].sum())
+        if last > period and np.isin(keys[layer], keys[layers[-1]]).all():
+            horizon = min((one for one in monitors.horizons.tolist() if one > last - period), default=0)
+            return transitions * max((horizon - last) // period, 0)
+    return 0
+
+
+def count_without_steps(model: Mdp, monitors: Monitors, starts: Ints, most: int) -> int:
+    """Return the number of transitions, or one above `most` as soon as that is passed. Giving up is not counted.
+
+    A run only ever closes monitors. So the modes are searched one after the other, each in the memory of one model.
+    """
+    arrays, visits = (
+        (model.choice_offsets, model.entry_offsets, model.targets),
+        np.full(model.states, -1, np.int64),
+    )
+    all_open, total = (1 << len(monitors.horizons)) - 1, 0
+    seeds, waiting = {all_open: [starts.astype(np.int32)]}, [(-all_open, all_open)]
+    while waiting and total <= most:
+        _, mode = heapq.heappop(waiting)
+        transitions, states, modes = _search(arrays, monitors, mode, np.concatenate(seeds.pop(mode)), visits)
+        total += transitions
+        for next_mode in np.unique(modes[modes & OPEN_BITS != 0]).tolist():
+            if next_mode not in seeds:
+                heapq.heappush(waiting, (-(next_mode & OPEN_BITS), next_mode))
+            seeds.setdefault(next_mode, []).append(states[modes == next_mode])
+    return total
+
+
+@kernel
+def _search(
+    arrays: tuple[Ints, Ints, Ints], monitors: Monitors, mode: int, seeds: Ints, visits: Ints
+) -> tuple[int, Ints, Ints]:
+    """Enter some states in a mode. Returns its transitions, and the states that change it with their modes."""
+    groups, rows, targets = arrays
+    queue, exits, modes = (
+        np.empty(len(visits), np.int32),
+        np.empty(len(visits), np.int32),
+        np.empty(len(visits), np.int32),
+    )
+    length = done = left = transitions = 0
+    for state in seeds:
+        if visits[state] != mode:
+            visits[state], queue[length] = mode, state
+            length += 1
+    while done < length:
+        state, done = queue[done], done + 1
+        entered = following(mode, monitors.breaks[state], monitors.keeps[state], 0, monitors.must_succeed)
+        if entered != mode:
+            exits[left], modes[left] = state, entered
+            left += 1
+            continue
+        for target in targets[rows[groups[state]] : rows[groups[state + 1]]]:
+            transitions += 1
+            if visits[target] != mode:
+                visits[target], queue[length] = mode, target
+                length += 1
+    return transitions, exits[:left], modes[:left]
