@@ -16,6 +16,7 @@ from prism_safe.language.source import Source
 
 ROOT = Path(__file__).resolve().parents[1]
 TRAPS = ROOT / "tests" / "data" / "traps"
+FAULTS = ROOT / "tests" / "data" / "faults"
 CONFLICT, LADDER, JANITOR = (ROOT / "models" / f"{name}.prism" for name in ("conflict", "ladder", "janitor"))
 COST = 'R{"cost"}min=? [ F "goal" ]'
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "TERM": "xterm"}

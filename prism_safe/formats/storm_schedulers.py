@@ -102,6 +102,6 @@ def in_all_phases(table: Table, deadline: Deadline) -> Table:
             new = {(one, int(next_step)) for one in np.unique(next_phases).tolist()} - known
             memories += sorted(new)
             known |= new
-    phase, step = np.array([one for one in memories if one[0] != phases.OVER], np.int64).reshape(-1, 2).T
-    repeated = table.only(np.tile(np.arange(len(table)), len(phase)))
-    return replace(repeated, phase=np.repeat(phase, len(table)), step=np.repeat(step, len(table)))
+    kept = np.array([one for one in memories if one[0] != phases.OVER], np.int64).reshape(-1, 2)
+    repeated = table.only(np.tile(np.arange(len(table)), len(kept)))
+    return replace(repeated, phase=np.repeat(kept[:, 0], len(table)), step=np.repeat(kept[:, 1], len(table)))

@@ -196,6 +196,8 @@ def _missed_goal(task: SynthesisTask) -> str:
         return "One under which a run may collect rewards for ever does not count; give the total a horizon, C<=k."
     if objective and objective.failed is not None:
         return "An episode ends only at the goal, or where that is out of reach."
+    if objective is None or objective.event or objective.goal is None:  # which take no failure cost
+        return "A scheduler that may miss the goal does not count."
     return (
         "A scheduler that may miss the goal does not count. If a run may also end in the hazard, "
         f"say what that costs with {option('failure_cost')}."

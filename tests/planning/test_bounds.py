@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import prism_safe
 from prism_safe.api.options import task_for
 from prism_safe.learning.cost_bounds import model_costs
 from prism_safe.numerics.policy_iteration import Optimiser
-from prism_safe.planning import search
+from prism_safe.planning import bounds, search
 from prism_safe.planning.bounds import own_bound, storm_bound
 from prism_safe.planning.relaxation import relax
 from prism_safe.storm import worker
@@ -47,3 +48,18 @@ def test_a_limit_on_nodes_keeps_the_gap_open():
     result = prism_safe.solve(prism_safe.load(JANITOR), max_iterations=1)
     assert result.status == "stopped"
     assert result.lower <= 76.447652 and result.upper >= 76.619344
+
+
+def test_a_bound_of_storms_that_is_too_high_is_not_believed(monkeypatch):
+    started = worker.started
+
+    @contextlib.contextmanager
+    def too_high(*arguments, **options):
+        with started(*arguments, **options) as result:
+            yield lambda: result() * 1.5
+
+    monkeypatch.setattr(worker, "started", too_high)
+    monkeypatch.setattr(
+        bounds, "weighted_values", lambda *given, real=bounds.weighted_values: real(*given) * 1.5
+    )
+    assert prism_safe.solve(trap("conflict", 0.3), randomized=True).lower <= 2.2
