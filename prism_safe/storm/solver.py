@@ -70,6 +70,8 @@ def curve(query: StormQuery, signs: Sequence[int], precision: Fraction) -> list[
     Storm only optimises weighted sums here, because its own list of corners is not reliable in floating point.
     """
     environment, formula = _environment(query), stormpy.parse_property(query.formula).get_raw_formula()
+    if not query.exact:  # optimistic value iteration, the default, can get stuck where two schedulers tie
+        environment.solver().min_max().method = stormpy.environments.MinMaxMethod.INTERVAL_ITERATION
     checker, _ = developer.create_weight_vector_checker(environment, _model(query), formula, False)
     number = (lambda value: stormpy.Rational(str(Fraction(value)))) if query.exact else float
     checker.set_weighted_precision(number(0 if query.exact else precision / _SOLVER_SHARE))
@@ -77,6 +79,7 @@ def curve(query: StormQuery, signs: Sequence[int], precision: Fraction) -> list[
     def signed(point: Sequence[Any]) -> Point:
         return tuple(sign * _double(value) + 0.0 for sign, value in zip(signs, point, strict=True))
 
+    @functools.cache
     def best_for(weights: Point) -> Point:
         checker.check(environment, list(map(number, weights)))
         return signed(checker.get_achievable_point())
