@@ -104,7 +104,7 @@ def test_the_docs_name_no_option_that_does_not_exist():
     known = {
         name for command in program.list_commands(None) for names in options_of(command) for name in names
     }
-    known |= {"--help", "--version", "--nthreads"}  # the last is Dask's
+    known |= {"--help", "--version", "--nthreads", "--prefer-binary"}  # the last two are Dask's and pip's
     for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         assert set(re.findall(r"(?<![\w-])--[a-z][\w-]*", path.read_text())) <= known, path.name
 

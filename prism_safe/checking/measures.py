@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from prism_safe.checking.numeric import Numeric
+from prism_safe.checking.turns import first_to_end
 from prism_safe.checking.unfolding import Monitor, unfold
 from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure
@@ -21,17 +22,12 @@ from prism_safe.numerics.tolerances import CHECK_MARGIN, CHECK_PRECISION, NEARLY
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery
 from prism_safe.support.arrays import Bools
-from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline, orderly_interrupts
 
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COARSE = ("LTL", "||", "S", "LRA")  # Storm's error in these may be absolute, and as large as the margin
 _FEW_STATES = 100  # up to here exact arithmetic costs nothing
-_FIRST_TURN, _TRANSITIONS_PER_SECOND = (
-    2.0,
-    10_000,
-)  # seconds for a method, and one more for so many transitions
 
 
 class _NotEnclosed(Exception):
@@ -93,33 +89,23 @@ class Checker:
     def _quickest(
         self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool
     ) -> tuple[Array, bool]:
-        """Return the values by whichever method ends first, and whether they are exact.
-
-        Iterations crawl where a cycle is rarely left, and rationals where it is large. So they take turns, with ever
-        more time each, and our own solver gets one turn after the first of them.
-        """
-        exact = self.prefers_exact and measure.is_unbounded
+        """Return the values by whichever method ends first, and whether they are exact."""
+        question, exact = (measure, conditions, wanted, maximise), self.prefers_exact and measure.is_unbounded
         if measure.last is not None or measure.bounds or measure.form == "X":
-            return self._signed_optimum(measure, conditions, wanted, maximise, exact), exact
-        seconds = _FIRST_TURN + self.numeric.mdp.transitions / _TRANSITIONS_PER_SECOND
-        turn = 0
-        while True:
-            # Where doubles say too little about the probabilities, Storm gets only rationals.
-            is_exact = exact or turn % 2 == 1
-            hurried = replace(
-                self, deadline=Deadline(min(seconds * 4 ** (turn // 2), self.deadline.remaining))
-            )
-            try:
-                return hurried._signed_optimum(measure, conditions, wanted, maximise, is_exact), is_exact
-            except LimitReached:
-                if hurried.deadline.remaining:  # it is the size, which no other method would help
-                    raise
-            self.deadline.check()
-            if turn == 0 and measure.form in ("U", "F", "C"):
-                own = replace(self, enclosed=wanted | (measure.first > 0))
-                with suppress(_NotEnclosed):
-                    return own._signed_optimum(measure, conditions, wanted, maximise, False), False
-            turn += 1
+            return self._signed_optimum(*question, exact), exact
+
+        def by_storm(deadline: Deadline, is_exact: bool) -> Array:
+            return replace(self, deadline=deadline)._signed_optimum(*question, is_exact)
+
+        def by_us() -> Array | None:
+            with suppress(_NotEnclosed):
+                if measure.form in ("U", "F", "C"):
+                    return replace(self, enclosed=wanted | (measure.first > 0))._signed_optimum(
+                        *question, False
+                    )
+            return None
+
+        return first_to_end(by_storm, by_us, self.numeric.mdp.transitions, self.deadline, only_exact=exact)
 
     def unbounded(
         self, query: StormQuery, form: str, maximise: bool, precision: Fraction = CHECK_PRECISION

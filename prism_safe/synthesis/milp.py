@@ -57,7 +57,7 @@ class Milp:
             self._highs.cbIpmInterrupt,
             self._highs.cbMipInterrupt,
         ):
-            callback.subscribe(lambda event: event.interrupt(cancelled.is_set()))
+            callback.subscribe(lambda event: setattr(event.data_in, "user_interrupt", cancelled.is_set()))
 
     def add(self, clauses: Iterable[Clause]) -> None:
         for given, some in self._program.task.deadline.during(clauses):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from prism_safe.checking import measures
+from prism_safe.checking import measures, turns
 from prism_safe.storm import worker
 from prism_safe.support.errors import LimitReached
 from tests.checking.test_checking import RandomMdp
@@ -15,7 +15,7 @@ AGROUND = 'Pmin=? [ F "aground" ]'
 
 @pytest.fixture(autouse=True)
 def short_turns(monkeypatch):
-    monkeypatch.setattr(measures, "_FIRST_TURN", 0.3)
+    monkeypatch.setattr(turns, "_FIRST_TURN", 0.3)
 
 
 @pytest.mark.parametrize("tiny", [1e-6, 1e-9])
