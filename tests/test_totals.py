@@ -4,6 +4,7 @@ import itertools
 import pickle
 from random import Random
 
+import gymnasium
 import pytest
 
 import prism_safe
@@ -52,6 +53,25 @@ def test_a_shielded_agent_can_settle():
     assert env.step(env.unwrapped.actions.index("wait_for_good"))[2]
 
 
+def test_an_environment_needs_to_know_nothing_of_settling():
+    class Ledge(gymnasium.Env):
+        observation_space, action_space = gymnasium.spaces.Discrete(3), gymnasium.spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return 0, {}
+
+        def step(self, action):
+            return int(action and 1 + (self.np_random.random() < 0.3)), 7.0 * action, bool(action), False, {}
+
+    problem, mapping = from_text(LEDGE, *GAIN), {"state_of": lambda s: {"s": s}, "actions": ["wait", "dash"]}
+    result = prism_safe.learn(problem, environment=Ledge(), randomized=True, **mapping)
+    assert result.lower == pytest.approx(7 / 3, rel=1e-3)
+    env = Shielded(Ledge(), prism_safe.shield(problem), **mapping)
+    env.reset(seed=0)
+    assert [env.step(1)[4]["action"] for _ in range(3)] == [0, 0, 0]
+
+
 def test_what_has_no_finite_total_or_needs_memory_says_so():
     lamp = (FAULTS / "lamp.prism").read_text()
     assert (
@@ -60,6 +80,7 @@ def test_what_has_no_finite_total_or_needs_memory_says_so():
     )
     for text, properties, options, words in [
         (lamp, ["Rmax=? [ C ]"], {}, "no finite optimum"),
+        (LEDGE.replace("[dash] true : 7;", "s=1 : 5;"), GAIN[:1], {}, "no finite optimum"),
         (lamp, ["Tmin=? [ C ]"], {}, "infinite"),
         (lamp, ["Tmin=? [ F on ]", "R<=3 [ C ]"], {}, "end where the episode does"),
         (LEDGE, GAIN, {"memoryless": True}, "memoryless"),

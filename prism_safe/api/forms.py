@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from prism_safe.model.problem import Problem, Safety
-from prism_safe.numerics.graph import reached
+from prism_safe.numerics.graph import reached, trimmed
+from prism_safe.numerics.reachability import end_component_choices, prob1e_choices
 from prism_safe.planning.potential import with_potential
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
@@ -121,7 +122,28 @@ def notice_ending_hazards(task: SynthesisTask) -> None:
 def for_costs(task: SynthesisTask, costs: Floats, *, are_bounds: bool) -> SynthesisTask:
     """The task for costs that may be negative, and for any higher ones."""
     with orderly_interrupts(task.deadline):
+        _refuse_endless_gains(task, costs, are_bounds)
         return with_potential(task, costs, lambda cycle: _unbounded(task.product.problem, cycle, are_bounds))
+
+
+def _refuse_endless_gains(task: SynthesisTask, model_costs: Floats, are_bounds: bool) -> None:
+    """A cycle that never leads to the goal is left out of planning. Without an end to the total, its gains count."""
+    product, g, objective = task.product, task.graph, task.product.problem.objective
+    if (
+        objective is None
+        or not objective.is_endless
+        or (costs := product.payments(model_costs)).min(initial=0) == 0
+    ):
+        return
+    trapped = trimmed(g, task.permitted) & ~prob1e_choices(g, task.permitted)
+    cycles = end_component_choices(g, trapped)
+    if (gaining := end_component_choices(g, cycles & (costs <= 0)) & (costs < 0)).any():
+        raise _unbounded(product.problem, product.choice[gaining].tolist(), are_bounds)
+    for choice in product.choice[cycles & (costs < 0)][:1]:
+        raise Error(
+            f"{objective.text} may have no finite optimum: a run can gain and lose for ever, in a cycle with "
+            f"{product.problem.model.describe_choice(choice)}; count a fixed number of steps with C<=k"
+        )
 
 
 def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:

@@ -17,7 +17,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
-from prism_safe.model.names import unused
+from prism_safe.model.names import UNNAMED, unused
 from prism_safe.model.problem import Budget, Constraint, Problem, Safety, Specification
 from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 
@@ -73,11 +73,12 @@ def _with_copies(model: Model, copied: Ints, staying: Ints) -> tuple[Model, Ints
         probability_ids=mdp.probability_ids[entries],
     )
 
-    names, actions = list(model.action_names), model.actions[choices]
+    names, actions, twins = list(model.action_names), model.actions[choices], {}
     is_twin = (order >= mdp.choices) & (order < mdp.choices + len(staying))
     for number in np.unique(actions[is_twin]).tolist():
         actions[is_twin & (actions == number)] = len(names)
         names.append(unused(f"{names[number]}_for_good".removeprefix("_"), names))
+        twins[names[-1]] = names[number] or UNNAMED
     flag = unused("_settled", model.variables)
     variables = {name: values[states] for name, values in model.variables.items()}
     model = replace(
@@ -87,6 +88,7 @@ def _with_copies(model: Model, copied: Ints, staying: Ints) -> tuple[Model, Ints
         defaults={**model.defaults, flag: False},
         action_names=tuple(names),
         actions=actions,
+        twins=twins,
         costs=partial(_at, model.costs, choices),
         where=partial(_at, model.where, states),
     )

@@ -81,6 +81,11 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
     storms: StormEntries | None = None
     for number, entry in enumerate(deadline.during(entries)):
         if number == 0 and is_storms(entry):
+            if problem.objective and problem.objective.settled is not None:
+                raise Error(
+                    f"{path}: a scheduler of Storm's does not say where it settles, which this total needs; "
+                    "verify it against the constraints on probabilities alone"
+                )
             storms = StormEntries(problem.model, phases.step_name(problem))
         if has_memory(entry):
             raise Error(

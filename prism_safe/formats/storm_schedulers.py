@@ -21,8 +21,6 @@ from prism_safe.support.arrays import spans
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline
 
-_WHOLE_MODEL = "have Storm build the whole model, with state valuations and choice labels"
-
 
 def is_storms(entry: Any) -> bool:
     """Return whether an entry is one of a memoryless scheduler that has no phase."""
@@ -41,21 +39,26 @@ class StormEntries:
     def __init__(self, model: Model, counter: str | None) -> None:
         self._model, self._counter = model, counter
         self._is_given = np.zeros(model.mdp.states, np.bool_)
-        self._numbered = 0  # entries that name their state by its number
-        self._is_shifted = self._needs_numbers = False
+        self._last_state, self._are_numbers_ours, self._needs_numbers, self._is_unconfirmed = (
+            -1,
+            True,
+            False,
+            False,
+        )
 
     def translated(self, entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """Yield the entry, unless it gives no choice. What is malformed is passed on as it is."""
-        model, named, choices = self._model, entry.get("s"), entry.get("c")
-        if type(named) is int and 0 <= named < model.mdp.states:
-            named, self._numbered = model.valuation(named), self._numbered + 1
-        if type(choices) is str:  # "undefined"
+        named, choices = entry.get("s"), entry.get("c")
+        if type(named) is int:  # which may be the number of another state here
+            self._are_numbers_ours, self._needs_numbers = False, True
+        if type(named) is int or type(choices) is str:  # the latter is "undefined"
             return
         if type(named) is not dict or type(choices) is not list:
             yield {**entry, "m": phases.START}
             return
-        state = find_state(model, named)
-        parts = [self._part(state, part) for part in choices]
+        state = find_state(self._model, named)
+        self._are_numbers_ours &= state > self._last_state
+        self._last_state, parts = state, [self._part(state, part) for part in choices]
         if None not in parts:
             self._is_given[state] = True
             yield self._entry(state, parts)
@@ -68,26 +71,29 @@ class StormEntries:
 
     def check(self, name: str) -> None:
         """Raise an `Error` if the file's numbers may mean other states or choices than they do here."""
-        is_partial = 0 < self._numbered < self._model.mdp.states
-        if is_partial or (self._is_shifted and (self._needs_numbers or self._numbered)):
-            raise Error(f"{name}: its numbers are not those of {self._model.name}; {_WHOLE_MODEL}")
+        if self._is_unconfirmed or (self._needs_numbers and not self._are_numbers_ours):
+            raise Error(
+                f"{name}: its numbers may not be those of {self._model.name}; have Storm build state valuations "
+                "and choice labels, and give each command of a state its own action"
+            )
 
     def _entry(self, state: int, parts: list[Any]) -> dict[str, Any]:
         steps = {self._counter: 0} if self._counter else {}
         return {"s": self._model.valuation(state) | steps, "m": phases.START, "c": parts}
 
     def _part(self, state: int, part: Any) -> Any:
-        """Return a choice with our index, or None for the loop with which Storm ends a model at a target."""
-        model, labels = self._model, part.get("labels") if type(part) is dict else None
-        if type(labels) is not list:
-            self._needs_numbers = True
+        """Return a choice with our index, or None if the state has no such choice, as where Storm cut it short."""
+        if type(part) is not dict or type(index := part.get("index")) is not int:
             return part
-        fitting = [
-            c for c in model.mdp.choices_of(state) if labels == [model.action(c)] * bool(model.action(c))
-        ]
-        self._is_shifted |= part.get("index") not in fitting
+        model, labels, own = self._model, part.get("labels"), self._model.mdp.choices_of(state)
+        fitting = [c for c in own if labels is None or labels == [model.action(c)] * bool(model.action(c))]
+        self._are_numbers_ours &= index in fitting
         self._needs_numbers |= len(fitting) > 1
-        return {**part, "index": fitting[0]} if len(fitting) == 1 else part if fitting or labels else None
+        # A cut only lowers the later numbers. So the highest that fits shows that none before it has moved.
+        self._is_unconfirmed = (self._is_unconfirmed or len(fitting) > 1) and [index] != fitting[-1:]
+        if len(fitting) == 1:
+            return {**part, "index": fitting[0]}
+        return part if index in fitting or (labels and not fitting) else None
 
 
 def in_all_phases(table: Table, deadline: Deadline) -> Table:

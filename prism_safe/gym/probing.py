@@ -1,28 +1,31 @@
 """Finds out what an environment's wrappers do to the transitions of its table.
 
 Copies of the wrappers are put round a stand-in that plays those transitions one by one, with a tap between each two
-layers. So the user's environment is not touched, and a change is traced to the wrapper that made it. A change that is
+layers. So a change is traced to the wrapper that made it, and the user's objects stay as they are. A change that is
 too rare to show here is still caught by `WatchedSteps`, if it concerns the actions.
 """
 
 from __future__ import annotations
 
 import copy
+import io
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 from unittest import mock
 
 import gymnasium
 import numpy as np
 
-from prism_safe.gym.wrappers import NO_STEP, SEVERAL_STEPS, active_layers, layers
+from prism_safe.gym.wrappers import NO_STEP, SEVERAL_STEPS, active_layers, is_gymnasiums, layers
 from prism_safe.model.model import Model
 from prism_safe.numerics.tolerances import SINGLE_PRECISION
-from prism_safe.support.wording import notice
+from prism_safe.support.wording import listing, notice
 
 _LEAST_STEPS, _MOST_STEPS = 2000, 50_000
+_TRUNCATED = 0.02  # the share of steps at which the stand-in plays a time limit
 
 
 class Change(NamedTuple):
@@ -37,20 +40,26 @@ class _Step(NamedTuple):
     action: Any
     reward: Any
     terminated: bool
+    truncated: bool
 
 
-def first_change(env: Any, model: Model, *, of_steps_only: bool = False) -> Change | None:
+def first_change(env: Any, model: Model) -> Change | None:
     """Return a way in which the wrappers change the table that a model was read from. Renaming actions is none."""
     wrappers = [one for one in active_layers(env) if not isinstance(one, gymnasium.wrappers.Autoreset)]
     if not wrappers:
         return None
-    if not of_steps_only and getattr(env.action_space, "n", None) != env.unwrapped.action_space.n:
+    if getattr(env.action_space, "n", None) != env.unwrapped.action_space.n:
         culprit = next(one for one in wrappers if one.action_space != one.env.action_space)
         return Change(type(culprit).__name__, "changes which actions there are")
+    if own := [type(one).__name__ for one in wrappers if not is_gymnasiums(type(one))]:
+        notice(
+            "trying out a copy of %s on made-up steps, which it may log; env.unwrapped has the table without that",
+            listing(own),
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _Probe(env, wrappers, model, of_steps_only).run()
+            return _Probe(env, wrappers, model).run()
     except Exception as error:  # the wrappers are the user's code, and may need more than the stand-in has
         notice(
             "the wrappers of %s could not be tried out (%r), and are taken to change nothing",
@@ -61,31 +70,43 @@ def first_change(env: Any, model: Model, *, of_steps_only: bool = False) -> Chan
 
 
 class _Tap(gymnasium.Wrapper[Any, Any, Any, Any]):
-    """Records the steps that pass through it."""
+    """Records the steps that pass through it, and the state of the innermost environment after each call."""
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         self.steps: list[_Step] = []
+        self.states: list[Any] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.env, name)
+
+    def reset(self, **options: Any) -> Any:
+        outcome = self.env.reset(**options)
+        self.states.append(getattr(self.unwrapped, "s", None))
+        return outcome
 
     def step(self, action: Any) -> Any:
         outcome = self.env.step(action)
-        self.steps.append(_Step(action, outcome[1], bool(outcome[2])))
+        self.steps.append(_Step(action, outcome[1], bool(outcome[2]), bool(outcome[3])))
+        self.states.append(getattr(self.unwrapped, "s", None))
         return outcome
 
 
 class _Probe:
-    def __init__(self, env: Any, wrappers: Sequence[Any], model: Model, of_steps_only: bool) -> None:
-        self._model, self._of_steps_only, self._space = model, of_steps_only, env.action_space
-        self._state = self._outcome = 0
+    def __init__(self, env: Any, wrappers: Sequence[Any], model: Model) -> None:
+        self._model, self._space = model, env.action_space
+        self._state = self._outcome = self._length = 0
         self._core = _twin(
             env.unwrapped, step=self._step, reset=self._reset, _np_random=np.random.default_rng(0)
         )
         self._names, self._taps = [type(one).__name__ for one in reversed(wrappers)], [_Tap(self._core)]
-        twins = {id(one): self._core for one in (env.unwrapped, *layers(env))}
-        for wrapper in reversed(wrappers):
-            copies = {name: _copied(value, twins) for name, value in vars(wrapper).items()}
-            self._taps.append(_Tap(_twin(wrapper, **copies | {"env": self._taps[-1]})))
+        twins: dict[int, Any] = {id(env.unwrapped): self._taps[0]}
+        for layer in reversed(list(layers(env))):
+            if any(layer is one for one in wrappers):
+                self._taps.append(_Tap(_twin(layer, **_copied(vars(layer), twins) | {"env": self._taps[-1]})))
+            twins[id(layer)] = self._taps[-1]
         self._renamings: list[dict[Any, Any]] = [{} for _ in wrappers]
+        self._limits: dict[str, int] = {}  # the steps after which a wrapper has truncated episodes
 
     def run(self) -> Change | None:
         mdp, actions = self._model.mdp, range(self._space.start, self._space.start + self._space.n)
@@ -94,37 +115,46 @@ class _Probe:
         trials = np.random.default_rng(0).permutation(max(math.prod(shape), _LEAST_STEPS))[:_MOST_STEPS]
         is_over = True
         for state, action, outcome in zip(*np.unravel_index(trials % math.prod(shape), shape), strict=True):
-            if is_over and (change := self._start()):
-                return change
+            if is_over:
+                self._taps[-1].reset()
+                if change := self._compared():
+                    return change
             self._enter(states[state])
             self._outcome = outcome
             is_over = any(self._taps[-1].step(actions[action])[2:4])
             if change := self._compared():
                 return change
-        return None
-
-    def _start(self) -> Change | None:
-        self._taps[-1].reset()
-        for name, inner, outer in zip(self._names, self._taps, self._taps[1:], strict=False):
-            if inner.steps and not outer.steps and not self._of_steps_only:
-                return Change(name, "takes steps of its own at the start")
-        for tap in self._taps:
-            tap.steps.clear()
+        for name, limit in self._limits.items():
+            notice(
+                "the wrapper %s ends episodes after %d steps; horizon=%d takes that into account",
+                name,
+                limit,
+                limit,
+            )
         return None
 
     def _compared(self) -> Change | None:
         """Compare what went into each wrapper with what came out, from the outside in, and clear the taps."""
-        steps = [tap.steps for tap in self._taps]
+        records = [(tap.steps, tap.states) for tap in self._taps]
         for tap in self._taps:
-            tap.steps = []
+            tap.steps, tap.states = [], []
         for layer in reversed(range(len(self._names))):
-            inner, (outer,) = steps[layer], steps[layer + 1]
-            if len(inner) > 1:
-                return Change(self._names[layer], SEVERAL_STEPS)
-            if not self._of_steps_only and (what := _difference(inner, outer, self._renamings[layer])):
-                return Change(self._names[layer], what)
-            if not inner:
-                break
+            name, (inner, inner_states), (outer, outer_states) = (
+                self._names[layer],
+                *records[layer : layer + 2],
+            )
+            what = None
+            if outer:
+                what = _difference(inner, outer[0], self._renamings[layer])
+                if not what and outer[0].truncated and not inner[0].truncated:
+                    is_timed = self._limits.setdefault(name, self._length) == self._length
+                    what = None if is_timed else "truncates episodes by more than their length"
+            elif inner:
+                what = "takes steps of its own at the start"
+            if what := what or (
+                "moves the environment to another state" if inner_states != outer_states else None
+            ):
+                return Change(name, what)
         return None
 
     def _enter(self, state: int) -> int:
@@ -135,6 +165,7 @@ class _Probe:
         return observation
 
     def _reset(self, **_: Any) -> tuple[int, dict[str, Any]]:
+        self._length = 0
         return self._enter(next(iter(self._model.initial_distribution))), self._info(1.0)
 
     def _step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
@@ -147,17 +178,24 @@ class _Probe:
             model.varying_rewards.get(entry, (model.outcome_rewards[entry],))[0],
             mdp.targets[entry],
         )
+        self._length += 1
         is_done = bool(model.variables["done"][target])
-        return self._enter(target), float(reward), is_done, False, self._info(float(mdp.probabilities[entry]))
+        return (
+            self._enter(target),
+            float(reward),
+            is_done,
+            self._core.np_random.random() < _TRUNCATED,
+            self._info(float(mdp.probabilities[entry])),
+        )
 
     def _info(self, probability: float) -> dict[str, Any]:
         return {"prob": probability, "action_mask": np.ones(self._core.action_space.n, np.int8)}
 
 
 def _difference(steps: Sequence[_Step], outer: _Step, renaming: dict[Any, Any]) -> str | None:
-    """Return what a wrapper changed that made the outer step of at most one inner step. It extends the renaming."""
-    if not steps:
-        return NO_STEP
+    """Return what a wrapper changed that made the outer step of the inner ones. It extends the renaming."""
+    if len(steps) != 1:
+        return SEVERAL_STEPS if steps else NO_STEP
     inner = steps[0]
     is_consistent = renaming.setdefault(int(outer.action), int(inner.action)) == inner.action
     if not is_consistent or len(set(renaming.values())) < len(renaming):
@@ -174,9 +212,15 @@ def _twin(original: Any, /, **attributes: Any) -> Any:
     return twin
 
 
-def _copied(value: Any, twins: dict[int, Any]) -> Any:
-    """Return a deep copy. What has none, such as an open log, is replaced by something that ignores all calls."""
-    try:
+def _copied(value: Any, twins: dict[int, Any], depth: int = 4) -> Any:
+    """Return a deep copy. A part that has none, such as an open log, becomes something that ignores all calls."""
+    with suppress(Exception):
         return copy.deepcopy(value, dict(twins))
-    except Exception:
-        return mock.MagicMock()
+    if depth and isinstance(value, dict):
+        return {key: _copied(item, twins, depth - 1) for key, item in value.items()}
+    if depth and type(value) in (list, tuple):
+        return type(value)(_copied(item, twins, depth - 1) for item in value)
+    with suppress(Exception):
+        if depth and not isinstance(value, io.IOBase):
+            return _twin(value, **_copied(vars(value), twins, depth))
+    return mock.MagicMock()

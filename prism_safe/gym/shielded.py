@@ -159,9 +159,10 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             raise self._translation.lacks(
                 next(part.choice for part in options[0] if position(part.choice) is None)
             )
-        # Of two options with the same action, the later one wins, and that should not give up.
+        # Of two options with the same action, the later one wins, and that should not give up or settle.
         choices = sorted(
-            (option[0] for option in usable if len(option) == 1), key=lambda part: not part.gives_up
+            (option[0] for option in usable if len(option) == 1),
+            key=lambda part: not (part.gives_up or self._model.action(part.choice) in self._model.twins),
         )
         self._mixes = [option for option in usable if len(option) > 1]
         if self._mixes and not choices:  # an agent that could pick after seeing a draw would change its odds

@@ -12,7 +12,6 @@ import gymnasium
 import numpy as np
 
 from prism_safe.gym.environment import PrismEnv
-from prism_safe.gym.probing import first_change
 from prism_safe.gym.wrappers import WatchedSteps, active_layers, known_change, not_the_model, wrapped_in
 from prism_safe.learning.external import System
 from prism_safe.model.model import Model
@@ -94,6 +93,13 @@ class Translation:
 
     def _successor(self, choice: int, observation: Any, reward: Any, terminated: bool) -> int:
         valuation, model, mdp = self._valuation(observation), self._model, self._model.mdp
+        if model.twins and isinstance(
+            valuation, Mapping
+        ):  # the choice alone says whether the run has settled
+            entered = mdp.targets[mdp.entry_offsets[choice]]
+            valuation = {name: model.variables[name][entered].item() for name in model.defaults} | dict(
+                valuation
+            )
         if model.outcome_rewards is None or not self._from_table:
             return self._found(valuation)
         states, done, first = (
@@ -210,8 +216,6 @@ def _watched(model: Model, env: Any, actions: Sequence[str | None] | None) -> Wa
             notice("%s; the guarantee holds only if %s describes that too", change, model.name)
         return None
     is_own_table = model.outcome_rewards is not None and model.name == name_of(env)
-    if is_own_table and (found := first_change(env, model, of_steps_only=True)):
-        raise not_the_model(str(found))
     if not active_layers(env):
         return None
     inner_actions = {action: action for action in range(space.start, space.start + space.n)}
@@ -260,4 +264,5 @@ def _positions(
             )
         if action is not None and given.count(action) > 1:
             raise Error(f"actions: {action!r} is given twice; each action needs its own name")
-    return [given.index(name) if name in given else None for name in names]
+    known = (name if name in given else model.twins.get(name, name) for name in names)
+    return [given.index(name) if name in given else None for name in known]

@@ -45,19 +45,19 @@ def wrapped_in(env: Any, kind: type) -> bool:
     return any(isinstance(layer, kind) for layer in layers(env))
 
 
-def _is_gymnasiums(kind: type) -> bool:
+def is_gymnasiums(kind: type) -> bool:
     return kind.__module__.startswith("gymnasium.wrappers")
 
 
 def active_layers(env: Any) -> list[Any]:
     """Return the wrappers that may do more than watch or limit the time, from the outside in."""
-    return [one for one in layers(env) if not (_is_gymnasiums(type(one)) and type(one).__name__ in _PASSIVE)]
+    return [one for one in layers(env) if not (is_gymnasiums(type(one)) and type(one).__name__ in _PASSIVE)]
 
 
 def known_change(env: Any) -> str | None:
     """Return which of Gymnasium's wrappers changes the environment's steps and how, if one does."""
     for layer in layers(env):
-        for kind in filter(_is_gymnasiums, type(layer).__mro__):
+        for kind in filter(is_gymnasiums, type(layer).__mro__):
             if kind.__name__ in _ALTERING:
                 return f"the wrapper {type(layer).__name__} {_ALTERING[kind.__name__]}"
     return None

@@ -33,6 +33,8 @@ class Model:
     varying_rewards: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     # For variables that a user may leave out.
     defaults: Mapping[str, int | bool] = field(default_factory=dict)
+    # For each action with which a run settles, the one that an environment has for it.
+    twins: Mapping[str, str] = field(default_factory=dict)
     intervals: tuple[Range, ...] = ()  # of an interval model: the ranges of `mdp` as they are written
     tolerance: Fraction = Fraction(0)  # by which those have been widened
 

@@ -70,7 +70,8 @@ def curve(query: StormQuery, signs: Sequence[int], precision: Fraction) -> list[
     Storm only optimises weighted sums here, because its own list of corners is not reliable in floating point.
     """
     environment, formula = _environment(query), stormpy.parse_property(query.formula).get_raw_formula()
-    if not query.exact:  # optimistic value iteration, the default, can get stuck where two schedulers tie
+    # The default, optimistic value iteration, can get stuck where two schedulers tie. Only it takes long-run averages.
+    if not query.exact and "[ LRA ]" not in query.formula:
         environment.solver().min_max().method = stormpy.environments.MinMaxMethod.INTERVAL_ITERATION
     checker, _ = developer.create_weight_vector_checker(environment, _model(query), formula, False)
     number = (lambda value: stormpy.Rational(str(Fraction(value)))) if query.exact else float

@@ -1,5 +1,7 @@
 """Wrappers that change an environment are named, and those that only watch or rename keep working."""
 
+import threading
+
 import gymnasium
 import numpy as np
 import pytest
@@ -64,6 +66,34 @@ class HeadStart(gymnasium.Wrapper):
         return self.env.step(2)[0], {}
 
 
+class Elsewhere(gymnasium.Wrapper):
+    def reset(self, **options):
+        self.env.reset(**options)
+        self.unwrapped.s = 14
+        return 14, {}
+
+
+class Fenced(gymnasium.Wrapper):
+    def step(self, action):
+        state, reward, terminated, truncated, info = self.env.step(action)
+        return state, reward, terminated, truncated or state == 10, info
+
+
+class Impatient(gymnasium.Wrapper):
+    def step(self, action):
+        state, reward, terminated, truncated, info = self.env.step(action)
+        return state, reward - 5 * truncated, terminated, truncated, info
+
+
+class Configured(gymnasium.RewardWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.settings = {"scale": 10, "lock": threading.Lock()}
+
+    def reward(self, reward):
+        return self.settings["scale"] * reward
+
+
 class Mirrored(gymnasium.Wrapper):
     def step(self, action):
         return self.env.step(3 - action)
@@ -72,10 +102,10 @@ class Mirrored(gymnasium.Wrapper):
 class Logging(gymnasium.Wrapper):
     def __init__(self, env, file):
         super().__init__(env)
-        self.file, self.rewards = file, []
+        self.inner, self.file, self.rewards = env, file, []
 
     def step(self, action):
-        outcome = self.env.step(action)
+        outcome = self.inner.step(action)
         self.rewards.append(outcome[1])
         self.file.write("step\n")
         return outcome
@@ -95,7 +125,7 @@ OTHERS = {
     "TransformAction": lambda env: wrappers.TransformAction(env, int, gymnasium.spaces.Discrete(3)),
     "Bonus": Bonus,
     "Quitting": Quitting,
-    "HeadStart": HeadStart,
+    **{kind.__name__: kind for kind in (HeadStart, Elsewhere, Fenced, Impatient, Configured)},
 }
 
 
@@ -144,7 +174,7 @@ def test_wrappers_that_watch_work_and_see_only_real_steps(shield, tmp_path, capl
         assert not watcher.rewards and not file.tell()
         shielded.reset(seed=0)
         shielded.step(0)
-    assert watcher.rewards == [0] and "step" not in vars(env.unwrapped) and "wrapper" not in caplog.text
+    assert watcher.rewards == [0] and "step" not in vars(env.unwrapped) and "could not" not in caplog.text
 
 
 def test_a_model_of_the_users_own_may_describe_the_wrapped_system(caplog):

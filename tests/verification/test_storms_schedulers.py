@@ -28,7 +28,7 @@ def written(model, formula, folder, *, whole=True, names=True, labels=True, skip
     return folder / "storm.json"
 
 
-@pytest.mark.parametrize("options", [{}, {"names": False}, {"labels": False}, {"skip": True}])
+@pytest.mark.parametrize("options", [{}, {"labels": False}, {"skip": True}])
 @pytest.mark.parametrize("safety", [at_most(0.25), 'P<=0.25 [ F<=3 "bad" ]'])
 def test_it_holds_in_every_phase(safety, options, tmp_path):
     model, problem = TRAPS / "second_crossing.prism", trap("second_crossing", safety)
@@ -44,7 +44,19 @@ def test_a_model_that_storm_cut_short_is_matched_by_its_labels_or_refused(tmp_pa
     assert prism_safe.verify(written(model, safest, tmp_path, whole=False), problem).risk == pytest.approx(
         0.2
     )
-    assert not prism_safe.verify(written(model, safest, tmp_path, whole=False, labels=False), problem)
+    for missing in "labels", "names":
+        with pytest.raises(prism_safe.Error, match="state valuations and choice labels"):
+            prism_safe.verify(written(model, safest, tmp_path, whole=False, **{missing: False}), problem)
+
+
+def test_numbers_that_a_cut_has_moved_onto_other_choices_are_refused(tmp_path):
+    (model := tmp_path / "moved.prism").write_text("""mdp module m s : [0..2];
+        [] s=0 -> 0.5 : (s'=1) + 0.5 : (s'=2); [] s=1 -> true; [] s=1 -> (s'=2); [] s=2 -> true; [] s=2 -> (s'=1);
+        endmodule label "bad" = s=1;""")
+    problem, riskiest = prism_safe.load(model, properties=[at_most(0.6)]), 'Pmax=? [ F "bad" ]'
+    assert not prism_safe.verify(written(model, riskiest, tmp_path), problem)
+    with pytest.raises(prism_safe.Error, match="numbers may not be those"):
+        prism_safe.verify(written(model, riskiest, tmp_path, whole=False), problem)
 
 
 def test_storms_memory_is_not_taken_for_a_phase(tmp_path):
