@@ -14,6 +14,7 @@ from prism_safe.learning.journal import Journal
 from prism_safe.learning.qlearning import Learner, choose, learn_and_choose, outcome
 from prism_safe.model.names import check_start
 from prism_safe.model.problem import Problem
+from prism_safe.numerics.kernel import for_types_of
 from prism_safe.numerics.tolerances import SAME_COST
 from prism_safe.product.monitor import BROKEN
 from prism_safe.product.product import Product
@@ -26,6 +27,7 @@ from prism_safe.support.wording import notice, option
 _SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
 _SECONDS_UNWATCHED = 0.01  # between looks at the deadline
 _MOST_ROUTINE = 500_000
+_NEW = -1, math.nan, math.nan  # no cost equals that of a step which is not routine
 _ENOUGH_EPISODES = 16  # to say that most are truncated
 _FALSE_REFUSALS = 1000  # one resumed run with random costs in so many is taken for that of another system
 
@@ -49,7 +51,7 @@ class External:
         self._model, self._system, self._estimate = problem.model, system, estimate
         self._next_save, self._watch = Deadline(_SECONDS_UNSAVED), Watch(problem)
         self._stored, self._truncated, self._told = _StoredCosts(Journal(), estimate), 0, False
-        self._next_look = 0.0
+        self._next_look, self._learn_and_choose = 0.0, learn_and_choose
         # Most steps show nothing new. By choice and successor, this has their node, and their cost as given and meant.
         self._routine: dict[tuple[int, int], tuple[int, float, float]] = {}
         self._product: Product | None = None
@@ -63,6 +65,7 @@ class External:
         g, end = product.episodes, tally.episodes + episodes
         if product is not self._product or len(self._routine) > _MOST_ROUTINE:
             self._product, self._routine = product, {}
+        self._learn_and_choose = for_types_of(learn_and_choose, q, g.entry_offsets, (0, 0, 0, 0), 0.0, False)
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
             state = self._system.reset(int(q.random[0]) % 2**31 if tally.episodes == 0 else None)
@@ -75,12 +78,13 @@ class External:
 
     def _episode(self, q: Learner, product: Product, node: int, tally: Tally, deadline: Deadline) -> None:
         g, episode, step, over = product.episodes, tally.episodes - 1, 0, False
-        is_on = bool(g.before_goal[node])
+        before_goal, entry_offsets, cutoff = g.before_goal.item, g.entry_offsets, q.cutoff
+        is_on = before_goal(node)
         c = choose(q, node, episode, step) if is_on else -1
-        while is_on and step < q.cutoff and not over:
+        while is_on and step < cutoff and not over:
             node, cost, over = self._step(q, product, c, tally)
-            step, is_on = step + 1, bool(g.before_goal[node])
-            c = learn_and_choose(q, g.entry_offsets, (c, node, episode, step), cost, not is_on)
+            step, is_on = step + 1, before_goal(node)
+            c = self._learn_and_choose(q, entry_offsets, (c, node, episode, step), cost, not is_on)
             if time.monotonic() > self._next_look:
                 self._look(tally, deadline)
         self._count_truncated(over and is_on, step)
@@ -99,7 +103,7 @@ class External:
             return int(g.targets[outcome(g.entry_offsets, g.probabilities, c, q.random)]), 0.0, False
         state, given, terminated, truncated = self._system.step(choice)
         tally.steps += 1
-        node, expected, cost = self._routine.get((c, state), (-1, math.nan, math.nan))
+        node, expected, cost = self._routine.get((c, state), _NEW)
         if given != expected:
             node, cost = self._observe(q, product, (c, state), given, tally)
         if terminated and g.before_goal[node]:

@@ -47,6 +47,13 @@ def sweeping(function: Function) -> Function:
     return cast(Function, call)
 
 
+def for_types_of(function: Function, *examples: Any) -> Function:
+    """Return a kernel's code for arguments of exactly these types. Finding it takes most of a call from Python."""
+    compile_for = getattr(function, "compile", None)
+    code = compile_for and compile_for(tuple(map(numba.typeof, examples)))
+    return cast(Function, code) if callable(code) else function
+
+
 def _compiled(function: Function, **options: Any) -> Function:
     options |= {"_nrt": not _ALLOCATING.isdisjoint(function.__code__.co_names), "no_cfunc_wrapper": True}
     options = {name: value for name, value in options.items() if name == "inline" or _is_an_option(name)}
