@@ -15,7 +15,7 @@ import prism_safe
 from prism_safe.api import options
 from prism_safe.learning.cost_bounds import cost_bounds, model_costs
 from prism_safe.learning.cost_estimate import CostEstimate
-from prism_safe.learning.deployment import make_learner
+from prism_safe.learning.deployment import Deployment, make_learner
 from prism_safe.learning.qlearning import NO_OUTCOMES, RATE, simulate
 from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
@@ -66,7 +66,7 @@ def measure() -> tuple[float, float]:
     search = Search(task, estimate.optimistic())
     search.run(StoppingCriterion(0.1), 1)
     shield = Synthesiser("numeric", 1e8).synthesise(task, search.best.allowed)
-    q = make_learner(estimate, search.best, shield.allowed, np.random.SeedSequence(0))
+    q = make_learner(estimate, Deployment(shield, search.best, 0.0), np.random.SeedSequence(0))
     costs, newly_observed = task.product.costs(model_costs(problem)), np.empty(len(q.unseen), np.int32)
     python = plain_python(q, task.graph, costs, 2_000_000)
     simulate(q, task.graph, (costs, NO_OUTCOMES), (0, 1), 1, newly_observed)
