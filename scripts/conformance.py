@@ -24,10 +24,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from prism_safe.building.loading import load
 from prism_safe.checking.check import Answer, check
 from prism_safe.language.checked_input import declared_names
-from prism_safe.language.parser import parse_model
-from prism_safe.language.properties import Unreadable
-from prism_safe.language.property_parser import parse_properties
-from prism_safe.language.source import Source
+from prism_safe.language.parsing.parser import parse_model
+from prism_safe.language.parsing.property_parser import parse_properties
+from prism_safe.language.syntax.properties import Unreadable
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.errors import Error
 
 # A case has a name, and a function that says what is wrong with it, if anything.

@@ -13,10 +13,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import prism_safe
 from prism_safe.api import options
-from prism_safe.learning.cost_bounds import cost_bounds, model_costs
-from prism_safe.learning.cost_estimate import CostEstimate
-from prism_safe.learning.deployment import Deployment, make_learner
-from prism_safe.learning.qlearning import NO_OUTCOMES, RATE, simulate
+from prism_safe.learning.costs.bounds import cost_bounds, model_costs
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.learning.episodes.deployment import Deployment, make_learner
+from prism_safe.learning.episodes.qlearning import NO_OUTCOMES, RATE, simulate
 from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.synthesis.synthesiser import Synthesiser

@@ -10,13 +10,13 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
-from prism_safe.learning import qlearning
+from prism_safe.learning.episodes import qlearning
 from prism_safe.model import names
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import trimmed
 from prism_safe.planning.branching import branching_choice, split
-from prism_safe.planning.randomising import mixtures
-from prism_safe.planning.relaxation import Pivot
+from prism_safe.planning.lagrangian.randomising import mixtures
+from prism_safe.planning.lagrangian.relaxation import Pivot
 from prism_safe.product.mixing import with_mixes
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
@@ -24,10 +24,10 @@ from prism_safe.shields import phases, runtime
 from prism_safe.shields.induced import common_denominators, induce
 from prism_safe.shields.tabulation import on_product, tabulate
 from prism_safe.support.limits import NEVER, Deadline
-from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
-from prism_safe.synthesis.growth import Growth
+from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
 from prism_safe.synthesis.mixes import with_mixed_choices
-from prism_safe.synthesis.structure import Structure
+from prism_safe.synthesis.numeric.growth import Growth
+from prism_safe.synthesis.z3_search.structure import Structure
 from tests.oracle import Case, TooLarge, _random_model
 
 __all__ = [

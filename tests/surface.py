@@ -12,7 +12,7 @@ from pathlib import Path
 
 import prism_safe
 from prism_safe.cli.main import main
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 
 ROOT = Path(__file__).resolve().parents[1]
 TRAPS = ROOT / "tests" / "data" / "traps"

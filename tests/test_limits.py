@@ -6,8 +6,9 @@ import pytest
 
 import prism_safe
 from prism_safe.support.limits import NEVER, Deadline, grace, interruptible, orderly_interrupts
-from prism_safe.synthesis import milp, smt
-from prism_safe.synthesis.search import ShieldSearch
+from prism_safe.synthesis.optimisers import milp
+from prism_safe.synthesis.z3_search import smt
+from prism_safe.synthesis.z3_search.search import ShieldSearch
 from tests.surface import JANITOR, ROOT
 
 
@@ -81,7 +82,7 @@ def test_native_work_that_does_not_end_is_abandoned(ending):
 def test_screening_in_slices_gives_the_shield_of_one_piece(monkeypatch):
     problem, shields = prism_safe.load(ROOT / "models" / "follow_line.prism"), []
     for size in (1, 1e18):
-        monkeypatch.setattr("prism_safe.synthesis.game._SLICE", size)
+        monkeypatch.setattr("prism_safe.synthesis.completion.minimax._SLICE", size)
         shields.append(repr(prism_safe.shield(problem, synthesis="numeric")))
     assert shields[0] == shields[1]
 

@@ -15,8 +15,8 @@ import numpy as np
 import prism_safe
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.learning import run
-from prism_safe.synthesis.search import ShieldSearch
-from prism_safe.synthesis.structure import Structure
+from prism_safe.synthesis.z3_search.search import ShieldSearch
+from prism_safe.synthesis.z3_search.structure import Structure
 from tests.core import Small, bounded
 from tests.oracle import TooLarge
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import prism_safe
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from prism_safe.learning import run
 from tests.oracle import TooLarge
 from tests.trials import GAP, STEPS

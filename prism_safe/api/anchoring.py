@@ -7,11 +7,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from prism_safe.api import forms, options
-from prism_safe.learning.cost_bounds import model_costs
+from prism_safe.learning.costs.bounds import model_costs
 from prism_safe.numerics.tolerances import DEFAULT_GAP
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.robust import robust_schedulers
-from prism_safe.planning.search import Search, brief_nodes, default_nodes
+from prism_safe.planning.search import Search, brief_subproblems, default_subproblems
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats
@@ -102,16 +102,16 @@ def _run(search: Search, criterion: StoppingCriterion) -> None:
     """Without a time limit, branch and bound gets little work once it has a scheduler, so that no shield waits."""
     task = search.task
     if math.isfinite(task.deadline.remaining):
-        search.run(criterion, default_nodes(task))
+        search.run(criterion, default_subproblems(task))
         return
-    search.run(criterion, brief_nodes(task))
+    search.run(criterion, brief_subproblems(task))
     search.run(
         replace(criterion, gap=_ROUGH_GAP),
-        _ROUGH_NODES * brief_nodes(task),
+        _ROUGH_NODES * brief_subproblems(task),
         criterion.precision(search.upper),
     )
     if search.best is None:
-        search.run(replace(criterion, gap=1.0), default_nodes(task))
+        search.run(replace(criterion, gap=1.0), default_subproblems(task))
     if search.best and search.lower < criterion.cutoff(search.upper) and search.can_go_on:
         notice(
             "the shield is made around a scheduler that is not proven best: the optimum lies between %.7g and %.7g; "

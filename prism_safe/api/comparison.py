@@ -9,8 +9,8 @@ import numpy as np
 
 from prism_safe.api.functions import solve
 from prism_safe.api.results import Result
-from prism_safe.learning.cost_bounds import model_costs
-from prism_safe.model.problem import Budget, Objective, Problem, Safety
+from prism_safe.learning.costs.bounds import model_costs
+from prism_safe.model.problem import CostConstraint, Objective, Problem, Safety
 from prism_safe.numerics.tolerances import AGREES_WITH_STORM, STORM_MULTI_PRECISION
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery, number
@@ -87,7 +87,7 @@ def _task(problem: Problem) -> StormQuery:
         parts = [total(_rewards(problem, objective), "max=?" if objective.maximise else "min=?")]
     for one in problem.constraints:
         below, equal = number(one.bound.value), "=" * (not one.bound.strict)
-        if isinstance(one, Budget):
+        if isinstance(one, CostConstraint):
             parts.append(total(one.costs, f"<{equal}{below}"))
         else:
             parts.append(

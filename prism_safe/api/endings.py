@@ -13,8 +13,8 @@ import numpy as np
 from prism_safe.api.results import Interrupted, Result, Status, about
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.certificates.exact import exact_total
-from prism_safe.learning.cost_bounds import model_costs
-from prism_safe.learning.environments import ModelIsOff
+from prism_safe.learning.costs.bounds import model_costs
+from prism_safe.learning.episodes.environments import ModelIsOff
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.tolerances import NOISE, SEVEN_DIGITS

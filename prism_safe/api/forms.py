@@ -13,7 +13,7 @@ from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.wording import notice, option
-from prism_safe.synthesis.optimising import OPTIMISERS
+from prism_safe.synthesis.optimisers.optimising import OPTIMISERS
 
 _NAMED_CHOICES = 4
 _NOT_WITH_BUDGET = {

@@ -14,19 +14,19 @@ from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
 from prism_safe.api.schedulers import Shield
 from prism_safe.learning import paper
-from prism_safe.learning.checkpoint import Checkpoint
-from prism_safe.learning.confidence import RandomCosts
-from prism_safe.learning.cost_bounds import cost_bounds, model_costs
-from prism_safe.learning.cost_estimate import CostEstimate
-from prism_safe.learning.external import External
-from prism_safe.learning.journal import Iteration, Journal
+from prism_safe.learning.checkpoints.checkpoint import Checkpoint
+from prism_safe.learning.checkpoints.journal import Iteration, Journal
+from prism_safe.learning.costs.bounds import cost_bounds, model_costs
+from prism_safe.learning.costs.confidence import RandomCosts
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.learning.episodes.external import External
+from prism_safe.learning.episodes.simulator import Simulator
 from prism_safe.learning.loop import learn_safely
-from prism_safe.learning.optimistic import Optimistic
+from prism_safe.learning.optimistic.method import Optimistic
 from prism_safe.learning.run import Run
-from prism_safe.learning.simulator import Simulator
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP, NOISY_GAP
-from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.search import Search, default_subproblems
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.wording import option
 from prism_safe.synthesis.synthesiser import ENGINES
@@ -240,7 +240,7 @@ def solve(
         return nothing_found(problem, str(limit))
     criterion = options.criterion_for(task, gap)
     nodes = options.whole_number(
-        "max_iterations", default_nodes(task) if max_iterations is None else max_iterations
+        "max_iterations", default_subproblems(task) if max_iterations is None else max_iterations
     )
     search = Search(task, costs)
     ending = ending_of(lambda: search.run(criterion, nodes), task.deadline)

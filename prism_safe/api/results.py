@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from prism_safe.api.schedulers import Scheduler, Shield, pages
-from prism_safe.learning.journal import Iteration
+from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.model import Valuation
 from prism_safe.model.problem import ConstraintValue, Problem
 from prism_safe.support.errors import Error

@@ -30,7 +30,7 @@ from prism_safe.shields.tabulation import on_product, tabulate
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import NEVER
-from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion.completer import ShieldCompleter
 from prism_safe.verification.verdict import confirm
 
 

@@ -27,11 +27,11 @@ from prism_safe.support.errors import Error, Infeasible, LimitReached
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.budgeting import budget_shield
-from prism_safe.synthesis.completion import ShieldDraft
-from prism_safe.synthesis.conflicts import minimal_conflict_sets
+from prism_safe.synthesis.completion.completer import ShieldDraft
 from prism_safe.synthesis.mixes import with_mixed_choices
-from prism_safe.synthesis.optimising import OPTIMISERS
+from prism_safe.synthesis.optimisers.optimising import OPTIMISERS
 from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, UNDECIDED, Rival, Synthesiser
+from prism_safe.synthesis.z3_search.conflicts import minimal_conflict_sets
 
 # The work for growth, in transitions visited. By default it takes about as long as planning does, or a second or two.
 _LEAST_WORK, _SWEEPS = 2.6e8, 100

@@ -11,8 +11,8 @@ import numpy as np
 from prism_safe.building.expansion import Expander
 from prism_safe.building.intervals import inside_ranges
 from prism_safe.building.packing import StateIndex
-from prism_safe.language.evaluation import Array, Fault, States
-from prism_safe.language.rationals import Rationals
+from prism_safe.language.semantics.evaluation import Array, Fault, States
+from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Ints, offsets_of

@@ -16,9 +16,9 @@ from prism_safe.building.assembly import BLOCK, Assembler, WrongStates, search, 
 from prism_safe.building.expansion import Expander
 from prism_safe.building.initial import initial_states
 from prism_safe.building.space import StateSpace
+from prism_safe.language.for_storm.normalised import Unwieldy, normalise, storm_name
 from prism_safe.language.memory import uncollected
-from prism_safe.language.normalised import Unwieldy, normalise, storm_name
-from prism_safe.language.program import Program
+from prism_safe.language.semantics.program import Program
 from prism_safe.storm import worker
 from prism_safe.support.arrays import Ints
 from prism_safe.support.errors import Error

@@ -10,10 +10,10 @@ from functools import reduce
 
 import numpy as np
 
-from prism_safe.language.declarations import Command, Update
-from prism_safe.language.evaluation import States
-from prism_safe.language.expressions import Expression, Literal
-from prism_safe.language.rationals import ONE, UNDEFINED, Rationals, distinct, exact_value, to_float
+from prism_safe.language.semantics.evaluation import States
+from prism_safe.language.semantics.rationals import ONE, UNDEFINED, Rationals, distinct, exact_value, to_float
+from prism_safe.language.syntax.declarations import Command, Update
+from prism_safe.language.syntax.expressions import Expression, Literal
 from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.arrays import Bools, Ints

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from prism_safe.building.packing import Packing
-from prism_safe.language.declarations import Assignment, Update
-from prism_safe.language.evaluation import Fault, States, evaluate
-from prism_safe.language.expressions import Literal
+from prism_safe.language.semantics.evaluation import Fault, States, evaluate
+from prism_safe.language.syntax.declarations import Assignment, Update
+from prism_safe.language.syntax.expressions import Literal
 from prism_safe.support.arrays import Bools, Ints
 
 

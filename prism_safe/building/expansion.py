@@ -12,11 +12,11 @@ import numpy as np
 from prism_safe.building.distributions import Distributions
 from prism_safe.building.effects import Effects
 from prism_safe.building.packing import Packing
-from prism_safe.language.composition import Move, Party
-from prism_safe.language.declarations import Command
-from prism_safe.language.evaluation import States, evaluate
-from prism_safe.language.program import Program
-from prism_safe.language.rationals import ONE, ZERO
+from prism_safe.language.semantics.composition import Move, Party
+from prism_safe.language.semantics.evaluation import States, evaluate
+from prism_safe.language.semantics.program import Program
+from prism_safe.language.semantics.rationals import ONE, ZERO
+from prism_safe.language.syntax.declarations import Command
 from prism_safe.support.arrays import Bools, Ints, spans
 from prism_safe.support.limits import Deadline
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from prism_safe.building.packing import column_type
-from prism_safe.language.evaluation import Array, Fault, States, evaluate
-from prism_safe.language.expressions import Expression, Literal, Name, Operation
-from prism_safe.language.program import Program, Variable
+from prism_safe.language.semantics.evaluation import Array, Fault, States, evaluate
+from prism_safe.language.semantics.program import Program, Variable
+from prism_safe.language.syntax.expressions import Expression, Literal, Name, Operation
 from prism_safe.support.errors import LimitReached
 
 MAX_CANDIDATES = 20_000_000

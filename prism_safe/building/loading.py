@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from prism_safe.building.build import DEFAULT_MAX_STATES, build
 from prism_safe.building.specification import problem_of
 from prism_safe.language.checked_input import read_input
-from prism_safe.language.constants import Constants
 from prism_safe.language.files import Input, property_sources, read_sources
 from prism_safe.language.objectives import objectives
+from prism_safe.language.semantics.constants import Constants
 from prism_safe.model.problem import Problem
 from prism_safe.storm import worker
 from prism_safe.support.limits import Deadline

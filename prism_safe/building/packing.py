@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from prism_safe.language.evaluation import Array
-from prism_safe.language.program import Variable
+from prism_safe.language.semantics.evaluation import Array
+from prism_safe.language.semantics.program import Variable
 from prism_safe.support.arrays import Ints
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -18,7 +18,7 @@ import numpy as np
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
 from prism_safe.model.names import UNNAMED, unused
-from prism_safe.model.problem import Budget, Constraint, Problem, Safety, Specification
+from prism_safe.model.problem import Constraint, CostConstraint, Problem, Safety, Specification
 from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 
 
@@ -44,7 +44,7 @@ def with_settling(problem: Problem, earning: Bools) -> Problem:
     settled = np.arange(len(states)) >= mdp.states
 
     def lifted(constraint: Constraint) -> Any:
-        if isinstance(constraint, Budget):
+        if isinstance(constraint, CostConstraint):
             return replace(constraint, amount_ids=constraint.amount_ids[choices])
         return replace(constraint, hazard=constraint.hazard[states], released=constraint.released[states])
 

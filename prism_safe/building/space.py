@@ -10,14 +10,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from prism_safe.language.declarations import Reward
-from prism_safe.language.evaluation import Array, States, evaluate
-from prism_safe.language.expressions import Expression
-from prism_safe.language.program import Program
-from prism_safe.language.property_parser import parse_expression
-from prism_safe.language.rationals import ZERO, Rationals
-from prism_safe.language.scope import Scope
-from prism_safe.language.source import Source
+from prism_safe.language.parsing.property_parser import parse_expression
+from prism_safe.language.semantics.evaluation import Array, States, evaluate
+from prism_safe.language.semantics.program import Program
+from prism_safe.language.semantics.rationals import ZERO, Rationals
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.language.syntax.declarations import Reward
+from prism_safe.language.syntax.expressions import Expression
+from prism_safe.language.syntax.source import Source
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
 from prism_safe.support.arrays import Bools, Floats, Ints

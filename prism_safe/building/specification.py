@@ -12,9 +12,9 @@ import numpy as np
 from prism_safe.building.settling import spent_states, with_settling
 from prism_safe.building.space import StateSpace
 from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty
-from prism_safe.language.rationals import Rationals
-from prism_safe.language.scope import Scope
-from prism_safe.model.problem import Budget, Objective, Problem, Safety, Specification, Threshold
+from prism_safe.language.semantics.rationals import Rationals
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.model.problem import CostConstraint, Objective, Problem, Safety, Specification, Threshold
 from prism_safe.support.arrays import Bools
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice
@@ -120,10 +120,10 @@ def _safety(given: ProbabilityProperty, space: StateSpace) -> Safety:
     )
 
 
-def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> Budget:
+def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> CostConstraint:
     text, bound, mdp = given.query.text, Threshold(given.bound or Fraction(0), given.strict), space.mdp
     if given.reward is None:
-        return Budget(text, bound, (Fraction(1),), np.zeros(mdp.choices, np.int32))
+        return CostConstraint(text, bound, (Fraction(1),), np.zeros(mdp.choices, np.int32))
     doubles, rationals = space.costs(given.reward), Rationals(deadline)
     of_states, of_choices = space.exact_rewards(given.reward, rationals)
     codes = rationals.combine(operator.add, of_states[mdp.sources], of_choices)
@@ -135,4 +135,4 @@ def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> Budg
                 f'a budget needs costs of at least 0, but "{given.reward}" is {doubles[choice]:g} in state '
                 f"{space.states().describe(int(mdp.sources[choice]))}; make it the objective, or change the reward"
             )
-    return Budget(text, bound, amounts, ids.astype(np.int32))
+    return CostConstraint(text, bound, amounts, ids.astype(np.int32))

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prism_safe.language.checked_input import read_input
-from prism_safe.language.evaluation import States, evaluate
-from prism_safe.language.property_parser import parse_expression
-from prism_safe.language.source import Source
+from prism_safe.language.parsing.property_parser import parse_expression
+from prism_safe.language.semantics.evaluation import States, evaluate
+from prism_safe.language.syntax.source import Source
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
 from prism_safe.model.problem import Objective, Problem, Safety, Specification, Threshold

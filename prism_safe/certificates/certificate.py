@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 
 from prism_safe.certificates.enclosure import padded
 from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks, is_inductive_exactly
-from prism_safe.model.problem import Budget
+from prism_safe.model.problem import CostConstraint
 from prism_safe.numerics.bellman import next_risks, pivot_entry
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
@@ -276,7 +276,7 @@ def _proposal(
 def _in_units(product: Product, mask: Bools, risks: Floats) -> tuple[int, Ints]:
     """The scale at which the risks fit in 62 bits, and a budget's charges at that scale, rounded up."""
     g, budget = product.graph, product.constraint
-    if not isinstance(budget, Budget):
+    if not isinstance(budget, CostConstraint):
         return SCALE, np.zeros(0, np.int64)
     largest = max(risks[g.sources[mask]].max(initial=1), g.charges[mask].max(initial=1))
     scale = SCALE >> math.frexp(min(largest, SCALE))[1] + 1

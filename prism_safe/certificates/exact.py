@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.model.problem import Budget
+from prism_safe.model.problem import CostConstraint
 from prism_safe.numerics.graph import chosen, components, on_route, reached
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -70,7 +70,7 @@ def is_inductive_exactly(product: Product, mask: Bools, values: Values, deadline
 def exact_charges(product: Product) -> Callable[[int], Fraction]:
     """What a choice in an open node adds to the risk by itself, which only a budget has."""
     budget, choices = product.constraint, product.choice
-    if not isinstance(budget, Budget):
+    if not isinstance(budget, CostConstraint):
         return lambda _: _ZERO
     return lambda c: _ZERO if choices[c] < 0 else budget.amounts[budget.amount_ids[choices[c]]]
 

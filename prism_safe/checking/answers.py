@@ -9,10 +9,10 @@ import numpy as np
 from prism_safe.checking.measures import Checker
 from prism_safe.checking.quantiles import quantiles
 from prism_safe.checking.tradeoffs import trade_off
-from prism_safe.language.evaluation import Array, States, evaluate
-from prism_safe.language.expressions import Expression, Name, Operation
-from prism_safe.language.properties import Filter, Multi
 from prism_safe.language.queries import LeastBound, Measure
+from prism_safe.language.semantics.evaluation import Array, States, evaluate
+from prism_safe.language.syntax.expressions import Expression, Name, Operation
+from prism_safe.language.syntax.properties import Filter, Multi
 from prism_safe.model.model import Valuation
 from prism_safe.numerics.tolerances import CHECK_MARGIN
 from prism_safe.support.arrays import Bools, Ints

@@ -11,13 +11,13 @@ from prism_safe.checking.intervals import IntervalChecker
 from prism_safe.checking.measures import Checker
 from prism_safe.checking.numeric import Numeric
 from prism_safe.language.checked_input import CheckedInput, read_input
-from prism_safe.language.constants import Constants
-from prism_safe.language.declarations import Constant
-from prism_safe.language.expressions import Expression, Literal, Name
 from prism_safe.language.files import Input, Properties, property_sources, read_sources
-from prism_safe.language.properties import Property
 from prism_safe.language.queries import PropertyResolver
-from prism_safe.language.scope import Scope
+from prism_safe.language.semantics.constants import Constants
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.language.syntax.declarations import Constant
+from prism_safe.language.syntax.expressions import Expression, Literal, Name
+from prism_safe.language.syntax.properties import Property
 from prism_safe.model.model import Valuation
 from prism_safe.numerics.tolerances import MULTI_PRECISION
 from prism_safe.storm import worker

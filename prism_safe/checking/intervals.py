@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from prism_safe.checking.measures import Checker, numbers_of
-from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure
+from prism_safe.language.semantics.evaluation import Array
 from prism_safe.numerics.tolerances import INTERVAL_PRECISION
 from prism_safe.support.arrays import Bools, Ints
 

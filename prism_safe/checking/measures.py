@@ -15,9 +15,9 @@ import numpy as np
 from prism_safe.checking.numeric import Numeric
 from prism_safe.checking.turns import first_to_end
 from prism_safe.checking.unfolding import Monitor, unfold
-from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure
-from prism_safe.language.rationals import to_float
+from prism_safe.language.semantics.evaluation import Array
+from prism_safe.language.semantics.rationals import to_float
 from prism_safe.numerics.tolerances import CHECK_MARGIN, CHECK_PRECISION, NEARLY_ONE, TINY
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery

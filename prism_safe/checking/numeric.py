@@ -12,8 +12,8 @@ import numpy as np
 
 from prism_safe.building.assembly import make_mdp, merge
 from prism_safe.building.space import StateSpace
-from prism_safe.language.evaluation import Array
-from prism_safe.language.rationals import Rationals, distinct
+from prism_safe.language.semantics.evaluation import Array
+from prism_safe.language.semantics.rationals import Rationals, distinct
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.ranges import Range
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from prism_safe.language.evaluation import Array
+from prism_safe.language.semantics.evaluation import Array
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
 

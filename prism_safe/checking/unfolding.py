@@ -13,8 +13,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.language.evaluation import Array
 from prism_safe.language.queries import Measure, RewardBound
+from prism_safe.language.semantics.evaluation import Array
 from prism_safe.model.mdp import Mdp
 from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 from prism_safe.support.errors import LimitReached

@@ -10,7 +10,7 @@ from prism_safe.api.comparison import Comparison
 from prism_safe.api.explanations import Forbidden
 from prism_safe.api.results import ConflictSets, Result
 from prism_safe.cli.inputs import wrapped
-from prism_safe.learning.journal import Iteration
+from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.problem import Problem
 from prism_safe.report import summary
 from prism_safe.support.wording import counted, state_text

@@ -15,7 +15,7 @@ from prism_safe.support.wording import Waiting
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from prism_safe.learning.journal import Iteration
+    from prism_safe.learning.checkpoints.journal import Iteration
 
 
 class Bar:

@@ -12,7 +12,7 @@ import numpy as np
 
 from prism_safe.formats.listings import fraction_text
 from prism_safe.model.names import action_numbers
-from prism_safe.model.problem import Budget, Constraint, Problem
+from prism_safe.model.problem import Constraint, CostConstraint, Problem
 from prism_safe.shields import phases
 from prism_safe.shields.induced import Induced, induce
 from prism_safe.shields.runtime import starts
@@ -116,7 +116,7 @@ def _rewards(table: Table) -> dict[str, Floats]:
         costs = costs + objective.sign * objective.failure_costs(problem.model.mdp)
         rewards[_word(objective.reward or "steps")] = expected(costs)
     for budget in problem.constraints:
-        if isinstance(budget, Budget):
+        if isinstance(budget, CostConstraint):
             rewards[phases.unused(_numbered("budget", problem, budget), rewards)] = expected(budget.costs)
     return rewards
 

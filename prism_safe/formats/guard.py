@@ -12,7 +12,7 @@ import numpy as np
 
 from prism_safe.formats import guard_template
 from prism_safe.model.names import action_numbers
-from prism_safe.model.problem import Budget
+from prism_safe.model.problem import CostConstraint
 from prism_safe.model.ranges import worst_distribution
 from prism_safe.shields import budget_rule, phases
 from prism_safe.shields.budget_table import BudgetTable, bits_of
@@ -75,8 +75,12 @@ def _budgets(table: Table) -> dict[str, Any]:
         return {"ends": _encoded(ends)} | {name: [] for name in empty}
     paying, charges, charge = phases.paying(problem, table.phase[table.owners]), [], []
     for one in problem.constraints:
-        charges.append([Fraction(0), *(one.amounts if isinstance(one, Budget) else ())])
-        ids = (1 + one.amount_ids[table.choice]) * paying if isinstance(one, Budget) else 0 * table.choice
+        charges.append([Fraction(0), *(one.amounts if isinstance(one, CostConstraint) else ())])
+        ids = (
+            (1 + one.amount_ids[table.choice]) * paying
+            if isinstance(one, CostConstraint)
+            else 0 * table.choice
+        )
         charge.append([*ids.tolist(), 0])
     numbers = {
         "scales": table.scales,

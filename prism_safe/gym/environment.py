@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from prism_safe.learning.cost_bounds import transition_costs
+from prism_safe.learning.costs.bounds import transition_costs
 from prism_safe.model.model import Valuation
 from prism_safe.model.names import action_numbers
 from prism_safe.model.problem import Problem, Safety

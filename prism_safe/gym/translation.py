@@ -13,7 +13,7 @@ import numpy as np
 
 from prism_safe.gym.environment import PrismEnv
 from prism_safe.gym.wrappers import WatchedSteps, active_layers, known_change, not_the_model, wrapped_in
-from prism_safe.learning.external import System
+from prism_safe.learning.episodes.external import System
 from prism_safe.model.model import Model
 from prism_safe.model.names import UNNAMED, action_numbers, find_state
 from prism_safe.model.problem import Problem

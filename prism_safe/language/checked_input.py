@@ -6,8 +6,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from prism_safe.language.constants import Constants, check_names, split_constants, with_values
-from prism_safe.language.declarations import (
+from prism_safe.language.files import positions
+from prism_safe.language.parsing.parser import parse_model
+from prism_safe.language.parsing.property_parser import parse_properties
+from prism_safe.language.semantics.constants import Constants, check_names, split_constants, with_values
+from prism_safe.language.semantics.program import Program, check_model
+from prism_safe.language.semantics.rationals import exact_value
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.language.syntax.declarations import (
     Constant,
     File,
     Formula,
@@ -16,15 +22,9 @@ from prism_safe.language.declarations import (
     ModuleCopy,
     VariableDeclaration,
 )
-from prism_safe.language.expressions import Expression, LabelReference, Name, Node
-from prism_safe.language.files import positions
-from prism_safe.language.parser import parse_model
-from prism_safe.language.program import Program, check_model
-from prism_safe.language.properties import Bound, Property, Query, Temporal, Unreadable
-from prism_safe.language.property_parser import parse_properties
-from prism_safe.language.rationals import exact_value
-from prism_safe.language.scope import Scope
-from prism_safe.language.source import Place, Source
+from prism_safe.language.syntax.expressions import Expression, LabelReference, Name, Node
+from prism_safe.language.syntax.properties import Bound, Property, Query, Temporal, Unreadable
+from prism_safe.language.syntax.source import Place, Source
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.wording import listing, notice, suggestion
 

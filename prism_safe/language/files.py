@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.errors import Error
 from prism_safe.support.resources import bundled_models
 from prism_safe.support.wording import listing, notice, option, suggestion

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from prism_safe.language.checked_input import CheckedInput
-from prism_safe.language.expressions import Expression, LabelReference, Name, Operation, literal
-from prism_safe.language.ltl import is_path
-from prism_safe.language.operators import operation
-from prism_safe.language.properties import Multi, Query, Temporal, Unreadable
+from prism_safe.language.for_storm.ltl import is_path
+from prism_safe.language.semantics.operators import operation
+from prism_safe.language.syntax.expressions import Expression, LabelReference, Name, Operation, literal
+from prism_safe.language.syntax.properties import Multi, Query, Temporal, Unreadable
 from prism_safe.model.problem import MOST_CONSTRAINTS
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import in_shell, listing, option

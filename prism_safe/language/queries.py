@@ -6,11 +6,18 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from prism_safe.language.checked_input import CheckedInput
-from prism_safe.language.expressions import MAX_DEPTH, Expression, LabelReference, Name, Operation, literal
-from prism_safe.language.ltl import is_path, ltl_text
-from prism_safe.language.operators import expect, operation
-from prism_safe.language.properties import Bound, Filter, Multi, Quantile, Query, Temporal
-from prism_safe.language.rationals import exact_value
+from prism_safe.language.for_storm.ltl import is_path, ltl_text
+from prism_safe.language.semantics.operators import expect, operation
+from prism_safe.language.semantics.rationals import exact_value
+from prism_safe.language.syntax.expressions import (
+    MAX_DEPTH,
+    Expression,
+    LabelReference,
+    Name,
+    Operation,
+    literal,
+)
+from prism_safe.language.syntax.properties import Bound, Filter, Multi, Quantile, Query, Temporal
 from prism_safe.support.wording import listing, suggestion
 
 # The type of operand that each filter takes, and the type that it gives. None is that of the operand.

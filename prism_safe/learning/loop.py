@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from prism_safe.learning.deployment import Deployment
+from prism_safe.learning.episodes.deployment import Deployment
 from prism_safe.learning.run import Run
 
 

@@ -10,20 +10,20 @@ import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.learning.deployment import Deployment
+from prism_safe.learning.episodes.deployment import Deployment
 from prism_safe.learning.run import Run
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT
-from prism_safe.planning.bounds import own_bound, storm_bound
 from prism_safe.planning.certified import CertifiedScheduler
-from prism_safe.planning.relaxation import Relaxation
-from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.lagrangian.bounds import own_bound, storm_bound
+from prism_safe.planning.lagrangian.relaxation import Relaxation
+from prism_safe.planning.search import Search, default_subproblems
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.errors import LimitReached
-from prism_safe.synthesis.encoding import confirm
-from prism_safe.synthesis.search import ShieldSearch
 from prism_safe.synthesis.synthesiser import Synthesiser
+from prism_safe.synthesis.z3_search.encoding import confirm
+from prism_safe.synthesis.z3_search.search import ShieldSearch
 
 DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it always has a time limit
 
@@ -74,7 +74,7 @@ def _inside(
     task = replace(run.task, permitted=shield.allowed)
     while True:
         search = Search(task, run.estimate.optimistic())
-        search.run(StoppingCriterion(run.criterion.precision(run.upper) / 4), default_nodes(task))
+        search.run(StoppingCriterion(run.criterion.precision(run.upper) / 4), default_subproblems(task))
         if search.best is None:
             raise LimitReached(search.obstacle)
         run.consider(search.best)

@@ -9,10 +9,11 @@ import numba
 import numpy as np
 
 from prism_safe.certificates import certificate, enclosure
-from prism_safe.learning import choice_ranking, qlearning
+from prism_safe.learning.episodes import qlearning
+from prism_safe.learning.optimistic import choice_ranking
 from prism_safe.numerics import visits
 from prism_safe.numerics.graph import Graph
-from prism_safe.synthesis import completion_kernels
+from prism_safe.synthesis.completion import kernels
 
 
 def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
@@ -30,15 +31,15 @@ def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
         kind._make((arrays | others).get(name, floats) for name in kind._fields)
         for kind in (Graph, qlearning.Learner)
     )
-    arena = completion_kernels.Arena(short, bools, bools, 0.0)
-    screening = completion_kernels.Screening(long, bools, bools, bools, 0.0)
+    picks = kernels.Picks(short, bools, bools, 0.0)
+    screening = kernels.Screening(long, bools, bools, bools, 0.0)
     calls: list[tuple[Any, ...]] = [
         (visits._visit_components, g, short, (short, long), floats, short, 0),
         (certificate._make_inductive, g, bools, short, (long, long, long), long, 0.0),
         (enclosure._repair, g, bools, floats, floats, 0.0),
         (choice_ranking._flows, g, floats),
-        (completion_kernels.sweep, g, arena, floats, bools, 0),
-        (completion_kernels.screen, g, arena, screening, floats, (0, 0), 0.0),
+        (kernels.sweep, g, picks, floats, bools, 0),
+        (kernels.screen, g, picks, screening, floats, (0, 0), 0.0),
         (qlearning.simulate, q, g, (floats, qlearning.NO_OUTCOMES), (0, 0), 0, short),
     ]
     return [

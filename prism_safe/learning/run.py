@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.learning.cost_estimate import CostEstimate
-from prism_safe.learning.deployment import Deployment, Effort, deploy, make_learner
-from prism_safe.learning.environments import Environment, ForeignCosts, Tally
-from prism_safe.learning.journal import Entry, Iteration, Journal, Observed
+from prism_safe.learning.checkpoints.journal import Entry, Iteration, Journal, Observed
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.learning.episodes.deployment import Deployment, Effort, deploy, make_learner
+from prism_safe.learning.episodes.environments import Environment, ForeignCosts, Tally
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
-from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
+from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
 
 # A limit on the steps of all episodes together, so that a run of very long ones ends too.
 STEPS, STEPS_PER_CHOICE = 300_000_000, 5000

@@ -53,7 +53,7 @@ class Safety:
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
+class CostConstraint:
     """A bound on an episode's expected total of a known cost. Choice c costs `amounts[amount_ids[c]]`, at least 0."""
 
     text: str
@@ -69,7 +69,7 @@ class Budget:
         return float(total)
 
 
-Constraint = Safety | Budget
+Constraint = Safety | CostConstraint
 
 
 @dataclass(frozen=True)

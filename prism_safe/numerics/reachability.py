@@ -37,7 +37,9 @@ def proper_policy(g: Graph, mask: Bools, preferred: Bools) -> Ints:
     Policy iteration has to start from such a one: no single step towards it would look like an improvement.
     """
     policy, _ = attractor(g, mask, preferred)
-    return np.where(g.before_goal, policy, best_choices(g, mask, -2.0 * havens(g, mask) - preferred))
+    return np.where(
+        g.before_goal, policy, best_choices(g, mask, -2.0 * harmless_choices(g, mask) - preferred)
+    )
 
 
 def direct_policy(g: Graph, mask: Bools) -> Ints:
@@ -47,7 +49,9 @@ def direct_policy(g: Graph, mask: Bools) -> Ints:
     """
     policy, order = attractor(g, mask, mask)
     _straighten(g, mask, policy, order)
-    return np.where(g.before_goal, policy, best_choices(g, mask, np.where(havens(g, mask), 0.0, 1.0)))
+    return np.where(
+        g.before_goal, policy, best_choices(g, mask, np.where(harmless_choices(g, mask), 0.0, 1.0))
+    )
 
 
 @kernel
@@ -70,7 +74,7 @@ def _straighten(g: Graph, mask: Bools, policy: Ints, order: Ints) -> None:
                 least, policy[node] = expected, c
 
 
-def havens(g: Graph, mask: Bools) -> Bools:
+def harmless_choices(g: Graph, mask: Bools) -> Bools:
     """After the goal, the choices with which a run can stay clear of all harm for ever."""
     clear = mask & (g.violation_probability == 0) | g.before_goal[g.sources]
     _prune(g, clear, np.zeros_like(mask))

@@ -92,7 +92,7 @@ GAP_RESERVE = 1e-6  # a search closes the gap a little further than asked, so th
 
 # --- Using up the risk budget. What is left over gives the certificate room.
 
-BUDGET_RESERVE = 1e-9  # for a deterministic scheduler
+BOUND_RESERVE = 1e-9  # for a deterministic scheduler
 MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6, 1e-4)  # for a mix in one state, tried in turn
 WEIGHT_RESERVES = (1e-9, 1e-6, 1e-3)  # for the weight of a mix in several states, tried in turn
 COLUMN_RESERVES = (1e-9, 1e-7, 1e-5, 1e-3)  # for a mix under several constraints, tried in turn

@@ -7,7 +7,7 @@ import numpy as np
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import chosen, reached, trimmed
 from prism_safe.numerics.visits import visits
-from prism_safe.planning.relaxation import Pivot
+from prism_safe.planning.lagrangian.relaxation import Pivot
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 
@@ -40,5 +40,5 @@ def split(task: SynthesisTask, choice: int) -> tuple[Ints, Ints]:
 
 
 def _most_taken(task: SynthesisTask, solution: PolicyValues, choices: Bools) -> int:
-    often = visits(task.graph, solution.policy)[task.graph.sources]
-    return int(np.argmax(np.where(choices, often, -1)))
+    frequencies = visits(task.graph, solution.policy)[task.graph.sources]
+    return int(np.argmax(np.where(choices, frequencies, -1)))

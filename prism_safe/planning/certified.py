@@ -21,7 +21,7 @@ from prism_safe.numerics.tolerances import (
 )
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
-from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion.completer import ShieldCompleter
 
 _SMALL = 300  # choices; rationals are cheap below this
 

@@ -15,15 +15,15 @@ from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.policy_iteration import Optimiser, cheapest
 from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, LEAST_IMPROVEMENT, NOISE
 from prism_safe.planning.certified import CertifiedScheduler, admit
-from prism_safe.planning.columns import ColumnGeneration
-from prism_safe.planning.exchanges import exchanges
-from prism_safe.planning.linear import LinearSolver
-from prism_safe.planning.randomising import column_mixtures, mixtures
-from prism_safe.planning.relaxation import Pivot, Relaxation, weighted_costs
-from prism_safe.planning.rounding import greedy_rounding, with_choices, without_memory
+from prism_safe.planning.heuristics.exchanges import exchanges
+from prism_safe.planning.heuristics.rounding import greedy_rounding, with_choices, without_memory
+from prism_safe.planning.lagrangian.columns import ColumnGeneration
+from prism_safe.planning.lagrangian.linear import LinearSolver
+from prism_safe.planning.lagrangian.randomising import column_mixtures, mixtures
+from prism_safe.planning.lagrangian.relaxation import Pivot, Relaxation, weighted_costs
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
-from prism_safe.synthesis.completion import ShieldCompleter
+from prism_safe.synthesis.completion.completer import ShieldCompleter
 
 _FITTING_COLUMNS, _SAFER_POLICIES = 2, 16
 

@@ -19,13 +19,13 @@ from prism_safe.numerics.policy_iteration import safest
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import NOISE, SAME_VALUE
 from prism_safe.planning.certified import CertifiedScheduler
-from prism_safe.planning.search import Search, brief_nodes, default_nodes
+from prism_safe.planning.search import Search, brief_subproblems, default_subproblems
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.wording import option
-from prism_safe.synthesis.completion import ShieldCompleter, hopeless_constraint
-from prism_safe.synthesis.completion_kernels import ENDLESS
+from prism_safe.synthesis.completion.completer import ShieldCompleter, hopeless_constraint
+from prism_safe.synthesis.completion.kernels import ENDLESS
 
 Item = TypeVar("Item")
 
@@ -39,9 +39,9 @@ def any_scheduler(task: SynthesisTask, nodes: int | None = None) -> CertifiedSch
     ):  # the search bounds risks at the model's own probabilities, so it can rule out little
         if hopeless_constraint(task) is not None:
             return Refusal.UNSAFE
-        nodes = nodes or brief_nodes(task)
+        nodes = nodes or brief_subproblems(task)
     search = Search(task, np.zeros(task.product.problem.model.mdp.choices))
-    search.run(StoppingCriterion(1.0), nodes or default_nodes(task))
+    search.run(StoppingCriterion(1.0), nodes or default_subproblems(task))
     return search.best or Refusal.given(proven=math.isinf(search.lower))
 
 
@@ -228,5 +228,5 @@ def _is_feasible(task: SynthesisTask) -> bool | None:
             found is Refusal.UNSAFE and task.randomized and task.memoryless
         ):
             return found is not Refusal.UNSAFE
-    found = any_scheduler(task, brief_nodes(task))
+    found = any_scheduler(task, brief_subproblems(task))
     return None if found is Refusal.UNDECIDED else found is not Refusal.UNSAFE

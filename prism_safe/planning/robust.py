@@ -14,7 +14,7 @@ import numpy as np
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.tolerances import DEFAULT_GAP, TINY
 from prism_safe.planning.certified import CertifiedScheduler, admit
-from prism_safe.planning.search import Search, default_nodes
+from prism_safe.planning.search import Search, default_subproblems
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
@@ -31,7 +31,7 @@ def robust_schedulers(
     too_tight = np.zeros_like(shares)
     for number in range(_ROUNDS):
         search = Search(task.restated(_tightened(problem, shares)), model_costs)
-        search.run(criterion, max(1, default_nodes(task) // _ROUNDS**2))
+        search.run(criterion, max(1, default_subproblems(task) // _ROUNDS**2))
         if (best := search.best) is None:
             if number == 0:
                 return

@@ -19,21 +19,21 @@ from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import SAME_VALUE
-from prism_safe.planning.bounds import bound_at, own_bound, storm_bound, weighted_values
 from prism_safe.planning.branching import branching_choice, split
 from prism_safe.planning.certified import CertifiedScheduler, admit
-from prism_safe.planning.columns import ColumnGeneration
+from prism_safe.planning.heuristics.tolls import Tolls
 from prism_safe.planning.incumbent import Incumbent
-from prism_safe.planning.labelling import Labelling
-from prism_safe.planning.relaxation import Pivot, Relaxation, find_pivot, relax
+from prism_safe.planning.label_setting.labels import LabelSetting
+from prism_safe.planning.label_setting.turns import Turns
+from prism_safe.planning.lagrangian.bounds import bound_at, own_bound, storm_bound, weighted_values
+from prism_safe.planning.lagrangian.columns import ColumnGeneration
+from prism_safe.planning.lagrangian.relaxation import Pivot, Relaxation, find_pivot, relax
 from prism_safe.planning.stopping import StoppingCriterion
-from prism_safe.planning.tolls import Tolls
-from prism_safe.planning.turns import Turns
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
-from prism_safe.synthesis.completion import hopeless_constraint
+from prism_safe.synthesis.completion.completer import hopeless_constraint
 
 _WORK = 1e8  # the default limit on nodes, times the transitions of the product
 _BRIEF_WORK, _ROOT_NODES = 8e6, 2
@@ -45,12 +45,12 @@ _COARSEST = 0.1  # gap for a search with a toll
 _LABEL_WORK = 50  # what labels may do in a turn, for each transition of the nodes so far
 
 
-def default_nodes(task: SynthesisTask) -> int:
+def default_subproblems(task: SynthesisTask) -> int:
     nodes = _WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
     return max(200, int(nodes)) if _has_two_lines(task) else max(20, int(nodes / _COLUMN_WORK))
 
 
-def brief_nodes(task: SynthesisTask) -> int:
+def brief_subproblems(task: SynthesisTask) -> int:
     """Return a limit on nodes with which branching takes a second or so, or on a large model as long as the root."""
     nodes = _BRIEF_WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
     return _ROOT_NODES + int(nodes if _has_two_lines(task) else nodes / _COLUMN_WORK)
@@ -96,7 +96,9 @@ class Search:
         self._ceiling = math.inf  # on what branching may claim
         self._floor = 0.0  # what has been proven beside branching
         self._labels_helped = False
-        self._turns = Turns(default_nodes(task), at_once=previous is not None and previous._labels_helped)
+        self._turns = Turns(
+            default_subproblems(task), at_once=previous is not None and previous._labels_helped
+        )
         self._unexchanged: tuple[Optimiser, Relaxation] | None = None  # the root, until branching is due
         self._whole_components: bool = previous is not None and previous._whole_components
 
@@ -210,11 +212,13 @@ class Search:
 
     def _close_by_labels(self, criterion: StoppingCriterion) -> bool:
         """Whether labels close the gap. The kind of segments that helped last is tried first."""
-        labelling = Labelling(self.task, self._incumbent.costs, float(self.multipliers[0]), self._optimum)
+        labelling = LabelSetting(self.task, self._incumbent.costs, float(self.multipliers[0]), self._optimum)
         kinds = self._whole_components, not self._whole_components
         return any(self._narrow(labelling, criterion, whole_components=kind) for kind in kinds)
 
-    def _narrow(self, labelling: Labelling, criterion: StoppingCriterion, *, whole_components: bool) -> bool:
+    def _narrow(
+        self, labelling: LabelSetting, criterion: StoppingCriterion, *, whole_components: bool
+    ) -> bool:
         """Raise `lower` or improve `best`, within about the work that branching has had. True if they meet."""
         node_work = len(self.task.graph.targets) + _NODE_OVERHEAD
         work = float(_LABEL_WORK * max(self.nodes, self._turns.patience) * node_work)

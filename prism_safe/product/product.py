@@ -9,7 +9,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Valuation
-from prism_safe.model.problem import Budget, Constraint, Problem, Threshold
+from prism_safe.model.problem import Constraint, CostConstraint, Problem, Threshold
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import Graph, make_graph
 from prism_safe.numerics.reachability import end_component_choices
@@ -66,7 +66,7 @@ class Product:
         """With the risk of the one constraint; or, if there are more or fewer, the `joint` one."""
         if self.focus is None and len(self.problem.constraints) != 1:
             return self.joint
-        if isinstance(self.constraint, Budget):
+        if isinstance(self.constraint, CostConstraint):
             charges = self.payments(self.constraint.costs)
             return self._bare._replace(
                 safety_open=self.paying, violation_probability=charges, charges=charges

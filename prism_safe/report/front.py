@@ -11,12 +11,12 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.api.forms import for_costs
-from prism_safe.learning.cost_bounds import model_costs
+from prism_safe.learning.costs.bounds import model_costs
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.numerics.tolerances import SAME_VALUE, SEVEN_DIGITS
-from prism_safe.planning.columns import ColumnGeneration
+from prism_safe.planning.lagrangian.columns import ColumnGeneration
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
 from prism_safe.report.axes import Point

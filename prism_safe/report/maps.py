@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.model.problem import Budget
+from prism_safe.model.problem import CostConstraint
 from prism_safe.report.axes import BLUE, GREEN, RED, Point
 from prism_safe.report.grid import Grid, totals
 from prism_safe.report.markup import Markup, element, figure, legend
@@ -62,7 +62,7 @@ def shield_map(table: Table, grid: Grid) -> Markup:
         needs = totals(cells, needs) / np.maximum(totals(cells, np.ones(len(cells))), 1)
         shades = np.sum([needs <= share * float(first.bound.value) for share in (1, 0.5, 0.1, 0)], axis=0)
         tips, names = [f"needs {need:.3g}" for need in needs], _NEEDS
-        what = "cost" if isinstance(first, Budget) else "risk"
+        what = "cost" if isinstance(first, CostConstraint) else "risk"
         caption = (
             f"The budget that a run needs in the states of a cell, on average: the {what} of the safest way on, for "
             f"{first.text}. A choice is allowed while the budget covers what its successors need."

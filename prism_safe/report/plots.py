@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prism_safe.learning.journal import Iteration
-from prism_safe.model.problem import Budget, Problem
+from prism_safe.learning.checkpoints.journal import Iteration
+from prism_safe.model.problem import CostConstraint, Problem
 from prism_safe.report.axes import BLUE, GREEN, GREY, ORANGE, RED, Axis, Frame, Point
 from prism_safe.report.front import BEYOND
 from prism_safe.report.markup import Markup, figure, legend
@@ -60,7 +60,10 @@ def violations_plot(iterations: Sequence[Iteration], bound: float) -> Markup:
 def trade_off_plot(front: Sequence[Point], found: Point | None, problem: Problem, number: int) -> Markup:
     constraint, objective = problem.constraints[number], problem.objective
     assert objective is not None
-    bound, across = float(constraint.bound.value), "budget" if isinstance(constraint, Budget) else "risk"
+    bound, across = (
+        float(constraint.bound.value),
+        "budget" if isinstance(constraint, CostConstraint) else "risk",
+    )
     what = objective.noun if objective.event else f"expected {objective.noun}"
     ours = [] if found is None else [found]
     widest = BEYOND * max(bound, front[0][0]) or front[-1][0]

@@ -26,12 +26,16 @@ class Route:
         product, g = scheduler.product, scheduler.product.graph
         policy = best_choices(g, scheduler.allowed, np.zeros(len(g.sources)))
         policy[~g.before_goal & g.before_goal.any()] = -1
-        often = visits(g, policy)
-        nodes = np.flatnonzero((often > 0) & (np.append(product.choice, -1)[policy] >= 0))
-        choices, often, cells = policy[nodes], often[nodes], grid.cells(product.state, product.step)
+        frequencies = visits(g, policy)
+        nodes = np.flatnonzero((frequencies > 0) & (np.append(product.choice, -1)[policy] >= 0))
+        choices, frequencies, cells = (
+            policy[nodes],
+            frequencies[nodes],
+            grid.cells(product.state, product.step),
+        )
         entries, rows = spans(g.entry_offsets, choices)
         sources, targets = np.repeat(nodes, np.diff(rows)), g.targets[entries]
-        flows = np.repeat(often, np.diff(rows)) * g.probabilities[entries]
+        flows = np.repeat(frequencies, np.diff(rows)) * g.probabilities[entries]
         moves = np.bincount(cells[sources] * CELLS**2 + cells[targets], flows, CELLS**4).reshape(CELLS**2, -1)
         violates = np.zeros(len(flows), np.bool_)
         for view in product.views:
@@ -40,12 +44,12 @@ class Route:
         pairs, kinds = np.unique(
             cells[nodes] * len(names) + numbers[product.choice[choices]], return_inverse=True
         )
-        counts, actions = np.bincount(kinds, often), dict[int, dict[str, float]]()
+        counts, actions = np.bincount(kinds, frequencies), dict[int, dict[str, float]]()
         for kind in np.argsort(-counts, kind="stable"):
             cell, action = divmod(int(pairs[kind]), len(names))
             actions.setdefault(cell, {})[names[action]] = float(counts[kind])
         return cls(
-            totals(cells[nodes], often),
+            totals(cells[nodes], frequencies),
             actions,
             (moves - moves.T).astype(np.float64),
             totals(cells[targets], flows * violates),

@@ -8,9 +8,9 @@ from pathlib import PurePath
 
 from prism_safe.api.results import Result
 from prism_safe.api.schedulers import Shield
-from prism_safe.learning.journal import Iteration
+from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.model import for_which_probabilities
-from prism_safe.model.problem import Budget, Objective, Problem
+from prism_safe.model.problem import CostConstraint, Objective, Problem
 from prism_safe.numerics.tolerances import LEAST_GAP, SEVEN_DIGITS
 from prism_safe.support.wording import counted
 
@@ -32,7 +32,7 @@ def sizes(problem: Problem) -> str:
 def properties(problem: Problem) -> list[tuple[str, str]]:
     """Each with its kind."""
     kinds = [
-        ("budget" if isinstance(one, Budget) else "reach" if one.must_succeed else "safety", one.text)
+        ("budget" if isinstance(one, CostConstraint) else "reach" if one.must_succeed else "safety", one.text)
         for one in problem.constraints
     ]
     return [*kinds, ("performance", problem.objective.text)] if problem.objective else kinds

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prism_safe.model.problem import Budget, Problem
+from prism_safe.model.problem import CostConstraint, Problem
 from prism_safe.shields import phases, runtime
 from prism_safe.shields.budget_rule import expected_levels, share
 from prism_safe.shields.runtime import BEFORE, Distribution, Part, Place
@@ -116,7 +116,7 @@ class BudgetTable(Table):
     def caps(self) -> list[int | None]:
         """No probability needs more than 1."""
         pairs = zip(self.problem.constraints, self.scales, strict=True)
-        return [None if isinstance(constraint, Budget) else scale for constraint, scale in pairs]
+        return [None if isinstance(constraint, CostConstraint) else scale for constraint, scale in pairs]
 
     def open_levels(self, entries: Ints) -> Integers:
         """By entry, constraint and level. They are 0 for the entry -1, and where the constraint is decided."""
@@ -131,7 +131,7 @@ class BudgetTable(Table):
         """What a choice spends of each budget whatever its outcome."""
         paying = phases.paying(self.problem, phase)
         return [
-            one.amounts[one.amount_ids[choice]] * scale if isinstance(one, Budget) and paying else 0
+            one.amounts[one.amount_ids[choice]] * scale if isinstance(one, CostConstraint) and paying else 0
             for one, scale in zip(self.problem.constraints, self.scales, strict=True)
         ]
 
@@ -187,7 +187,8 @@ class BudgetTable(Table):
 def bits_of(problem: Problem) -> list[int]:
     """For each constraint, its bit among those that say what a step violates; 0 for a budget."""
     return [
-        0 if isinstance(one, Budget) else 1 << problem.monitored.index(one) for one in problem.constraints
+        0 if isinstance(one, CostConstraint) else 1 << problem.monitored.index(one)
+        for one in problem.constraints
     ]
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from prism_safe.model.names import unused
-from prism_safe.model.problem import Budget, Constraint, Problem, Safety
+from prism_safe.model.problem import Constraint, CostConstraint, Problem, Safety
 from prism_safe.support.arrays import Bools
 
 START = 0
@@ -39,7 +39,7 @@ def paying(problem: Problem, phase: Any) -> Any:
 
 def is_open(problem: Problem, constraint: Constraint, phase: Any) -> Any:
     """Whether more may be added to a constraint's value."""
-    if isinstance(constraint, Budget):
+    if isinstance(constraint, CostConstraint):
         return paying(problem, phase)
     return verdict(phase, problem.monitored.index(constraint)) == START
 

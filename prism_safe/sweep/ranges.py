@@ -7,7 +7,7 @@ import math
 import re
 from fractions import Fraction
 
-from prism_safe.language.constants import split_constants
+from prism_safe.language.semantics.constants import split_constants
 from prism_safe.support.errors import Error
 
 MOST_RUNS = 100_000

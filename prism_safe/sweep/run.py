@@ -12,7 +12,7 @@ from typing import Any
 import prism_safe
 from prism_safe.formats.results import learn_fields, solve_fields
 from prism_safe.formats.rows import Row
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
 from prism_safe.support.wording import for_shell
 

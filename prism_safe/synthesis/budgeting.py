@@ -12,7 +12,7 @@ import numpy as np
 
 from prism_safe.certificates.certificate import SCALE, Certificate, certify_everywhere
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.model.problem import Budget, Threshold
+from prism_safe.model.problem import CostConstraint, Threshold
 from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.graph import best_choices, chosen, reached
 from prism_safe.numerics.policy_iteration import safest
@@ -24,7 +24,7 @@ from prism_safe.shields.tabulation import tabulate
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.wording import option
-from prism_safe.synthesis.game import Effort, Game
+from prism_safe.synthesis.completion.minimax import Effort, Minimax
 
 _IMPROVEMENTS = 60
 _LEAST_WORK, _SWEEPS = 5e7, 8  # for the worst risks, in transitions visited and in sweeps over them all
@@ -141,8 +141,8 @@ def _worst(view: SynthesisTask, nodes: Bools) -> Certificate:
     """More than this is of no use to a successor. Safety does not depend on it, so it need not be proven."""
     g, usable = view.graph, view.usable & nodes[view.graph.sources]
     effort = Effort(most_work=max(_LEAST_WORK, _SWEEPS * len(g.targets)))
-    risks = Game(view, None, effort).values(usable, view.usable, with_goal=False)
-    is_total = isinstance(view.product.constraint, Budget)
+    risks = Minimax(view, None, effort).values(usable, view.usable, with_goal=False)
+    is_total = isinstance(view.product.constraint, CostConstraint)
     exact = (
         None
         if is_total

@@ -13,7 +13,7 @@ from prism_safe.numerics.graph import best_choices, chosen, reached
 from prism_safe.product.mixing import with_mixes
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Ints
-from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
+from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
 
 _WEIGHTS = (
     *(Fraction(tenths, 10) for tenths in range(9, 1, -1)),

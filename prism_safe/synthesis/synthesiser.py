@@ -20,14 +20,14 @@ from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline, grace
 from prism_safe.support.wording import notice
-from prism_safe.synthesis.completion import ShieldCompleter, ShieldDraft
-from prism_safe.synthesis.encoding import confirm
-from prism_safe.synthesis.growth import Growth
-from prism_safe.synthesis.improvement import BestShield
-from prism_safe.synthesis.inductive import Spread, inductive_shield
-from prism_safe.synthesis.optimising import OPTIMISERS, most_permissive
-from prism_safe.synthesis.search import ShieldSearch, Wanted
-from prism_safe.synthesis.structure import Structure
+from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
+from prism_safe.synthesis.numeric.growth import Growth
+from prism_safe.synthesis.numeric.inductive import Spread, inductive_shield
+from prism_safe.synthesis.optimisers.improvement import BestShield
+from prism_safe.synthesis.optimisers.optimising import OPTIMISERS, most_permissive
+from prism_safe.synthesis.z3_search.encoding import confirm
+from prism_safe.synthesis.z3_search.search import ShieldSearch, Wanted
+from prism_safe.synthesis.z3_search.structure import Structure
 
 ENGINES = ("auto", "smt", "maxsmt", "milp", "numeric")
 # Under `auto`, z3 searches among up to so many choices. Beyond them, learning took up to four times as long.

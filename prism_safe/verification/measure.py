@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.model.problem import Budget, Constraint
+from prism_safe.model.problem import Constraint, CostConstraint
 from prism_safe.shields import phases
 from prism_safe.shields.induced import Induced, split
 from prism_safe.shields.runtime import starts
@@ -33,7 +33,7 @@ def measure(induced: Induced, constraint: Constraint) -> Measure:
         list(problem.model.initial_distribution.values()),
     )
     is_open = phases.is_open(problem, constraint, table.phase)
-    if isinstance(constraint, Budget):
+    if isinstance(constraint, CostConstraint):
         amounts, at_once = constraint.amounts, Fraction(0)
         amount_ids = (1 + constraint.amount_ids[table.choice[induced.part]]) * is_open[induced.source]
     else:

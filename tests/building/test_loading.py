@@ -8,7 +8,7 @@ import pytest
 
 from prism_safe.building.loading import load
 from prism_safe.language.files import read_sources
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import for_shell
 from tests.language.texts import refusal

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from prism_safe.checking import measures, tradeoffs
 from prism_safe.checking.check import check
 from prism_safe.checking.multi_query import ask
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.resources import MODELS
 from tests.language.texts import answers, refusal, walker
 

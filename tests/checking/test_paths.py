@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from prism_safe.checking.check import check
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from tests.checking.test_checking import CONFLICT, SIZE, RandomMdp, arithmetic  # noqa: F401
 from tests.language.texts import answers, refusal, walker
 

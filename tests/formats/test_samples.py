@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import prism_safe
-from prism_safe.learning.simulator import Simulator
+from prism_safe.learning.episodes.simulator import Simulator
 from tests.surface import ROOT
 
 SAMPLES = ROOT / "tests" / "data" / "formats"

@@ -4,7 +4,7 @@ import math
 import operator
 from functools import reduce
 
-from prism_safe.language.expressions import FUNCTIONS, Literal, Name, Operation, literal, spliced
+from prism_safe.language.syntax.expressions import FUNCTIONS, Literal, Name, Operation, literal, spliced
 
 _LEVELS = "?, =>, <=>, |, &, !, = !=, < <= > >=, +, * /, ^, -"
 _LEVEL = {symbol: level for level, symbols in enumerate(_LEVELS.split(",")) for symbol in symbols.split()}

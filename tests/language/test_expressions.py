@@ -5,11 +5,11 @@ from random import Random
 import numpy as np
 import pytest
 
-from prism_safe.language.evaluation import States, evaluate
-from prism_safe.language.normalised import normalise
-from prism_safe.language.property_parser import parse_expression
-from prism_safe.language.rationals import Rationals
-from prism_safe.language.source import Source
+from prism_safe.language.for_storm.normalised import normalise
+from prism_safe.language.parsing.property_parser import parse_expression
+from prism_safe.language.semantics.evaluation import States, evaluate
+from prism_safe.language.semantics.rationals import Rationals
+from prism_safe.language.syntax.source import Source
 from prism_safe.storm import worker
 from tests.language.random_expressions import printed, python_value, random_expression
 from tests.language.texts import constant, program, refusal

@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from prism_safe.language.source import MAX_FILE_BYTES, Source
+from prism_safe.language.syntax.source import MAX_FILE_BYTES, Source
 from prism_safe.support.errors import Error
 from prism_safe.support.resources import MODELS
 from tests.language.texts import answers, program, refusal, space, walker

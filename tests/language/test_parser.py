@@ -2,13 +2,13 @@ import pickle
 
 import pytest
 
-from prism_safe.language import parser as grammar
-from prism_safe.language.builders import CURRENT_SOURCE, ModelBuilder
-from prism_safe.language.expressions import Name
-from prism_safe.language.parser import parse_model
-from prism_safe.language.properties import Property
-from prism_safe.language.property_parser import parse_properties
-from prism_safe.language.source import Source
+from prism_safe.language.parsing import parser as grammar
+from prism_safe.language.parsing.builders import CURRENT_SOURCE, ModelBuilder
+from prism_safe.language.parsing.parser import parse_model
+from prism_safe.language.parsing.property_parser import parse_properties
+from prism_safe.language.syntax.expressions import Name
+from prism_safe.language.syntax.properties import Property
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.limits import Deadline
 from tests.language.texts import program, refusal, walker

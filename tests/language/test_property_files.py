@@ -4,7 +4,7 @@ import pytest
 
 from prism_safe.building.loading import load
 from prism_safe.checking.check import check
-from prism_safe.language.source import Source
+from prism_safe.language.syntax.source import Source
 from prism_safe.sweep.plan import plan
 from tests.language.texts import refusal
 

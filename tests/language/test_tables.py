@@ -10,10 +10,10 @@ import pytest
 from prism_safe.building import build
 from prism_safe.building.expansion import Expander
 from prism_safe.building.initial import initial_states
-from prism_safe.language import batches
-from prism_safe.language.normalised import normalise
-from prism_safe.language.parser import parse_model
-from prism_safe.language.source import Source
+from prism_safe.language.for_storm import batches
+from prism_safe.language.for_storm.normalised import normalise
+from prism_safe.language.parsing.parser import parse_model
+from prism_safe.language.syntax.source import Source
 from prism_safe.storm import worker
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.limits import Deadline

@@ -6,11 +6,11 @@ import pytest
 
 from prism_safe.building.build import build
 from prism_safe.checking.check import check
-from prism_safe.language.parser import parse_model
-from prism_safe.language.program import check_model
-from prism_safe.language.property_parser import parse_expression
-from prism_safe.language.scope import Scope
-from prism_safe.language.source import Source
+from prism_safe.language.parsing.parser import parse_model
+from prism_safe.language.parsing.property_parser import parse_expression
+from prism_safe.language.semantics.program import check_model
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.language.syntax.source import Source
 from prism_safe.support.errors import Error
 
 

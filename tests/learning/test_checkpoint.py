@@ -7,7 +7,7 @@ import pytest
 
 import prism_safe
 from prism_safe import Error
-from prism_safe.learning.simulator import Simulator
+from prism_safe.learning.episodes.simulator import Simulator
 from tests.surface import CONFLICT, COST, JANITOR, at_most, finish, from_text, python, trap
 
 OPTIONS = {"synthesis": "numeric", "gap": 0.001}

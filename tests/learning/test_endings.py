@@ -76,8 +76,8 @@ def test_a_signal_loses_no_episode_and_a_kill_only_the_latest(janitor, tmp_path,
 
 
 def test_a_deployment_that_is_saved_in_many_parts_is_read_whole(janitor, tmp_path, monkeypatch):
-    monkeypatch.setattr("prism_safe.learning.external._SECONDS_UNSAVED", 0)
-    monkeypatch.setattr("prism_safe.learning.external._SECONDS_UNWATCHED", 0)
+    monkeypatch.setattr("prism_safe.learning.episodes.external._SECONDS_UNSAVED", 0)
+    monkeypatch.setattr("prism_safe.learning.episodes.external._SECONDS_UNWATCHED", 0)
     options = {"checkpoint": tmp_path / "run", "max_iterations": 1, "synthesis": "numeric"}
     first = prism_safe.learn(janitor, environment=Changing(janitor), max_episodes=8, **options)
     assert (

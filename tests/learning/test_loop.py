@@ -4,7 +4,7 @@ from fractions import Fraction
 import pytest
 
 import prism_safe
-from prism_safe.learning.cost_estimate import CostEstimate
+from prism_safe.learning.costs.estimate import CostEstimate
 from tests.oracle import Case
 from tests.surface import JANITOR, ROOT, trap
 

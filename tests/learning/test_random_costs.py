@@ -8,9 +8,9 @@ import pytest
 
 import prism_safe
 from prism_safe.gym import PrismEnv
-from prism_safe.learning.confidence import RandomCosts
-from prism_safe.learning.cost_bounds import CostBounds
-from prism_safe.learning.journal import Observed
+from prism_safe.learning.checkpoints.journal import Observed
+from prism_safe.learning.costs.bounds import CostBounds
+from prism_safe.learning.costs.confidence import RandomCosts
 from prism_safe.shields.watch import Watch
 from tests.noisy import OPTIMUM, SHAPES, holds_throughout, learn_noisy, noisy_env
 from tests.surface import CONFLICT, cli, trap

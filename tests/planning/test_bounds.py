@@ -6,11 +6,12 @@ import pytest
 
 import prism_safe
 from prism_safe.api.options import task_for
-from prism_safe.learning.cost_bounds import model_costs
+from prism_safe.learning.costs.bounds import model_costs
 from prism_safe.numerics.policy_iteration import Optimiser
-from prism_safe.planning import bounds, search
-from prism_safe.planning.bounds import own_bound, storm_bound
-from prism_safe.planning.relaxation import relax
+from prism_safe.planning import search
+from prism_safe.planning.lagrangian import bounds
+from prism_safe.planning.lagrangian.bounds import own_bound, storm_bound
+from prism_safe.planning.lagrangian.relaxation import relax
 from prism_safe.storm import worker
 from tests.surface import JANITOR, trap
 

@@ -9,10 +9,10 @@ import pytest
 from prism_safe import Error
 from prism_safe.certificates.certificate import Certificate
 from prism_safe.support.limits import NEVER
-from prism_safe.synthesis.encoding import confirm
-from prism_safe.synthesis.maxsmt import MaxSmt
-from prism_safe.synthesis.program import Program
-from prism_safe.synthesis.structure import Clause
+from prism_safe.synthesis.optimisers.maxsmt import MaxSmt
+from prism_safe.synthesis.optimisers.program import Program
+from prism_safe.synthesis.z3_search.encoding import confirm
+from prism_safe.synthesis.z3_search.structure import Clause
 from tests import core
 from tests.core import BAD, CONFLICT, GOAL, TWO_PHASES, Small, Structure, by_hand
 

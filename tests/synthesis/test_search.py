@@ -7,9 +7,9 @@ import pytest
 
 import prism_safe
 from prism_safe.api.options import task_for
-from prism_safe.synthesis.arithmetic import Arithmetic, Conflict
-from prism_safe.synthesis.lemmas import Lemmas
-from prism_safe.synthesis.search import ShieldSearch
+from prism_safe.synthesis.z3_search.arithmetic import Arithmetic, Conflict
+from prism_safe.synthesis.z3_search.lemmas import Lemmas
+from prism_safe.synthesis.z3_search.search import ShieldSearch
 from tests.core import BAD, CONFLICT, GOAL, NO, TWO_PHASES, UNDECIDED, by_hand
 from tests.surface import ROOT
 
@@ -90,7 +90,7 @@ def test_a_search_that_gives_up_leaves_the_solver_fit_for_the_next(monkeypatch):
     small = by_hand(CONFLICT, 0.3)
     search = ShieldSearch(small.task)
     with monkeypatch.context() as patch:
-        patch.setattr("prism_safe.synthesis.search._MOST_BACKJUMPS", -1)
+        patch.setattr("prism_safe.synthesis.z3_search.search._MOST_BACKJUMPS", -1)
         assert search.find(small.mask("")) is UNDECIDED
     assert find(small, search, "a") == "a b d"
 

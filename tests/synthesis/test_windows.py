@@ -7,10 +7,10 @@ import pytest
 
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
-from prism_safe.synthesis import optimising, window_search
-from prism_safe.synthesis.improvement import BestShield
+from prism_safe.synthesis.optimisers import optimising, window_search
+from prism_safe.synthesis.optimisers.improvement import BestShield
+from prism_safe.synthesis.optimisers.window import Surroundings, Window
 from prism_safe.synthesis.synthesiser import Synthesiser
-from prism_safe.synthesis.window import Surroundings, Window
 from tests import core, trials
 from tests.core import BAD, GOAL, ShieldCompleter, by_hand
 

@@ -1,0 +1,1 @@
+"""Models and formulas, rewritten as text that Storm reads as PRISM does."""

@@ -1,0 +1,84 @@
+"""A path formula of LTL as a text that Storm can read in only one way.
+
+Every operator gets parentheses, since Storm's precedences are not PRISM's. W, R, =>, <=> and step bounds are
+spelt out with X, F and U, so that their meaning is PRISM's too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from prism_safe.language.checked_input import CheckedInput
+from prism_safe.language.syntax.expressions import Expression, Operation
+from prism_safe.language.syntax.properties import Temporal
+
+MAX_STEPS = 100  # each step of a bound is one more X, and the automaton can double with each
+_MAX_LENGTH = 100_000  # spelling out repeats operands, so nesting multiplies the length
+
+
+def is_path(node: Expression) -> bool:
+    """Whether there is a temporal operator in it that no P, R or filter encloses."""
+    return isinstance(node, Temporal) or (isinstance(node, Operation) and any(map(is_path, node.operands)))
+
+
+def ltl_text(node: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
+    """`atom` gives the label that stands for a condition on states."""
+    if not is_path(node):
+        return atom(node)
+    parts = [ltl_text(child, checked, atom) for child in node.children]
+    match node:
+        case Temporal(rewards=(first, *_)):
+            raise first.at.error("a reward bound inside LTL is not supported; use it on a single F, G or U")
+        case Temporal(operator="X", steps=(_, *_)):
+            raise node.at.error("X takes no step bound; write F=k for the state after k steps")
+        case Temporal():
+            text = _temporal(node, parts, *checked.window(node))
+        case Operation(operator="&" | "|"):
+            text = f"({f' {node.operator} '.join(parts)})"
+        case Operation(operator="!"):
+            text = _not(parts[0])
+        case Operation(operator="=>"):
+            text = f"({_not(parts[0])} | {parts[1]})"
+        case Operation(operator="<=>"):
+            text = f"(({parts[0]} & {parts[1]}) | ({_not(parts[0])} & {_not(parts[1])}))"
+        case _:
+            raise node.at.error("path formulas cannot be joined like this; use !, &, |, => or <=>")
+    if len(text) > _MAX_LENGTH:
+        raise node.at.error("with its step bounds spelt out this LTL formula is too long; simplify it")
+    return text
+
+
+def _temporal(node: Temporal, parts: list[str], first: int, last: int | None) -> str:
+    if max(first, last or 0) > MAX_STEPS:
+        raise node.at.error(
+            f"a step bound above {MAX_STEPS} inside LTL is not supported; count the steps in a variable"
+        )
+    left, right = parts[0], parts[-1]
+    match node.operator:
+        case "X":
+            return f"(X {right})"
+        case "F":
+            return _until(None, right, first, last)
+        case "G":
+            return _not(_until(None, _not(right), first, last))
+        case "W":
+            return _not(_until(_not(right), f"({_not(left)} & {_not(right)})", first, last))
+        case "R":
+            return _not(_until(_not(left), _not(right), first, last))
+    return _until(left, right, first, last)
+
+
+def _until(left: str | None, right: str, first: int, last: int | None) -> str:
+    def step(rest: str) -> str:
+        return f"({left} & (X {rest}))" if left else f"(X {rest})"
+
+    text = right if last is not None else f"({left} U {right})" if left else f"(F {right})"
+    for _ in range(first, last or 0):
+        text = f"({right} | {step(text)})"
+    for _ in range(first):
+        text = step(text)
+    return text
+
+
+def _not(text: str) -> str:
+    return f"(!{text})"

@@ -1,0 +1,1 @@
+"""What a syntax tree means: its names, types, modules and values."""

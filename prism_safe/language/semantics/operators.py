@@ -1,0 +1,128 @@
+"""PRISM's typing rules, and the folding of constant operations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import add, mul, truediv
+
+from prism_safe.language.semantics.evaluation import Fault, evaluate, no_variables
+from prism_safe.language.semantics.rationals import EXACT_FUNCTIONS, UNDEFINED, Rationals, exact_value
+from prism_safe.language.syntax.expressions import (
+    MAX_INTEGER,
+    Expression,
+    Literal,
+    Operation,
+    literal,
+    spliced,
+)
+from prism_safe.language.syntax.source import Place
+
+_SYNONYMS = {"^": "pow", "%": "mod"}
+_ARITHMETIC = {"+": add, "*": mul, "/": truediv}
+_ARITY = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
+_KEEPING_INTEGERS = ("+", "-", "*", "min", "max", "pow", "?")
+_DESCRIPTIONS = {"bool": "a Boolean", "int": "an integer", "double": "a double"}
+
+
+def operation(operator: str, operands: Sequence[Expression], at: Place) -> Expression:
+    """A typed operation on typed operands, or its value if they are constant."""
+    operator = _SYNONYMS.get(operator, operator)
+    if not operands or len(operands) != _ARITY.get(operator, len(operands)):
+        wanted = "two arguments" if _ARITY.get(operator) == 2 else "one argument"
+        raise at.error(f"{operator} is given {len(operands)} argument(s); it takes {wanted}")
+    if operator == "mod":
+        operands = [_as_integer(operand) for operand in operands]
+    node = Operation(operator, spliced(operator, operands), type=_type(operator, operands), at=at)
+    if not all(isinstance(operand, Literal) for operand in operands):
+        return node
+    try:
+        value = fold(node)
+    except Fault:
+        return node  # such as mod(1, 0), which is harmless in a command that is never enabled
+    is_whole = (
+        value.exact is not None
+        and value.exact.denominator == 1
+        and operator in (*_KEEPING_INTEGERS, "/")
+        and all(one.type != "double" or getattr(one, "is_whole", False) for one in operands)
+    )
+    return replace(value, is_whole=True) if is_whole else value
+
+
+def _as_integer(node: Expression) -> Expression:
+    """Return the expression as an integer if only constant divisions without a remainder make it a double."""
+    if isinstance(node, Literal) and node.is_whole and abs(node.value) < MAX_INTEGER:
+        return literal(int(node.exact or 0), node.at)
+    if isinstance(node, Operation) and node.type == "double" and node.operator in _KEEPING_INTEGERS:
+        whole = operation(node.operator, [_as_integer(operand) for operand in node.operands], node.at)
+        return whole if whole.type == "int" else node
+    return node
+
+
+def expect(node: Expression, wanted: str, role: str) -> Expression:
+    """The expression, if it has the wanted type. An integer will do for a double."""
+    node = _as_integer(node) if wanted == "int" else node
+    if node.type == wanted or (wanted, node.type) == ("double", "int"):
+        return node
+    remedy = {
+        "bool": "compare it with something, as in x>0",
+        "int": "round it with floor(...) or ceil(...), since / gives one unless constants divide evenly",
+    }.get(wanted if node.type != "bool" else "", "turn it into a number, as in (b ? 1 : 0)")
+    description = "a number" if wanted == "double" else _DESCRIPTIONS[wanted]
+    raise node.at.error(f"{role} must be {description}, but this is {_DESCRIPTIONS[node.type]}; {remedy}")
+
+
+def _type(operator: str, operands: Sequence[Expression]) -> str:
+    role = f"an operand of '{operator}'"
+    if operator == "?":
+        for condition in operands[:-1:2]:
+            expect(condition, "bool", "the condition before '?'")
+        return _common([*operands[1::2], operands[-1]], "each case of '? :'")
+    if operator in ("=", "!="):
+        _common(operands, f"each side of '{operator}'")
+        return "bool"
+    wanted = "bool" if operator in ("!", "&", "|", "=>", "<=>") else "int" if operator == "mod" else "double"
+    for operand in operands:
+        expect(operand, wanted, role)
+    if wanted == "bool" or operator in ("<", "<=", ">", ">="):
+        return "bool"
+    if operator in ("floor", "ceil", "round"):
+        return "int"
+    return "double" if operator in ("/", "log") else _common(operands, role)
+
+
+def _common(operands: Sequence[Expression], role: str) -> str:
+    """The type that all operands have, given that of the first."""
+    for operand in operands:
+        expect(operand, "bool" if operands[0].type == "bool" else "double", f"like the first, {role}")
+    return "double" if any(operand.type == "double" for operand in operands) else operands[0].type
+
+
+def _fold_arithmetic(node: Expression) -> Literal | None:
+    """The same value without arrays for the likes of 3/17 and 0.9*p, of which tables have thousands."""
+    match node:
+        case Operation(type="double", operator="+" | "*" | "/", operands=(Literal() as a, Literal() as b)):
+            left, right = exact_value(a), exact_value(b)
+            if (
+                b.value
+                and left is not None
+                and right
+                and (exact := EXACT_FUNCTIONS[node.operator](left, right))
+            ):
+                value = _ARITHMETIC[node.operator](float(a.value), float(b.value))
+                return Literal(value, exact, type="double", at=node.at)
+    return None
+
+
+def fold(node: Expression) -> Literal:
+    """The value of an expression without variables. Raises a `Fault` if it has none."""
+    if simple := _fold_arithmetic(node):
+        return simple
+    value = evaluate(node, no_variables())[0].item()
+    if node.type != "double":
+        return literal(value, node.at)
+    rationals = Rationals()
+    code = rationals.evaluate(node, no_variables())[0]
+    return Literal(
+        float(value), None if code == UNDEFINED else rationals.values[code], type="double", at=node.at
+    )

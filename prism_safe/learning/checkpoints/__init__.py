@@ -1,0 +1,1 @@
+"""The record of the deployments, in memory or in a file from which a run resumes."""

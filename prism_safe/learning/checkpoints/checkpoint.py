@@ -1,0 +1,185 @@
+"""The checkpoint: a line that identifies the problem, and then a line for each deployment."""
+
+from __future__ import annotations
+
+import base64
+import itertools
+import json
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prism_safe.certificates.permissive import ShieldFacts
+from prism_safe.formats.results import iteration_object
+from prism_safe.learning.checkpoints.fingerprint import fingerprint
+from prism_safe.learning.checkpoints.journal import Entry, Iteration, Journal, Observed
+from prism_safe.learning.checkpoints.records import Records, decode, encode
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.model.mdp import Mdp
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.errors import Error
+from prism_safe.support.files import File, as_path, cannot_write, check_outputs
+from prism_safe.support.wording import notice, option
+
+_KIND, _VERSION = "prism_safe checkpoint", 2
+# It lacks only `source` and `kept`, so its records are read as they are.
+_FORMAT_1 = re.compile(rb'"format":\s*1')
+_UNTOUCHED = "it is left as it is, so give a new file name"
+
+
+class Checkpoint(Journal):
+    """The journal in a file, which is created if need be. One of another problem is an `Error`."""
+
+    def __init__(self, path: File, task: SynthesisTask, estimate: CostEstimate) -> None:
+        self._path, problem = as_path(path), fingerprint(task, estimate)
+        check_outputs([path])
+        try:
+            with ExitStack() as on_failure:
+                self._records = on_failure.enter_context(closing(Records(self._path)))
+                if self._records.is_empty:
+                    self._records.append(
+                        json.dumps({"kind": _KIND, "format": _VERSION, "problem": problem}) + "\n"
+                    )
+                header, *lines = self._records.read() or [b""]
+                _check_header(self._path, header, problem)
+                self._saved = _entries(self._path, lines, estimate.model.mdp)
+                on_failure.pop_all()
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        super().__init__(list(self._saved), f"the checkpoint {path}")
+        self._old_format, self._failing = _FORMAT_1.search(header), False
+        if count := len(self.entries):
+            notice("resuming from %s, which holds %d deployment%s", path, count, "s" * (count > 1))
+
+    def write(self, number: int, entry: Entry) -> None:
+        super().write(number, entry)
+        try:
+            self._save()
+        except KeyboardInterrupt:
+            self._save()
+            raise
+
+    def close(self) -> None:
+        self._records.close()
+
+    def _save(self) -> None:
+        """Append what is new. A failure does not end the run, whose result may be worth more."""
+        pairs = enumerate(itertools.zip_longest(self.entries, self._saved))
+        text = "".join(encode(_record(n, entry, saved)) for n, (entry, saved) in pairs if entry is not saved)
+        try:
+            if self._old_format:
+                self._records.overwrite(self._old_format.end() - 1, b"%d" % _VERSION)
+            self._records.append(text)
+        except OSError as error:
+            if not self._failing:
+                notice(
+                    "%s: cannot save the checkpoint (%s); it keeps its %d deployments, and the run goes on",
+                    self._path,
+                    error.strerror or error,
+                    len(self._saved),
+                )
+            self._failing = True
+        else:
+            self._saved, self._old_format, self._failing = list(self.entries), None, False
+
+
+def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
+    try:
+        header = json.loads(line)
+    except (ValueError, RecursionError):
+        header = None
+    if not isinstance(header, dict) or header.get("kind") != _KIND:
+        raise Error(f"{path}: this file is no checkpoint; {_UNTOUCHED}")
+    if header.get("format") not in (1, _VERSION) or not isinstance(header.get("problem"), dict):
+        raise Error(
+            f"{path}: this checkpoint has format {header.get('format')}, not 1 or {_VERSION}; {_UNTOUCHED}"
+        )
+    if other := next(
+        (part for part in problem | header["problem"] if header["problem"].get(part) != problem.get(part)),
+        None,
+    ):
+        other = re.sub(r"--([a-z-]+)", lambda flag: option(flag[1].replace("-", "_")), other)
+        raise Error(
+            f"{path}: this checkpoint is of another problem, which differs in its {other}; {_UNTOUCHED}"
+        )
+
+
+def _record(number: int, entry: Entry, saved: Entry | None) -> dict[str, Any]:
+    """A deployment is saved again and again as it goes on, each time without the costs that are on file."""
+    new, old = entry.observed, saved.observed if saved else Observed()
+    kept = len(old.choices) if old.choices == new.choices[: len(old.choices)] and not new.counts else 0
+    random = (
+        {"counts": _packed(new.counts, "<i8"), "squares": _packed(new.squares, "<f8")} if new.counts else {}
+    )
+    return {
+        "number": number,
+        "source": entry.source,
+        "kept": kept,
+        "iteration": iteration_object(entry.iteration) | {"shield": asdict(entry.iteration.shield)},
+        "steps": int(entry.steps),
+        "finished": bool(entry.finished),
+        "choices": _packed(new.choices[kept:], "<i4"),
+        "costs": _packed(new.costs[kept:], "<f8"),
+        **({"by_outcome": True} if new.by_outcome else {}),
+        **random,
+    }
+
+
+def _packed(numbers: Sequence[float], kind: str) -> str:
+    return base64.b64encode(np.array(numbers, kind).tobytes()).decode()
+
+
+def _entries(path: Path, lines: Sequence[bytes], mdp: Mdp) -> list[Entry]:
+    entries: list[Entry] = []
+    for row, line in enumerate(lines, start=2):
+        try:
+            record = decode(line)
+            if (number := record["number"]) not in range(len(entries) + 1):
+                raise ValueError("a deployment is missing")
+            entry = _entry(record, mdp)
+            if kept := record.get("kept", 0):
+                earlier = entries[number].observed
+                if kept != len(earlier.choices):
+                    raise ValueError("a part of a deployment is missing")
+                earlier.choices.extend(entry.observed.choices)
+                earlier.costs.extend(entry.observed.costs)
+                entry = replace(entry, observed=earlier)
+            entries[number : number + 1] = [entry]
+        except (ValueError, LookupError, TypeError) as error:
+            remedy = "delete this line and all after it to resume from the earlier ones"
+            raise Error(f"{path}:{row}: the checkpoint is damaged ({error}); {remedy}") from None
+    return entries
+
+
+def _entry(record: dict[str, Any], mdp: Mdp) -> Entry:
+    kinds = {"choices": "<i4", "costs": "<f8"} | (
+        {"counts": "<i8", "squares": "<f8"} if "counts" in record else {}
+    )
+    lists = {
+        name: np.frombuffer(base64.b64decode(record[name]), kind).tolist() for name, kind in kinds.items()
+    }
+    observed = Observed(**lists, by_outcome=bool(record.get("by_outcome")))
+    items = range(mdp.transitions if observed.by_outcome else mdp.choices)
+    if len(set(map(len, lists.values()))) > 1 or not all(item in items for item in observed.choices):
+        raise ValueError("its choices are not the model's")
+    row = record["iteration"]
+    iteration = Iteration(
+        float(row["lower"]),
+        float(row["upper"]),
+        int(row["episodes"]),
+        int(row["violations"]),
+        float(row["seconds"]),
+        ShieldFacts(**row["shield"]),
+    )
+    return Entry(
+        iteration,
+        int(record["steps"]),
+        observed,
+        bool(record["finished"]),
+        record.get("source"),
+    )

@@ -1,0 +1,101 @@
+"""What makes two learning problems the same, whatever the names and the layout of their files."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.model.model import Model
+from prism_safe.model.problem import Constraint, CostConstraint, Problem, Threshold
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools
+
+
+def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
+    """A digest for each part, under the words by which a message names it."""
+    problem = task.product.problem
+    classes = np.arange(problem.model.mdp.choices) if estimate.depends_on is None else estimate.cost_classes
+    _, firsts, kinds = np.unique(classes, return_index=True, return_inverse=True)
+    return {
+        "model or constants": digest_of(*_model(problem.model)),
+        "safety property": digest_of(*_safety(problem)),
+        "performance property": digest_of(*_objective(problem)),
+        "--randomized or --memoryless": digest_of(task.randomized, task.memoryless),
+        "--require or --forbid": digest_of(_of_model(task, task.required), _of_model(task, ~task.permitted)),
+        "--cost-depends-on": digest_of(firsts[kinds]),
+        "cost bounds": digest_of(estimate.bounds.lower, estimate.bounds.upper),
+        **({"use of --confidence": digest_of(True)} if estimate.is_random else {}),
+    }
+
+
+def _model(model: Model) -> list[object]:
+    mdp = model.mdp
+    order = np.argsort(
+        np.repeat(np.arange(mdp.choices), np.diff(mdp.entry_offsets)) << 32 | mdp.targets, kind="stable"
+    )
+    used = np.flatnonzero(np.bincount(mdp.probability_ids))
+    exact = sorted({mdp.fractions[code] for code in used})
+    names = sorted(model.action_names)
+    actions = np.array([names.index(name) for name in model.action_names])[model.actions]
+    return [
+        mdp.initial,
+        mdp.choice_offsets,
+        mdp.entry_offsets,
+        mdp.targets[order],
+        mdp.probabilities[order],
+        " ".join(f"{p.numerator:x}/{p.denominator:x}" for p in exact),
+        " ".join(names),
+        actions,
+        " ".join(model.variables),
+        *model.variables.values(),
+        *(f"{state}:{p}" for state, p in (model.starts or {}).items()),
+    ]
+
+
+# What a problem of the paper's form does not have adds nothing, so that its digests stay as they are.
+def _safety(problem: Problem) -> list[object]:
+    return [part for constraint in problem.constraints for part in _constraint(constraint)]
+
+
+def _constraint(one: Constraint) -> list[object]:
+    if isinstance(one, CostConstraint):
+        return ["budget", _threshold(one.bound), one.costs]
+    return [_threshold(one.bound), one.hazard, one.released, one.steps, *["must succeed"] * one.must_succeed]
+
+
+def _objective(problem: Problem) -> list[object]:
+    objective = problem.objective
+    if objective is None:
+        return []
+    parts: list[object] = [
+        objective.goal,
+        objective.reward,
+        _threshold(objective.bound),
+        *["max"] * objective.maximise,
+    ]
+    parts += [] if objective.horizon is None else ["horizon", objective.horizon]
+    return parts + ([] if objective.failed is None else [objective.failed, objective.failure_cost])
+
+
+def _threshold(bound: Threshold | None) -> str:
+    return "" if bound is None else f"{'<' if bound.strict else '<='}{bound.value}"
+
+
+def _of_model(task: SynthesisTask, mask: Bools) -> Bools:
+    """A set of the product's choices as a set of the model's."""
+    return np.bincount(task.product.choice[mask], minlength=task.product.problem.model.mdp.choices) > 0
+
+
+def digest_of(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            # + 0 drops the sign of -0.
+            data = (part + 0).astype("<f8" if part.dtype.kind == "f" else "<i8").tobytes()
+        else:
+            data = str(part).encode()
+        digest.update(len(data).to_bytes(8, "little"))
+        digest.update(data)
+    return digest.hexdigest()

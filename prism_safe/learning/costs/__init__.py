@@ -1,0 +1,1 @@
+"""What is known about the costs: their bounds, the values seen, and confidence intervals."""

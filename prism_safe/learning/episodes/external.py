@@ -1,0 +1,215 @@
+"""Episodes in the user's own system, step by step."""
+
+from __future__ import annotations
+
+import copy
+import math
+import time
+from typing import Protocol
+
+from prism_safe.learning.checkpoints.journal import Journal
+from prism_safe.learning.costs.confidence import RandomCosts
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.learning.episodes.environments import ForeignCosts, ModelIsOff, Tally
+from prism_safe.learning.episodes.qlearning import Learner, choose, learn_and_choose, outcome
+from prism_safe.model.names import check_start
+from prism_safe.model.problem import Problem
+from prism_safe.numerics.kernel import for_types_of
+from prism_safe.numerics.tolerances import SAME_COST
+from prism_safe.product.monitor import BROKEN
+from prism_safe.product.product import Product
+from prism_safe.shields.watch import Watch
+from prism_safe.support.arrays import Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline
+from prism_safe.support.wording import notice, option
+
+_SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
+_SECONDS_UNWATCHED = 0.01  # between looks at the deadline
+_MOST_ROUTINE = 500_000
+_NEW = -1, math.nan, math.nan  # no cost equals that of a step which is not routine
+_ENOUGH_EPISODES = 16  # to say that most are truncated
+_FALSE_REFUSALS = 1000  # one resumed run with random costs in so many is taken for that of another system
+
+
+class System(Protocol):
+    """The user's environment, in the model's numbers."""
+
+    def reset(self, seed: int | None) -> int:
+        """Start an episode, and return its state."""
+
+    def step(self, choice: int) -> tuple[int, float, bool, bool]:
+        """Take a choice. Returns the next state, the cost, and whether the episode terminated or was truncated."""
+
+
+class External:
+    """Runs the learner in a system, and checks that the system keeps to the model."""
+
+    source, repeatable, step_work = "environment", False, 4000.0
+
+    def __init__(self, problem: Problem, system: System, estimate: CostEstimate) -> None:
+        self._model, self._system, self._estimate = problem.model, system, estimate
+        self._next_save, self._watch = Deadline(_SECONDS_UNSAVED), Watch(problem)
+        self._stored, self._truncated, self._told = _StoredCosts(Journal(), estimate), 0, False
+        self._next_look, self._learn_and_choose = 0.0, learn_and_choose
+        # Most steps show nothing new. By choice and successor, this has their node, and their cost as given and meant.
+        self._routine: dict[tuple[int, int], tuple[int, float, float]] = {}
+        self._product: Product | None = None
+
+    def expect(self, journal: Journal) -> None:
+        self._stored = _StoredCosts(journal, self._estimate)
+
+    def run(
+        self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
+    ) -> None:
+        g, end = product.episodes, tally.episodes + episodes
+        if product is not self._product or len(self._routine) > _MOST_ROUTINE:
+            self._product, self._routine = product, {}
+        self._learn_and_choose = for_types_of(learn_and_choose, q, g.entry_offsets, (0, 0, 0, 0), 0.0, False)
+        while tally.episodes < end and tally.steps < steps:
+            deadline.check()
+            state = self._system.reset(int(q.random[0]) % 2**31 if tally.episodes == 0 else None)
+            check_start(self._model, state)
+            node = int(g.targets[_entry_to(product, 0, state)]) if product.auxiliary[0] else g.initial
+            tally.episodes += 1
+            self._watch.episodes += 1
+            self._count_violations(0, int(product.mode[node]), tally)
+            self._episode(q, product, node, tally, deadline)
+
+    def _episode(self, q: Learner, product: Product, node: int, tally: Tally, deadline: Deadline) -> None:
+        g, episode, step, over = product.episodes, tally.episodes - 1, 0, False
+        before_goal, entry_offsets, cutoff = g.before_goal.item, g.entry_offsets, q.cutoff
+        is_on = before_goal(node)
+        c = choose(q, node, episode, step) if is_on else -1
+        while is_on and step < cutoff and not over:
+            node, cost, over = self._step(q, product, c, tally)
+            step, is_on = step + 1, before_goal(node)
+            c = self._learn_and_choose(q, entry_offsets, (c, node, episode, step), cost, not is_on)
+            if time.monotonic() > self._next_look:
+                self._look(tally, deadline)
+        self._count_truncated(over and is_on, step)
+
+    def _look(self, tally: Tally, deadline: Deadline) -> None:
+        if not self._next_save.remaining:
+            tally.save()
+            self._next_save = Deadline(_SECONDS_UNSAVED)
+        deadline.check()
+        self._next_look = time.monotonic() + _SECONDS_UNWATCHED
+
+    def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, float, bool]:
+        """Take a choice of the product. Returns the next node, the cost, and whether the episode was truncated."""
+        g, choice = product.episodes, product.choice.item(c)
+        if choice < 0:  # a mix, which we resolve ourselves
+            return int(g.targets[outcome(g.entry_offsets, g.probabilities, c, q.random)]), 0.0, False
+        state, given, terminated, truncated = self._system.step(choice)
+        tally.steps += 1
+        node, expected, cost = self._routine.get((c, state), _NEW)
+        if given != expected:
+            node, cost = self._observe(q, product, (c, state), given, tally)
+        if terminated and g.before_goal[node]:
+            raise Error(
+                f"the environment ended an episode in {self._model.describe(state)}, which is no goal state; "
+                f"add the states in which it ends to the target of the objective, or give {option('failure_cost')}"
+            )
+        return node, cost, truncated
+
+    def _observe(
+        self, q: Learner, product: Product, move: tuple[int, int], given: float, tally: Tally
+    ) -> tuple[int, float]:
+        """Check a step against the model and the costs so far, and record it. Returns its node and its cost."""
+        (c, state), g, estimate = move, product.episodes, self._estimate
+        choice, entry = int(product.choice[c]), _entry_to(product, c, state)
+        node, cost = int(g.targets[entry]), estimate.as_meant(choice, given)
+        transition = int(self._model.mdp.entry_offsets[choice] + entry - g.entry_offsets[c])
+        cost_class = estimate.class_of(transition)
+        assumed = estimate.low[cost_class]
+        self._stored.compare(transition, cost_class, cost)
+        estimate.see(transition, cost, tally.observed)
+        if estimate.by_outcome:
+            q.costs[q.cost_classes[c]] += g.probabilities[entry] * (estimate.low[cost_class] - assumed)
+        before, after = int(product.mode[g.sources[c]]), int(product.mode[node])
+        if not estimate.is_random and before == after:
+            self._routine[move] = node, given, cost
+        self._count_violations(before, after, tally)
+        return node, cost
+
+    def _count_violations(self, before: int, after: int, tally: Tally) -> None:
+        """From two modes."""
+        if violated := (after & ~before) >> BROKEN:
+            tally.violations += not before >> BROKEN
+            if alarm := self._watch.alarm(violated):
+                raise ModelIsOff(alarm)
+
+    def _count_truncated(self, is_truncated: bool, steps: int) -> None:
+        self._truncated += is_truncated
+        episodes = self._watch.episodes
+        if (
+            is_truncated
+            and not self._told
+            and episodes >= _ENOUGH_EPISODES
+            and 2 * self._truncated > episodes
+        ):
+            self._told = True
+            notice(
+                "%d of %d episodes were truncated before the goal, the last after %d steps, so later costs go unseen; "
+                "raise the environment's time limit, or give the objective that horizon",
+                self._truncated,
+                episodes,
+                steps,
+            )
+
+    def true_cost(self, product: Product, policy: Ints) -> float | None:
+        return None
+
+
+class _StoredCosts:
+    """Compares a journal's costs with the system's, as steps show them."""
+
+    def __init__(self, journal: Journal, estimate: CostEstimate) -> None:
+        self._name, self._estimate = journal.name, estimate
+        self._untried: dict[int, float] = {}  # the cost of each class that this run has not seen yet
+        self._intervals: RandomCosts | None = None
+        self._steps, self._above, self._below = 0, 0.0, 0.0
+        if isinstance(estimate, RandomCosts) and journal.entries:
+            self._intervals = copy.deepcopy(estimate, {id(estimate.model): estimate.model})
+        for entry in journal.entries:
+            if self._intervals:
+                self._intervals.absorb(entry.observed)
+            else:
+                items, costs = estimate.items_of(entry.observed)
+                self._untried.update(zip(estimate.cost_classes[items].tolist(), costs.tolist(), strict=True))
+
+    def compare(self, transition: int, cost_class: int, cost: float) -> None:
+        estimate, stored = self._estimate, self._untried.pop(cost_class, None)
+        if stored is not None and not math.isclose(cost, stored, rel_tol=SAME_COST):
+            choice = estimate.model.describe_choice(estimate.choice_of_transition(transition))
+            self._refuse(
+                f"{choice} {estimate.says(stored)} there and {estimate.shown(cost)} in this environment"
+            )
+        if self._intervals and (size := self._intervals.ranges[cost_class]) > 0:
+            # In the same system both sums fall in expectation, by steps within a range of 1.
+            self._steps += 1
+            self._above += (cost - self._intervals.high[cost_class]) / size
+            self._below += (self._intervals.low[cost_class] - cost) / size
+            variance = self._steps / 4 + 1
+            if max(self._above, self._below) > math.sqrt(variance * math.log(variance * _FALSE_REFUSALS**2)):
+                self._refuse(
+                    f"{self._steps:,} steps in this environment differ from them by more than chance allows"
+                )
+
+    def _refuse(self, difference: str) -> None:
+        raise ForeignCosts(
+            f"{self._name} holds the costs of another system: {difference}; give a new file name"
+        )
+
+
+def _entry_to(product: Product, c: int, state: int) -> int:
+    g, model = product.graph, product.problem.model
+    first = int(g.entry_offsets[c])
+    for offset, reached in enumerate(product.state[g.targets[first : g.entry_offsets[c + 1]]].tolist()):
+        if reached == state:
+            return first + offset
+    raise Error(
+        f"the environment moved to {model.describe(state)} after {model.describe_choice(product.choice[c])}, "
+        f"but {model.name} has no such transition; the guarantee holds only if they agree"
+    )

@@ -1,0 +1,103 @@
+"""Episodes on the model itself. Only here are the true costs known."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from prism_safe.learning.checkpoints.fingerprint import digest_of
+from prism_safe.learning.checkpoints.journal import Journal
+from prism_safe.learning.costs.bounds import model_costs, transition_costs
+from prism_safe.learning.costs.confidence import RandomCosts
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.learning.costs.samples import Samples
+from prism_safe.learning.episodes.environments import ForeignCosts, Tally
+from prism_safe.learning.episodes.qlearning import NO_OUTCOMES, Learner, simulate
+from prism_safe.model.problem import Problem
+from prism_safe.numerics.evaluation import evaluate
+from prism_safe.numerics.tolerances import SAME_COST
+from prism_safe.product.product import Product
+from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.limits import Deadline
+
+_STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
+
+
+class Simulator:
+    """Samples the model. It gives away the cost of a choice only when that is taken."""
+
+    source, repeatable, step_work = "simulator", True, 15.0
+
+    def __init__(self, problem: Problem, estimate: CostEstimate, noise: float = 0.0) -> None:
+        self._estimate, self._costs, self._outcomes = estimate, model_costs(problem), NO_OUTCOMES
+        self._of_items = transition_costs(problem) if estimate.by_outcome else self._costs
+        self._mapped: tuple[Product, Floats, Ints] | None = None
+        # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
+        lengths = np.diff(problem.model.mdp.entry_offsets)
+        paid = np.flatnonzero(np.repeat(estimate.paid, lengths) if estimate.by_outcome else estimate.paid)
+        estimate.check(paid, self._of_items[paid])
+        if not (estimate.by_outcome or estimate.is_random):
+            return
+        costs, samples = transition_costs(problem), Samples.none(estimate.low)
+        low, high = (np.repeat(bound, lengths) for bound in (estimate.bounds.lower, estimate.bounds.upper))
+        spreads = np.maximum(np.minimum.reduce([noise * np.abs(costs), costs - low, high - costs]), 0)
+        if isinstance(estimate, RandomCosts):
+            paid = np.flatnonzero(np.repeat(estimate.paid, lengths))
+            estimate.check_bounds(np.repeat(np.arange(len(lengths)), lengths)[paid], costs[paid])
+            samples, self.source = (
+                estimate.samples,
+                f"simulator with the costs and noise {digest_of(costs, spreads)[:8]}",
+            )
+        self._outcomes = NO_OUTCOMES._replace(
+            costs=costs, spreads=spreads, classes=estimate.transition_classes, samples=samples
+        )
+
+    def run(
+        self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
+    ) -> None:
+        if self._mapped is None or self._mapped[0] is not product:
+            self._mapped = product, product.payments(self._costs), np.empty(len(q.unseen), np.int32)
+            if len(self._outcomes.costs):
+                firsts = np.where(
+                    product.choice >= 0, product.problem.model.mdp.entry_offsets[product.choice], -1
+                )
+                self._outcomes = self._outcomes._replace(firsts=firsts)
+        (_, costs, newly_observed), estimate, end = self._mapped, self._estimate, tally.episodes + episodes
+        is_fixed_by_outcome = estimate.by_outcome and not estimate.is_random
+        while tally.episodes < end and tally.steps < steps:
+            deadline.check()
+            outcomes = (
+                self._outcomes._replace(assumed=estimate.low.copy())
+                if is_fixed_by_outcome
+                else self._outcomes
+            )
+            counts = simulate(
+                q,
+                product.episodes,
+                (costs, outcomes),
+                (tally.episodes, end),
+                _STEPS_AT_A_TIME,
+                newly_observed,
+            )
+            items = product.choice[newly_observed[: counts[3]]]
+            if is_fixed_by_outcome:
+                items = outcomes.samples.witnesses[
+                    (outcomes.samples.counts > 0) & (estimate.low < estimate.high)
+                ]
+            tally.episodes += counts[0]
+            tally.violations += counts[1]
+            tally.steps += counts[2]
+            tally.observed.choices += items.tolist()
+            tally.observed.costs += self._of_items[items].tolist()
+            estimate.record(items, self._of_items[items])
+
+    def expect(self, journal: Journal) -> None:
+        """Refuse a journal whose costs are not this simulator's. For random ones, the `source` has told."""
+        for entry in () if self._estimate.is_random else journal.entries:
+            items, costs = self._estimate.items_of(entry.observed)
+            if not np.allclose(self._of_items[items], costs, rtol=SAME_COST, atol=0):
+                raise ForeignCosts(
+                    f"{journal.name} holds other costs than the model has; give a new file name"
+                )
+
+    def true_cost(self, product: Product, policy: Ints) -> float | None:
+        return product.reduction.as_written(evaluate(product.graph, policy, product.costs(self._costs)).cost)

@@ -1,0 +1,1 @@
+"""The default method, which accelerates the paper's loop by building each shield around a plan."""

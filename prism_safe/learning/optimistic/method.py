@@ -1,0 +1,118 @@
+"""The default method: plan with optimism, grow a shield around the plan, learn inside it, and plan again."""
+
+from __future__ import annotations
+
+import math
+
+from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.learning.episodes.deployment import Deployment
+from prism_safe.learning.optimistic.choice_ranking import ranked_choices
+from prism_safe.learning.optimistic.survey import survey
+from prism_safe.learning.run import Run
+from prism_safe.numerics.tolerances import TINY
+from prism_safe.planning.certified import CertifiedScheduler
+from prism_safe.planning.search import Search, default_subproblems
+from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.support.arrays import Floats
+from prism_safe.support.errors import LimitReached
+from prism_safe.synthesis.synthesiser import Synthesiser
+
+_GROWTH_WORK = 7e6  # for each shield, in transitions visited
+_TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
+# Each bit of it can double the nodes of branch and bound, so this often a deployment comes first.
+_POSTPONEMENTS = 4
+_LOITERING = 0.1  # a survey is due if loitering may save this share of the best cost
+
+
+class Optimistic:
+    def __init__(self, run: Run, engine: str) -> None:
+        self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
+        self._search = Search(run.task, run.estimate.optimistic())
+        self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
+        self._survey: CertifiedScheduler | None = None
+        self._surveyed = math.inf  # the number of choices that the last survey was to see
+
+    @property
+    def multipliers(self) -> Floats:
+        return self._search.multipliers
+
+    def raise_lower_bound(self) -> None:
+        self._search = Search(self._run.task, self._run.estimate.optimistic(), self._search)
+        self._stalled = self._plan()
+
+    def next_deployment(self) -> Deployment:
+        run, plan = self._run, self._search.best
+        if (only := self._survey) is not None:  # a learner would leave its trips, if a shield let it
+            run.check_limits()
+            return Deployment(self._synthesiser.confirmed(only.task, only), only, 0.0)
+        if plan is None or (self._stalled and run.iterations):
+            raise LimitReached(self._search.obstacle)
+        run.check_limits()
+        gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
+        return Deployment(self.shield_around(plan), plan, self._tolerable * _wanted(run) * plan.upper, gap)
+
+    def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
+        if (last := self._run.shield) and last.allows(plan):
+            return last
+        wanted = ranked_choices(self._run.estimate, plan, self._search.multipliers)
+        return self._synthesiser.around(plan.task, plan, plan.solution.policy, wanted)
+
+    def _plan(self) -> bool:
+        """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
+        run, search, self._tolerable = self._run, self._search, _TOLERABLE
+        nodes, self._survey = default_subproblems(run.task), None
+        _advance(run, search, 1.0, nodes, rough=True)  # as far as a first plan
+        if self._is_held_by_loitering() and self._has_survey():
+            return False
+        while search.best is not None and not run.decided and run.upper > 0:
+            # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
+            wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
+            if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
+                _advance(
+                    run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200, rough=True
+                )
+                return False
+            if uncertainty > _NEGLIGIBLE * wanted and search.nodes > nodes // 200 and self._postponements:
+                self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
+                return False
+            before = search.nodes
+            _advance(run, search, wanted - max(uncertainty, 0), min(nodes, 2 * before))
+            if search.nodes == before:
+                return (
+                    uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted
+                )
+        return False
+
+    def _is_held_by_loitering(self) -> bool:
+        """Return whether the gap is wide, and most of it lies between the quick plan and a scheduler that loiters."""
+        run, search = self._run, self._search
+        below_plan, above_plan = search.upper - run.lower, run.upper - search.upper
+        return (
+            search.may_loiter and not run.decided and below_plan > max(_LOITERING * run.upper, 2 * above_plan)
+        )
+
+    def _has_survey(self) -> bool:
+        """Look for a survey of the choices that may be free."""
+        estimate, task = self._run.estimate, self._run.task
+        least, most = task.product.costs(estimate.optimistic()), task.product.costs(estimate.pessimistic())
+        wanted = (least == 0) & (most > 0)
+        if not estimate.is_random and (count := int(wanted.sum())) < self._surveyed:
+            self._survey, self._surveyed = survey(task, wanted, estimate.optimistic()), count
+        return self._survey is not None
+
+
+def _wanted(run: Run) -> float:
+    """The relative gap that would end the run."""
+    return 1 - run.criterion.cutoff(run.upper) / run.upper if 0 < run.upper < math.inf else run.criterion.gap
+
+
+def _advance(run: Run, search: Search, gap: float, nodes: int, *, rough: bool = False) -> None:
+    best = search.best if search.nodes else None
+    try:
+        # The gap is a share of what a scheduler may really cost. The plan's own cost may still be next to nothing.
+        resolution = gap * run.upper if math.isfinite(run.upper) else 0.0
+        search.run(StoppingCriterion(gap, resolution=resolution), nodes, precision=_wanted(run), rough=rough)
+    finally:
+        run.raise_lower(search.lower)
+    if search.best is not best:
+        run.consider(search.best)

@@ -1,0 +1,1 @@
+"""Accelerators that propose good policies. A proposal counts only once it is certified."""

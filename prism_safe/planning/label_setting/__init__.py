@@ -1,0 +1,1 @@
+"""An accelerator for models with many equally good schedulers, on which branch and bound stalls."""

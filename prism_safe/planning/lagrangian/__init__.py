@@ -1,0 +1,1 @@
+"""The Lagrangian relaxation, which gives the lower bounds and the randomised optimum."""

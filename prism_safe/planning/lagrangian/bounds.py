@@ -1,0 +1,115 @@
+"""Sound lower bounds on the cost of safe schedulers, from Lagrange multipliers μ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.certificates.enclosure import checked_lower_values, lower_values
+from prism_safe.numerics.evaluation import PolicyValues
+from prism_safe.numerics.graph import Graph
+from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.slack import from_below
+from prism_safe.numerics.tolerances import (
+    MACHINE_EPSILON,
+    OUTWARD_ROUNDING,
+    REWARD_ROUNDING,
+    STORM_PRECISIONS,
+)
+from prism_safe.planning.lagrangian.relaxation import Relaxation, weighted_costs
+from prism_safe.product.task import SynthesisTask
+from prism_safe.storm import worker
+from prism_safe.storm.query import StormQuery
+from prism_safe.support.arrays import Floats
+from prism_safe.support.errors import StormFailure
+
+
+@contextmanager
+def storm_bound(
+    task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation, gap: float
+) -> Iterator[Callable[[], float]]:
+    """Has Storm work out `Rmin(cost + Σ μ·risk) - Σ μ·λ` while the block runs.
+
+    The block gets a function that waits for the bound. Storm allows for stopping early but not for rounding, so its
+    values are checked like all others. The bound is 0 if Storm reaches none, or if they fail.
+    """
+    g = optimiser.g
+    rewards, values = _weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
+    if relaxed.value <= 0 or values[g.initial] == 0:
+        yield lambda: 0.0
+        return
+    ended = ~g.before_goal & (values == 0)  # here a run can go on for ever at no cost and no risk
+    formula = 'R{"cost"}min=? [ F "goal" ]'
+    parts = {"labels": {"goal": ended}, "choice_rewards": {"cost": rewards}}
+    query = StormQuery.on(task.product.mdp, formula, exact=False, **parts)
+    precision = float(np.clip(gap / 20 * relaxed.value / values[g.initial], *STORM_PRECISIONS))
+
+    def bound() -> float:
+        try:
+            proposal = result()
+        except StormFailure:
+            proposal = None
+        if proposal is None:
+            return 0.0
+        least = checked_lower_values(g, optimiser.mask, rewards, np.clip(proposal, 0, values))
+        return less_bounds(task, relaxed.multipliers, least[g.initial] * (1 - reward_rounding(task)))
+
+    arguments = query, optimiser.mask & ~ended[g.sources], precision
+    with worker.started(
+        "prism_safe.storm.bounds:least_rewards", *arguments, deadline=task.deadline
+    ) as result:
+        yield bound
+
+
+def bound_at(task: SynthesisTask, costs: Floats, multipliers: Floats, estimate: Floats) -> float:
+    """Return the checked bound for some multipliers, without a policy that is optimal for them.
+
+    `estimate` has roughly the least weighted cost from each node.
+    """
+    g, rewards = task.product.joint, weighted_costs(task, costs, multipliers)
+    least = checked_lower_values(g, task.usable, rewards, from_below(g, task.usable, rewards, estimate))
+    return less_bounds(task, multipliers, least[g.initial] * (1 - reward_rounding(task)))
+
+
+def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> float:
+    """The same bound from a checked vector, cheap enough for each node of branch and bound."""
+    least = least_weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
+    return less_bounds(task, relaxed.multipliers, least[optimiser.g.initial])
+
+
+def least_weighted(
+    task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
+) -> Floats:
+    """For each node, a proven lower bound on the cost plus the multiples of the risks that are still to come."""
+    least = lower_values(optimiser.g, optimiser.mask, *_weighted(task, optimiser, multipliers, optimum))
+    return least * (1 - reward_rounding(task))
+
+
+def reward_rounding(task: SynthesisTask) -> float:
+    """Longer rows than usual have more of it."""
+    return max(REWARD_ROUNDING, (task.product.mdp.longest_row + 2 * len(task.views) + 2) * MACHINE_EPSILON)
+
+
+def _weighted(
+    task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
+) -> tuple[Floats, Floats]:
+    """Return the weighted costs, and the optimum's values for those."""
+    return weighted_costs(task, optimiser.costs, multipliers), weighted_values(
+        optimiser.g, multipliers, optimum
+    )
+
+
+def weighted_values(g: Graph, multipliers: Floats, optimum: PolicyValues) -> Floats:
+    """Return a policy's cost plus the multiples of its risks. On the joint graph, its costs are that already."""
+    return optimum.costs + multipliers.sum() * optimum.risks * g.safety_open
+
+
+def less_bounds(task: SynthesisTask, multipliers: Floats, least: float) -> float:
+    """`least - Σ μ·λ`, rounded down, and at least 0. A violation in the initial node counts against its λ."""
+    rest = Fraction(least)
+    for view, multiplier in zip(task.views, multipliers.tolist(), strict=True):
+        rest -= Fraction(multiplier) * (view.bound.value - int(view.graph.violated[view.graph.initial]))
+    return max(0.0, float(rest) * (1 - OUTWARD_ROUNDING))

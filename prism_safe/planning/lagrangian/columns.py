@@ -1,0 +1,212 @@
+"""The Lagrangian relaxation for any number of constraints, by column generation.
+
+A column is a policy with its cost and risks. A small linear program, the master, finds the best mix of the columns
+so far. Its prices are the next multipliers, and policy iteration on `cost + Σ μ·risk` gives the next column.
+With one risk the master is the crossing of two lines, which `relaxation.relax` finds directly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prism_safe.certificates.certificate import Refusal
+from prism_safe.certificates.enclosure import lower_values
+from prism_safe.certificates.policies import looks_safe, safer_policy
+from prism_safe.numerics.evaluation import PolicyValues, evaluate
+from prism_safe.numerics.graph import chosen, trimmed
+from prism_safe.numerics.policy_iteration import Optimiser, safest
+from prism_safe.numerics.reachability import harmless_choices
+from prism_safe.numerics.tolerances import COLUMN_RESERVES, DUAL_NOISE, MASTER_TOLERANCE, TINY
+from prism_safe.numerics.visits import visits
+from prism_safe.planning.lagrangian.bounds import less_bounds, reward_rounding
+from prism_safe.planning.lagrangian.linear import LinearSolver
+from prism_safe.planning.lagrangian.relaxation import Column, Pivot, Relaxation, weighted_costs
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Bools, Floats, Ints
+
+_STEPS = 400
+_POOL_BYTES, _MOST_COLUMNS = 400_000_000, 60
+# The master's prices swing widely, so the next multipliers stay this near to the best so far.
+_SMOOTHING = 0.5
+_RAISES = 6  # of the multipliers, fourfold each, before cost is left out to find any feasible mix
+
+
+class Mix(NamedTuple):
+    weights: Floats  # of the columns
+    multipliers: Floats
+    excess: float  # by which the worst constraint is missed, as a share of its bound. If so, cost is left out
+
+
+class ColumnGeneration:
+    """It keeps recent columns, since most of them also serve in the next node of branch and bound."""
+
+    def __init__(self, task: SynthesisTask, costs: Floats, previous: ColumnGeneration | None = None) -> None:
+        self._task, self._costs, self._g = task, costs, task.product.joint
+        self._graphs = [view.graph for view in task.views]
+        size = max(len(task.views) + 2, min(_MOST_COLUMNS, _POOL_BYTES // (20 * len(self._g.before_goal))))
+        self._pool: deque[Column] = deque(
+            (old.at(costs) for old in (previous._pool if previous else ())), size
+        )
+        self.solver: LinearSolver = previous.solver if previous else LinearSolver()
+
+    def relax(
+        self, optimiser: Optimiser, multipliers: Floats, hint: Ints | None, cutoff: float, gap: float
+    ) -> Relaxation:
+        """As `relaxation.relax`."""
+        columns = [column for column in self._pool if optimiser.mask[column.choices].all()]
+        found, raises, smoothing = None, 0, _SMOOTHING
+        for _ in range(_STEPS):
+            optimum = self.price(optimiser, multipliers, hint if found is None else found.optimum)
+            is_new, value = (
+                self._add(columns, optimum.policy),
+                float(optimum.cost - multipliers @ self._task.room),
+            )
+            if found is None or value > found.value:
+                found = Relaxation(multipliers, optimum, value)
+            if found.value >= cutoff:
+                return found
+            mix = self.master(columns)
+            if mix.excess > MASTER_TOLERANCE:
+                raises += 1
+                if raises > _RAISES or not np.any(optimiser.costs):
+                    if not isinstance(
+                        policy := self._safer(optimiser, mix.multipliers, optimum.policy), np.ndarray
+                    ):
+                        return replace(found, infeasible=policy is Refusal.UNSAFE)
+                    if not self._add(columns, policy):
+                        return replace(found, infeasible=self._misses_one(optimiser.mask))
+                scale = columns[0].cost or float(optimiser.costs.max(initial=0))
+                multipliers = found.multipliers + mix.multipliers * scale * 4.0 ** min(raises, _RAISES) / 256
+                continue
+            peak = sum(weight * column.cost for weight, column in zip(mix.weights, columns, strict=True))
+            if peak - found.value <= gap * peak + DUAL_NOISE * found.multipliers @ np.abs(self._task.room):
+                break
+            if not is_new and not smoothing:
+                break
+            smoothing = _SMOOTHING if is_new else 0.0
+            multipliers = smoothing * found.multipliers + (1 - smoothing) * mix.multipliers
+        assert found is not None
+        if self._stays_tight(columns, optimiser) and self._misses_one(optimiser.mask):
+            return replace(found, infeasible=True)
+        if (mix := self.master(columns)).excess > MASTER_TOLERANCE:
+            return found
+        heaviest = columns[int(mix.weights.argmax())].policy
+        safe = evaluate(self._task.graph, heaviest, optimiser.costs)
+        return replace(found, safe=safe, columns=tuple(columns), weights=mix.weights)
+
+    def price(
+        self, optimiser: Optimiser, multipliers: Floats, start: PolicyValues | Ints | None
+    ) -> PolicyValues:
+        """The policy of least `cost + Σ μ·risk`. That sum stands in its `costs`."""
+        costs = weighted_costs(self._task, optimiser.costs, multipliers)
+        pricing = replace(optimiser, g=self._g, costs=costs)
+        return pricing.resume(start) if isinstance(start, PolicyValues) else pricing.solve(0.0, start)
+
+    def master(self, columns: Sequence[Column], reserve: float = 0.0) -> Mix:
+        """The cheapest mix that stays a `reserve` below each bound, as far as any can."""
+        scales, central = self._task.scales, self._least_excess(columns)
+        if central.excess > MASTER_TOLERANCE:
+            return central
+        totals, risks = np.array([column.cost for column in columns]), self._shares(columns)
+        unit = float(totals @ central.weights) or 1.0
+        rows, least = np.vstack([risks, np.ones(len(columns))]), np.append(np.full(len(scales), -np.inf), 1)
+        inner = central.weights
+        if (
+            reserve and central.excess > -reserve
+        ):  # one bound has no room, but each of the others may have some
+            loosest = np.append(np.maximum(self._task.room / scales, risks @ inner), 1)
+            extremes = (self.solver.minimise(row, rows, least, loosest) for row in risks)
+            inner = np.mean([inner, *(one.values for one in extremes if one is not None)], axis=0)
+        most = np.maximum(self._task.room / scales - reserve, risks @ inner)
+        solved = self.solver.minimise(totals / unit, rows, least, np.append(most, 1))
+        if solved is None:
+            return central._replace(multipliers=np.zeros_like(scales))
+        return Mix(solved.values / solved.values.sum(), solved.prices[:-1] * unit / scales, central.excess)
+
+    def _least_excess(self, columns: Sequence[Column]) -> Mix:
+        """The last variable is the excess plus 1, since no mix stays further below a bound than all of it."""
+        scales, count = self._task.scales, len(columns)
+        rows = np.block(
+            [[self._shares(columns), -np.ones((len(scales), 1))], [np.ones((1, count)), np.zeros((1, 1))]]
+        )
+        least, most = np.append(np.full(len(scales), -np.inf), 1), np.append(self._task.room / scales - 1, 1)
+        solved = self.solver.minimise(np.append(np.zeros(count), 1), rows, least, most)
+        if solved is None:
+            return Mix(np.ones(count) / count, 1 / scales, math.inf)
+        return Mix(solved.values[:-1], solved.prices[:-1] / scales, float(solved.values[-1] - 1))
+
+    def _shares(self, columns: Sequence[Column]) -> Floats:
+        """A row for each constraint. HiGHS refuses huge numbers, and a column with one has no weight anyway."""
+        risks = np.array([column.risks for column in columns]).reshape(len(columns), -1).T
+        return np.minimum(risks / self._task.scales[:, None], 1 / MASTER_TOLERANCE)
+
+    def _add(self, columns: list[Column], policy: Ints) -> bool:
+        """False if a column with the same totals is there."""
+        column = self.column(policy)
+        if any(np.array_equal(column.risks, other.risks) and column.cost == other.cost for other in columns):
+            return False
+        columns.append(column)
+        self._pool.append(column)
+        return True
+
+    def column(self, policy: Ints) -> Column:
+        g, taken = self._g, trimmed(self._g, chosen(self._g, policy))
+        choices, ending = np.flatnonzero(taken), policy.copy()
+        ending[g.sources[harmless_choices(g, taken)]] = -1
+        frequencies = (visits(g, ending) * (ending >= 0))[g.sources[choices]]
+        risks = np.array([view.violation_probability[choices] @ frequencies for view in self._graphs])
+        return Column(policy, choices, frequencies, risks).at(self._costs)
+
+    def _safer(self, optimiser: Optimiser, direction: Floats, hint: Ints) -> Ints | Refusal:
+        """The policy of least `Σ d·risk`, unless even that is proven to be above `Σ d·bound`."""
+        free = replace(optimiser, costs=np.zeros_like(optimiser.costs))
+        optimum = self.price(free, direction, hint)
+        if optimum.cost > direction @ self._task.room:
+            rewards = weighted_costs(self._task, free.costs, direction)
+            least = lower_values(self._g, free.mask, rewards, optimum.costs)[self._g.initial]
+            if less_bounds(self._task, direction, least * (1 - reward_rounding(self._task))) > 0:
+                return Refusal.UNSAFE
+        return optimum.policy
+
+    def _stays_tight(self, columns: list[Column], optimiser: Optimiser) -> bool:
+        """Add columns until some mix is clearly within all bounds, as a certificate needs it. True if none is."""
+        while (central := self._least_excess(columns)).excess > -COLUMN_RESERVES[0]:
+            policy = self._safer(optimiser, central.multipliers, columns[-1].policy)
+            if isinstance(policy, Refusal) or len(columns) > _STEPS or not self._add(columns, policy):
+                return True
+        return False
+
+    def _misses_one(self, mask: Bools) -> bool:
+        """Whether some constraint cannot be met even by itself. Ties are decided exactly."""
+        for view in self._task.views:
+            least = safest(view.graph, mask, None, view.deadline)
+            if not looks_safe(view, least) and safer_policy(view, mask, least) is Refusal.UNSAFE:
+                return True
+        return False
+
+    def pivot(self, relaxed: Relaxation) -> Pivot | None:
+        """Where the master's columns differ most; None if they make no mix."""
+        g, flows = self._g, flows_of(relaxed.columns, relaxed.weights, len(self._g.sources))
+        if relaxed.safe is None:
+            return None
+        own = np.append(flows, 0)[relaxed.safe.policy]
+        shares = np.where(chosen(g, relaxed.safe.policy), 0, np.minimum(flows, own[g.sources]))
+        if shares.max(initial=0) <= TINY:
+            return None
+        other, choice = relaxed.safe.policy.copy(), int(shares.argmax())
+        other[g.sources[choice]] = choice
+        return Pivot(relaxed.safe, other, int(g.sources[choice]))
+
+
+def flows_of(columns: Sequence[Column], weights: Floats, choices: int) -> Floats:
+    """How often a mix of columns takes each choice."""
+    flows = np.zeros(choices)
+    for column, weight in zip(columns, weights, strict=True):
+        flows[column.choices] += weight * column.frequencies
+    return flows

@@ -1,0 +1,111 @@
+"""The most permissive shield so far, and the way from a solver's proposal to a better one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from prism_safe.certificates.certificate import Refusal
+from prism_safe.numerics.bellman import next_values
+from prism_safe.numerics.graph import trimmed
+from prism_safe.numerics.tolerances import LEAST_CHANGE, LEAST_IMPROVEMENT
+from prism_safe.support.arrays import Bools, Ints
+from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
+from prism_safe.synthesis.numeric.growth import Growth
+
+# Work, in transitions visited. A check or a repair gets a number of sweeps, but no more than a regrowth.
+_REGROWTH_WORK, _LEAST_SWEEPS = 2e8, 100
+_CHECK_SWEEPS, _REPAIR_SWEEPS, _SMALL_SWEEP = 2000, 200, 5000
+
+
+class BestShield:
+    """`shield` is certified and allows the `seed`. `on_better` gets each one that takes its place."""
+
+    def __init__(
+        self,
+        completer: ShieldCompleter,
+        seed: Bools,
+        shield: ShieldDraft,
+        on_better: Callable[[ShieldDraft], object],
+    ) -> None:
+        self.completer, self.task, self.seed, self.shield = completer, completer.task, seed, shield
+        self._on_better = on_better
+
+    @property
+    def size(self) -> int:
+        return self.count(self.shield.allowed)
+
+    def count(self, allowed: Bools) -> int:
+        return int(np.count_nonzero(allowed & self.task.product.counted))
+
+    @cached_property
+    def safest(self) -> ShieldDraft:
+        """Risks that no shield goes below. It allows nothing, so that any choices can be completed after it."""
+        nothing = np.zeros_like(self.seed)
+        # Under `memoryless`, the risks would be those of guessed picks, which other shields need not have.
+        least = ShieldCompleter(replace(self.task, memoryless=False), self.shield.policy).complete(nothing)
+        if isinstance(least, Refusal):
+            least = replace(self.shield, risks=self.task.graph.violated.astype(np.float64)[None])
+        return replace(least, allowed=nothing, certificates=None)
+
+    def offer(self, shield: ShieldDraft | Refusal) -> None:
+        """Keep it if it is better and passes the exact check."""
+        if isinstance(shield, ShieldDraft) and shield.certificates is None and self._is_better(shield):
+            shield = self._complete(shield.allowed, shield, prove=True)
+        if isinstance(shield, ShieldDraft) and self._is_better(shield):
+            self.shield = shield
+            self._on_better(shield)
+
+    def propose(self, allowed: Bools) -> None:
+        """Offer a shield with these choices, and with all others that then raise no risk."""
+        g = self.task.graph
+        if np.array_equal(allowed, self.shield.allowed):
+            return
+        shield = self._complete(allowed, self.safest)
+        shield = self._repaired(allowed) if isinstance(shield, Refusal) else shield
+        if isinstance(shield, ShieldDraft):
+            free = next_values(g, shield.risks[0]) <= shield.risks[0][g.sources] * (1 + LEAST_CHANGE)
+            free = self.task.usable & (free | ~g.safety_open[g.sources])
+            free = ~self.task.product.tied(~free) if self.task.memoryless else free
+            wider = self._complete(trimmed(g, shield.allowed | free), shield)
+            self.offer(wider if isinstance(wider, ShieldDraft) else shield)
+
+    def regrow(self) -> None:
+        """What windows have changed may have made room anywhere."""
+        self.offer(self._grown(self.shield, None, self._work(math.inf)))
+
+    def _repaired(self, allowed: Bools) -> ShieldDraft | Refusal:
+        """Drop what an unsafe proposal drops, and add as much of what it adds as fits."""
+        old = self.shield.allowed
+        kept = self._complete(trimmed(self.task.graph, allowed & old), self.safest)
+        if isinstance(kept, Refusal):
+            return kept
+        return self._grown(kept, np.flatnonzero(allowed & ~old), self._work(_REPAIR_SWEEPS))
+
+    def _grown(self, shield: ShieldDraft, wanted: Ints | None, work: float) -> ShieldDraft:
+        growth = Growth(self.completer, shield, None, prove=False)
+        growth.run(wanted, work)
+        return growth.shield
+
+    def _complete(self, forced: Bools, after: ShieldDraft, *, prove: bool = False) -> ShieldDraft | Refusal:
+        self.completer.effort.most_work = self.completer.effort.work + self._work(_CHECK_SWEEPS)
+        try:
+            return self.completer.complete(forced | self.seed, after, prove=prove)
+        finally:
+            self.completer.effort.most_work = math.inf
+
+    def _work(self, sweeps: float) -> float:
+        transitions = max(len(self.task.graph.targets), _SMALL_SWEEP)
+        return max(min(sweeps * transitions, _REGROWTH_WORK), _LEAST_SWEEPS * transitions)
+
+    def _is_better(self, shield: ShieldDraft) -> bool:
+        """More choices, or as many with less risk, which leaves the next window more to spend."""
+        if (self.seed & self.shield.allowed & ~shield.allowed).any():
+            return False
+        initial, gain = self.task.graph.initial, self.count(shield.allowed) - self.size
+        safer = shield.risks[0, initial] < self.shield.risks[0, initial] * (1 - LEAST_IMPROVEMENT)
+        return gain > 0 or (gain == 0 and safer)
