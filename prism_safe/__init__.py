@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 from prism_safe.support.errors import Error, Infeasible, LimitReached
 
 if TYPE_CHECKING:
-    from prism_safe.api.functions import learn, solve
+    from prism_safe.api.learning import learn
     from prism_safe.api.results import Interrupted, Result
     from prism_safe.api.schedulers import Scheduler, Shield
     from prism_safe.api.shielding import conflict_sets, shield
+    from prism_safe.api.solving import solve
     from prism_safe.building.loading import load
     from prism_safe.model.problem import Problem
     from prism_safe.verification.verdict import verify
@@ -44,10 +45,10 @@ _HOMES = {
     "Scheduler": "api.schedulers",
     "Shield": "api.schedulers",
     "conflict_sets": "api.shielding",
-    "learn": "api.functions",
+    "learn": "api.learning",
     "load": "building.loading",
     "shield": "api.shielding",
-    "solve": "api.functions",
+    "solve": "api.solving",
     "verify": "verification.verdict",
 }
 

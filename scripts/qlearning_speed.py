@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from prism_safe.synthesis.numeric.engine import Numeric
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import prism_safe
 from prism_safe.api import options
-from prism_safe.learning.costs.bounds import cost_bounds, model_costs
+from prism_safe.learning.costs.bounds import cost_bounds
 from prism_safe.learning.costs.estimate import CostEstimate
 from prism_safe.learning.episodes.deployment import Deployment, make_learner
 from prism_safe.learning.episodes.qlearning import NO_OUTCOMES, RATE, simulate
@@ -65,9 +67,9 @@ def measure() -> tuple[float, float]:
     estimate = CostEstimate(problem.model, cost_bounds(problem, None, None, paid), None, paid)
     search = Search(task, estimate.optimistic())
     search.run(StoppingCriterion(0.1), 1)
-    shield = Synthesiser("numeric", 1e8).synthesise(task, search.best.allowed)
+    shield = Synthesiser(Numeric(), 1e8).synthesise(task, search.best.allowed)
     q = make_learner(estimate, Deployment(shield, search.best, 0.0), np.random.SeedSequence(0))
-    costs, newly_observed = task.product.costs(model_costs(problem)), np.empty(len(q.unseen), np.int32)
+    costs, newly_observed = task.product.costs(problem.costs()), np.empty(len(q.unseen), np.int32)
     python = plain_python(q, task.graph, costs, 2_000_000)
     simulate(q, task.graph, (costs, NO_OUTCOMES), (0, 1), 1, newly_observed)
     start = time.perf_counter()

@@ -11,6 +11,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
+from prism_safe.model.monitor import Monitor
 from prism_safe.model.problem import Objective, Problem, Safety, Specification, Threshold
 
 MOST_POLICIES = 400
@@ -174,7 +175,9 @@ class Case:
         hazard, released, goal = (
             np.isin(range(states), list(s)) for s in (self.hazard, self.released, self.goal)
         )
-        safety = Safety("safety", Threshold(self.bound, self.strict), hazard, released & ~hazard, self.steps)
+        safety = Safety(
+            "safety", Threshold(self.bound, self.strict), Monitor.until(hazard, released, self.steps)
+        )
         kappa = None if self.kappa is None else Threshold(self.kappa)
         return Problem(model, Specification(Objective("performance", goal, "cost", kappa), (safety,)))
 

@@ -12,7 +12,7 @@ from prism_safe.numerics.kernel_cache import kernel_sources
 from tests.surface import ENVIRONMENT, ROOT
 
 LAYERS = re.findall(r"^\| (`\w+/`[^|]*)\|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
-MOST_POSITIONAL_ARGUMENTS = 6
+MOST_POSITIONAL_ARGUMENTS, MOST_FILES = 6, 15
 HOMES = {
     "lark": "language",
     "stormpy": "storm",
@@ -26,7 +26,7 @@ HOMES = {
 
 
 def imports():
-    """Each module with all that it imports, late imports included."""
+    """Each module with all that it imports: also late, or by naming it in a string."""
     paths = [
         path for path in (ROOT / "prism_safe").rglob("*.py") if path != ROOT / "prism_safe" / "__init__.py"
     ]
@@ -43,6 +43,8 @@ def imports():
             elif isinstance(node, ast.ImportFrom):
                 names = (f"{node.module}.{alias.name}" for alias in node.names)
                 found[module] |= {name if name in modules else node.module for name in names}
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                found[module] |= {node.value.partition(":")[0]} & modules.keys() - {module}
     return found
 
 
@@ -59,6 +61,15 @@ def test_imports_point_up_the_table_of_layers():
     }
     assert [(module, name) for module in ours for name in ours[module] if layer(name) > layer(module)] == []
     graphlib.TopologicalSorter(ours).prepare()  # raises on a cycle
+
+
+def test_a_module_that_a_string_names_counts_as_imported():
+    assert "prism_safe.storm.explorer" in imports()["prism_safe.building.prism.build"]
+
+
+def test_no_folder_has_many_files():
+    folders = {path.parent for path in (ROOT / "prism_safe").rglob("*.py")}
+    assert [folder.name for folder in folders if len(list(folder.glob("[!_]*.py"))) > MOST_FILES] == []
 
 
 def test_each_library_has_one_home():

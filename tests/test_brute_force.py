@@ -33,7 +33,9 @@ def test_answers_are_right_and_full(name):
 @pytest.mark.parametrize("name", TRIALS)
 def test_answers_are_right_with_tiny_probabilities_and_integer_certificates(name, monkeypatch):
     monkeypatch.setattr(certificate, "READABLE_CHOICES", -1)
-    assert sum(outcomes(name, range(1, 17, 2), tiny=True)) >= 4
+    full = list(outcomes(name, range(1, 17, 2), tiny=True))
+    assert len(full) >= 7
+    assert all(full)
 
 
 @pytest.mark.parametrize("name", WIDER_TRIALS)
@@ -54,7 +56,8 @@ def test_budgets_and_tolerances_keep_their_bounds(name, monkeypatch):
         monkeypatch.setattr(certificate, "READABLE_CHOICES", 100 if seed % 2 else -1)
         with contextlib.suppress(TooLarge):
             full.append(BUDGET_TRIALS[name](wider_case(seed)))
-    assert sum(full) >= 10
+    assert len(full) >= 14
+    assert all(full)
 
 
 @pytest.mark.parametrize("readable", [100, -1], ids=["exact levels", "rounded levels"])

@@ -5,7 +5,7 @@ import pytest
 
 import prism_safe
 from prism_safe.product import exploration, size
-from prism_safe.product.monitor import monitors_of, together
+from prism_safe.product.monitor import together
 from prism_safe.product.product import build_product
 from tests.surface import ROOT
 
@@ -30,7 +30,7 @@ def test_it_is_refused_without_a_second_attempt(properties, monkeypatch):
 
 def test_the_count_is_that_of_the_product():
     problem = lake(15, *HAZARDS[:4], "P<=0.5 [ x<9 U y=9 ]", GOAL)
-    counted = size.count_without_steps(problem.model.mdp, together(monitors_of(problem)), np.zeros(1), 10**9)
+    counted = size.count_without_steps(problem.model.mdp, together(problem.monitors), np.zeros(1), 10**9)
     assert counted == build_product(problem).mdp.transitions
 
 

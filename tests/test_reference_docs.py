@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+import typing
 
 import click
 import pytest
@@ -163,4 +164,4 @@ def test_the_fields_of_a_shield_are_listed():
     listed = re.search(
         r"A shield has the fields of .*?\): (.*?)\.", section("api", "Shield and Scheduler"), re.DOTALL
     )
-    assert sorted(quoted(listed[1])) == sorted(inspect.get_annotations(prism_safe.Shield))
+    assert sorted(quoted(listed[1])) == sorted(typing.get_type_hints(prism_safe.Shield))

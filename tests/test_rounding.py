@@ -25,11 +25,24 @@ def test_a_budget_that_is_used_up_exactly_in_many_steps_is_kept():
     assert prism_safe.solve(problem, require="go:i>0").upper == pytest.approx(0)
 
 
-@pytest.mark.parametrize("synthesis", ["numeric", "smt"])
-def test_a_long_path_just_within_the_bound_is_not_refused(synthesis):
+@pytest.mark.parametrize(
+    ("synthesis", "bound", "allowed"),
+    [
+        ("smt", "0.0310090531611", ["go", "taxi"]),
+        ("smt", "0.031009053161", ["taxi"]),
+        ("numeric", "0.0310091", ["go", "taxi"]),
+        ("numeric", "0.031009053161", ["taxi"]),
+    ],
+)
+def test_a_long_path_is_allowed_just_within_the_bound_and_not_beyond(synthesis, bound, allowed):
     """Its risk is 1 - 0.99999937^50000 = 0.031009053161077."""
-    shield = prism_safe.shield(from_text(CHAIN, "P<=0.0310090531611 [F bad]"), synthesis=synthesis)
-    assert "go" in shield.allowed({"i": 0, "bad": False}) or not shield.locally_maximal
+    shield = prism_safe.shield(from_text(CHAIN, f"P<={bound} [F bad]"), synthesis=synthesis)
+    assert shield.allowed({"i": 0, "bad": False}) == allowed
+
+
+def test_floating_point_claims_a_maximal_shield_only_if_it_has_the_long_path():
+    shield = prism_safe.shield(from_text(CHAIN, "P<=0.0310090531611 [F bad]"), synthesis="numeric")
+    assert shield.locally_maximal == ("go" in shield.allowed({"i": 0, "bad": False}))
 
 
 def test_small_gains_add_up_beside_a_cycle_that_cancels():

@@ -105,7 +105,7 @@ def test_a_lake_without_a_horizon_gets_a_quick_scheduler_and_a_budget(tmp_path):
 
 
 def test_a_shield_does_not_wait_for_the_search_and_says_so(monkeypatch, caplog):
-    monkeypatch.setattr(search, "_BRIEF_WORK", 0)
+    monkeypatch.setattr("prism_safe.planning.limits._BRIEF_WORK", 0)
     shield = prism_safe.shield(prism_safe.load(ROOT / "models" / "explorer.prism"), budget=True)
     assert shield.best_inside >= 37.88
     assert "not proven best" in caplog.text and "timeout=60 lets the search go on" in caplog.text

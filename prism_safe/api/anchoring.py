@@ -6,12 +6,13 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from prism_safe.api import forms, options
-from prism_safe.learning.costs.bounds import model_costs
+from prism_safe.api import options
 from prism_safe.numerics.tolerances import DEFAULT_GAP
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
+from prism_safe.planning.limits import brief_subproblems, default_subproblems
 from prism_safe.planning.robust import robust_schedulers
-from prism_safe.planning.search import Search, brief_subproblems, default_subproblems
+from prism_safe.planning.search import Search
+from prism_safe.planning.signed_costs import for_costs
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats
@@ -20,8 +21,8 @@ from prism_safe.support.limits import Deadline, grace, is_interrupted, orderly_i
 from prism_safe.support.wording import notice, option
 
 _CANNOT = "the shield could not be made around the best scheduler, and may forbid it"
-# A search that is further than this from closing gets so many times the nodes.
-_ROUGH_GAP, _ROUGH_NODES = 0.01, 2
+# A search that is further than this from closing gets so many times the subproblems.
+_ROUGH_GAP, _ROUGH_FACTOR = 0.01, 2
 
 
 class Anchor:
@@ -42,7 +43,7 @@ class Anchor:
                 f'the model has only bounds on "{problem.objective.reward}", from which learn would find it'
             )
         try:
-            self.task = forms.for_costs(self.task, costs := model_costs(problem), are_bounds=False)
+            self.task = for_costs(self.task, costs := problem.costs(), are_bounds=False)
         except LimitReached:
             raise
         except Error as error:  # a shield needs no optimum
@@ -107,7 +108,7 @@ def _run(search: Search, criterion: StoppingCriterion) -> None:
     search.run(criterion, brief_subproblems(task))
     search.run(
         replace(criterion, gap=_ROUGH_GAP),
-        _ROUGH_NODES * brief_subproblems(task),
+        _ROUGH_FACTOR * brief_subproblems(task),
         criterion.precision(search.upper),
     )
     if search.best is None:

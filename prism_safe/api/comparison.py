@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prism_safe.api.functions import solve
 from prism_safe.api.results import Result
-from prism_safe.learning.costs.bounds import model_costs
+from prism_safe.api.solving import solve
 from prism_safe.model.problem import CostConstraint, Objective, Problem, Safety
 from prism_safe.numerics.tolerances import AGREES_WITH_STORM, STORM_MULTI_PRECISION
 from prism_safe.storm import worker
@@ -37,7 +36,7 @@ def storm_multi(problem: Problem, seconds: float) -> StormAnswer:
     is corrected, so a scheduler that never arrives counts if it idles for free.
     """
     start, event = time.perf_counter(), problem.objective and problem.objective.event
-    if _has_negative_rewards(problem):
+    if _beyond_storm(problem):
         return StormAnswer(None, 0.0, "failure")
     try:
         result, taken = worker.call(
@@ -64,14 +63,11 @@ def _task(problem: Problem) -> StormQuery:
     rewards: dict[str, Floats] = {}
 
     def path(safety: Safety) -> str:
-        name, steps = f"p{len(labels)}", "" if safety.steps is None else f"<={safety.steps + later}"
-        target, stop = (
-            (safety.released, safety.hazard) if safety.must_succeed else (safety.hazard, safety.released)
-        )
-        labels[name], labels[f"{name}_on"] = (
-            np.append(target, [False] * later),
-            np.append(~stop, [True] * later),
-        )
+        monitor, name = safety.monitor, f"p{len(labels)}"
+        steps = "" if monitor.horizon is None else f"<={monitor.horizon + later}"
+        target, stop = (monitor.hazard, monitor.released)[:: -1 if monitor.must_succeed else 1]
+        labels[name] = np.append(target, [False] * later)
+        labels[f"{name}_on"] = np.append(~stop, [True] * later)
         return f'[ "{name}_on" U{steps} "{name}" ]' if stop.any() else f'[ F{steps} "{name}" ]'
 
     def total(costs: Floats, relation: str) -> str:
@@ -102,12 +98,15 @@ def _task(problem: Problem) -> StormQuery:
 
 
 def _rewards(problem: Problem, objective: Objective) -> Floats:
-    return objective.sign * (model_costs(problem) + objective.failure_costs(problem.model.mdp)) + 0.0
+    return objective.sign * (problem.costs() + objective.failure_costs(problem.model.mdp)) + 0.0
 
 
-def _has_negative_rewards(problem: Problem) -> bool:
+def _beyond_storm(problem: Problem) -> str | None:
+    """Return what the problem has that Storm's multi(...) does not take, if anything."""
     objective = problem.objective
-    return objective is not None and not objective.event and bool((_rewards(problem, objective) < 0).any())
+    if objective and not objective.event and (_rewards(problem, objective) < 0).any():
+        return "negative rewards"
+    return "properties with memory" if problem.memory.has_rules else None
 
 
 @dataclass(frozen=True)
@@ -131,8 +130,8 @@ def explain(
             "Storm finds no safe scheduler, but ours is checked exactly; its doubles fail at a tight bound."
         )
         return wrong if result.scheduler else None
-    if _has_negative_rewards(problem):
-        return "Storm's multi(...) takes no negative rewards, so it was not asked."
+    if beyond := _beyond_storm(problem):
+        return f"Storm's multi(...) takes no {beyond}, so it was not asked."
     if (value := answer.value) is None:
         return (
             f"Storm gave no answer in {seconds:g} s."
@@ -161,7 +160,7 @@ def _why_better(problem: Problem, value: float, seconds: float, restricted: bool
     if (
         objective
         and objective.goal is not None
-        and (model_costs(problem)[~objective.goal[problem.model.mdp.sources]] == 0).any()
+        and (problem.costs()[~objective.goal[problem.model.mdp.sources]] == 0).any()
     ):
         return "Storm also counts a scheduler that idles for free and never arrives; ours reach the goal."
     return "Storm's value is beyond our proven bound for all schedulers, so it is imprecise."

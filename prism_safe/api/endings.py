@@ -13,7 +13,6 @@ import numpy as np
 from prism_safe.api.results import Interrupted, Result, Status, about
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.certificates.exact import exact_total
-from prism_safe.learning.costs.bounds import model_costs
 from prism_safe.learning.episodes.environments import ModelIsOff
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.evaluation import evaluate
@@ -68,7 +67,7 @@ def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
 def nothing_found(problem: Problem, reason: str | None) -> Result:
     objective, lower = problem.objective, -math.inf
     with suppress(Error):  # the model may have only bounds on the costs
-        lower = 0.0 if objective and not objective.maximise and model_costs(problem).min() >= 0 else lower
+        lower = 0.0 if objective and not objective.maximise and problem.costs().min() >= 0 else lower
     constraints = problem.constraint_values(None)
     return about(problem, Result("stopped", lower, math.inf, None, None, reason, constraints=constraints))
 

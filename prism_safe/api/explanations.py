@@ -11,7 +11,6 @@ from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.model.model import Model, Valuation
 from prism_safe.model.names import action_name
 from prism_safe.product.restrictions import choices_named
-from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.support.arrays import Bools, spans
 from prism_safe.support.errors import Error
 
@@ -44,7 +43,7 @@ def forbidden_among(shield: Shield, choices: Bools) -> Iterator[Forbidden]:
     enabled, offsets = spans(model.mdp.choice_offsets, table.state)
     entries = np.repeat(np.arange(len(table)), np.diff(offsets))
     asked, owners = choices[enabled], table.owners[table.outright]
-    if not isinstance(table, BudgetTable):
+    if not table.caps:
         allowed = table.choice[table.part_offsets[:-1][table.outright]]
         asked[offsets[owners] + allowed - enabled[offsets[owners]]] = False
     for entry, choice in zip(entries[asked], enabled[asked], strict=True):

@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from prism_safe.model.names import GIVING_UP, action_name, unused
-from prism_safe.shields.budget_table import BudgetTable
-from prism_safe.shields.runtime import Distribution
+from prism_safe.model.names import unused
 from prism_safe.shields.table import Table
 
 Row = dict[str, Any]
@@ -26,21 +24,13 @@ def rows_of(table: Table) -> list[Row]:
 
 def _fields(table: Table, entry: int, has_mixes: bool) -> Iterator[Row]:
     for option in table.distributions(entry):
-        shares = named(table, option)
+        shares = table.named(option)
         if not table.permissive:
             yield from ({"action": name, "probability": share} for name, share in shares.items())
-        elif isinstance(table, BudgetTable):
-            needs = tuple(map(float, table.needs(entry)[option[0]]))
+        elif least := table.needs(entry):
+            needs = tuple(map(float, least[option[0]]))
             yield {"action": next(iter(shares)), "budget": needs if len(needs) > 1 else needs[0]}
         elif len(option) > 1:
             yield {"action": None, "mix": shares}
         else:
             yield {"action": next(iter(shares))} | ({"mix": None} if has_mixes else {})
-
-
-def named(table: Table, distribution: Distribution) -> dict[str, float]:
-    shares: dict[str, float] = {}
-    for choice, weight, gives_up in distribution:
-        name = action_name(table.problem.model, choice) + GIVING_UP * gives_up
-        shares[name] = shares.get(name, 0) + float(weight)
-    return shares

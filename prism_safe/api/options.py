@@ -6,39 +6,38 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
-from prism_safe.api.forms import refuse_memoryless_giving_up, refuse_ranges, refuse_restricted_settling
+from prism_safe.api.forms import refuse_ranges
 from prism_safe.model.problem import Problem
+from prism_safe.numerics import kernel_cache
 from prism_safe.numerics.tolerances import DEFAULT_CONFIDENCE
 from prism_safe.planning.stopping import StoppingCriterion
-from prism_safe.product.product import build_product
-from prism_safe.product.restrictions import read_restrictions
+from prism_safe.product.scheduler_class import SchedulerClass
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error
-from prism_safe.support.limits import Deadline, interruptible, orderly_interrupts
+from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import option
+from prism_safe.synthesis.engines import ENGINES
+from prism_safe.synthesis.synthesiser import Engine
 
 Names = str | Iterable[str]
 
 
+def scheduler_class(randomized: bool, memoryless: bool, require: Names, forbid: Names) -> SchedulerClass:
+    """Return the four options that say which schedulers count, as one value."""
+    return SchedulerClass(bool(randomized), bool(memoryless), tuple(_texts(require)), tuple(_texts(forbid)))
+
+
 def task_for(
-    problem: Problem,
-    *,
-    require: Names = (),
-    forbid: Names = (),
-    timeout: float | None = None,
-    **classes: bool,
+    problem: Problem, schedulers: SchedulerClass | None = None, timeout: float | None = None
 ) -> SynthesisTask:
-    """`classes` are `randomized` and `memoryless`."""
-    deadline = Deadline(timeout)
-    restrictions = read_restrictions(checked(problem).model, _texts(require), _texts(forbid))
-    with orderly_interrupts(deadline):
-        product = interruptible(lambda: build_product(problem))
-        interruptible(lambda: product.graph)
-    switches = {name: bool(value) for name, value in classes.items()}
-    task = SynthesisTask.unrestricted(product, deadline=deadline, **switches).restricted(restrictions)
-    refuse_memoryless_giving_up(task)
-    refuse_restricted_settling(task)
-    return task
+    """Start the clock, build the product, and return the task. By default it is for all deterministic schedulers."""
+    kernel_cache.Helper.entry = "prism_safe.learning.precompilation:compile_ahead"
+    return (schedulers or SchedulerClass()).task(problem, Deadline(timeout))
+
+
+def engine_named(name: str) -> Engine:
+    """Return the engine that the option `synthesis` names."""
+    return ENGINES[one_of("synthesis", name, list(ENGINES))]
 
 
 def checked(problem: Problem) -> Problem:

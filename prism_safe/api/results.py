@@ -5,13 +5,18 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from prism_safe.api.schedulers import Scheduler, Shield, pages
+from prism_safe.api.schedulers import Scheduler, Shield, permissive_of, table_of
 from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.model import Valuation
 from prism_safe.model.problem import ConstraintValue, Problem
+from prism_safe.report.findings import ResultFields
+from prism_safe.report.summary import verdict
 from prism_safe.support.errors import Error
+
+if TYPE_CHECKING:
+    from prism_safe.report.page import Page
 
 Status = Literal["optimal", "satisfied", "infeasible", "stopped"]
 
@@ -75,11 +80,24 @@ class Result:
         """
         if (problem := vars(self).get("_problem")) is None:
             raise Error("only a result that learn or solve returned has a report")
-        pages().write_report(path, problem, self, plot)
+        self._page(problem).write(path, plot)
 
     def _repr_html_(self) -> str | None:
         problem = vars(self).get("_problem")
-        return problem and pages().for_notebook(problem, self)
+        return problem and self._page(problem).for_notebook()
+
+    def _page(self, problem: Problem) -> Page:
+        from prism_safe.report.page import Page  # which a run without a report need not load
+
+        own = fields_of(self)
+        return Page(problem, verdict(own, problem), table_of(self.shield) if self.shield else None, own)
+
+
+def fields_of(result: Result) -> ResultFields:
+    """Return a result as the report reads it."""
+    values = {name: getattr(result, name) for name in ResultFields.__dataclass_fields__}
+    values["scheduler"] = result.scheduler and permissive_of(result.scheduler)
+    return ResultFields(**values)
 
 
 def about(problem: Problem, result: Result) -> Result:

@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from prism_safe.api.listing import named, rows_of
+from prism_safe.api.listing import rows_of
 from prism_safe.certificates.permissive import PermissiveScheduler, ShieldFacts
 from prism_safe.formats.exports import export
 from prism_safe.formats.json_reader import read_table
 from prism_safe.model.names import find_choice
-from prism_safe.model.problem import ConstraintValue, Problem
-from prism_safe.numerics.bellman import next_risks
-from prism_safe.numerics.graph import without_goal
-from prism_safe.numerics.policy_iteration import safest
-from prism_safe.product.product import Product
-from prism_safe.product.task import SynthesisTask
-from prism_safe.shields import phases, runtime
-from prism_safe.shields.budget_table import BudgetTable
-from prism_safe.shields.runtime import Distribution, Part
+from prism_safe.model.problem import Problem
+from prism_safe.report.findings import ShieldFields
+from prism_safe.report.summary import shield_verdict
+from prism_safe.shields import runtime
+from prism_safe.shields.runtime import Distribution
 from prism_safe.shields.table import Refuted, Table
-from prism_safe.shields.tabulation import on_product, tabulate
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.shields.tabulation import tabulate
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import NEVER
-from prism_safe.synthesis.completion.completer import ShieldCompleter
+from prism_safe.synthesis.forbidden import ForbiddenRisks
 from prism_safe.verification.verdict import confirm
+
+if TYPE_CHECKING:
+    from prism_safe.report.page import Page
 
 
 class Scheduler:
@@ -62,7 +57,7 @@ class Scheduler:
             >>> scheduler.distribution({"s": 1})
             {'d': 1.0}
         """
-        return named(self._table, _options(self._table, valuation, phase)[0])
+        return self._table.named(_options(self._table, valuation, phase)[0])
 
     def rows(self) -> list[dict[str, Any]]:
         """A row for each action that it takes anywhere: the variables, `phase`, `action` and `probability`.
@@ -90,7 +85,7 @@ class Scheduler:
         return f"<Scheduler for {self._table.problem.model.name} with {len(self._table)} entries>"
 
 
-class Shield:
+class Shield(ShieldFields):
     """A safe permissive scheduler: whatever keeps to the choices that it allows keeps the safety bound.
 
     Attributes:
@@ -110,17 +105,6 @@ class Shield:
         >>> shield.risk, shield.locally_maximal
         (0.24, True)
     """
-
-    risk: float
-    constraints: tuple[ConstraintValue, ...]
-    reachable_states: int
-    allowed_choices: int
-    enabled_choices: int
-    locally_maximal: bool
-    synthesis: str
-    most_permissive: bool | None
-    best_inside: float | None
-    tolerance: float
 
     def __init__(self, permissive: PermissiveScheduler, best_inside: float | None = None) -> None:
         self._permissive = permissive
@@ -179,13 +163,9 @@ class Shield:
             >>> shield.allowed({"s": 0})
             ['a', 'b']
         """
-        table, place = self._table, runtime.locate(self._table.problem, valuation, phase)
-        if budget is not None and not isinstance(table, BudgetTable):
-            raise Error(
-                "this shield has no budget; leave out budget=..., or make one with shield(budget=True)"
-            )
-        options = table.options(table.funded(place, budget) if isinstance(table, BudgetTable) else place)  # type: ignore[arg-type]
-        return [name for option in options if len(option) == 1 for name in named(self._table, option)]
+        table = self._table
+        place = table.funded(runtime.locate(table.problem, valuation, phase), budget)
+        return [name for option in table.options(place) if len(option) == 1 for name in table.named(option)]
 
     def mixes(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[dict[str, float]]:
         """The distributions over actions that a randomised shield allows in a state, beside `allowed`.
@@ -200,9 +180,7 @@ class Shield:
             [{'c': 0.5, 'd': 0.5}]
         """
         return [
-            named(self._table, option)
-            for option in _options(self._table, valuation, phase)
-            if len(option) > 1
+            self._table.named(option) for option in _options(self._table, valuation, phase) if len(option) > 1
         ]
 
     def risk_if_allowed(
@@ -224,42 +202,12 @@ class Shield:
             >>> round(shield.risk_if_allowed({"s": 1}, "c"), 6)
             0.36
         """
-        table, model = self._table, self._table.problem.model
-        if not table.problem.probabilities:
-            raise Error("a risk is that of a constraint on a probability, and this problem has none")
-        place = runtime.locate(table.problem, valuation, phase)
-        choice = find_choice(model, place.state, action)
-        if isinstance(table, BudgetTable):
-            return self._budget_needed(table, place, choice)
-        if [Part(choice, Fraction(1))] in table.options(place):
-            return self.risk
-        product, allowed, nodes = self._on_product
-        forced = allowed.copy()
-        forced[
-            product.mdp.choice_offsets[nodes[table.find(*place)]]
-            + choice
-            - model.mdp.choice_offsets[place.state]
-        ] = True
-        risks = ShieldCompleter(SynthesisTask.unrestricted(product)).worst_risks(forced)
-        return min(1.0, table.problem.first_risk(risks) or 0.0)
-
-    def _budget_needed(self, table: BudgetTable, place: runtime.Place, choice: int) -> float:
-        problem = table.problem
-        Table.options(table, place)  # which refuses a place that the shield does not reach
-        if (entry := int(table.find(*place))) < 0:  # all is decided
-            return 0.0
-        if needs := table.needs(entry).get(Part(choice, Fraction(1))):
-            return min(1.0, problem.first_risk(needs) or 0.0)
-        # No budget pays for it, because it loses the goal or the bound is 0.
-        product, _, nodes = self._on_product
-        g = without_goal(product.views[problem.constraints.index(problem.probabilities[0])].graph)
-        risks = next_risks(g, safest(g, np.ones(len(g.sources), np.bool_), None, NEVER).risks)
-        own = g.choice_offsets[nodes[entry]] + choice - problem.model.mdp.choice_offsets[place.state]
-        return min(1.0, float(risks[own])) * bool(g.safety_open[nodes[entry]])
+        place = runtime.locate(self._problem, valuation, phase)
+        return self._risks.if_allowed(place, find_choice(self._problem.model, place.state, action))
 
     @cached_property
-    def _on_product(self) -> tuple[Product, Bools, Ints]:
-        return on_product(self._table)
+    def _risks(self) -> ForbiddenRisks:
+        return ForbiddenRisks(self._table, self.risk)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to a file.
@@ -294,10 +242,15 @@ class Shield:
         Example:
             >>> prism_safe.shield(prism_safe.load("conflict.prism")).report("shield.html")
         """
-        pages().write_report(path, self._problem, self, plot)
+        self._page().write(path, plot)
 
     def _repr_html_(self) -> str:
-        return pages().for_notebook(self._problem, self)
+        return self._page().for_notebook()
+
+    def _page(self) -> Page:
+        from prism_safe.report.page import Page  # which a run without a report need not load
+
+        return Page(self._problem, shield_verdict(self, self._problem), self._table)
 
     def __repr__(self) -> str:
         if self.synthesis == "budget":
@@ -312,7 +265,8 @@ def shield_of(table: Table, risks: Sequence[Fraction], best_inside: float | None
     """From a table for which these bounds are proven."""
     shield = Shield.__new__(Shield)
     shield._table = table
-    shield._describe(table.problem, _facts(table, risks), risks, best_inside)
+    risk, synthesis = table.problem.first_risk(risks) or 0.0, "budget" if table.caps else "file"
+    shield._describe(table.problem, ShieldFacts(risk, *table.counts(), False, synthesis), risks, best_inside)
     return shield
 
 
@@ -327,24 +281,3 @@ def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> l
 
 def permissive_of(scheduler: Scheduler) -> PermissiveScheduler:
     return scheduler._permissive
-
-
-def pages() -> Any:
-    """`report/page.py`, which is built on this module."""
-    return importlib.import_module("prism_safe.report.page")
-
-
-def _facts(table: Table, risks: Sequence[Fraction]) -> ShieldFacts:
-    counted = table.phase == phases.START
-    allowed = np.flatnonzero(
-        table.outright & counted[table.owners] & ~table.gives_up[table.part_offsets[:-1]]
-    )
-    enabled = np.diff(table.problem.model.mdp.choice_offsets)[table.state[counted]]
-    return ShieldFacts(
-        table.problem.first_risk(risks) or 0.0,
-        int(counted.sum()),
-        len(allowed),
-        int(enabled.sum()),
-        False,
-        "budget" if isinstance(table, BudgetTable) else "file",
-    )

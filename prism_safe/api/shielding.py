@@ -29,8 +29,8 @@ from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.budgeting import budget_shield
 from prism_safe.synthesis.completion.completer import ShieldDraft
 from prism_safe.synthesis.mixes import with_mixed_choices
-from prism_safe.synthesis.optimisers.optimising import OPTIMISERS
-from prism_safe.synthesis.synthesiser import ENGINES, SEARCH_SECONDS, UNDECIDED, Rival, Synthesiser
+from prism_safe.synthesis.numeric.engine import Numeric
+from prism_safe.synthesis.synthesiser import SEARCH_SECONDS, UNDECIDED, Engine, Rival, Synthesiser
 from prism_safe.synthesis.z3_search.conflicts import minimal_conflict_sets
 
 # The work for growth, in transitions visited. By default it takes about as long as planning does, or a second or two.
@@ -76,34 +76,26 @@ def shield(
         >>> prism_safe.shield(problem, require="a")
         <Shield that allows 3 of 4 choices in 2 states, with a risk of 0.24 at most>
     """
-    options.one_of("synthesis", synthesis, ENGINES)
+    engine = options.engine_named(synthesis)
     problem = options.checked(problem).with_failure_cost(failure_cost).with_tolerance(tolerance)
+    schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
     if budget:
-        given = {
-            "randomized": randomized,
-            "memoryless": memoryless,
-            "require": require,
-            "synthesis": synthesis != "auto",
-        }
-        forms.check_budget(problem, [name for name, value in given.items() if value])
-    task = options.task_for(
-        problem, randomized=randomized, memoryless=memoryless, require=require, forbid=forbid, timeout=timeout
-    )
-    forms.check_engine(task, synthesis)
+        forms.check_budget(problem, schedulers, engine)
+    forms.check_engine(problem, engine)
+    task = options.task_for(problem, schedulers, timeout)
     forms.notice_ending_hazards(task)
     if budget:
         return _with_budget(Anchor(task))
     seconds = SEARCH_SECONDS if timeout is None else timeout
-    return _grown(Anchor(task), Synthesiser(synthesis, _work_for(task, synthesis), seconds))
+    return _grown(Anchor(task), Synthesiser(engine, _work_for(task, engine), seconds))
 
 
-def _work_for(task: SynthesisTask, engine: str) -> float:
-    work = _LEAST_WORK + _SWEEPS * len(task.graph.targets)
-    if engine in OPTIMISERS:  # they need the time for themselves
-        return _PATIENT * work
-    if math.isfinite(task.deadline.remaining):
+def _work_for(task: SynthesisTask, engine: Engine) -> float:
+    """Return the work for growth. With a time limit it has no other, unless the engine needs that time for itself."""
+    if math.isfinite(task.deadline.remaining) and not engine.maximises:
         return _UNTIL_TIMEOUT
-    return _PATIENT * work if engine == "smt" else work
+    work = _LEAST_WORK + _SWEEPS * len(task.graph.targets)
+    return _PATIENT * work if engine.is_patient else work
 
 
 def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
@@ -113,9 +105,7 @@ def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
         raise ending.error or LimitReached(ending.reason)
     if ending.reason and not ending.error:
         notice("this is the largest shield so far: %s", ending.reason)
-    elif synthesiser.is_spent and not (
-        ending.error or found.locally_maximal or synthesiser.engine in OPTIMISERS
-    ):
+    elif synthesiser.is_spent and not (ending.error or found.locally_maximal or synthesiser.engine.maximises):
         notice("the shield's growth reached its limit on work; %s lets it go on", option("timeout", 60))
     task = SynthesisTask.unrestricted(found.product, deadline=anchor.task.deadline)
     return ending.deliver(Shield(found, anchor.best_inside(None if ending.error else (task, found.allowed))))
@@ -136,7 +126,7 @@ def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
     draft: ShieldDraft | Refusal = Refusal.UNDECIDED
     with suppress(LimitReached):
         draft = (
-            Synthesiser("numeric", 0).first(task.giving_up_only_at(task.required), task.required)
+            Synthesiser(Numeric(), 0).first(task.giving_up_only_at(task.required), task.required)
             or Refusal.UNSAFE
         )
     task.deadline.check()
@@ -145,7 +135,7 @@ def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
         None if isinstance(draft, Refusal) else admit(task, evaluate(task.graph, draft.policy, costs), costs)
     )
     if not isinstance(plan, CertifiedScheduler):
-        is_ruled_out = draft is Refusal.UNSAFE and not task.product.gives_up.any()
+        is_ruled_out = draft is Refusal.UNSAFE and not task.product.may_give_up
         plan = Refusal.UNSAFE if is_ruled_out else any_scheduler(task)
     if plan is Refusal.UNSAFE:
         raise Infeasible(why_infeasible(task, has_budget=True))
@@ -197,7 +187,7 @@ def _synthesise(anchor: Anchor, synthesiser: Synthesiser) -> None:
     task, plan = anchor.task, anchor.plan
     if plan is None:
         found = _without_costs(task, synthesiser)
-    elif synthesiser.engine in OPTIMISERS:
+    elif synthesiser.engine.maximises:
         found = _most_permissive(anchor, plan, synthesiser)
     else:
         found = synthesiser.around(plan.task, plan, plan.solution.policy)
@@ -211,7 +201,7 @@ def _most_permissive(
     anchor: Anchor, plan: CertifiedScheduler, synthesiser: Synthesiser
 ) -> PermissiveScheduler:
     """The number of choices comes first, and the plan only decides between equals."""
-    numeric = partial(Synthesiser("numeric", synthesiser.work).around, plan.task, plan, plan.solution.policy)
+    numeric = partial(Synthesiser(Numeric(), synthesiser.work).around, plan.task, plan, plan.solution.policy)
     try:
         found = _without_costs(
             anchor.task, synthesiser, numeric if plan.product is anchor.task.product else None
@@ -228,7 +218,7 @@ def _most_permissive(
             anchor.plan = None
             notice(
                 "%s counts choices, not costs, so this shield may forbid the best scheduler",
-                synthesiser.engine,
+                synthesiser.engine.name,
             )
     return found
 
@@ -237,17 +227,16 @@ def _without_costs(
     task: SynthesisTask, synthesiser: Synthesiser, rival: Rival | None = None
 ) -> PermissiveScheduler:
     """Where the safest choices for one constraint are not those for all, the shield is grown around any safe plan."""
-    needs_plan, found = task.is_joint or bool(task.product.gives_up.any()), None
+    may_give_up, found = task.product.may_give_up, None
+    rival = None if task.is_joint or may_give_up else rival
     try:
-        found = synthesiser.synthesise(
-            task, np.zeros_like(task.required), rival=None if needs_plan else rival
-        )
+        found = synthesiser.synthesise(task, np.zeros_like(task.required), rival=rival)
         # If that proved that there is no shield, only mixing or giving up could still help.
-        needs_plan = (task.is_joint and task.randomized) or bool(task.product.gives_up.any())
+        plan_may_help = (task.is_joint and task.randomized) or may_give_up
     except LimitReached:  # the safest choices may loiter for too long to be certified
         task.deadline.check()
-        needs_plan = True
-    if found is None and needs_plan:
+        plan_may_help = True
+    if found is None and plan_may_help:
         plan = any_scheduler(replace(task, randomized=False))
         if isinstance(plan, Refusal) and task.randomized:
             plan = any_scheduler(task)
@@ -264,8 +253,8 @@ def _without_costs(
 
 def _refuse_mixed_memoryless(task: SynthesisTask) -> None:
     """No deterministic memoryless shield exists. That rules out mixes only if none with memory exists either."""
-    relaxed = replace(task, memoryless=False)
-    if Synthesiser("numeric", 0).first(relaxed, np.zeros_like(task.required)) is None:
+    relaxed = task.untied()
+    if Synthesiser(Numeric(), 0).first(relaxed, np.zeros_like(task.required)) is None:
         raise Infeasible(why_infeasible(relaxed))
     raise LimitReached(
         "no deterministic memoryless shield exists, and the search for a randomised one is not convex"

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from prism_safe.building.build import DEFAULT_MAX_STATES, build
+from prism_safe.building.prism.space import ProgramSpace
+from prism_safe.building.readers import read
+from prism_safe.building.space import DEFAULT_MAX_STATES
 from prism_safe.building.specification import problem_of
-from prism_safe.language.checked_input import read_input
-from prism_safe.language.files import Input, property_sources, read_sources
+from prism_safe.language.files import Input
 from prism_safe.language.objectives import objectives
 from prism_safe.language.semantics.constants import Constants
 from prism_safe.model.problem import Problem
-from prism_safe.storm import worker
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice
 
@@ -45,20 +45,19 @@ def load(
         <Problem on ladder.prism with 6 states: ...>
     """
     deadline = Deadline(timeout)
-    worker.start()
-    given = property_sources(properties)
-    checked = read_input(*read_sources(model, props, properties), given, constants, deadline)
-    program = checked.program
-    if program.kind != "mdp":
-        raise program.kind_at.error(
+    checked, build = read(model, props, properties, constants, max_states, deadline)
+    if checked.signature.kind != "mdp":
+        raise checked.signature.kind_at.error(
             "this model is a DTMC, so it has no choices; declare it as an mdp, or use the check command"
         )
     objective, constraints = objectives(checked)
-    space = build(program, max_states, deadline)
-    if program.initial is not None and space.initials > 1:
+    space = build()
+    if space.initials > 1:
         notice(
             "%s: each episode starts in one of %s initial states, drawn uniformly; all bounds are over that draw",
-            program.initial.at,
+            space.signature.initial.at
+            if isinstance(space, ProgramSpace) and space.signature.initial
+            else space.signature.name,
             f"{space.initials:,}",
         )
     return problem_of(objective, constraints, space, checked.scope, deadline).with_failure_cost(failure_cost)

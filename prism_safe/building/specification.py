@@ -14,6 +14,7 @@ from prism_safe.building.space import StateSpace
 from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty
 from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.language.semantics.scope import Scope
+from prism_safe.model.monitor import Monitor
 from prism_safe.model.problem import CostConstraint, Objective, Problem, Safety, Specification, Threshold
 from prism_safe.support.arrays import Bools
 from prism_safe.support.limits import Deadline
@@ -63,13 +64,15 @@ def _earning(total: TotalProperty, space: StateSpace) -> Bools:
             "the steps of a run without an end are infinite; count them up to a goal"
         )
     bounds = [
-        name for name in (f"{total.reward}_lower", f"{total.reward}_upper") if name in space.program.rewards
+        name
+        for name in (f"{total.reward}_lower", f"{total.reward}_upper")
+        if name in space.signature.reward_names
     ]
-    if total.reward not in space.program.rewards and f"{total.reward}_upper" not in bounds:
+    if total.reward not in space.signature.reward_names and f"{total.reward}_upper" not in bounds:
         raise total.query.path.at.error(
             f'nothing says where "{total.reward}" ends; add "{total.reward}_upper"'
         )
-    names = [total.reward] if total.reward in space.program.rewards else bounds
+    names = [total.reward] if total.reward in space.signature.reward_names else bounds
     return np.logical_or.reduce([space.costs(name) != 0 for name in names])
 
 
@@ -115,9 +118,8 @@ def _safety(given: ProbabilityProperty, space: StateSpace) -> Safety:
         (~space.mdp.ancestors(target, allowed), target) if given.wanted else (target, ~(allowed | target))
     )
     bound = Threshold(Fraction(1) if given.bound is None else given.bound, given.strict)
-    return Safety(
-        text, bound, hazard, released, given.steps, must_succeed=given.wanted, complement=given.complement
-    )
+    monitor = Monitor.until(hazard, released, given.steps, must_succeed=given.wanted)
+    return Safety(text, bound, monitor, given.complement)
 
 
 def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> CostConstraint:

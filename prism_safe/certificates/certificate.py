@@ -26,9 +26,10 @@ from numpy.typing import NDArray
 from prism_safe.certificates.enclosure import padded
 from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks, is_inductive_exactly
 from prism_safe.model.problem import CostConstraint
-from prism_safe.numerics.bellman import next_risks, pivot_entry
+from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
+from prism_safe.numerics.nature import pivot_entry
 from prism_safe.numerics.reachability import end_component_choices
 from prism_safe.numerics.slack import from_above
 from prism_safe.numerics.tolerances import (

@@ -10,6 +10,7 @@ import numpy as np
 
 from prism_safe.model.problem import CostConstraint
 from prism_safe.numerics.graph import chosen, components, on_route, reached
+from prism_safe.numerics.nature import worst_successors
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
@@ -61,7 +62,7 @@ def is_inductive_exactly(product: Product, mask: Bools, values: Values, deadline
     """Return whether no choice of a mask raises the expected value, with its charge and at the worst probabilities."""
     mdp, charge = product.mdp, exact_charges(product)
     for c in deadline.during(np.flatnonzero(mask).tolist()):
-        successors = mdp.worst_successors(c, values) if mdp.ranges else mdp.successors(c)
+        successors = worst_successors(mdp, c, values) if mdp.ranges else mdp.successors(c)
         if sum((p * values[target] for target, p in successors), charge(c)) > values[int(mdp.sources[c])]:
             return False
     return True
@@ -130,7 +131,7 @@ class _Solver:
         """Move the probabilities of a policy's choices to the worst in their ranges. True if any gains by that."""
         mdp, moved = self._product.mdp, False
         for c in policy[policy >= 0].tolist() if mdp.ranges else ():
-            worst = mdp.worst_successors(c, values)
+            worst = worst_successors(mdp, c, values)
             if self._expected(worst, values) > self._expected(self._successors(c), values):
                 self._picks[c], moved = worst, True
         return moved
@@ -152,7 +153,7 @@ class _Solver:
             for c in mdp.choices_of(node):
                 if mask[c] and c != policy[node]:
                     if mdp.ranges:
-                        self._picks[c] = mdp.worst_successors(c, values)
+                        self._picks[c] = worst_successors(mdp, c, values)
                     value = charge(c) + self._expected(self._successors(c), values)
                     if sign * (value - best) > 0:
                         best, policy[node], switched = value, c, True

@@ -45,7 +45,7 @@ class PermissiveScheduler:
     def facts(self) -> ShieldFacts:
         """A mix counts neither as an allowed nor as an enabled choice."""
         nodes = self.covered & (self.product.phase == START)
-        enabled = nodes[self.product.mdp.sources] & (self.product.choice >= 0) & ~self.product.gives_up
+        enabled = nodes[self.product.mdp.sources] & self.product.counted & (self.product.choice >= 0)
         return ShieldFacts(
             risk=self.product.problem.first_risk([one.risk for one in self.certificates]) or 0.0,
             reachable_states=int(nodes.sum()),

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from prism_safe.building.build import DEFAULT_MAX_STATES, build
+from prism_safe.building.readers import read
+from prism_safe.building.space import DEFAULT_MAX_STATES
 from prism_safe.checking.answers import Value, answer
 from prism_safe.checking.intervals import IntervalChecker
 from prism_safe.checking.measures import Checker
 from prism_safe.checking.numeric import Numeric
-from prism_safe.language.checked_input import CheckedInput, read_input
-from prism_safe.language.files import Input, Properties, property_sources, read_sources
+from prism_safe.language.checked_input import CheckedInput
+from prism_safe.language.files import Input, Properties
 from prism_safe.language.queries import PropertyResolver
 from prism_safe.language.semantics.constants import Constants
 from prism_safe.language.semantics.scope import Scope
@@ -20,7 +21,6 @@ from prism_safe.language.syntax.expressions import Expression, Literal, Name
 from prism_safe.language.syntax.properties import Property
 from prism_safe.model.model import Valuation
 from prism_safe.numerics.tolerances import MULTI_PRECISION
-from prism_safe.storm import worker
 from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached, StormFailure
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice
@@ -73,15 +73,13 @@ def check(
     as they are read, the model is not built and there is no summary.
     """
     deadline = Deadline(timeout)
-    worker.start()
-    given = property_sources(properties)
-    checked = read_input(*read_sources(model, props, properties), given, constants, deadline)
+    checked, build = read(model, props, properties, constants, max_states, deadline)
     resolver = PropertyResolver(checked)
     resolved = [(item, _resolved(item, resolver)) for item in checked.properties]
     refused = [Answer(item.name, item.text, error=node) for item, node in resolved if isinstance(node, Error)]
     if refused and len(refused) == len(resolved):
         return None, iter(refused)
-    space = build(checked.program, max_states, deadline)
+    space = build()
     checker = (IntervalChecker if space.mdp.ranges else Checker)(Numeric(space), deadline, max_states)
     return _summary(checked, checker.numeric), (_answer(*pair, checker) for pair in resolved)
 
@@ -115,7 +113,7 @@ def _answer(item: Property, node: Expression | Error, checker: Checker) -> Answe
 
 
 def _summary(checked: CheckedInput, numeric: Numeric) -> Summary:
-    program, scope, mdp = checked.program, checked.scope, numeric.mdp
+    program, scope, mdp = checked.signature, checked.scope, numeric.mdp
     constants = [name for name, item in scope.definitions.items() if isinstance(item, Constant)]
     return Summary(
         name=program.name,
@@ -125,9 +123,9 @@ def _summary(checked: CheckedInput, numeric: Numeric) -> Summary:
         choices=mdp.choices,
         transitions=mdp.transitions,
         constants={name: _value(name, scope) for name in constants},
-        variables=tuple(variable.name for variable in program.variables),
+        variables=tuple(numeric.space.variables),
         labels=tuple(scope.labels),
-        rewards=tuple(program.rewards),
+        rewards=tuple(program.reward_names),
         properties=len(checked.properties),
     )
 

@@ -15,8 +15,9 @@ import numpy as np
 from prism_safe.checking.measures import Checker, numbers_of
 from prism_safe.language.queries import Measure
 from prism_safe.language.semantics.evaluation import Array
+from prism_safe.model.nature import Nature
 from prism_safe.numerics.tolerances import INTERVAL_PRECISION
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Bools
 
 _FORMULAS = {"U": 'P%s=? [ "a" U "b" ]', "F": 'R{"r"}%s=? [ F "a" ]', "C": 'R{"r"}%s=? [ C ]'}
 
@@ -44,13 +45,6 @@ class IntervalChecker(Checker):
         if measure.last is not None:
             return steps.back(measure.last, numbers_of(np.zeros_like(wanted), exact), costs=costs)
         return steps.unbounded(measure.form, dict(zip("a", conditions, strict=False)), costs)
-
-    @cached_property
-    def rows(self) -> list[Ints]:
-        """The entries of the choices, in a matrix for each length of row."""
-        offsets = self.numeric.mdp.entry_offsets
-        lengths = np.diff(offsets)
-        return [offsets[:-1][lengths == n, None] + np.arange(n) for n in np.unique(lengths)]
 
 
 @dataclass(frozen=True)
@@ -108,22 +102,11 @@ class _Steps:
         return np.add.reduceat(probabilities * values[mdp.targets], mdp.entry_offsets[:-1])
 
     @cached_property
-    def _ranges(self) -> list[tuple[Array, Array, Array]]:
-        """For each matrix of rows: the low ends, the widths, and what the low ends leave of 1."""
-        mdp, kind = self.checker.numeric.mdp, object if self.exact else np.float64
-        lows, widths = np.array([(low, high - low) for low, high in mdp.ends], kind).T
-        parts = [(lows[mdp.probability_ids[r]], widths[mdp.probability_ids[r]]) for r in self.checker.rows]
-        return [(low, width, np.maximum(1 - low.sum(axis=1, keepdims=True), 0)) for low, width in parts]
+    def _nature(self) -> Nature:
+        mdp = self.checker.numeric.mdp
+        lows, highs = np.array(mdp.ends, object if self.exact else np.float64)[mdp.probability_ids].T
+        return Nature(mdp.entry_offsets, lows, highs)
 
     def _picks(self, values: Array) -> Array:
-        """Nature gives what it can to the successors that it likes best."""
-        targets = self.checker.numeric.mdp.targets
-        picks = np.empty(len(targets), object if self.exact else np.float64)
-        for entries, (lows, widths, left) in zip(self.checker.rows, self._ranges, strict=True):
-            order = np.argsort(values[targets[entries]], axis=1, kind="stable")[
-                :, :: -1 if self.upwards else 1
-            ]
-            places, lows, widths = (np.take_along_axis(one, order, axis=1) for one in (entries, lows, widths))
-            given = np.minimum(np.cumsum(widths, axis=1), left)
-            picks[places] = lows + np.diff(given, axis=1, prepend=0)
-        return picks
+        """Return the probabilities that serve nature best, given the value of each state."""
+        return self._nature.worst((values if self.upwards else -values)[self.checker.numeric.mdp.targets])

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from prism_safe.building.assembly import make_mdp, merge
-from prism_safe.building.space import StateSpace
+from prism_safe.building.prism.assembly import merge
+from prism_safe.building.space import StateSpace, make_mdp
 from prism_safe.language.semantics.evaluation import Array
 from prism_safe.language.semantics.rationals import Rationals, distinct
 from prism_safe.model.mdp import Mdp
@@ -75,16 +76,16 @@ class Numeric:
     @property
     def is_plain(self) -> bool:
         """Whether each command is a choice of `mdp`."""
-        return self.space.program.kind == "mdp" or self.space.mdp.choices == self.space.mdp.states
+        return self.space.signature.kind == "mdp" or self.space.mdp.choices == self.space.mdp.states
 
     @property
     def is_chain(self) -> bool:
         """Whether nothing is left to choose, so that an expected reward is its gains less its losses."""
-        return self.space.program.kind == "dtmc" and not self.mdp.ranges
+        return self.space.signature.kind == "dtmc" and not self.mdp.ranges
 
     def is_negative(self, name: str | None) -> bool:
         """Return whether any state or choice has a negative reward."""
-        return name is not None and any((own < 0).any() for own in self.space.rewards(name))
+        return name is not None and any((own < 0).any() for own in self._doubles(name))
 
     def _rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
         if name is not None and not self.sign and self.is_negative(name):
@@ -95,6 +96,10 @@ class Numeric:
         )
         return of_states, of_choices
 
+    @cached_property
+    def _doubles(self) -> Callable[[str], tuple[Array, Array]]:
+        return lru_cache(1)(self.space.rewards)
+
     def _remedy_for_negative(self) -> str:
         if self.is_chain:
             return (
@@ -103,7 +108,7 @@ class Numeric:
         remedy = (
             "check takes that only in a DTMC without intervals, so keep gains and losses in two structures"
         )
-        if self.space.program.kind == "mdp" and not self.mdp.ranges:
+        if self.space.signature.kind == "mdp" and not self.mdp.ranges:
             return f"{remedy}, or ask solve for the minimum or maximum of F goal or C<=k"
         return remedy
 
@@ -111,7 +116,7 @@ class Numeric:
         if name is None:
             one = Fraction(1) if exact else 1.0
             return np.full(self.space.mdp.states, one), np.full(self.space.mdp.choices, 0 * one)
-        doubles = self.space.rewards(name)  # which also refuses undefined ones
+        doubles = self._doubles(name)  # which also refuses undefined ones
         if not exact:
             return doubles
         rationals = Rationals()

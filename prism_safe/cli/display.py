@@ -8,7 +8,7 @@ import click
 
 from prism_safe.api.comparison import Comparison
 from prism_safe.api.explanations import Forbidden
-from prism_safe.api.results import ConflictSets, Result
+from prism_safe.api.results import ConflictSets, Result, fields_of
 from prism_safe.cli.inputs import wrapped
 from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.problem import Problem
@@ -45,7 +45,7 @@ def show_comparison(storm: Comparison, result: Result, problem: Problem, seconds
     ours = (
         "infeasible"
         if result.scheduler is None and result.status == "infeasible"
-        else f"{summary.attained(result, problem.objective):.7g}"
+        else f"{summary.attained(fields_of(result), problem.objective):.7g}"
     )
     click.echo()
     click.echo(

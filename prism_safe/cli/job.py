@@ -91,5 +91,5 @@ class Job:
 
 def _import_quietly() -> None:
     with suppress(Exception):  # the command imports it again, and then meets the same failure
-        importlib.import_module("prism_safe.api.functions")
+        importlib.import_module("prism_safe.api.learning")
         importlib.import_module("prism_safe.numerics.kernel").warm_up()

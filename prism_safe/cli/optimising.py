@@ -95,11 +95,12 @@ def _print_json(job: Job, result: Result, learning: bool, more: dict[str, Any]) 
 
 
 def _print_text(job: Job, result: Result, storm: Comparison | None, seconds: float) -> None:
+    from prism_safe.api.results import fields_of
     from prism_safe.cli import display
     from prism_safe.report import summary
 
     display.show_problem(job.problem)
     display.show_table(result.iterations)
-    display.show_verdict(summary.verdict(result, job.problem))
+    display.show_verdict(summary.verdict(fields_of(result), job.problem))
     if storm and job.problem:
         display.show_comparison(storm, result, job.problem, seconds)

@@ -65,10 +65,8 @@ class Outputs:
         self._export(self.schedulers, scheduler, "scheduler")
         self._export(self.shields, shield, "shield")
         if self.report is not None and problem and found:
-            from prism_safe.report.page import write_report
-
             with self._attempt(self.report):
-                write_report(self.report, problem, found, self.plot)
+                found.report(self.report, self.plot)
         elif self.report is not None:
             notice("there is nothing to report, so %s is not written", self.report)
 

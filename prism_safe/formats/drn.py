@@ -11,11 +11,10 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.formats.listings import fraction_text
-from prism_safe.model.names import action_numbers
+from prism_safe.model.names import action_numbers, unused
 from prism_safe.model.problem import Constraint, CostConstraint, Problem
 from prism_safe.shields import phases
 from prism_safe.shields.induced import Induced, induce
-from prism_safe.shields.runtime import starts
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Floats, Ints
 
@@ -23,14 +22,11 @@ from prism_safe.support.arrays import Floats, Ints
 def lines(table: Table) -> Iterator[str]:
     """The entries; the states in which nothing is left to decide, each with a loop; and the draw of a start state."""
     problem, induced = table.problem, induce(table)
-    first_states, first_phases, _ = np.array(starts(problem)).T
+    first_states, first_phases, first_memory, first_violated = phases.at_start(problem)
     # What follows is for each branch, and then for each start.
-    targets = np.append(induced.target, table.find(first_states, first_phases, 0))
+    targets = np.append(induced.target, table.find(first_states, first_phases, first_memory))
     states = np.append(induced.state, first_states).astype(np.int64)
-    violated = np.append(
-        induced.violates | _violated(problem, table.phase)[induced.source],
-        phases.enter(problem, phases.START, -1, first_states)[2],
-    )
+    violated = np.append(induced.violates | _violated(problem, table.phase)[induced.source], first_violated)
     outside, width = targets < 0, len(problem.monitored)
     ends, numbers = np.unique((states << width | violated)[outside], return_inverse=True)
     targets[outside] = len(table) + numbers
@@ -68,13 +64,13 @@ def _labels(table: Table, ends: Ints, violated: Ints, initial: int) -> list[str]
     problem, model, states = table.problem, table.problem.model, np.append(table.state, ends)
     holds = {"init": np.arange(len(states)) == initial}
     for name in sorted(model.label_names, key=lambda name: _label(name) != name):  # which keep their names
-        holds[phases.unused(_label(name), holds)] = model.where(f'"{name}"')[states]
+        holds[unused(_label(name), holds)] = model.where(f'"{name}"')[states]
     bits = np.append(_violated(problem, table.phase), violated)
     for i, safety in enumerate(problem.monitored):
         name = _numbered("violated", problem, safety) if safety in problem.constraints else "unwanted"
-        holds[phases.unused(name, holds)] = bits >> i & 1 == 1
+        holds[unused(name, holds)] = bits >> i & 1 == 1
     if problem.goal is not None:
-        holds[phases.unused("arrived", holds)] = np.append(
+        holds[unused("arrived", holds)] = np.append(
             ~phases.paying(problem, table.phase), np.ones(len(ends), bool)
         )
     texts = np.full(len(states), "", object)
@@ -117,7 +113,7 @@ def _rewards(table: Table) -> dict[str, Floats]:
         rewards[_word(objective.reward or "steps")] = expected(costs)
     for budget in problem.constraints:
         if isinstance(budget, CostConstraint):
-            rewards[phases.unused(_numbered("budget", problem, budget), rewards)] = expected(budget.costs)
+            rewards[unused(_numbered("budget", problem, budget), rewards)] = expected(budget.costs)
     return rewards
 
 

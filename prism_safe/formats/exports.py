@@ -7,7 +7,6 @@ from pathlib import Path
 from prism_safe.formats import drn, guard
 from prism_safe.formats.listings import csv_configuration, csv_lines, json_lines, text_lines
 from prism_safe.model.model import Model
-from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Table
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path, write_atomically
@@ -48,7 +47,7 @@ def export(table: Table, path: File) -> None:
         path,
         randomized=not table.outright.all(),
         is_shield=table.permissive,
-        budget=isinstance(table, BudgetTable),
+        budget=bool(table.caps),
     )
     check_model(main, table.problem.model)
     write_atomically(main, _WRITERS[main.suffix.lower()](table))

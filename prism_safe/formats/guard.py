@@ -13,11 +13,9 @@ import numpy as np
 from prism_safe.formats import guard_template
 from prism_safe.model.names import action_numbers
 from prism_safe.model.problem import CostConstraint
-from prism_safe.model.ranges import worst_distribution
 from prism_safe.shields import budget_rule, phases
 from prism_safe.shields.budget_table import BudgetTable, bits_of
 from prism_safe.shields.induced import induce
-from prism_safe.shields.runtime import starts
 from prism_safe.shields.table import Table
 
 _IMPORT = "from prism_safe.shields.budget_rule import expected_levels, share\n"
@@ -26,7 +24,7 @@ _LINE = 100
 
 
 def lines(table: Table) -> Iterator[str]:
-    rule: tuple[Any, ...] = (worst_distribution, budget_rule.expected_levels, budget_rule.share)
+    rule: tuple[Any, ...] = (budget_rule.worst_distribution, budget_rule.expected_levels, budget_rule.share)
     code = inspect.getsource(guard_template).replace("  # noqa: F401", "").removesuffix(_NO_DATA)
     yield code.replace(_IMPORT, "\n" + "\n\n".join(map(inspect.getsource, rule)))
     text = json.dumps(_structure(table) | _budgets(table), separators=(",", ":"))
@@ -38,7 +36,8 @@ def lines(table: Table) -> Iterator[str]:
 def _structure(table: Table) -> dict[str, Any]:
     """The draw of a start is one more choice of the model, and one more part."""
     problem, model, induced = table.problem, table.problem.model, induce(table)
-    mdp, (names, numbers), (states, phase, _) = model.mdp, action_numbers(model), np.array(starts(problem)).T
+    mdp, (names, numbers) = model.mdp, action_numbers(model)
+    states, phase, memory, violates = phases.at_start(problem)
     branches = np.append(0, np.cumsum(np.diff(mdp.entry_offsets)[table.choice]))
     arrays = {
         "choices": mdp.choice_offsets,
@@ -52,14 +51,14 @@ def _structure(table: Table) -> dict[str, Any]:
         "gives_up": table.gives_up.astype(int),
         "weight": table.weight_ids,
         "branches": np.append(branches, branches[-1] + len(states)),
-        "entry": np.append(induced.target, table.find(states, phase, 0)),
-        "violates": np.append(induced.violates, phases.enter(problem, phases.START, -1, states)[2]),
+        "entry": np.append(induced.target, table.find(states, phase, memory)),
+        "violates": np.append(induced.violates, violates),
     }
     return {
         "properties": [one.text for one in problem.constraints],
         "tolerance": str(model.tolerance),
         "variables": {name: values.astype(np.int64).tolist() for name, values in model.variables.items()},
-        "optional": [*model.defaults, *filter(None, [phases.step_name(problem)])],
+        "optional": [*model.defaults, *problem.memory.variables],
         "action_names": names,
         "weights": [weight.as_integer_ratio() for weight in table.weights],
         "draw": len(table.choice),

@@ -86,7 +86,7 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
                     f"{path}: a scheduler of Storm's does not say where it settles, which this total needs; "
                     "verify it against the constraints on probabilities alone"
                 )
-            storms = StormEntries(problem.model, phases.step_name(problem))
+            storms = StormEntries(problem)
         if has_memory(entry):
             raise Error(
                 f"{entries.place}: this scheduler has Storm's memory, which is not read; give a memoryless one"
@@ -107,7 +107,7 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
     table = reader.table()
     if reader.budgets or reader.levels:
         table = _with_budgets(table, reader)
-    repeated = table.find(table.state, table.phase, table.step) != np.arange(len(table))
+    repeated = table.find(table.state, table.phase, table.memory) != np.arange(len(table))
     for entry in np.flatnonzero(repeated)[:1]:
         raise Refuted(f"there are two entries for {table.describe(entry)}")
     return in_all_phases(table, deadline) if storms else table
@@ -132,13 +132,13 @@ def _with_budgets(table: Table, reader: _Reader) -> BudgetTable:
 
 class _Reader:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._model, self._counter = problem, problem.model, phases.step_name(problem)
+        self._problem, self._model, self._remembered = problem, problem.model, problem.memory.variables
         self._groups, self._actions = (
             problem.model.mdp.choice_offsets.tolist(),
             problem.model.actions.tolist(),
         )
         self._labels = [[name] if name else [] for name in problem.model.action_names]
-        self._places: list[int] = []  # state, phase and step of each entry
+        self._places: list[int] = []  # state, phase and memory of each entry
         self._options, self._parts = [0], [0]
         self._choices: list[int] = []
         self._gives_up: list[bool] = []
@@ -153,7 +153,7 @@ class _Reader:
         self.certain: list[bool] = []  # for each option of a shield with a budget
 
     def table(self) -> Table:
-        state, phase, step = np.array(self._places, np.int64).reshape(-1, 3).T
+        state, phase, memory = np.array(self._places, np.int64).reshape(-1, 3).T
         exact = (
             np.array(self._bounds, object)
             .reshape(len(self._bounds) and -1, len(self._problem.constraints), 2)
@@ -164,7 +164,7 @@ class _Reader:
             problem=self._problem.with_tolerance(self._tolerance),
             state=state,
             phase=phase,
-            step=step,
+            memory=memory,
             option_offsets=np.array(self._options, np.int64),
             part_offsets=np.array(self._parts, np.int64),
             choice=np.array(self._choices, np.int64),
@@ -181,10 +181,7 @@ class _Reader:
                 raise _Malformed(f'the phase "m" has to be 0, 1, 2 or 3, not {phase}')
             raise Error(f"this problem has no phase {phase}")
         self._phases.add(phase)
-        step = 0 if self._counter is None else values.pop(self._counter, None)
-        if type(step) is not int or not 0 <= step <= phases.last_step(self._problem):
-            text, _ = self._problem.counting or ("", 0)
-            raise Error(f'the state has no step count "{self._counter}" that fits {text}')
+        memory = self._memory(values) if self._remembered else 0
         state = find_state(self._model, values)
         if not choices:
             raise Error(f"no choice is given for state {self._model.describe(state)}")
@@ -199,10 +196,21 @@ class _Reader:
                 self._add_rationed(state, entry, len(choices))
         else:
             self._add_distribution(state, choices)
-        self._places += state, phase, step
+        self._places += state, phase, memory
         self._options.append(len(self._parts) - 1)
         if "tolerance" in entry or "budget" in entry:
             self._add_of_the_file(entry)
+
+    def _memory(self, values: dict[str, Any]) -> int:
+        """Take the variables of the memory out of a state's values, and return their number."""
+        layout, remembered = self._problem.memory, {name: values.pop(name, None) for name in self._remembered}
+        for name, value in remembered.items():
+            if type(value) is int and value in self._remembered[name]:
+                continue
+            if self._problem.counting and name == layout.step_name:
+                raise Error(f'the state has no step count "{name}" that fits {self._problem.counting[0]}')
+            raise Error(f'the state has no "{name}" that is a state of its monitor')
+        return layout.number(remembered)
 
     def _add_rationed(self, state: int, entry: Any, certain: int) -> None:
         self._add_allowed(state, more := _field(entry, "more", list))

@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.model.model import Model
 from prism_safe.model.names import find_state
+from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
-from prism_safe.shields.runtime import starts
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import spans
 from prism_safe.support.errors import Error
@@ -36,9 +35,9 @@ def has_memory(entry: Any) -> bool:
 class StormEntries:
     """Turns Storm's entries into ours, in phase 0 and at step 0."""
 
-    def __init__(self, model: Model, counter: str | None) -> None:
-        self._model, self._counter = model, counter
-        self._is_given = np.zeros(model.mdp.states, np.bool_)
+    def __init__(self, problem: Problem) -> None:
+        self._model, self._memory = problem.model, problem.memory.columns(0)
+        self._is_given = np.zeros(self._model.mdp.states, np.bool_)
         self._last_state, self._are_numbers_ours, self._needs_numbers, self._is_unconfirmed = (
             -1,
             True,
@@ -78,8 +77,7 @@ class StormEntries:
             )
 
     def _entry(self, state: int, parts: list[Any]) -> dict[str, Any]:
-        steps = {self._counter: 0} if self._counter else {}
-        return {"s": self._model.valuation(state) | steps, "m": phases.START, "c": parts}
+        return {"s": self._model.valuation(state) | self._memory, "m": phases.START, "c": parts}
 
     def _part(self, state: int, part: Any) -> Any:
         """Return a choice with our index, or None if the state has no such choice, as where Storm cut it short."""
@@ -100,14 +98,15 @@ def in_all_phases(table: Table, deadline: Deadline) -> Table:
     """Return a table with the same entries in each phase and at each step count that they may lead to."""
     problem, mdp = table.problem, table.problem.model.mdp
     targets = np.unique(mdp.targets[spans(mdp.entry_offsets, table.choice)[0]])
-    memories = list(dict.fromkeys((place.phase, place.step) for place in starts(problem)))
-    known = set(memories)
-    for phase, step in deadline.during(memories):  # which grows
+    _, first_phases, first_memories, _ = phases.at_start(problem)
+    places = list(dict.fromkeys(zip(first_phases.tolist(), first_memories.tolist(), strict=True)))
+    known = set(places)
+    for phase, memory in deadline.during(places):  # which grows
         if phase != phases.OVER:
-            next_phases, next_step, _ = phases.enter(problem, phase, step, targets)
-            new = {(one, int(next_step)) for one in np.unique(next_phases).tolist()} - known
-            memories += sorted(new)
+            entered = np.column_stack(phases.enter(problem, phase, memory, targets)[:2])
+            new = set(map(tuple, np.unique(entered, axis=0).tolist())) - known
+            places += sorted(new)
             known |= new
-    kept = np.array([one for one in memories if one[0] != phases.OVER], np.int64).reshape(-1, 2)
-    repeated = table.only(np.tile(np.arange(len(table)), len(kept)))
-    return replace(repeated, phase=np.repeat(kept[:, 0], len(table)), step=np.repeat(kept[:, 1], len(table)))
+    kept = np.array([one for one in places if one[0] != phases.OVER], np.int64).reshape(-1, 2)
+    phase, memory = np.repeat(kept, len(table), axis=0).T
+    return replace(table.only(np.tile(np.arange(len(table)), len(kept))), phase=phase, memory=memory)

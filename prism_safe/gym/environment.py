@@ -9,7 +9,6 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from prism_safe.learning.costs.bounds import transition_costs
 from prism_safe.model.model import Valuation
 from prism_safe.model.names import action_numbers
 from prism_safe.model.problem import Problem, Safety
@@ -60,7 +59,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         self.variables, (self.actions, self._numbers) = tuple(model.variables), action_numbers(model)
         self._values = np.array(list(model.variables.values()), np.int64).reshape(-1, model.mdp.states).T
         self._labels = {name: model.where(f'"{name}"') for name in model.label_names}
-        self._costs = transition_costs(problem)
+        self._costs = problem.transition_costs()
         self._starts = list(model.initial_distribution)
         self._start_shares = np.array(list(model.initial_distribution.values()), np.float64).cumsum()[:-1]
         low, high = self._values.min(axis=0), self._values.max(axis=0)
@@ -95,11 +94,8 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         )
         observation, info = self._enter(place, int(mdp.targets[first + passed]))
         info["replaced"] = bool(self._numbers[choice] != number)
-        (state, phase, _), objective, was_paying = (
-            self._current(),
-            problem.objective,
-            phases.paying(problem, place.phase),
-        )
+        state, phase, *_ = self._current()
+        objective, was_paying = problem.objective, phases.paying(problem, place.phase)
         reward = 0.0 - float(self._costs[first + passed]) * bool(was_paying)
         if objective and objective.event:
             reward = self._outcome(objective.event, place)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, SupportsFloat
@@ -15,7 +14,6 @@ from prism_safe.gym.environment import action_index
 from prism_safe.gym.translation import VOID, StateOf, Translation
 from prism_safe.model.names import check_start
 from prism_safe.shields import runtime
-from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
 from prism_safe.shields.watch import Watch
 from prism_safe.support.arrays import Bools
@@ -152,7 +150,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             raise Error("no episode is under way; call reset() first")
         return self._place
 
-    def _enter(self, place: Any, over: bool) -> dict[str, Any]:
+    def _enter(self, place: runtime.Place, over: bool) -> dict[str, Any]:
         options, position = self._shield.options(place), self._translation.position
         usable = [option for option in options if all(position(part.choice) is not None for part in option)]
         if not usable and not over:
@@ -169,8 +167,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             choices, self._mixes = [self._draw(self._mixes[0])], []
         self._place, self._allowed = place, {self._position(part.choice): part for part in choices}
         info = {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
-        if isinstance(self._shield, BudgetTable):
-            amounts = tuple(map(operator.truediv, place.budgets, self._shield.scales))
+        if amounts := self._shield.left(place):
             info["budget"] = amounts if len(amounts) > 1 else amounts[0]
         return info
 
@@ -196,7 +193,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
 
 
 def _budget_space(shield: RuntimeShield) -> gymnasium.spaces.Box:
-    if not isinstance(shield, BudgetTable):
+    if not shield.caps:
         raise Error("observe_budget needs a shield with a budget; make one with shield(problem, budget=True)")
     most = [np.inf if cap is None else 1 for cap in shield.caps]
     return gymnasium.spaces.Box(np.zeros(len(most), np.float32), np.array(most, np.float32))

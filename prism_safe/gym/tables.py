@@ -6,13 +6,13 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sized
 from fractions import Fraction
-from functools import cache
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from prism_safe.building.table import Arrival, Outcome, Row, as_rational, from_table, normalised
+from prism_safe.building.explorer import Choice, Outcome, State, as_rational, normalised
+from prism_safe.building.table import REWARD, TableExplorer, from_table
 from prism_safe.gym.probing import first_change
 from prism_safe.gym.translation import name_of
 from prism_safe.gym.wrappers import known_change, layers
@@ -60,8 +60,8 @@ def from_env(
     if risk is not None and not (isinstance(risk, numbers.Real) and 0 <= risk <= 1):
         raise Error(f"risk has to be a probability, from 0 to 1, not {risk!r}")
     reader = _Reader(env, hazard)
-    bound = None if risk is None else risk if isinstance(risk, Fraction) else as_rational(risk)
-    problem = from_table(reader.name, reader.starts(), cache(reader.rows), bound, _horizon(env, horizon))
+    bound = None if risk is None else as_rational(risk)
+    problem = from_table(reader, bound, _horizon(env, horizon))
     if change := known_change(env) or first_change(env, problem.model):
         raise Error(
             f"{change}, which the table of {reader.name} does not show; give from_env the environment without "
@@ -88,11 +88,12 @@ def _horizon(env: Any, given: float | None) -> int | None:
     return None if given == math.inf else int(given)
 
 
-class _Reader:
+class _Reader(TableExplorer):
     def __init__(self, env: Any, hazard: Hazard | None) -> None:
         self._core, self._hazard = env.unwrapped, hazard
         self.name = name_of(env)
         self.rescaled: list[str] = []
+        self._rows: dict[int, list[Choice]] = {}  # several states of the model stand for one of the table
         if not hasattr(self._core, "P") or not isinstance(self._core.action_space, gymnasium.spaces.Discrete):
             raise Error(
                 f"{self.name} has no table of transitions. Give it Discrete actions and P[state][action], {_FORM}; "
@@ -103,25 +104,31 @@ class _Reader:
                 f"{self.name} changes the destination outside its table; make it with fickle_passenger=False"
             )
 
-    def starts(self) -> dict[int, Fraction]:
+    def starts(self) -> dict[State, Fraction]:
         what = f"{self.name}.initial_state_distrib"
         try:
             shares = self._core.initial_state_distrib
             first = _first_of(shares, getattr(self._core, "observation_space", None))
             pairs = shares.items() if isinstance(shares, Mapping) else enumerate(np.asarray(shares), first)
-            weights = {_whole(state): _probability(p) for state, p in pairs if p != 0}
+            weights: dict[State, Fraction] = {
+                (_whole(state), False, False): _probability(p) for state, p in pairs if p != 0
+            }
         except (AttributeError, TypeError, ValueError):
             raise Error(
                 f"{what} has to list the probability of starting in each state; add or correct it"
             ) from None
         return dict(zip(weights, self._normalised(list(weights.values()), what), strict=True))
 
-    def rows(self, state: int) -> list[Row]:
+    def rows(self, state: int) -> list[Choice]:
+        if state in self._rows:
+            return self._rows[state]
         space = self._core.action_space
         actions = range(int(space.start), int(space.start + space.n))
-        if not (rows := [(str(action), row) for action in actions if (row := self._outcomes(state, action))]):
+        if not (
+            rows := [Choice(str(action), row) for action in actions if (row := self._outcomes(state, action))]
+        ):
             raise Error(f"{self.name}.P has no transitions for state {state}, which can be reached; add them")
-        return rows
+        return self._rows.setdefault(state, rows)
 
     def _outcomes(self, state: int, action: int) -> list[Outcome]:
         what = f"{self.name}.P[{state}][{action}]"
@@ -143,14 +150,9 @@ class _Reader:
         if not all(math.isfinite(reward) for _, _, reward, _ in entries):
             raise Error(f"{what} has a reward that is not finite; correct it")
         probabilities = self._normalised([entry[0] for entry in entries], what) if len(listed) else []
+        is_hazard = self._hazard or (lambda *_: False)
         return [
-            Outcome(
-                p,
-                Arrival(
-                    successor, bool(self._hazard and self._hazard(state, action, successor, reward)), done
-                ),
-                reward,
-            )
+            Outcome(p, (successor, bool(is_hazard(state, action, successor, reward)), done), {REWARD: reward})
             for p, (_, successor, reward, done) in zip(probabilities, entries, strict=True)
         ]
 
@@ -180,7 +182,7 @@ def _at(items: Any, element: int, space: Any) -> Any:
 def _probability(number: Any) -> Fraction:
     if not 0 <= number < math.inf:
         raise ValueError
-    return number if isinstance(number, Fraction) else as_rational(number)
+    return as_rational(number)
 
 
 def _whole(number: Any) -> int:

@@ -10,7 +10,7 @@ from prism_safe.language.files import positions
 from prism_safe.language.parsing.parser import parse_model
 from prism_safe.language.parsing.property_parser import parse_properties
 from prism_safe.language.semantics.constants import Constants, check_names, split_constants, with_values
-from prism_safe.language.semantics.program import Program, check_model
+from prism_safe.language.semantics.program import Signature, check_model
 from prism_safe.language.semantics.rationals import exact_value
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.language.syntax.declarations import (
@@ -33,7 +33,7 @@ from prism_safe.support.wording import listing, notice, suggestion
 class CheckedInput:
     """The properties are as parsed. `scope` has the names of the model and of the property files."""
 
-    program: Program
+    signature: Signature
     properties: tuple[Property, ...]
     named: Mapping[str, Property]
     scope: Scope
@@ -80,7 +80,7 @@ class CheckedInput:
 
     def reward_name(self, query: Query | Bound, *, or_bounds: bool = False) -> str:
         """The structure of an R query or a reward bound. With `or_bounds`, NAME_lower or NAME_upper is enough."""
-        names, written = list(self.program.rewards), query.structure
+        names, written = list(self.signature.reward_names), query.structure
         known = "the reward structures are " + listing(names, '"')
         if not names:
             raise query.at.error(
@@ -101,28 +101,32 @@ class CheckedInput:
 
 
 def read_input(
-    model: Source,
+    model: Source | Signature,
     props: Source | None,
     properties: Sequence[Source],
     constants: Constants,
     deadline: Deadline = NEVER,
 ) -> CheckedInput:
-    """Parse and check the texts. `properties` replace those of `props`, whose declarations still count."""
+    """Parse and check the texts: the model's, unless it came in another format, and those of its properties.
+
+    `properties` replace those of `props`, whose declarations still count."""
     values = split_constants(constants)
-    model_file = parse_model(model, deadline)
-    declared = declared_names(model_file)
+    files = [parse_model(model, deadline)] if isinstance(model, Source) else []
+    declared = set(model.scope.definitions) if isinstance(model, Signature) else declared_names(files[0])
     parsed: dict[Source, File] = {}
     for source in [props, *properties] if props else properties:
         if source not in parsed and not positions(source):
             parsed[source] = parse_properties(source, declared, deadline)
             declared |= declared_names(parsed[source])
-    check_names(values, [model_file, *parsed.values()])
-    program = check_model(with_values(model_file, values), deadline)
+    check_names(values, [*files, *parsed.values()])
+    signature = (
+        model if isinstance(model, Signature) else check_model(with_values(files[0], values), deadline)
+    )
     items = [item for file in parsed.values() for item in with_values(file, values).items]
     for item in items:
         if isinstance(item, Constant | Formula | Label) and isinstance(item.value, Unreadable):
             notice(f"'{item.name}' cannot be used: {item.value.message}")
-    scope = program.scope.extended(
+    scope = signature.scope.extended(
         [item for item in items if isinstance(item, Constant | Formula)],
         [item for item in items if isinstance(item, Label)],
     )
@@ -130,7 +134,7 @@ def read_input(
     asked = [] if properties else listed
     for source in properties:
         asked += parsed[source].all(Property) if source in parsed else _picked(source, listed, props)
-    return CheckedInput(program, tuple(asked), _by_name(items), scope, values)
+    return CheckedInput(signature, tuple(asked), _by_name(items), scope, values)
 
 
 def _picked(source: Source, listed: Sequence[Property], props: Source | None) -> Iterator[Property]:

@@ -180,19 +180,19 @@ def _condition(node: Expression, checked: CheckedInput) -> Expression:
 
 
 def _no_property(checked: CheckedInput) -> Error:
-    program, labels = checked.program, list(checked.scope.labels)
+    program, labels = checked.signature, list(checked.scope.labels)
     hazard, goal = (f'"{labels[0]}"', f'"{labels[-1]}"') if len(labels) > 1 else ("HAZARD", "GOAL")
     if "goal" in labels:
         goal, hazard = '"goal"', next((f'"{label}"' for label in labels if label != "goal"), "HAZARD")
-    named = [name for name in program.rewards if not name.isdigit()]
-    cost = f'R{{"{named[0]}"}}' if named else "R" if program.rewards else "T"
+    named = [name for name in program.reward_names if not name.isdigit()]
+    cost = f'R{{"{named[0]}"}}' if named else "R" if program.reward_names else "T"
     command = ["prism-safe", program.name, "--prop", f"P<=0.1 [ F {hazard} ]"]
     command += ["--prop", f"{cost}min=? [ F {goal} ]"]
     if checked.given:
         command += ["--const", ",".join(f"{name}={value}" for name, value in checked.given.items())]
     call = f"load({program.name!r}, properties={command[3:6:2]})"
     example = f"a command to adapt: {shlex.join(command)}" if in_shell() else f"a call to adapt: {call}"
-    names = {"labels": listing(labels, '"'), "reward structures": listing(program.rewards, '"')}
+    names = {"labels": listing(labels, '"'), "reward structures": listing(program.reward_names, '"')}
     return Error(
         f"{program.name}: no property is given, by {option('properties')} or in a .props file\n"
         + "".join(f"  {kind}: {text}\n" for kind, text in names.items())

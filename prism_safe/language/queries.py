@@ -105,8 +105,8 @@ class PropertyResolver:
         self._specification = checked
         self._named: dict[str, Expression | None] = {}  # None while it is being resolved
         self._depth = 0
-        self._is_mdp = checked.program.kind == "mdp"
-        self._has_intervals = checked.program.intervals_at is not None
+        self._is_mdp = checked.signature.kind == "mdp"
+        self._has_intervals = checked.signature.has_intervals
 
     def whole(self, node: Expression) -> Expression:
         """A property, which alone may be a multi(...), a range or a print."""

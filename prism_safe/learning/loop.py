@@ -4,12 +4,22 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.learning.episodes.deployment import Deployment
 from prism_safe.learning.run import Run
+from prism_safe.planning.certified import CertifiedScheduler
+from prism_safe.support.arrays import Floats
 
 
 class Method(Protocol):
     """How shields are proposed and the optimum is bounded from below."""
+
+    @property
+    def multipliers(self) -> Floats | None:
+        """The price of each risk in the latest plan, if the method has such prices."""
+
+    def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
+        """Return a shield that allows a scheduler."""
 
     def next_deployment(self) -> Deployment | None:
         """None if looking for one has decided the run."""

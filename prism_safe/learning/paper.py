@@ -18,17 +18,21 @@ from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.lagrangian.bounds import own_bound, storm_bound
 from prism_safe.planning.lagrangian.relaxation import Relaxation
-from prism_safe.planning.search import Search, default_subproblems
+from prism_safe.planning.limits import default_subproblems
+from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.synthesiser import Synthesiser
 from prism_safe.synthesis.z3_search.encoding import confirm
+from prism_safe.synthesis.z3_search.engine import Smt
 from prism_safe.synthesis.z3_search.search import ShieldSearch
 
 DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it always has a time limit
 
 
 class AsPrinted:
+    multipliers = None
+
     def __init__(self, run: Run) -> None:
         self._run, self._deployments = run, _deployments(run)
 
@@ -42,12 +46,12 @@ class AsPrinted:
         return next(self._deployments, None)
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
-        return Synthesiser("smt", math.inf).around(plan.task, plan, plan.solution.policy)
+        return Synthesiser(Smt(), math.inf).around(plan.task, plan, plan.solution.policy)
 
 
 def _deployments(run: Run) -> Iterator[Deployment]:
     task, g = run.task, run.task.graph
-    search = ShieldSearch(task, seed=run.seed)
+    search = ShieldSearch(task, seed=run.settings.seed)
     tried = math.inf  # no scheduler in a shield so far costs less
     while not run.decided:
         run.check_limits()

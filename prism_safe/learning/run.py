@@ -14,7 +14,7 @@ import numpy as np
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.learning.checkpoints.journal import Entry, Iteration, Journal, Observed
 from prism_safe.learning.costs.estimate import CostEstimate
-from prism_safe.learning.episodes.deployment import Deployment, Effort, deploy, make_learner
+from prism_safe.learning.episodes.deployment import Allowance, Deployment, deploy, make_learner
 from prism_safe.learning.episodes.environments import Environment, ForeignCosts, Tally
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.stopping import StoppingCriterion
@@ -31,7 +31,17 @@ _PATIENCE = 32
 _TRIAL_SHARE, _LEAST_TRIAL = 0.05, 32
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(frozen=True)
+class Settings:
+    """The options of `learn` that steer a run."""
+
+    seed: int
+    max_iterations: int
+    max_episodes: int
+    progress: Callable[[Iteration], None]
+
+
+@dataclass(eq=False)
 class Run:
     """`lower`, `best`, `shield` and `iterations` are valid at every moment."""
 
@@ -40,10 +50,7 @@ class Run:
     estimate: CostEstimate
     environment: Environment
     journal: Journal
-    seed: int
-    max_iterations: int
-    max_episodes: int
-    progress: Callable[[Iteration], None]
+    settings: Settings
 
     lower: float = 0.0  # on the reduced cost
     best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
@@ -100,13 +107,13 @@ class Run:
                 self.best = candidate
 
     def check_limits(self) -> None:
-        if len(self.iterations) >= self.max_iterations:
+        if len(self.iterations) >= self.settings.max_iterations:
             raise LimitReached(
-                f"the limit of {self.max_iterations} deployments was reached; raise {option('max_iterations')}"
+                f"the limit of {self.settings.max_iterations} deployments was reached; raise {option('max_iterations')}"
             )
-        if self.episodes >= self.max_episodes:
+        if self.episodes >= self.settings.max_episodes:
             raise LimitReached(
-                f"the limit of {self.max_episodes} episodes was reached; raise {option('max_episodes')}"
+                f"the limit of {self.settings.max_episodes} episodes was reached; raise {option('max_episodes')}"
             )
         if self._steps_left <= 0:
             may_widen = self.lower > 0 and math.isfinite(self.upper) and self.criterion.bound is None
@@ -189,7 +196,7 @@ class Run:
         self.iterations[-1] = replace(row, **self._bounds(), seconds=row.seconds + spent)
         if self._reported < len(self.iterations):
             self._reported = len(self.iterations)
-            self.progress(self.iterations[-1])
+            self.settings.progress(self.iterations[-1])
 
     def _bounds(self) -> dict[str, Any]:
         """In the user's terms."""
@@ -201,7 +208,7 @@ class Run:
         number, tally, finished = len(self.iterations), Tally(), False
         tally.save = lambda: self.journal.write(number, self._entry(deployment.shield, tally, finished))
         try:
-            finished = self._episodes(deployment, self.max_episodes - self.episodes, tally)
+            finished = self._episodes(deployment, self.settings.max_episodes - self.episodes, tally)
         finally:
             entry = self._entry(deployment.shield, tally, finished)
             if tally.episodes:
@@ -213,7 +220,11 @@ class Run:
 
     def _resume(self, entry: Entry, deployment: Deployment) -> Entry:
         """Take over a deployment's costs. An environment first gets some episodes in which to contradict them."""
-        number, trial, unspent = len(self.iterations), Tally(), self.max_episodes - self.journal.episodes
+        number, trial, unspent = (
+            len(self.iterations),
+            Tally(),
+            self.settings.max_episodes - self.journal.episodes,
+        )
         is_tried = self.environment.repeatable or not entry.observed.choices
         try:
             if not is_tried:
@@ -241,14 +252,14 @@ class Run:
         return entry
 
     def _episodes(self, deployment: Deployment, most: int, tally: Tally) -> bool:
-        effort = Effort(self.episodes, self._patience, most, self._steps_left)
+        allowance = Allowance(self.episodes, self._patience, most, self._steps_left)
         # With the seed of the stored episodes, a trial would draw their samples again, and they would count twice.
         stored = (
             [self.journal.episodes] if self.estimate.is_random and not self.environment.repeatable else []
         )
-        seed = np.random.SeedSequence([self.seed, len(self.iterations), *stored])
+        seed = np.random.SeedSequence([self.settings.seed, len(self.iterations), *stored])
         learner = make_learner(self.estimate, deployment, seed)
-        return deploy(self.environment, self.estimate, deployment, learner, effort, tally)
+        return deploy(self.environment, self.estimate, deployment, learner, allowance, tally)
 
     def _entry(self, shield: PermissiveScheduler, tally: Tally, finished: bool) -> Entry:
         seconds = time.monotonic() - self._clock

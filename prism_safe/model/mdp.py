@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from prism_safe.model.ranges import Range, worst_distribution
+from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints, spread
 
 
@@ -78,9 +77,3 @@ class Mdp:
         entries = slice(self.entry_offsets[choice], self.entry_offsets[choice + 1])
         pairs = zip(self.targets[entries].tolist(), self.probability_ids[entries].tolist(), strict=True)
         return [(target, self.fractions[code]) for target, code in pairs]
-
-    def worst_successors(self, choice: int, values: Any) -> list[tuple[int, Fraction]]:
-        """The distribution within the ranges that gives `values[successor]` its greatest expectation."""
-        entries = slice(self.entry_offsets[choice], self.entry_offsets[choice + 1])
-        targets, ends = self.targets[entries].tolist(), [self.ends[i] for i in self.probability_ids[entries]]
-        return list(zip(targets, worst_distribution(ends, [values[t] for t in targets]), strict=True))

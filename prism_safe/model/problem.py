@@ -14,6 +14,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
+from prism_safe.model.monitor import Memory, Monitor
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import Error
@@ -35,18 +36,17 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class Safety:
-    """A bound on the risk: the probability of meeting `hazard` before `released`, within `steps` if given.
-
-    Reach-avoid is the same with `must_succeed`. Then it is a violation too if a run is not released, in time or ever.
-    """
+    """A bound on the risk, which is the probability that a run breaks the monitor."""
 
     text: str
     bound: Threshold
-    hazard: Bools
-    released: Bools  # for `A U T`, the states in neither A nor T; for reach-avoid, the target
-    steps: int | None = None  # the last step at which a hazard counts; the initial state is step 0
-    must_succeed: bool = False
+    monitor: Monitor
     complement: bool = False  # the text speaks of 1 - risk
+
+    @property
+    def must_succeed(self) -> bool:
+        """Whether this is reach-avoid, which a run also violates by never reaching its target."""
+        return self.monitor.must_succeed
 
     def as_written(self, risk: Fraction | float) -> float:
         return float(1 - risk if self.complement else risk)
@@ -165,9 +165,22 @@ class Problem:
         return (*self.probabilities, event) if event else self.probabilities
 
     @cached_property
+    def monitors(self) -> tuple[Monitor, ...]:
+        """The monitors of `monitored`, and then, if there are episodes, one that is kept when the episode ends."""
+        monitors = tuple(safety.monitor for safety in self.monitored)
+        if self.objective is None or self.goal is None:
+            return monitors
+        return *monitors, Monitor.until(np.zeros_like(self.goal), self.goal, self.objective.horizon)
+
+    @cached_property
+    def memory(self) -> Memory:
+        """The layout of what a run remembers beside its phase."""
+        return Memory(self.monitors, self.model.variables)
+
+    @cached_property
     def counting(self) -> tuple[str, int] | None:
         """The property that counts the most steps, and how many; None if none does."""
-        counts = [(safety.text, safety.steps) for safety in self.monitored]
+        counts = [(safety.text, safety.monitor.horizon) for safety in self.monitored]
         counts += [(self.objective.text, self.objective.horizon)] if self.objective else []
         return max(((text, n) for text, n in counts if n is not None), key=lambda pair: pair[1], default=None)
 
@@ -184,6 +197,21 @@ class Problem:
             return 0.0
         share = sum(p for state, p in starts.items() if objective.failed[state])
         return objective.sign * objective.failure_cost * float(share)
+
+    def costs(self) -> Floats:
+        """Return the objective's true cost for each choice of the model. A reward that is maximised changes sign."""
+        model, objective = self.model, self.objective
+        if objective is None or objective.event:
+            return np.zeros(model.mdp.choices)
+        rewards = np.ones(model.mdp.choices) if objective.reward is None else model.costs(objective.reward)
+        return objective.sign * rewards + 0.0
+
+    def transition_costs(self) -> Floats:
+        """Return the objective's true cost for each transition of the model."""
+        model, sign = self.model, self.objective.sign if self.objective else 1
+        if model.outcome_rewards is None:
+            return np.repeat(self.costs(), np.diff(model.mdp.entry_offsets))
+        return sign * model.outcome_rewards + 0.0
 
     def first_risk(self, risks: Sequence[Fraction | float]) -> float | None:
         """Of the values of all constraints, that of the first probability."""

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -32,14 +30,3 @@ class Range:
         return Range(self.low / other, self.high / other)
 
     __radd__, __rmul__ = __add__, __mul__
-
-
-def worst_distribution(ranges: Sequence[tuple[Fraction, Fraction]], values: Sequence[Any]) -> list[Fraction]:
-    """The probabilities within the ranges that make the expected value greatest."""
-    probabilities = [low for low, _ in ranges]
-    left = 1 - sum(probabilities)
-    for i in sorted(range(len(values)), key=values.__getitem__, reverse=True) if left else ():
-        more = min(left, ranges[i][1] - ranges[i][0])
-        probabilities[i] += more
-        left -= more
-    return probabilities

@@ -9,9 +9,8 @@ import numpy as np
 
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel
-from prism_safe.support.arrays import Floats, Ints
-
-_SCATTER = 2_654_435_761  # a prime, so that its multiples run through a row of any length in a mixed order
+from prism_safe.numerics.nature import worst_case
+from prism_safe.support.arrays import Floats
 
 
 @inner_kernel
@@ -46,51 +45,3 @@ def next_risks(g: Graph, risks: Floats) -> Floats:
     """For each choice, the risk of taking it, at the worst probabilities."""
     ahead = next_values(worst_case(g, risks), risks)
     return ahead + g.charges if len(g.charges) else ahead
-
-
-def worst_case(g: Graph, risks: Floats) -> Graph:
-    """The graph with those probabilities within its ranges that do most harm, given the successors' risks."""
-    if len(g.ranges):
-        g = g._replace(probabilities=np.empty_like(g.probabilities))
-        _make_all_worst(g, risks)
-    return g
-
-
-@kernel
-def _make_all_worst(g: Graph, risks: Floats) -> None:
-    for c in range(len(g.sources)):
-        make_worst(g, c, risks)
-
-
-@inner_kernel
-def make_worst(g: Graph, choice: int, risks: Floats) -> None:
-    """Set a choice's probabilities, in place: high for riskier successors than the pivot, and low for safer ones."""
-    first, last = g.entry_offsets[choice], g.entry_offsets[choice + 1]
-    pivot, left = risks[g.targets[pivot_entry(g, choice, risks)]], 1.0
-    for e in range(first, last):
-        g.probabilities[e] = g.ranges[e, int(risks[g.targets[e]] > pivot)]
-        left -= g.probabilities[e]
-    for e in range(first, last):
-        if risks[g.targets[e]] == pivot and left > 0:
-            more = min(left, g.ranges[e, 1] - g.ranges[e, 0])
-            g.probabilities[e] += more
-            left -= more
-
-
-@inner_kernel
-def pivot_entry(g: Graph, choice: int, risks: Floats | Ints) -> int:
-    """The entry of least risk such that all riskier ones can be at their high ends. This is quickselect."""
-    first, last = g.entry_offsets[choice], g.entry_offsets[choice + 1]
-    below = above = -1
-    for i in range(last - first):
-        e = first + i * _SCATTER % (last - first)
-        risk = risks[g.targets[e]]
-        if (below < 0 or risk > risks[g.targets[below]]) and (above < 0 or risk < risks[g.targets[above]]):
-            mass = 0.0
-            for other in range(first, last):
-                mass += g.ranges[other, int(risks[g.targets[other]] > risk)]
-            if mass <= 1:
-                above = e
-            else:
-                below = e
-    return above if above >= 0 else below

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.numerics.bellman import backup, worst_case
+from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.equations.elimination import factor_quickly, substitute
 from prism_safe.numerics.equations.solver import solve
 from prism_safe.numerics.equations.system import extract
 from prism_safe.numerics.graph import Graph, policy_components
 from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
+from prism_safe.numerics.nature import worst_case
 from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 

@@ -36,6 +36,11 @@ def sub_kernel(function: Function) -> Function:
     return _compiled(function, no_cpython_wrapper=True)
 
 
+def in_python(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a kernel's own Python function, which also takes exact numbers."""
+    return getattr(function, "py_func", function)
+
+
 def sweeping(function: Function) -> Function:
     """For a kernel that sweeps its first argument, a graph, many times: the run's deadline does not wait for it."""
 

@@ -38,6 +38,14 @@ _OTHER_NUMBA = (
 _DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_|sub_)?kernel\b")
 
 
+class Helper:
+    """A second process that compiles kernels ahead of need, once one is missing from the cache."""
+
+    entry: str | None = (
+        None  # its function, as "module:name". The caller that will need those kernels sets this
+    )
+
+
 def kernel_sources() -> list[Path]:
     """The files that define kernels or the constants in them. A change to any of them renews all kernels."""
     files = sorted(_PACKAGE.rglob("*.py"))
@@ -89,8 +97,8 @@ class _KernelCache:
                     return compiler.CompileResult._rebuild(context, *pickle.loads(code))
         _say_once("compiling the numerical kernels; later runs find them in a cache")
         Waiting.reason = f"compiling {self._name.removeprefix('prism_safe.')}, for the first run only"
-        if self._name.startswith("prism_safe."):
-            _start_helper()
+        if Helper.entry and self._name.startswith("prism_safe."):
+            _start_helper(Helper.entry)
         return None
 
     def save(self, signature: Any, compiled: Any) -> None:
@@ -113,7 +121,7 @@ class _KernelCache:
 
 
 @cache
-def _start_helper() -> None:
+def _start_helper(entry: str) -> None:
     """Have another core compile some kernels, unless a process is already at that. The run never waits for it."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for folder in _folders() if cores > 1 and not memory_is_capped() else ():
@@ -121,7 +129,7 @@ def _start_helper() -> None:
             _make(folder)
             with (folder / "lock").open("w") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                helper = Child("prism_safe.learning.precompilation:compile_ahead", lock.fileno())
+                helper = Child(entry, lock.fileno())
         except BlockingIOError:
             return
         except OSError:

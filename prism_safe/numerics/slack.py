@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prism_safe.numerics.bellman import next_values, worst_case
+from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import (
     Graph,
@@ -20,6 +20,7 @@ from prism_safe.numerics.graph import (
     having,
     without_goal,
 )
+from prism_safe.numerics.nature import worst_case
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import attractor, end_component_choices
 from prism_safe.numerics.tolerances import LEAK, MACHINE_EPSILON, NEGLIGIBLE_VALUE, STEP_SLACK

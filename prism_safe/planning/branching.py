@@ -18,11 +18,9 @@ def branching_choice(
     """A choice that keeps the relaxation's answer from being a scheduler of the class, if there is one."""
     g = task.graph
     taken = trimmed(g, chosen(g, safe.policy))
-    if task.memoryless:
-        tied = task.product.tied
-        clashes = taken & tied(tied(taken) & ~taken & reached(g, taken)[g.sources])
-        if clashes.any():
-            return _most_taken(task, safe, clashes)
+    if task.breaks_ties(taken):
+        missing = task.tied(taken) & ~taken & reached(g, taken)[g.sources]
+        return _most_taken(task, safe, taken & task.tied(missing))
     if pivot:
         return int(pivot.unsafe[pivot.node])
     free = taken & (np.bincount(g.sources[mask], minlength=len(g.before_goal)) > 1)[g.sources]
@@ -34,9 +32,7 @@ def split(task: SynthesisTask, choice: int) -> tuple[Ints, Ints]:
     g = task.graph
     this = np.arange(len(g.sources)) == choice
     others = (g.sources == g.sources[choice]) & ~this
-    if task.memoryless:
-        this, others = task.product.tied(this), task.product.tied(others)
-    return np.flatnonzero(others), np.flatnonzero(this)
+    return np.flatnonzero(task.tied(others)), np.flatnonzero(task.tied(this))
 
 
 def _most_taken(task: SynthesisTask, solution: PolicyValues, choices: Bools) -> int:

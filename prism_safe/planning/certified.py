@@ -64,9 +64,7 @@ def admit(
     """
     g = task.graph
     allowed = trimmed(g, chosen(g, solution.policy))
-    if math.isinf(solution.cost) or (allowed & ~task.permitted).any():
-        return Refusal.UNSAFE
-    if task.memoryless and (trimmed(g, task.product.tied(allowed)) & ~allowed).any():
+    if math.isinf(solution.cost) or (allowed & ~task.permitted).any() or task.breaks_ties(allowed):
         return Refusal.UNSAFE
     is_known = task.has_one_risk and not len(g.ranges)
     risks = solution.risks[None] if is_known else task.risks(solution.policy)

@@ -16,7 +16,7 @@ from prism_safe.numerics.policy_iteration import Optimiser, cheapest
 from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, LEAST_IMPROVEMENT, NOISE
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.heuristics.exchanges import exchanges
-from prism_safe.planning.heuristics.rounding import greedy_rounding, with_choices, without_memory
+from prism_safe.planning.heuristics.rounding import greedy_rounding, in_class, with_choices
 from prism_safe.planning.lagrangian.columns import ColumnGeneration
 from prism_safe.planning.lagrangian.linear import LinearSolver
 from prism_safe.planning.lagrangian.randomising import column_mixtures, mixtures
@@ -134,7 +134,7 @@ class Incumbent:
     def may_meet_requirements(self, mask: Bools, hint: Ints | None) -> bool:
         """False if no shield has the required choices and a scheduler within the mask."""
         task = self._task
-        narrow = replace(task, permitted=mask | (task.required & task.permitted), memoryless=False)
+        narrow = replace(task.untied(), permitted=mask | (task.required & task.permitted))
         shield = ShieldCompleter(narrow, hint).complete(task.required)
         if not isinstance(shield, Refusal):
             self.consider(shield.policy)
@@ -152,9 +152,7 @@ class Incumbent:
         return self._offer(task, evaluate(task.graph, policy, costs), work)
 
     def _in_class(self, solution: PolicyValues) -> PolicyValues:
-        if not self._task.memoryless:
-            return solution
-        return evaluate(self._task.graph, without_memory(self._task, solution.policy), self.costs, solution)
+        return in_class(self._task, solution, self.costs)
 
     def _offer(self, task: SynthesisTask, solution: PolicyValues, work: int = WORK) -> bool:
         """Keep a policy if it is better and passes the checks. False only if it fails them."""

@@ -19,7 +19,8 @@ from prism_safe.numerics.policy_iteration import safest
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import NOISE, SAME_VALUE
 from prism_safe.planning.certified import CertifiedScheduler
-from prism_safe.planning.search import Search, brief_subproblems, default_subproblems
+from prism_safe.planning.limits import brief_subproblems, default_subproblems
+from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
@@ -32,16 +33,16 @@ Item = TypeVar("Item")
 _SMALLEST_POWER = 7  # tolerances are tried down to a millionth
 
 
-def any_scheduler(task: SynthesisTask, nodes: int | None = None) -> CertifiedScheduler | Refusal:
-    """Return a certified scheduler of the task at any cost, if so many nodes of branch and bound find one."""
+def any_scheduler(task: SynthesisTask, subproblems: int | None = None) -> CertifiedScheduler | Refusal:
+    """Return a certified scheduler of the task at any cost, if so many subproblems of branch and bound find one."""
     if (
         task.product.mdp.ranges
     ):  # the search bounds risks at the model's own probabilities, so it can rule out little
         if hopeless_constraint(task) is not None:
             return Refusal.UNSAFE
-        nodes = nodes or brief_subproblems(task)
+        subproblems = subproblems or brief_subproblems(task)
     search = Search(task, np.zeros(task.product.problem.model.mdp.choices))
-    search.run(StoppingCriterion(1.0), nodes or default_subproblems(task))
+    search.run(StoppingCriterion(1.0), subproblems or default_subproblems(task))
     return search.best or Refusal.given(proven=math.isinf(search.lower))
 
 
@@ -63,12 +64,12 @@ def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
         if problem.objective and problem.objective.is_endless:
             return f"No scheduler has a finite total. {_missed_goal(task)}"
         return f"No scheduler reaches the goal almost surely. {_missed_goal(task)}{least}"
-    if task.memoryless and _is_feasible(replace(task, memoryless=False)):
+    if task.memoryless and _is_feasible(task.untied()):
         return (
             f"No memoryless scheduler keeps {_all_of(problem.constraints)} and reaches the goal. "
             f"Without {option('memoryless', True)}, one does."
         )
-    task = replace(task, memoryless=False)
+    task = task.untied()
     if not task.is_joint:
         return _why_not_one(task)
     if (number := hopeless_constraint(task)) is not None:

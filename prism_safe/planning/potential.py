@@ -49,8 +49,7 @@ def with_potential(
     if costs.min(initial=0, where=mask) == 0:
         return task
     try:
-        # With no cost on it, a cycle cannot cancel, however small its gain is beside the rest.
-        if costs.min(initial=0, where=(cycles := end_component_choices(g, mask & (costs <= 0)))) < 0:
+        if (cycles := gaining_cycles(g, mask, costs)).any():
             raise _NegativeCycle(g, cycles, costs)
         lowered = costs - POTENTIAL_SLACK * np.abs(costs)
         flat = _checked(g, mask, costs, _flat(g, mask, lowered))
@@ -68,6 +67,15 @@ def with_potential(
     # A large cost that the best policy avoids says nothing about how closely the optimum can be known.
     size = max(sizes[g.initial], np.abs(costs[mask & (costs != 0)]).min())
     return replace(task, product=product.with_potential(potential, float(size)))
+
+
+def gaining_cycles(g: Graph, mask: Bools, costs: Floats) -> Bools:
+    """Return the choices of the end components in which nothing costs more than 0, if one of them gains; else none.
+
+    With no cost on it, a cycle cannot cancel, however small its gain is beside the rest.
+    """
+    cycles = end_component_choices(g, mask & (costs <= 0))
+    return cycles & (costs[cycles] < 0).any()
 
 
 def _flat(g: Graph, mask: Bools, costs: Floats) -> Potential | None:

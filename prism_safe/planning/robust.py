@@ -14,7 +14,8 @@ import numpy as np
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.tolerances import DEFAULT_GAP, TINY
 from prism_safe.planning.certified import CertifiedScheduler, admit
-from prism_safe.planning.search import Search, default_subproblems
+from prism_safe.planning.limits import default_subproblems
+from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats

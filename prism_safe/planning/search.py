@@ -23,11 +23,11 @@ from prism_safe.planning.branching import branching_choice, split
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.heuristics.tolls import Tolls
 from prism_safe.planning.incumbent import Incumbent
-from prism_safe.planning.label_setting.labels import LabelSetting
-from prism_safe.planning.label_setting.turns import Turns
+from prism_safe.planning.label_setting.closing import LabelCloser
 from prism_safe.planning.lagrangian.bounds import bound_at, own_bound, storm_bound, weighted_values
 from prism_safe.planning.lagrangian.columns import ColumnGeneration
 from prism_safe.planning.lagrangian.relaxation import Pivot, Relaxation, find_pivot, relax
+from prism_safe.planning.limits import needs_columns
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -35,34 +35,12 @@ from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
 from prism_safe.synthesis.completion.completer import hopeless_constraint
 
-_WORK = 1e8  # the default limit on nodes, times the transitions of the product
-_BRIEF_WORK, _ROOT_NODES = 8e6, 2
-_NODE_OVERHEAD = 15_000  # what a node costs however small the model, in transitions
-_MASTER_SHARE = 10  # the master is solved to one part in so many of the gap
-_COLUMN_WORK = 4  # how much more a node costs with column generation
+_MASTER_SHARE, _CROSSING_SHARE = 10, 1000  # a relaxation is solved to one part in so many of the gap
 _HINT_BYTES = 500_000_000
 _COARSEST = 0.1  # gap for a search with a toll
-_LABEL_WORK = 50  # what labels may do in a turn, for each transition of the nodes so far
 
 
-def default_subproblems(task: SynthesisTask) -> int:
-    nodes = _WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
-    return max(200, int(nodes)) if _has_two_lines(task) else max(20, int(nodes / _COLUMN_WORK))
-
-
-def brief_subproblems(task: SynthesisTask) -> int:
-    """Return a limit on nodes with which branching takes a second or so, or on a large model as long as the root."""
-    nodes = _BRIEF_WORK / (len(task.graph.targets) + _NODE_OVERHEAD)
-    return _ROOT_NODES + int(nodes if _has_two_lines(task) else nodes / _COLUMN_WORK)
-
-
-def _has_two_lines(task: SynthesisTask) -> bool:
-    """Whether there is one risk, and no cost once the goal is reached."""
-    objective = task.product.problem.objective
-    return task.has_one_risk and not (objective and objective.event and not objective.event.must_succeed)
-
-
-class _Node(NamedTuple):
+class _Subproblem(NamedTuple):
     bound: float
     number: int  # unique, so the heap compares no further
     removed: Ints  # the choices that branching has taken away
@@ -77,30 +55,26 @@ class Search:
         self, task: SynthesisTask, model_costs: Floats, previous: Search | None = None, toll: float = 0.0
     ) -> None:
         """A `previous` search with other costs gives the start. With a `toll` on each step, no bound is proven."""
-        self.task, self.nodes, self._model_costs, self._toll = task, 0, model_costs, toll
+        self.task, self.solved, self._model_costs, self._toll = task, 0, model_costs, toll
         self._incumbent = Incumbent(task, model_costs, previous.best if previous else None, toll)
         self._tolls = None if toll else Tolls(task, self._incumbent.costs)
-        self._tolled = 0  # nodes that were searches with a toll, which have a limit of their own
+        self._tolled = 0  # subproblems that were searches with a toll, which have a limit of their own
         self._root: Relaxation | None = None
         # What a unit of each risk is worth.
         self.multipliers: Floats = np.zeros(len(task.views)) if previous is None else previous.multipliers
-        self._generation: ColumnGeneration | None = (
-            None
-            if _has_two_lines(task)
-            else ColumnGeneration(task, self._incumbent.costs, previous._generation if previous else None)
-        )
+        self._generation: ColumnGeneration | None = None
+        if needs_columns(task):
+            self._generation = ColumnGeneration(
+                task, self._incumbent.costs, previous._generation if previous else None
+            )
         self._optimum: Ints | None = None if previous is None else previous._optimum
-        self._open = [_Node(0.0, 0, np.empty(0, np.int64), self.multipliers, self._optimum)]
+        self._open = [_Subproblem(0.0, 0, np.empty(0, np.int64), self.multipliers, self._optimum)]
         self._numbers = itertools.count(1)
-        self._closed = math.inf  # the least bound of the nodes that are done with
+        self._closed = math.inf  # the least bound of the subproblems that are done with
         self._ceiling = math.inf  # on what branching may claim
-        self._floor = 0.0  # what has been proven beside branching
-        self._labels_helped = False
-        self._turns = Turns(
-            default_subproblems(task), at_once=previous is not None and previous._labels_helped
-        )
+        self._floor = 0.0  # what the searches with a toll have proven
+        self._closer: LabelCloser = LabelCloser(task, self._incumbent, previous._closer if previous else None)
         self._unexchanged: tuple[Optimiser, Relaxation] | None = None  # the root, until branching is due
-        self._whole_components: bool = previous is not None and previous._whole_components
 
     @property
     def best(self) -> CertifiedScheduler | None:
@@ -114,11 +88,11 @@ class Search:
     def lower(self) -> float:
         """Infinite if it is proven that no scheduler meets the task."""
         branched = min(self._closed, self._open[0].bound if self._open else math.inf)
-        return min(max(min(branched, self._ceiling), self._floor), self.upper)
+        return min(max(min(branched, self._ceiling), self._floor, self._closer.lower), self.upper)
 
     @property
     def can_go_on(self) -> bool:
-        """Whether any node is left to branch on."""
+        """Whether any subproblem is left to branch on."""
         return bool(self._open)
 
     @property
@@ -141,43 +115,51 @@ class Search:
         advice = f"; {option('randomized', True)} needs no such search" * (
             self.task.convex and not self.task.randomized
         )
-        return f"branch and bound reached its limit of {self.nodes} nodes{advice}"
+        return f"branch and bound reached its limit of {self.solved} subproblems{advice}"
 
     def run(
-        self, criterion: StoppingCriterion, nodes: int, precision: float | None = None, *, rough: bool = False
+        self,
+        criterion: StoppingCriterion,
+        subproblems: int,
+        precision: float | None = None,
+        *,
+        rough: bool = False,
     ) -> None:
-        """Go on until the criterion is met or this many nodes are done in all.
+        """Go on until the criterion is met or this many subproblems are done in all.
 
         `precision` is the relative gap that the bounds must be good for, if that is less than the criterion's.
         With `rough`, a scheduler is good enough if only one that loiters far longer could beat it.
         """
-        while self._open and self.nodes - self._tolled < nodes:
-            if self.nodes and max(self._open[0].bound, self._floor) >= criterion.cutoff(self.upper):
+        while self._open and self.solved - self._tolled < subproblems:
+            if self.solved and max(self._open[0].bound, self._floor, self._closer.lower) >= criterion.cutoff(
+                self.upper
+            ):
                 return
             self.task.deadline.check()
             if rough and self._tolls and self._tolls.suffices(criterion, self.best):
                 return
             if self._tolls and (toll := self._tolls.lower(criterion, self.lower, self.best)):
                 self._search_with_toll(self._tolls, toll, min(criterion.precision(self.upper), _COARSEST))
-                self.nodes, self._tolled = self.nodes + 1, self._tolled + 1
+                self.solved, self._tolled = self.solved + 1, self._tolled + 1
                 continue
             if self._unexchanged:
                 root, self._unexchanged = self._unexchanged, None
                 self._incumbent.exchange(
                     *root, self.lower * (1 + (precision or criterion.precision(self.upper)) / 2)
                 )
-                self.nodes += 1
+                self.solved += 1
                 continue
-            if self._has_stalled(criterion):
-                if not self._close_by_labels(criterion):
-                    self._turns.failed(self.nodes)
-                self.nodes += 1
+            if not self._generation and self._closer.is_due(criterion, self.lower, self.solved):
+                self._closer.take_turn(
+                    criterion, self.lower, self.solved, float(self.multipliers[0]), self._optimum
+                )
+                self.solved += 1
                 continue
             bound, children = self._expand(
                 self._open[0], criterion, precision or criterion.precision(self.upper)
             )
-            self.nodes += 1
-            # The children come in before their parent, the least node, goes: `lower` stays valid in between.
+            self.solved += 1
+            # The children come in before their parent, the least subproblem, goes: `lower` stays valid in between.
             self._closed = self._closed if children else min(self._closed, bound)
             for child in children:
                 heapq.heappush(self._open, child)
@@ -204,47 +186,17 @@ class Search:
         estimate = weighted_values(self.task.graph, relaxed.multipliers, relaxed.optimum)
         self._floor = max(self._floor, bound_at(self.task, self._incumbent.costs, self.multipliers, estimate))
 
-    def _has_stalled(self, criterion: StoppingCriterion) -> bool:
-        if self.best is None or self.task.randomized or self._generation:
-            return False
-        lower = self.lower
-        return self._turns.is_due(self.nodes, self.upper - lower, criterion.cutoff(self.upper) - lower)
-
-    def _close_by_labels(self, criterion: StoppingCriterion) -> bool:
-        """Whether labels close the gap. The kind of segments that helped last is tried first."""
-        labelling = LabelSetting(self.task, self._incumbent.costs, float(self.multipliers[0]), self._optimum)
-        kinds = self._whole_components, not self._whole_components
-        return any(self._narrow(labelling, criterion, whole_components=kind) for kind in kinds)
-
-    def _narrow(
-        self, labelling: LabelSetting, criterion: StoppingCriterion, *, whole_components: bool
-    ) -> bool:
-        """Raise `lower` or improve `best`, within about the work that branching has had. True if they meet."""
-        node_work = len(self.task.graph.targets) + _NODE_OVERHEAD
-        work = float(_LABEL_WORK * max(self.nodes, self._turns.patience) * node_work)
-        share = 0.5  # a nearer target takes less work, and may already yield a better scheduler
-        while self.lower < (cutoff := criterion.cutoff(self.upper)):
-            target, upper = cutoff - (1 - share) * (cutoff - self.lower), self.upper
-            outcome = labelling.below(target, work, whole_components=whole_components)
-            work -= outcome.work
-            if outcome.refuted:
-                self._floor, self._labels_helped, share = target, True, 1.0
-            elif outcome.policy is not None:
-                self._incumbent.consider(outcome.policy)
-            if not outcome.refuted and self.upper == upper:
-                return False
-            self._whole_components = whole_components
-        return True
-
-    def _expand(self, node: _Node, criterion: StoppingCriterion, gap: float) -> tuple[float, list[_Node]]:
-        """A bound for the node, and its children if it needs any."""
-        task, mask = self.task, self._mask(node)
+    def _expand(
+        self, subproblem: _Subproblem, criterion: StoppingCriterion, gap: float
+    ) -> tuple[float, list[_Subproblem]]:
+        """A bound for the subproblem, and its children if it needs any."""
+        task, mask = self.task, self._mask(subproblem)
         if mask is None:
             return math.inf, []
         optimiser = Optimiser(
             task.product.joint if self._generation else task.graph, mask, self._incumbent.costs, task.deadline
         )
-        is_root = node.number == 0
+        is_root = subproblem.number == 0
         cutoff = math.inf if is_root else criterion.cutoff(self.upper)
         relaxing = (
             self._generation.relax
@@ -253,10 +205,10 @@ class Search:
         )
         relaxed = relaxing(
             optimiser,
-            node.multipliers,
-            node.hint,
+            subproblem.multipliers,
+            subproblem.hint,
             cutoff * (1 + gap / 100),
-            gap / (_MASTER_SHARE if self._generation else 1000),
+            gap / (_MASTER_SHARE if self._generation else _CROSSING_SHARE),
         )
         if relaxed.infeasible:
             return math.inf, []
@@ -264,13 +216,14 @@ class Search:
             bound, pivot = self._at_root(optimiser, relaxed, min(gap, criterion.precision(relaxed.value)))
             # At a tie with one bound, no multipliers show that it cannot be kept.
             if self._generation and self.best is None and hopeless_constraint(task) is not None:
-                self._ceiling = math.inf
                 return math.inf, []
-        elif (bound := max(node.bound, own_bound(task, optimiser, relaxed))) < cutoff:
+            if task.randomized and not self._toll:
+                self._ceiling = bound  # branching speaks of deterministic schedulers only
+        elif (bound := max(subproblem.bound, own_bound(task, optimiser, relaxed))) < cutoff:
             pivot = self._round(optimiser, relaxed, gap)
         if cutoff <= bound < self.upper:  # good enough for this criterion; a later one may ask for more
             return bound, [
-                node._replace(bound=bound, number=next(self._numbers), multipliers=relaxed.multipliers)
+                subproblem._replace(bound=bound, number=next(self._numbers), multipliers=relaxed.multipliers)
             ]
         if relaxed.safe is None or bound >= cutoff or (task.randomized and task.convex):
             return bound, []
@@ -279,22 +232,24 @@ class Search:
         choice = branching_choice(task, mask, safe, pivot, admitted)
         if choice is None:
             return (math.inf if not admitted and self._is_ruled_out(mask, safe) else bound), []
-        hint = relaxed.optimum.policy if len(self._open) * safe.policy.nbytes < _HINT_BYTES else node.hint
-        halves = (np.concatenate([node.removed, removed]) for removed in split(task, choice))
+        hint = (
+            relaxed.optimum.policy if len(self._open) * safe.policy.nbytes < _HINT_BYTES else subproblem.hint
+        )
+        halves = (np.concatenate([subproblem.removed, removed]) for removed in split(task, choice))
         return bound, [
-            _Node(bound, next(self._numbers), removed, relaxed.multipliers, hint) for removed in halves
+            _Subproblem(bound, next(self._numbers), removed, relaxed.multipliers, hint) for removed in halves
         ]
 
-    def _mask(self, node: _Node) -> Bools | None:
-        """The choices that the node's schedulers can take, or None if it has no scheduler."""
+    def _mask(self, subproblem: _Subproblem) -> Bools | None:
+        """The choices that the subproblem's schedulers can take, or None if it has no scheduler."""
         task, mask = self.task, self.task.usable.copy()
-        mask[node.removed] = False
-        mask = prob1e_choices(task.graph, mask) if len(node.removed) else mask
+        mask[subproblem.removed] = False
+        mask = prob1e_choices(task.graph, mask) if len(subproblem.removed) else mask
         if not initial_has_choice(task.graph, mask):
             return None
         return (
             mask
-            if not task.required.any() or self._incumbent.may_meet_requirements(mask, node.hint)
+            if not task.required.any() or self._incumbent.may_meet_requirements(mask, subproblem.hint)
             else None
         )
 
@@ -315,15 +270,13 @@ class Search:
             self._unexchanged = optimiser, relaxed
         if bound < relaxed.value * (1 - gap / 10):
             bound = max(bound, own_bound(task, optimiser, relaxed))
-        if task.randomized:
-            self._ceiling = bound  # branching speaks of deterministic schedulers only
         return bound, pivot
 
     def _round(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> Pivot | None:
         if relaxed.safe is None:
             return None
         if self._generation:
-            is_due = relaxed is self._root or self.nodes & (self.nodes - 1) == 0  # at ever longer intervals
+            is_due = relaxed is self._root or self.solved & (self.solved - 1) == 0  # at ever longer intervals
             self._incumbent.round_columns(
                 self._generation, optimiser, relaxed, relaxed.value * (1 + gap / 4), thorough=is_due
             )

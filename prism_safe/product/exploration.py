@@ -10,7 +10,7 @@ import numpy as np
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.kernel import kernel
-from prism_safe.product.monitor import BROKEN, NO_HORIZON, OPEN_BITS, Monitors, expiring, following
+from prism_safe.product.monitor import Monitors, following, given_up
 from prism_safe.product.size import count_without_steps, least_with_steps
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import Error
@@ -37,9 +37,10 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
     draw = np.array(list(starts), np.int32), np.array([weights[p] for p in starts.values()], np.int32)
     fractions: tuple[Fraction, ...] = (*model.fractions, *weights) if len(starts) > 1 else model.fractions
     matrix = model.choice_offsets, model.entry_offsets, model.targets, model.probability_ids
-    episode = 0 if problem.goal is None else 1 << len(problem.monitored)
+    episode = 0 if problem.goal is None else int(monitors.masks[-1] << monitors.shifts[-1])  # 0 once kept
     offer = np.zeros(0, np.bool_) if staying is None else staying, episode
     copies, most = _COPIES, max(_COPIES * model.transitions, MAX_UNROLLED_TRANSITIONS)
+    is_countable = not problem.memory.has_rules
     while True:
         # Nodes in which all is decided have no choices, so there may be more of them.
         sizes = 2 * copies * model.states, copies * model.choices, copies * model.transitions
@@ -50,7 +51,7 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
         least = len(arrays[2]) + 2 * _longest(model)
         if problem.counting:
             least = max(least, least_with_steps(model, monitors, *nodes))
-        elif copies == _COPIES and 3 ** len(monitors.horizons) * model.transitions > most:
+        elif copies == _COPIES and is_countable and 3 ** len(monitors.horizons) * model.transitions > most:
             least = count_without_steps(model, monitors, draw[0], most)
         if min(sizes) >= most or least > most:
             raise _too_large(problem, most)
@@ -80,7 +81,7 @@ def _explore(
     draw: tuple[Ints, Ints], matrix: Matrix, monitors: Monitors, offer: tuple[Bools, int], room: Ints
 ) -> tuple[tuple[Ints, Ints, Ints], tuple[Ints, Bools], Matrix, bool]:
     """Each node's state, mode and step; each choice's origin; the transitions; and whether they all fitted."""
-    (groups, rows, targets, codes), (breaks, keeps, horizons, must_succeed) = matrix, monitors
+    groups, rows, targets, codes = matrix
     (starts, start_codes), (staying, episode) = draw, offer
     # Pages that are never written cost no memory, so the arrays can have their worst-case sizes.
     most_nodes, most_choices, most_entries = room
@@ -90,16 +91,15 @@ def _explore(
     new_rows = np.empty(most_choices + 1, np.int64)
     new_targets, new_codes = np.empty(most_entries, np.int32), np.empty(most_entries, np.int32)
     # A state's nodes form a list, latest first. Breadth-first search meets the step counts in order.
-    latest, earlier = np.full(len(breaks), -1, np.int32), np.empty(most_nodes + 1, np.int32)
-    last_step, all_open = 0, (1 << len(horizons)) - 1
-    for horizon in horizons:  # with numpy's `max`, each run would have to import half of scipy
+    latest, earlier = np.full(len(groups) - 1, -1, np.int32), np.empty(most_nodes + 1, np.int32)
+    last_step = 0
+    for horizon in monitors.horizons:  # with numpy's `max`, each run would have to import half of scipy
         last_step = max(last_step, horizon)
-    lasting = must_succeed & expiring(monitors, NO_HORIZON)
     nodes = choices = entries = node = int(len(starts) > 1)
-    state[0], mode[0], step[0], new_groups[0], new_rows[0] = starts[0], all_open, 0, 0, 0
+    state[0], mode[0], step[0], new_groups[0], new_rows[0] = starts[0], monitors.first, 0, 0, 0
     for i in range(len(starts)):
         t = starts[i]
-        entered = following(all_open, breaks[t], keeps[t], expiring(monitors, 0), must_succeed)
+        entered = following(monitors, monitors.first, t, 0)
         state[nodes], mode[nodes], step[nodes], earlier[nodes], latest[t] = t, entered, 0, -1, nodes
         new_targets[i], new_codes[i] = nodes, start_codes[i]
         nodes += 1
@@ -108,11 +108,9 @@ def _explore(
         choice[0], new_groups[1], new_rows[1] = -1, 1, entries
     while node < nodes:
         first, last = groups[state[node]], groups[state[node] + 1]
-        awaited = mode[node] & lasting
-        may_give_up = (
-            len(staying) > 0 and awaited != 0 and not mode[node] & episode and step[node] == last_step
-        )
-        copies = 1 + may_give_up if mode[node] & OPEN_BITS else 0
+        resigned = given_up(monitors, mode[node]) if len(staying) else mode[node]
+        may_give_up = resigned != mode[node] and not mode[node] & episode and step[node] == last_step
+        copies = 1 + may_give_up if mode[node] & monitors.open_bits else 0
         more = copies * (rows[last] - rows[first])
         if (
             nodes + more > most_nodes
@@ -121,15 +119,14 @@ def _explore(
         ):
             break
         then = min(step[node] + 1, last_step)
-        due = expiring(monitors, then)
         for giving_up in range(copies):
-            left = mode[node] ^ (awaited | awaited << BROKEN) if giving_up else mode[node]
+            left = resigned if giving_up else mode[node]
             for c in range(first, last):
                 if giving_up and not staying[c]:
                     continue
                 for e in range(rows[c], rows[c + 1]):
                     t = targets[e]
-                    entered, known = following(left, breaks[t], keeps[t], due, must_succeed), latest[t]
+                    entered, known = following(monitors, left, t, then), latest[t]
                     while known >= 0 and step[known] == then and mode[known] != entered:
                         known = earlier[known]
                     if known < 0 or step[known] != then:

@@ -1,4 +1,4 @@
-"""The memory that properties need: for each, whether it is still open, broken or kept."""
+"""All monitors of a problem as one automaton that kernels can run. Its state is a *mode*: a bit field for each."""
 
 from __future__ import annotations
 
@@ -7,69 +7,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.model.problem import Problem
+from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
 from prism_safe.numerics.kernel import inner_kernel
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Ints
+from prism_safe.support.errors import Error
 
-NO_HORIZON = -1
-BROKEN = 12  # bit i of a mode says that monitor i is open, and bit `BROKEN + i` that it is broken
-OPEN_BITS = 2**BROKEN - 1
-_MOST_STEPS = 2**31 - 1
-
-
-class Monitor(NamedTuple):
-    """Reads the states of a run until one of them breaks or keeps it, or until its horizon keeps it."""
-
-    breaks: Bools
-    keeps: Bools
-    horizon: int | None = None
-    must_succeed: bool = False  # its horizon breaks it, and it may not stay open for ever
+_NO_HORIZON = -1
+NO_STEP = -2  # a step at which no horizon lies
+_MODE_BITS = 31
 
 
 class Monitors(NamedTuple):
-    """Several at once, each as one bit."""
+    """The arrays have an item for each monitor. Monitor i is in the state `mode >> shifts[i] & masks[i]`."""
 
-    breaks: Ints  # for each state of the model
-    keeps: Ints
-    horizons: Ints  # for each monitor
-    must_succeed: int
+    letters: Ints  # by the model's state, and then by monitor
+    tables: Ints
+    horizons: Ints
+    missed: Ints  # the verdict at the horizon
+    shifts: Ints
+    masks: Ints
+    first: int  # the mode before the initial state
+    open_bits: int  # a mode has one of these for as long as any monitor is open
 
-
-def monitors_of(problem: Problem) -> list[Monitor]:
-    """One for each probability, and then one that is kept when the episode ends, if there is one."""
-    monitors = [
-        Monitor(one.hazard & ((one.steps or 0) >= 0), one.released, one.steps, one.must_succeed)
-        for one in problem.monitored
-    ]
-    if problem.objective and problem.goal is not None:
-        monitors.append(Monitor(np.zeros_like(problem.goal), problem.goal, problem.objective.horizon))
-    return monitors
+    def states(self, mode: Ints, number: int) -> Ints:
+        """Return the state of one monitor in each mode. The number after the last is that of one that is kept."""
+        if number == len(self.shifts):
+            return np.full_like(mode, KEPT)
+        return mode >> int(self.shifts[number]) & int(self.masks[number])
 
 
 def together(monitors: Sequence[Monitor]) -> Monitors:
-    breaks, keeps = (np.zeros(len(monitors[0].keeps), np.int32) for _ in range(2))
-    for i, one in enumerate(monitors):
-        breaks[one.breaks] |= 1 << i
-        keeps[one.keeps] |= 1 << i
+    """Pack some monitors into arrays."""
+    widths = np.array([(FIRST + len(one.table) - 1).bit_length() for one in monitors])
+    if widths.sum() > _MODE_BITS:
+        raise Error("the properties have to remember too much together; drop one")
+    shifts, masks = np.cumsum(widths) - widths, (1 << widths) - 1
+    tables = np.zeros((len(monitors), *np.max([one.table.shape for one in monitors], axis=0)), np.int32)
+    for table, one in zip(tables, monitors, strict=True):
+        table[: len(one.table), : one.table.shape[1]] = one.table
     horizons = [
-        NO_HORIZON if one.horizon is None else min(max(one.horizon, 0), _MOST_STEPS) for one in monitors
+        _NO_HORIZON if one.horizon is None else min(one.horizon, 2**_MODE_BITS - 1) for one in monitors
     ]
-    must_succeed = sum(one.must_succeed << i for i, one in enumerate(monitors))
-    return Monitors(breaks, keeps, np.array(horizons, np.int64), must_succeed)
+    return Monitors(
+        letters=np.stack([one.letters for one in monitors], axis=1, dtype=np.int32),
+        tables=tables,
+        horizons=np.array(horizons, np.int64),
+        missed=np.array([BROKEN if one.must_succeed else KEPT for one in monitors]),
+        shifts=shifts,
+        masks=masks,
+        first=int((FIRST << shifts).sum()),
+        open_bits=int(((masks & ~BROKEN) << shifts).sum()),
+    )
 
 
 @inner_kernel
-def expiring(monitors: Monitors, step: int) -> int:
-    """Those whose horizon is this step."""
-    bits = 0
-    for i in range(len(monitors.horizons)):
-        bits |= (monitors.horizons[i] == step) << i
-    return bits
+def following(monitors: Monitors, mode: int, state: int, step: int) -> int:
+    """Return the mode after the monitors have read a state of the model at a step."""
+    entered = 0
+    for i in range(len(monitors.shifts)):
+        own = mode >> monitors.shifts[i] & monitors.masks[i]
+        if own >= FIRST:
+            own = monitors.tables[i, own - FIRST, monitors.letters[state, i]]
+        if own >= FIRST and step == monitors.horizons[i]:
+            own = monitors.missed[i]
+        entered |= own << monitors.shifts[i]
+    return entered
 
 
 @inner_kernel
-def following(mode: int, breaks: int, keeps: int, due: int, must_succeed: int) -> int:
-    """The mode after a state that `breaks` and `keeps` some monitors, at a step where some are `due`."""
-    undecided = mode & OPEN_BITS & ~breaks & ~keeps
-    broken = (mode & OPEN_BITS & breaks) | (undecided & due & must_succeed)
-    return (mode & ~OPEN_BITS) | (broken << BROKEN) | (undecided & ~due)
+def given_up(monitors: Monitors, mode: int) -> int:
+    """Return the mode in which each success that could be awaited for ever counts as missed."""
+    for i in range(len(monitors.shifts)):
+        own = mode >> monitors.shifts[i] & monitors.masks[i]
+        if own >= FIRST and monitors.missed[i] == BROKEN and monitors.horizons[i] == _NO_HORIZON:
+            mode ^= (own ^ BROKEN) << monitors.shifts[i]
+    return mode

@@ -9,16 +9,18 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Valuation
+from prism_safe.model.monitor import BROKEN, FIRST
 from prism_safe.model.problem import Constraint, CostConstraint, Problem, Threshold
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import Graph, make_graph
 from prism_safe.numerics.reachability import end_component_choices
-from prism_safe.product.exploration import Explored, explore
-from prism_safe.product.monitor import BROKEN, OPEN_BITS, monitors_of, together
+from prism_safe.product.exploration import explore
+from prism_safe.product.monitor import Monitors, together
 from prism_safe.product.reduction import Reduction, Surcharge, reduction_for
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 START = 0  # the phase in which nothing is decided
+_ARRIVED = np.array([2, 5, 0, 6])  # the last digit of a phase after the goal, by that before it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +33,7 @@ class Product:
     """
 
     problem: Problem
+    monitors: Monitors
     mdp: Mdp
     state: Ints
     mode: Ints
@@ -88,8 +91,13 @@ class Product:
     @cached_property
     def episodes(self) -> Graph:
         """For running episodes: they end at the goal, and any broken constraint is a violation."""
-        broken = self.mode >> BROKEN & (1 << len(self.problem.probabilities)) - 1
-        return self._bare._replace(before_goal=self.paying, violated=broken != 0)
+        return self._bare._replace(before_goal=self.paying, violated=self.violations != 0)
+
+    @cached_property
+    def violations(self) -> Ints:
+        """For each node, a bit for each constraint on a probability that is broken there."""
+        bits = (self._verdicts(i)[1] << i for i in range(len(self.problem.probabilities)))
+        return sum(bits, np.zeros_like(self.mode)).astype(np.uint8)
 
     @cached_property
     def _bare(self) -> Graph:
@@ -103,8 +111,8 @@ class Product:
     @cached_property
     def before_goal(self) -> Bools:
         """The nodes that a scheduler has to leave for good: the episode is on, or a success is awaited."""
-        awaited = sum(one.must_succeed << i for i, one in enumerate(self.problem.monitored))
-        return self.paying | (self.mode & awaited != 0)
+        awaiting = [self._verdicts(i)[0] for i, one in enumerate(self.problem.monitors) if one.must_succeed]
+        return np.logical_or.reduce([self.paying, *awaiting])
 
     @cached_property
     def phase(self) -> Ints:
@@ -114,13 +122,22 @@ class Product:
             is_open, violated = self._verdicts(i)
             digit = np.where(is_open, 0, np.where(violated, 1, 3))
             if i == 0:
-                digit = np.where(arrived & (self.mode & OPEN_BITS != 0), np.array([2, 5, 0, 6])[digit], digit)
+                digit = np.where(arrived & (self.mode & self.monitors.open_bits != 0), _ARRIVED[digit], digit)
             phase += digit.astype(np.int32) * 10**i
         return phase
 
     def _verdicts(self, monitor: int) -> tuple[Bools, Bools]:
         """Where it is open, and where it is broken."""
-        return self.mode >> monitor & 1 != 0, self.mode >> BROKEN + monitor & 1 != 0
+        states = self.monitors.states(self.mode, monitor)
+        return states >= FIRST, states == BROKEN
+
+    @cached_property
+    def memory(self) -> Ints:
+        """For each node, its step count and its rule states, packed as `Problem.memory` says."""
+        if not self.problem.memory.has_rules:
+            return self.step
+        states = (self.monitors.states(self.mode, i) for i in range(len(self.problem.monitors)))
+        return self.problem.memory.pack(self.step, [np.maximum(own - FIRST, 0) for own in states])
 
     @cached_property
     def auxiliary(self) -> Bools:
@@ -129,21 +146,19 @@ class Product:
         return nodes
 
     @cached_property
+    def may_give_up(self) -> bool:
+        """Whether any choice gives up."""
+        return bool(self.gives_up.any())
+
+    @cached_property
     def counted(self) -> Bools:
         """The choices that count towards permissiveness: those in phase 0."""
         return ((self.phase == START) & ~self.auxiliary)[self.mdp.sources] & ~self.gives_up
 
-    @cached_property
-    def step_name(self) -> str | None:
-        """The name under which the step count appears beside the variables; None without a step bound."""
-        name = "_steps"
-        while name in self.problem.model.variables:
-            name = f"_{name}"
-        return name if self.problem.counting else None
-
     def valuation(self, node: int) -> Valuation:
-        values = self.problem.model.valuation(self.state[node])
-        return values if self.step_name is None else {**values, self.step_name: int(self.step[node])}
+        """Return the values of the model's variables in a node, and those of the memory's."""
+        remembered = self.problem.memory.columns(int(self.memory[node]))
+        return self.problem.model.valuation(self.state[node]) | remembered
 
     @cached_property
     def reduction(self) -> Reduction:
@@ -198,28 +213,23 @@ class Product:
     @cached_property
     def sites(self) -> Ints:
         """A number for each node, shared by those that differ only in the phase."""
-        keys = self.step.astype(np.int64) * self.problem.model.mdp.states + self.state
+        keys = self.memory.astype(np.int64) * self.problem.model.mdp.states + self.state
         keys[self.auxiliary] = -1 - np.arange(np.count_nonzero(self.auxiliary))
         return np.unique(keys, return_inverse=True)[1]
 
-    def tied(self, mask: Bools) -> Bools:
-        """A set of choices, with their copies in the other phases."""
-        taken = np.zeros(len(mask), np.bool_)
-        taken[self.units[mask]] = True
-        return taken[self.units]
-
 
 def build_product(problem: Problem) -> Product:
-    monitors = together(monitors_of(problem))
-    product = _product(problem, explore(problem, monitors))
+    monitors = together(problem.monitors)
+    product = _product(problem, monitors, None)
     awaiting = product.before_goal & ~product.paying
     if not awaiting.any():
         return product
     # Missing a success by staying for good may be the best that keeps the other constraints.
     staying = np.zeros(problem.model.mdp.choices, np.bool_)
     staying[product.choice[end_component_choices(product._bare, awaiting[product.mdp.sources])]] = True
-    return _product(problem, explore(problem, monitors, staying)) if staying.any() else product
+    return _product(problem, monitors, staying) if staying.any() else product
 
 
-def _product(problem: Problem, explored: Explored) -> Product:
-    return Product(problem=problem, plain=len(explored.state), **explored._asdict())
+def _product(problem: Problem, monitors: Monitors, staying: Bools | None) -> Product:
+    explored = explore(problem, monitors, staying)
+    return Product(problem=problem, monitors=monitors, plain=len(explored.state), **explored._asdict())

@@ -9,7 +9,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.numerics.kernel import kernel
-from prism_safe.product.monitor import OPEN_BITS, Monitors, following
+from prism_safe.product.monitor import NO_STEP, Monitors, following
 from prism_safe.support.arrays import Ints
 
 _PERIODS = 64  # the longest period that is looked for
@@ -24,7 +24,7 @@ def least_with_steps(model: Mdp, monitors: Monitors, state: Ints, mode: Ints, st
     last = int(step[-1]) - 1  # the last layer that is complete
     firsts = np.searchsorted(step, np.arange(max(last - _PERIODS, 0), last + 2))
     layers = [slice(*ends) for ends in itertools.pairwise(firsts)]
-    sizes = np.diff(model.entry_offsets[model.choice_offsets])[state] * (mode & OPEN_BITS != 0)
+    sizes = np.diff(model.entry_offsets[model.choice_offsets])[state] * (mode & monitors.open_bits != 0)
     keys, transitions = mode.astype(np.int64) * model.states + state, 0
     for period, layer in enumerate(reversed(layers[:-1]), 1):
         transitions += int(sizes[layer].sum())
@@ -37,21 +37,19 @@ def least_with_steps(model: Mdp, monitors: Monitors, state: Ints, mode: Ints, st
 def count_without_steps(model: Mdp, monitors: Monitors, starts: Ints, most: int) -> int:
     """Return the number of transitions, or one above `most` as soon as that is passed. Giving up is not counted.
 
-    A run only ever closes monitors. So the modes are searched one after the other, each in the memory of one model.
+    No monitor may have memory. Then a run only ever closes monitors, which lowers its mode. So the modes are searched
+    one after the other, the highest first, each with arrays of the size of the model.
     """
-    arrays, visits = (
-        (model.choice_offsets, model.entry_offsets, model.targets),
-        np.full(model.states, -1, np.int64),
-    )
-    all_open, total = (1 << len(monitors.horizons)) - 1, 0
-    seeds, waiting = {all_open: [starts.astype(np.int32)]}, [(-all_open, all_open)]
+    arrays = model.choice_offsets, model.entry_offsets, model.targets
+    visits, total = np.full(model.states, -1, np.int64), 0
+    seeds, waiting = {monitors.first: [starts.astype(np.int32)]}, [-monitors.first]
     while waiting and total <= most:
-        _, mode = heapq.heappop(waiting)
+        mode = -heapq.heappop(waiting)
         transitions, states, modes = _search(arrays, monitors, mode, np.concatenate(seeds.pop(mode)), visits)
         total += transitions
-        for next_mode in np.unique(modes[modes & OPEN_BITS != 0]).tolist():
+        for next_mode in np.unique(modes[modes & monitors.open_bits != 0]).tolist():
             if next_mode not in seeds:
-                heapq.heappush(waiting, (-(next_mode & OPEN_BITS), next_mode))
+                heapq.heappush(waiting, -next_mode)
             seeds.setdefault(next_mode, []).append(states[modes == next_mode])
     return total
 
@@ -74,7 +72,7 @@ def _search(
             length += 1
     while done < length:
         state, done = queue[done], done + 1
-        entered = following(mode, monitors.breaks[state], monitors.keeps[state], 0, monitors.must_succeed)
+        entered = following(monitors, mode, state, NO_STEP)
         if entered != mode:
             exits[left], modes[left] = state, entered
             left += 1

@@ -12,7 +12,7 @@ import numpy as np
 from prism_safe.model.problem import Problem, Safety, Threshold
 from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import policy_risks
-from prism_safe.numerics.graph import Graph
+from prism_safe.numerics.graph import Graph, trimmed
 from prism_safe.numerics.reachability import prob1e_choices
 from prism_safe.product.mixing import Mixed
 from prism_safe.product.product import Product
@@ -74,6 +74,8 @@ class SynthesisTask:
 
     def giving_up_only_at(self, choices: Bools) -> SynthesisTask:
         """An agent cannot choose to give up, so a shield does so only where a plan's `choices` do."""
+        if not self.product.may_give_up:
+            return self
         return replace(self, permitted=self.permitted & (choices | ~self.product.gives_up))
 
     @cached_property
@@ -111,10 +113,29 @@ class SynthesisTask:
         """What is left of each bound after the initial node."""
         return np.array([float(v.bound.value - int(v.graph.violated[v.graph.initial])) for v in self.views])
 
+    def tied(self, choices: Bools) -> Bools:
+        """Return the choices, and for a memoryless scheduler also their copies in the other phases."""
+        if not self.memoryless:
+            return choices
+        is_taken = np.zeros(len(choices), np.bool_)
+        is_taken[self.product.units[choices]] = True
+        return is_taken[self.product.units]
+
+    def tied_within(self, choices: Bools) -> Bools:
+        """Return those of the choices that are tied to none outside them."""
+        return ~self.tied(~choices)
+
+    def breaks_ties(self, allowed: Bools) -> bool:
+        """Return whether a node that some choices reach lacks a choice that is tied to them."""
+        return self.memoryless and bool((trimmed(self.graph, self.tied(allowed)) & ~allowed).any())
+
+    def untied(self) -> SynthesisTask:
+        """Return the task for schedulers that may choose differently in each phase."""
+        return replace(self, memoryless=False)
+
     def closed(self, choices: Bools) -> Bools:
-        """The choices, and all that a shield has to allow along with them."""
-        choices = choices | self.required
-        return self.product.tied(choices) if self.memoryless else choices
+        """Return the choices, and all that a shield has to allow along with them."""
+        return self.tied(choices | self.required)
 
     def restricted(self, restrictions: Sequence[Restriction]) -> SynthesisTask:
         """The same task with these restrictions in place of its own."""

@@ -10,13 +10,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from prism_safe.api.forms import for_costs
-from prism_safe.learning.costs.bounds import model_costs
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.policy_iteration import Optimiser
 from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.numerics.tolerances import SAME_VALUE, SEVEN_DIGITS
 from prism_safe.planning.lagrangian.columns import ColumnGeneration
+from prism_safe.planning.signed_costs import for_costs
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
 from prism_safe.report.axes import Point
@@ -42,8 +41,8 @@ def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
         suppress(Error),
         orderly_interrupts(deadline),
     ):  # a limit, or an optimum that is infinite without the constraints
-        task = for_costs(task, model_costs(problem), are_bounds=False)
-        generation = ColumnGeneration(task, costs := task.product.costs(model_costs(problem)))
+        task = for_costs(task, problem.costs(), are_bounds=False)
+        generation = ColumnGeneration(task, costs := task.product.costs(problem.costs()))
         optimiser, hint = Optimiser(task.product.joint, task.usable, costs, deadline), None
 
         def corner(weight: float) -> Point:

@@ -9,7 +9,6 @@ import numpy as np
 
 from prism_safe.model.problem import Problem
 from prism_safe.report.axes import Axis, Frame, Point
-from prism_safe.shields import phases
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, option, suggestion
@@ -30,7 +29,7 @@ def chosen_axes(problem: Problem, plot: str | None) -> list[str]:
     if not isinstance(plot, str):
         raise Error(f'plot has to name one or two variables, as in "x,y", not {plot!r}')
     names = [name.strip() for name in plot.split(",")]
-    known = [*variables, *filter(None, [phases.step_name(problem)])]
+    known = [*variables, *filter(None, [problem.memory.step_name])]
     for name in names:
         if name not in known:
             remedy = suggestion(name, known, f"its variables are {listing(known)}")
@@ -99,7 +98,7 @@ class Grid:
         sides = []
         for name, values in [*columns, *[("", np.zeros(model.mdp.states, np.int64))] * 2][:2]:
             low, high = (
-                (0, phases.last_step(problem)) if values is None else (int(values.min()), int(values.max()))
+                (0, problem.memory.last_step) if values is None else (int(values.min()), int(values.max()))
             )
             width = -(-(high - low + 1) // CELLS)
             end = low + -(-(high - low + 1) // width) * width
@@ -107,7 +106,8 @@ class Grid:
             sides.append((values, low, width))
         return cls(problem, Frame(*axes), sides)
 
-    def cells(self, state: Ints, step: Ints | int = 0) -> Ints:
+    def cells(self, state: Ints, memory: Ints | int = 0) -> Ints:
+        step, _ = self.problem.memory.unpack(memory)
         x, y = (
             ((np.broadcast_to(step, state.shape) if values is None else values[state]) - low) // width
             for values, low, width in self.sides

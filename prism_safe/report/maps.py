@@ -55,7 +55,7 @@ def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
 
 def shield_map(table: Table, grid: Grid) -> Markup:
     counted = table.phase == phases.START
-    cells = grid.cells(table.state[counted], table.step[counted])
+    cells = grid.cells(table.state[counted], table.memory[counted])
     if isinstance(table, BudgetTable):
         first = table.problem.constraints[0]
         needs = (table.levels[0, 0, counted] / table.scales[0]).astype(np.float64)
@@ -97,8 +97,8 @@ def _regions(grid: Grid) -> dict[str, tuple[Ints, str]]:
     problem = grid.problem
     hazard, goal = np.zeros((2, problem.model.mdp.states), np.bool_)
     for one in problem.monitored:
-        hazard |= one.hazard
-        goal |= one.released & one.must_succeed
+        hazard |= one.monitor.hazard
+        goal |= one.monitor.released & one.must_succeed
     if problem.objective and problem.goal is not None:
         goal |= problem.goal if problem.objective.failed is None else problem.goal & ~problem.objective.failed
     return {

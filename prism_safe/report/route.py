@@ -31,7 +31,7 @@ class Route:
         choices, frequencies, cells = (
             policy[nodes],
             frequencies[nodes],
-            grid.cells(product.state, product.step),
+            grid.cells(product.state, product.memory),
         )
         entries, rows = spans(g.entry_offsets, choices)
         sources, targets = np.repeat(nodes, np.diff(rows)), g.targets[entries]

@@ -6,12 +6,11 @@ import math
 from collections.abc import Sequence
 from pathlib import PurePath
 
-from prism_safe.api.results import Result
-from prism_safe.api.schedulers import Shield
 from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.model import for_which_probabilities
 from prism_safe.model.problem import CostConstraint, Objective, Problem
 from prism_safe.numerics.tolerances import LEAST_GAP, SEVEN_DIGITS
+from prism_safe.report.findings import ResultFields, ShieldFields
 from prism_safe.support.wording import counted
 
 COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
@@ -58,7 +57,7 @@ def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
     return table
 
 
-def verdict(result: Result, problem: Problem | None) -> list[str]:
+def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
     """Sentences, of which the first is the answer."""
     objective = problem.objective if problem else None
     if problem is None or objective is None or result.status == "infeasible":
@@ -85,17 +84,18 @@ def verdict(result: Result, problem: Problem | None) -> list[str]:
         )
     if result.estimate is not None:
         lines.append(f"At the sample means, the scheduler's value is {result.estimate:.7g}.")
-    if result.episodes:
+    if episodes := sum(row.episodes for row in result.iterations):
+        violations = sum(row.violations for row in result.iterations)
         broken = "the safety property" if _is_plain(problem) else "a constraint"
         lines.append(
             f"Learning took {counted(len(result.iterations), 'deployment')} and "
-            f"{counted(result.episodes, 'episode')}, of which {result.violations:,} "
-            f"({result.violations / result.episodes:.1%}) violated {broken}."
+            f"{counted(episodes, 'episode')}, of which {violations:,} "
+            f"({violations / episodes:.1%}) violated {broken}."
         )
     return lines
 
 
-def shield_verdict(shield: Shield, problem: Problem) -> list[str]:
+def shield_verdict(shield: ShieldFields, problem: Problem) -> list[str]:
     states = f"in the {counted(shield.reachable_states, 'state')} that it reaches"
     if has_budget := shield.synthesis == "budget":
         first = f"Safe: the shield lets the budget decide on {shield.allowed_choices:,} of"
@@ -110,7 +110,7 @@ def shield_verdict(shield: Shield, problem: Problem) -> list[str]:
     ]
 
 
-def _best_inside(shield: Shield, problem: Problem) -> list[str]:
+def _best_inside(shield: ShieldFields, problem: Problem) -> list[str]:
     if problem.objective is None or problem.model.intervals:
         return []
     if shield.best_inside is None:
@@ -119,7 +119,7 @@ def _best_inside(shield: Shield, problem: Problem) -> list[str]:
     return [f"The best known scheduler inside it {_verb(problem.objective)} {shield.best_inside:.7g}{own}."]
 
 
-def _extent(shield: Shield) -> str:
+def _extent(shield: ShieldFields) -> str:
     if shield.most_permissive:
         return "No shield allows more."
     extent = (
@@ -139,7 +139,9 @@ def _is_plain(problem: Problem) -> bool:
     return problem.has_one_risk and not problem.probabilities[0].must_succeed
 
 
-def _constraints(found: Result | Shield, problem: Problem, of_risk: str, of_others: str) -> list[str]:
+def _constraints(
+    found: ResultFields | ShieldFields, problem: Problem, of_risk: str, of_others: str
+) -> list[str]:
     if _is_plain(problem):
         return [
             f"{of_risk} {found.risk:.7g}, within the bound of {float(problem.constraints[0].bound.value):.7g}."
@@ -151,7 +153,7 @@ def _constraints(found: Result | Shield, problem: Problem, of_risk: str, of_othe
     ]
 
 
-def attained(result: Result, objective: Objective | None) -> float:
+def attained(result: ResultFields, objective: Objective | None) -> float:
     """The bound that the returned scheduler proves."""
     return result.lower if objective and objective.maximise else result.upper
 
@@ -160,11 +162,11 @@ def _verb(objective: Objective) -> str:
     return "has a probability of" if objective.event else "earns" if objective.maximise else "costs"
 
 
-def _attains(result: Result, objective: Objective) -> str:
+def _attains(result: ResultFields, objective: Objective) -> str:
     return f"{_verb(objective)} {attained(result, objective):.7g}"
 
 
-def _so_far(result: Result, objective: Objective) -> str:
+def _so_far(result: ResultFields, objective: Objective) -> str:
     limit, at_worst = (result.upper, "at least") if objective.maximise else (result.lower, "at most")
     if result.scheduler is None:
         verb = "have a probability of" if objective.event else _verb(objective).removesuffix("s")
@@ -178,7 +180,7 @@ def _so_far(result: Result, objective: Objective) -> str:
     return f"The best safe scheduler so far {claim}, and {_margin(result, objective)}."
 
 
-def _margin(result: Result, objective: Objective) -> str:
+def _margin(result: ResultFields, objective: Objective) -> str:
     limit, better = (result.upper, "more") if objective.maximise else (result.lower, "less")
     none, size = f"none {_verb(objective).split()[0]} {better}", max(abs(result.lower), abs(result.upper))
     if result.upper - result.lower <= SEVEN_DIGITS * size or result.upper - result.lower < LEAST_GAP:

@@ -11,8 +11,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
-from prism_safe.model.ranges import worst_distribution
+
+def worst_distribution(ranges: Sequence[tuple[Fraction, Fraction]], values: Sequence[Any]) -> list[Fraction]:
+    """The probabilities within the ranges that make the expected value greatest."""
+    probabilities = [low for low, _ in ranges]
+    left = 1 - sum(probabilities)
+    for i in sorted(range(len(values)), key=values.__getitem__, reverse=True) if left else ():
+        more = min(left, ranges[i][1] - ranges[i][0])
+        probabilities[i] += more
+        left -= more
+    return probabilities
 
 
 def expected_levels(

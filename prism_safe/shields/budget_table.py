@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prism_safe.model.problem import CostConstraint, Problem
-from prism_safe.shields import phases, runtime
+from prism_safe.shields import phases
 from prism_safe.shields.budget_rule import expected_levels, share
 from prism_safe.shields.runtime import BEFORE, Distribution, Part, Place
 from prism_safe.shields.table import Integers, Table
@@ -23,15 +24,6 @@ from prism_safe.support.wording import counted
 
 LEVELS = 3
 _REMEMBERED_ENTRIES = 50_000
-
-
-class Funded(NamedTuple):
-    """A place in a run, with what is left of each constraint's bound."""
-
-    state: int
-    phase: int
-    step: int
-    budgets: tuple[int, ...]
 
 
 class _Move(NamedTuple):
@@ -63,22 +55,25 @@ class BudgetTable(Table):
         fields["bounds"] = levels[:, 0], denominators
         return cls(**fields, certain=certain, levels=levels, scales=tuple(scales), starting=tuple(starting))
 
-    def start(self, state: int) -> Funded:  # type: ignore[override]
+    def start(self, state: int) -> Place:
         return self._after(self._draw, self.starting, state)
 
-    def options(self, place: Any) -> list[Distribution]:
+    def options(self, place: Place) -> list[Distribution]:
         if not (moves := self._moves(place)):
-            return super().options(Place(*place[:3]))
+            return super().options(place)
         return [[part] for part, move in moves.items() if _covers(place.budgets, move)]
 
-    def after(self, place: Any, part: Part, state: int) -> Funded:  # type: ignore[override]
+    def after(self, place: Place, part: Part, state: int) -> Place:
         if not (moves := self._moves(place)):
-            return Funded(*super().after(Place(*place[:3]), part, state), place.budgets)
+            return super().after(place, part, state)._replace(budgets=place.budgets)
         return self._after(moves[part], place.budgets, state)
+
+    def left(self, place: Place) -> tuple[float, ...]:
+        return tuple(map(operator.truediv, place.budgets, self.scales))
 
     def needs(self, entry: int) -> dict[Part, tuple[Fraction, ...]]:
         """For each choice of an entry, the least budgets with which it is allowed."""
-        place = Place(int(self.state[entry]), int(self.phase[entry]), int(self.step[entry]))
+        place = Place(int(self.state[entry]), int(self.phase[entry]), int(self.memory[entry]))
         return {
             part: self.amounts([one[0] for one in move.expected]) for part, move in self._moves(place).items()
         }
@@ -86,7 +81,7 @@ class BudgetTable(Table):
     def amounts(self, budgets: Sequence[int]) -> tuple[Fraction, ...]:
         return tuple(map(Fraction, budgets, self.scales))
 
-    def funded(self, place: Place, budget: object) -> Funded:
+    def funded(self, place: Place, budget: object) -> Place:
         """A place with the amounts that a user names."""
         given = list(budget) if isinstance(budget, Sequence | np.ndarray) else [budget]
         if len(given) != len(self.scales) or not all(
@@ -98,7 +93,7 @@ class BudgetTable(Table):
             )
         pairs = zip(given, self.scales, strict=True)
         budgets = [math.floor(_at_most(amount) * scale) for amount, scale in pairs]
-        return Funded(*place, tuple(budgets))
+        return place._replace(budgets=tuple(budgets))
 
     def only(self, entries: Ints) -> BudgetTable:
         kept = self.certain[np.isin(self.owners, entries)]
@@ -135,9 +130,9 @@ class BudgetTable(Table):
             for one, scale in zip(self.problem.constraints, self.scales, strict=True)
         ]
 
-    def _after(self, move: _Move, budgets: tuple[int, ...], state: int) -> Funded:
+    def _after(self, move: _Move, budgets: tuple[int, ...], state: int) -> Place:
         place, levels = move.successors[state]
-        return Funded(*place, tuple(map(share, budgets, move.expected, levels, self.caps)))
+        return Place(*place[:3], tuple(map(share, budgets, move.expected, levels, self.caps)))
 
     @cached_property
     def _draw(self) -> _Move:
@@ -149,7 +144,7 @@ class BudgetTable(Table):
     def _known(self) -> dict[tuple[int, ...], dict[Part, _Move]]:
         return {}
 
-    def _moves(self, place: Place | Funded) -> dict[Part, _Move]:
+    def _moves(self, place: Place) -> dict[Part, _Move]:
         """Empty where the table has no entry."""
         if (key := place[:3]) not in self._known:
             if len(self._known) >= _REMEMBERED_ENTRIES:
@@ -159,15 +154,15 @@ class BudgetTable(Table):
                 entries = slice(*mdp.entry_offsets[part.choice : part.choice + 2])
                 ends = [mdp.ends[i] for i in mdp.probability_ids[entries]]
                 charges = self.charges(part.choice, place.phase)
-                moves[part] = self._move(Place(*key), mdp.targets[entries], ends, charges, part.gives_up)
+                moves[part] = self._move(place, mdp.targets[entries], ends, charges, part.gives_up)
             self._known[key] = moves
         return self._known[key]
 
     def _move(
         self, place: Place, states: Ints, ends: list[Any], charges: list[Fraction | int], gives_up: bool
     ) -> _Move:
-        phase, step, violates = phases.enter(self.problem, place.phase, place.step, states, gives_up)
-        levels = self.open_levels(self.find(states, phase, step)).tolist()
+        phase, memory, violates = phases.enter(self.problem, place.phase, place.memory, states, gives_up)
+        levels = self.open_levels(self.find(states, phase, memory)).tolist()
         expected = [
             expected_levels(
                 ends,
@@ -178,14 +173,12 @@ class BudgetTable(Table):
                 zip(charges, self.scales, bits_of(self.problem), strict=True)
             )
         ]
-        places = (
-            runtime.Place(*pair, int(step)) for pair in zip(states.tolist(), phase.tolist(), strict=True)
-        )
+        places = map(Place, states.tolist(), phase.tolist(), memory.tolist())
         return _Move(expected, {one.state: (one, own) for one, own in zip(places, levels, strict=True)})
 
 
 def bits_of(problem: Problem) -> list[int]:
-    """For each constraint, its bit among those that say what a step violates; 0 for a budget."""
+    """For each constraint, its bit among those that say what a step violates; 0 for a cost constraint."""
     return [
         0 if isinstance(one, CostConstraint) else 1 << problem.monitored.index(one)
         for one in problem.constraints

@@ -23,7 +23,7 @@ class Induced:
     target: Ints  # an entry, or -1 where the table has none
     state: Ints  # these three say what is entered
     phase: Ints
-    step: Ints
+    memory: Ints
     violates: Ints  # a bit for each probability
     part: Ints  # of the table
     transition: Ints  # of the model
@@ -51,10 +51,10 @@ def induce(table: Table) -> Induced:
     rows = offsets[table.part_offsets]
     source, state = np.repeat(table.owners, np.diff(rows)), mdp.targets[transition]
     part = np.repeat(np.arange(len(table.choice)), np.diff(offsets))
-    phase, step, violates = phases.enter(
-        table.problem, table.phase[source], table.step[source], state, table.gives_up[part]
+    phase, memory, violates = phases.enter(
+        table.problem, table.phase[source], table.memory[source], state, table.gives_up[part]
     )
-    target = table.find(state, phase, step)
+    target = table.find(state, phase, memory)
     return Induced(
         table=table,
         rows=rows,
@@ -62,7 +62,7 @@ def induce(table: Table) -> Induced:
         target=target,
         state=state,
         phase=phase,
-        step=step,
+        memory=memory,
         violates=violates,
         part=part,
         transition=transition,

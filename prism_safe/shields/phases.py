@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from prism_safe.model.names import unused
-from prism_safe.model.problem import Constraint, CostConstraint, Problem, Safety
-from prism_safe.support.arrays import Bools
+from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
+from prism_safe.model.problem import Constraint, CostConstraint, Problem
+from prism_safe.support.arrays import Bools, Ints
 
 START = 0
 VIOLATED = 1  # only cost is left to decide
@@ -24,7 +24,7 @@ OVER = 4  # nothing is left to decide, so no table has an entry for it
 _VERDICT = np.array([START, VIOLATED, START, RELEASED, RELEASED, VIOLATED, RELEASED, -1, -1, -1])  # by digit
 _AFTER_GOAL = np.array([ARRIVED, 5, -1, 6])  # the last digit then, by verdict
 _HAS_ARRIVED = np.isin(np.arange(10), [ARRIVED, OVER, 5, 6])
-_MOST_STEPS = 2**31 - 1
+_DIGITS = np.array([RELEASED, VIOLATED, START])  # for a monitor that is kept, broken or open
 
 
 def verdict(phase: Any, number: int) -> Any:
@@ -61,51 +61,70 @@ def is_phase(problem: Problem, phase: int) -> bool:
     )
 
 
-def last_step(problem: Problem) -> int:
-    """Where the step count stops. Without a step bound it stays 0."""
-    return min(max(problem.counting[1], 0), _MOST_STEPS) if problem.counting else 0
+def enter(
+    problem: Problem, phase: Any, memory: Any, state: Any, gives_up: Any = False
+) -> tuple[Any, Any, Any]:
+    """Return the phase and the memory on entering a state, and a bit for each probability that is thereby violated.
 
-
-def step_name(problem: Problem) -> str | None:
-    """The name of the step count beside the variables; None without a step bound."""
-    return unused("_steps", problem.model.variables) if problem.counting else None
-
-
-def enter(problem: Problem, phase: Any, step: Any, state: Any, gives_up: Any = False) -> tuple[Any, Any, Any]:
-    """The phase and the step count on entering a state, and a bit for each probability that is thereby violated.
-
-    A run enters its start state from `START` and step -1. Giving up misses each success that has no step bound.
+    A run enters its start state from `START` and the memory -1. Giving up misses each success that has no step bound.
     """
-    counted, verdicts, violates = step + 1, [], np.zeros(np.shape(state), np.int32)
-    for number, safety in enumerate(problem.monitored):
-        before = verdict(phase, number)
-        verdicts.append(np.where(before == START, _judged(safety, state, counted, gives_up), before))
-        violates = violates | ((before == START) & (verdicts[-1] == VIOLATED)) << number
-    goes_on = paying(problem, phase)
-    if problem.objective and problem.goal is not None:
-        horizon = problem.objective.horizon
-        goes_on = goes_on & ~problem.goal[state] & (horizon is None or counted < horizon)
-    following = sum((one * 10**number for number, one in enumerate(verdicts)), np.zeros_like(violates))
-    if verdicts and problem.goal is not None:
-        following = np.where(goes_on, following, following - verdicts[0] + _AFTER_GOAL[verdicts[0]])
-    for one in verdicts:
-        goes_on = goes_on | (one == START)
-    return np.where(goes_on, following, OVER), np.minimum(counted, last_step(problem)), violates
+    step, rules = problem.memory.unpack(memory + 1)
+    verdicts, violates = [], np.zeros(np.shape(state), np.int32)
+    for number, (monitor, before) in enumerate(zip(problem.monitors, _verdicts(problem, phase), strict=True)):
+        entered = _read(monitor, rules[number], state, step, gives_up)
+        was_open = before == START
+        verdicts.append(np.where(was_open, _DIGITS[np.minimum(entered, FIRST)], before))
+        violates = violates | (was_open & (entered == BROKEN)) << number
+        if monitor.has_memory:
+            rules[number] = np.where(verdicts[-1] == START, entered - FIRST, 0)
+    memory = problem.memory.pack(np.minimum(step, problem.memory.last_step), rules)
+    return _phase(problem, verdicts), np.broadcast_to(memory, violates.shape), violates
 
 
-def _judged(safety: Safety, state: Any, step: Any, gives_up: Any) -> Any:
-    """The verdict on a property that was open."""
-    otherwise: Any = START
-    if safety.steps is None:
-        broken = safety.hazard[state] | (gives_up & safety.must_succeed)
-    else:
-        broken = safety.hazard[state] & (step <= safety.steps)
-        late = step > max(safety.steps, 0)  # which only a place that a user names can be
-        broken = broken | (late & safety.must_succeed)
-        otherwise = np.where(step >= safety.steps, VIOLATED if safety.must_succeed else RELEASED, START)
-    return np.where(broken, VIOLATED, np.where(safety.released[state], RELEASED, otherwise))
+def at_start(problem: Problem) -> tuple[Ints, Ints, Ints, Ints]:
+    """Return the start states, in the order of their distribution, and what `enter` gives for each."""
+    states = np.array(list(problem.model.initial_distribution))
+    return states, *enter(problem, START, -1, states)
 
 
-def harmless(problem: Problem, safety: Safety) -> Bools:
-    """The states from which no choices at all lead to a violation."""
-    return ~problem.model.mdp.ancestors(safety.hazard, ~safety.released) & (not safety.must_succeed)
+def as_named(problem: Problem, phase: int, memory: int, state: int) -> int:
+    """Return a phase that a user has named, or `OVER` if the episode ends there and no probability is open."""
+    verdicts = _verdicts(problem, phase)
+    if problem.goal is not None:
+        step, rules = problem.memory.unpack(memory)
+        verdicts[-1] = (
+            START if _read(problem.monitors[-1], rules[-1], state, step, False) >= FIRST else RELEASED
+        )
+    return phase if START in verdicts else OVER
+
+
+def _verdicts(problem: Problem, phase: Any) -> list[Any]:
+    """Return the verdict of each monitor of the problem."""
+    verdicts = [verdict(phase, number) for number in range(len(problem.monitored))]
+    return (
+        verdicts if problem.goal is None else [*verdicts, np.where(paying(problem, phase), START, RELEASED)]
+    )
+
+
+def _phase(problem: Problem, verdicts: list[Any]) -> Any:
+    """Return the phase that has these verdicts, one for each monitor of the problem."""
+    digits = verdicts[: len(problem.monitored)]
+    if digits and problem.goal is not None:
+        digits[0] = np.where(verdicts[-1] == START, digits[0], _AFTER_GOAL[digits[0]])
+    is_any_open = np.logical_or.reduce([one == START for one in verdicts])
+    return np.where(is_any_open, sum(digit * 10**number for number, digit in enumerate(digits)), OVER)
+
+
+def _read(monitor: Monitor, rule: Any, state: Any, step: Any, gives_up: Any) -> Any:
+    """Return the state that an open monitor is in after it has read a state of the model at a step."""
+    entered = monitor.table[rule, monitor.letters[state]]
+    if monitor.horizon is None:
+        return np.where(gives_up & monitor.must_succeed, BROKEN, entered)
+    # Only a place that a user names can lie beyond the horizon.
+    has_expired = (step > monitor.horizon) | ((step == monitor.horizon) & (entered >= FIRST))
+    return np.where(has_expired, BROKEN if monitor.must_succeed else KEPT, entered)
+
+
+def harmless(problem: Problem, monitor: Monitor) -> Bools:
+    """Return the states from which no choices at all can break a monitor."""
+    return ~problem.model.mdp.ancestors(monitor.hazard, ~monitor.released) & (not monitor.must_succeed)

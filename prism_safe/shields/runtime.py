@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
@@ -19,11 +19,12 @@ _ENTERED: WeakKeyDictionary[Problem, dict[tuple[int, ...], tuple[Place, int]]] =
 
 
 class Place(NamedTuple):
-    """A state, with what the run remembers."""
+    """A state, with all that a run remembers there."""
 
     state: int
     phase: int
-    step: int
+    memory: int  # the step count and the rule states, packed as `Problem.memory` says
+    budgets: tuple[int, ...] = ()  # under a shield that has them, what is left of each constraint's bound
 
 
 class Part(NamedTuple):
@@ -37,70 +38,81 @@ class Part(NamedTuple):
 Distribution = list[Part]
 
 
-def describe(problem: Problem, state: int, phase: int, step: int) -> str:
-    """A place in a run, as messages show it."""
-    steps = f" after {step} steps" if problem.counting else ""
-    return f"state {problem.model.describe(state)} in phase {phase}{steps}"
+def describe(problem: Problem, state: int, phase: int, memory: int) -> str:
+    """Return a place in a run as messages show it."""
+    remembered = problem.memory.columns(memory)
+    steps = f" after {remembered.pop(problem.memory.step_name)} steps" if problem.memory.step_name else ""
+    rules = "".join(f" with {name}={value}" for name, value in remembered.items())
+    return f"state {problem.model.describe(state)} in phase {phase}{steps}{rules}"
 
 
 class RuntimeShield(Protocol):
-    """All that it takes to keep an agent compliant (Definition 5). Its places begin with the fields of `Place`."""
+    """All that it takes to keep an agent compliant (Definition 5), whether or not the shield has a budget."""
 
     @property
     def problem(self) -> Problem: ...
 
-    def start(self, state: int) -> Any: ...
+    @property
+    def caps(self) -> Sequence[int | None]:
+        """The largest value of each budget, or None where there is no limit. A shield without budgets has none."""
 
-    def options(self, place: Any) -> list[Distribution]: ...
+    def start(self, state: int) -> Place:
+        """Return the place of a run that starts in a state."""
 
-    def after(self, place: Any, part: Part, state: int) -> Any: ...
+    def options(self, place: Place) -> list[Distribution]:
+        """Return what the shield allows in a place."""
+
+    def after(self, place: Place, part: Part, state: int) -> Place:
+        """Return the place of a run that has taken an allowed choice and entered a state."""
+
+    def left(self, place: Place) -> tuple[float, ...]:
+        """Return the budgets of a place, as a risk or a cost for each constraint."""
 
 
 BEFORE = Place(-1, phases.START, -1)  # from here a run enters the initial state
 
 
-def starts(problem: Problem) -> list[Place]:
-    """In the order of the model's initial distribution."""
-    states = np.array(list(problem.model.initial_distribution))
-    phase = phases.enter(problem, phases.START, -1, states)[0]
-    return [Place(*place, 0) for place in zip(states.tolist(), phase.tolist(), strict=True)]
-
-
-def after(problem: Problem, place: Place, state: int, gives_up: bool = False) -> Place:
-    """Where a run is once it has moved on to a state."""
-    return entering(problem, place, state, gives_up)[0]
-
-
 def entering(problem: Problem, place: Place, state: int, gives_up: bool = False) -> tuple[Place, int]:
-    """The same, with a bit for each probability that is thereby violated. It is kept, as numpy is slow on scalars."""
-    known, key = _ENTERED.setdefault(problem, {}), (place.phase, place.step, state, gives_up)
+    """Return the place of a run that moves on to a state, and a bit for each probability that is thereby violated."""
+    # The answers are kept, because numpy is slow on scalars.
+    known, key = _ENTERED.setdefault(problem, {}), (place.phase, place.memory, state, gives_up)
     if key not in known:
         if len(known) >= _REMEMBERED_STEPS:
             known.clear()
-        phase, step, violates = phases.enter(problem, *key)
-        known[key] = Place(state, int(phase), int(step)), int(violates)
+        phase, memory, violates = phases.enter(problem, *key)
+        known[key] = Place(state, int(phase), int(memory)), int(violates)
     return known[key]
 
 
 def locate(problem: Problem, valuation: Mapping[str, Any], phase: int | None) -> Place:
-    """The place that a user names. Without a phase, it is the one on entering the state from phase 0."""
-    name, step = phases.step_name(problem), 0
-    if problem.counting and isinstance(valuation, Mapping):
+    """Return the place that a user names. Without a phase, it is the one on entering the state from phase 0."""
+    layout, remembered = problem.memory, {}
+    if layout.variables and isinstance(valuation, Mapping):
         valuation = dict(valuation)
-        step = valuation.pop(name or "", None)
-        if not (isinstance(step, int | np.integer) and step >= 0):
-            raise Error(f"{problem.counting[0]} counts steps; add the number of steps so far as {name!r}")
-    state, last = find_state(problem.model, valuation), phases.last_step(problem)
-    if phase is None:
-        return after(problem, Place(-1, phases.START, min(int(step), last + 1) - 1), state)
+        remembered = {
+            name: _remembered(problem, name, valuation.pop(name, None)) for name in layout.variables
+        }
+    state = find_state(problem.model, valuation)
+    step, rules = layout.unpack(layout.number(remembered))
+    if phase is None and not layout.has_rules:
+        return entering(problem, Place(-1, phases.START, step - 1), state)[0]
     if not (
         isinstance(phase, int | np.integer) and (phase == phases.OVER or phases.is_phase(problem, phase))
     ):
         digits = f"with a digit for each of {len(problem.monitored)} probabilities"
         wanted = digits if len(problem.monitored) > 1 else f"from 0 to {phases.OVER}"
         raise Error(f"the phase has to be a whole number {wanted}, not {phase!r}")
-    # A run that has arrived is done with phases 1 and 3, and without a goal there is no such phase at all.
-    horizon = problem.objective.horizon if problem.objective else None
-    arrived = problem.goal is None or problem.goal[state] or (horizon is not None and step >= horizon)
-    is_open = any(phases.verdict(phase, number) == phases.START for number in range(len(problem.monitored)))
-    return Place(state, phases.OVER if arrived and not is_open else int(phase), min(int(step), last))
+    memory = int(layout.pack(min(step, layout.last_step), rules))
+    return Place(state, phases.as_named(problem, int(phase), memory, state), memory)
+
+
+def _remembered(problem: Problem, name: str, value: object) -> int:
+    """Check a user's value for a variable of the memory. Any step count beyond the last is the one after that."""
+    layout = problem.memory
+    if problem.counting and name == layout.step_name:
+        if not (isinstance(value, int | np.integer) and value >= 0):
+            raise Error(f"{problem.counting[0]} counts steps; add the number of steps so far as {name!r}")
+        return min(int(value), layout.last_step + 1)
+    if not (isinstance(value, int | np.integer) and value in layout.variables[name]):
+        raise Error(f"add the state of the monitor as {name!r}, from 0 to {layout.variables[name][-1]}")
+    return int(value)

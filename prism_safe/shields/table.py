@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -10,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prism_safe.model.names import GIVING_UP, action_name
 from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
-from prism_safe.shields.runtime import BEFORE, Distribution, Part, Place, after, describe
+from prism_safe.shields.runtime import BEFORE, Distribution, Part, Place, describe, entering
 from prism_safe.support.arrays import Bools, Ints, spans
 from prism_safe.support.errors import Error
 
@@ -25,7 +27,7 @@ class Refuted(Error):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Table:
-    """Entry e is a state with a phase and a step count. Its options lie between two `option_offsets`.
+    """Entry e is a state with a phase and a memory. Its options lie between two `option_offsets`.
 
     An option is a distribution, whose parts lie between two `part_offsets`; mostly there is one. Part i takes
     the model's choice `choice[i]` with the probability `weights[weight_ids[i]]`. A scheduler has one option in
@@ -35,7 +37,7 @@ class Table:
     problem: Problem
     state: Ints
     phase: Ints
-    step: Ints
+    memory: Ints
     option_offsets: Ints
     part_offsets: Ints
     choice: Ints
@@ -63,27 +65,65 @@ class Table:
         return np.diff(self.part_offsets) == 1
 
     def start(self, state: int) -> Place:
-        return after(self.problem, BEFORE, state)
+        return entering(self.problem, BEFORE, state)[0]
 
     def options(self, place: Place) -> list[Distribution]:
         """Where nothing is left to decide, every choice is one."""
-        if (entry := int(self.find(*place))) >= 0:
+        if (entry := self.entry(place)) >= 0:
             return self.distributions(entry)
         if self.dispensable(place.state, place.phase):
             return [[Part(choice, Fraction(1))] for choice in self.problem.model.mdp.choices_of(place.state)]
         kind = "shield" if self.permissive else "scheduler"
         others = [
             str(phase)
-            for phase in np.sort(self.phase[(self.state == place.state) & (self.step == place.step)])
+            for phase in np.sort(self.phase[(self.state == place.state) & (self.memory == place.memory)])
         ]
         hint = f"; it has that state in phase {' and '.join(others)}" if others else ""
         raise Error(
-            f"the {kind} does not cover {describe(self.problem, *place)}, "
+            f"the {kind} does not cover {describe(self.problem, *place[:3])}, "
             f"because no run that keeps to it gets there{hint}"
         )
 
     def after(self, place: Place, part: Part, state: int) -> Place:
-        return after(self.problem, place, state, part.gives_up)
+        return entering(self.problem, place, state, part.gives_up)[0]
+
+    @property
+    def caps(self) -> Sequence[int | None]:
+        return ()
+
+    def left(self, place: Place) -> tuple[float, ...]:
+        return ()
+
+    def funded(self, place: Place, budget: object) -> Place:
+        """Return a place with the budgets that a user names, which for this kind of table have to be None."""
+        if budget is not None:
+            raise Error(
+                "this shield has no budget; leave out budget=..., or make one with shield(budget=True)"
+            )
+        return place
+
+    def needs(self, entry: int) -> dict[Part, tuple[Fraction, ...]]:
+        """Return the least budgets with which each choice of an entry is allowed. This kind of table needs none."""
+        return {}
+
+    def entry(self, place: Place) -> int:
+        """Return the entry for a place, or -1."""
+        return int(self.find(place.state, place.phase, place.memory))
+
+    def named(self, distribution: Distribution) -> dict[str, float]:
+        """Return the weight of each action in a distribution, by the name that users know it by."""
+        shares: dict[str, float] = {}
+        for choice, weight, gives_up in distribution:
+            name = action_name(self.problem.model, choice) + GIVING_UP * gives_up
+            shares[name] = shares.get(name, 0) + float(weight)
+        return shares
+
+    def counts(self) -> tuple[int, int, int]:
+        """Count the entries in phase 0, the choices that they allow outright, and all their choices."""
+        counted = self.phase == phases.START
+        allowed = self.outright & counted[self.owners] & ~self.gives_up[self.part_offsets[:-1]]
+        enabled = np.diff(self.problem.model.mdp.choice_offsets)[self.state[counted]]
+        return int(counted.sum()), int(allowed.sum()), int(enabled.sum())
 
     def distributions(self, entry: int) -> list[Distribution]:
         return [
@@ -94,18 +134,18 @@ class Table:
             for o in range(self.option_offsets[entry], self.option_offsets[entry + 1])
         ]
 
-    def find(self, state: Any, phase: Any, step: Any) -> Any:
-        """The entry for a state, a phase and a step count, or -1. It takes numbers or arrays."""
+    def find(self, state: Any, phase: Any, memory: Any) -> Any:
+        """The entry for a state, a phase and a memory, or -1. It takes numbers or arrays."""
         keys, entries = self._sorted
-        wanted = self.key(state, phase, step)
+        wanted = self.key(state, phase, memory)
         places = keys.searchsorted(wanted)
         return np.where(keys[places] == wanted, entries[places], -1)
 
-    def key(self, state: Any, phase: Any, step: Any) -> Any:
+    def key(self, state: Any, phase: Any, memory: Any) -> Any:
         """One number for the three."""
         ranks = self._phases.searchsorted(phase)
         ranks = np.where(self._phases[ranks] == phase, ranks, len(self._phases) - 1)
-        return (np.int64(step) * len(self._phases) + ranks) * self.problem.model.mdp.states + state
+        return (np.int64(memory) * len(self._phases) + ranks) * self.problem.model.mdp.states + state
 
     @cached_property
     def _phases(self) -> Ints:
@@ -114,7 +154,7 @@ class Table:
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints]:
-        keys = self.key(self.state, self.phase, self.step)
+        keys = self.key(self.state, self.phase, self.memory)
         order = np.argsort(keys, kind="stable")
         return np.append(keys[order], np.iinfo(np.int64).max), np.append(order, -1)
 
@@ -129,13 +169,13 @@ class Table:
 
     @cached_property
     def _harmless(self) -> list[Bools]:
-        return [phases.harmless(self.problem, safety) for safety in self.problem.monitored]
+        return [phases.harmless(self.problem, safety.monitor) for safety in self.problem.monitored]
 
     def only(self, entries: Ints) -> Table:
         """The table of these entries."""
         kept_options, options = spans(self.option_offsets, entries)
         kept, parts = spans(self.part_offsets, kept_options)
-        places = {name: getattr(self, name)[entries] for name in ("state", "phase", "step")}
+        places = {name: getattr(self, name)[entries] for name in ("state", "phase", "memory")}
         bounds = self.bounds and (self.bounds[0][:, entries], self.bounds[1][:, entries])
         shares: dict[str, Any] = {
             name: getattr(self, name)[kept] for name in ("choice", "gives_up", "weight_ids")
@@ -145,8 +185,7 @@ class Table:
     def columns(self) -> dict[str, Ints | Bools]:
         """The value of each variable in each entry, and under a step bound the count."""
         columns = {name: values[self.state] for name, values in self.problem.model.variables.items()}
-        name = phases.step_name(self.problem)
-        return columns if name is None else {**columns, name: self.step}
+        return columns | self.problem.memory.columns(self.memory)
 
     def describe(self, entry: int) -> str:
-        return describe(self.problem, self.state[entry], self.phase[entry], self.step[entry])
+        return describe(self.problem, self.state[entry], self.phase[entry], self.memory[entry])

@@ -33,7 +33,7 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
         problem=product.problem,
         state=product.state[nodes],
         phase=product.phase[nodes],
-        step=product.step[nodes],
+        memory=product.memory[nodes],
         option_offsets=np.append(np.searchsorted(mdp.sources[taken], nodes), len(taken)),
         part_offsets=parts,
         choice=product.choice[origin],
@@ -63,7 +63,7 @@ def _fractions(certificate: Certificate, nodes: Ints) -> tuple[Integers, Integer
 def on_product(table: Table) -> tuple[Product, Bools, Ints]:
     """The product with the table's mixes, the choices in it that the table allows, and each entry's node."""
     product = build_product(table.problem)
-    entries = table.find(product.state, product.phase, product.step)
+    entries = table.find(product.state, product.phase, product.memory)
     # Nodes without choices are in no table, although one with the same phase may be.
     covered = np.flatnonzero((entries >= 0) & (np.diff(product.mdp.choice_offsets) > 0) & ~product.auxiliary)
     nodes = np.empty(len(table), np.int64)

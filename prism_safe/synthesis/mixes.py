@@ -62,5 +62,5 @@ def _in_every_phase(task: SynthesisTask, riskier: Ints, safer: Ints) -> tuple[In
     units = task.product.units
     distance = np.zeros(len(units), np.int64)
     distance[units[riskier]] = safer - riskier
-    riskier = np.flatnonzero(task.product.tied(chosen(task.graph, riskier)))
+    riskier = np.flatnonzero(task.tied(chosen(task.graph, riskier)))
     return riskier, riskier + distance[units[riskier]]

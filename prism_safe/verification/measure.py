@@ -10,7 +10,6 @@ import numpy as np
 from prism_safe.model.problem import Constraint, CostConstraint
 from prism_safe.shields import phases
 from prism_safe.shields.induced import Induced, split
-from prism_safe.shields.runtime import starts
 from prism_safe.shields.table import Integers
 from prism_safe.support.arrays import Bools, Ints
 
@@ -28,10 +27,8 @@ class Measure:
 
 def measure(induced: Induced, constraint: Constraint) -> Measure:
     table, problem = induced.table, induced.table.problem
-    (states, first_phases, _), weights = (
-        np.array(starts(problem)).T,
-        list(problem.model.initial_distribution.values()),
-    )
+    states, first_phases, first_memory, first_violated = phases.at_start(problem)
+    weights = list(problem.model.initial_distribution.values())
     is_open = phases.is_open(problem, constraint, table.phase)
     if isinstance(constraint, CostConstraint):
         amounts, at_once = constraint.amounts, Fraction(0)
@@ -39,10 +36,9 @@ def measure(induced: Induced, constraint: Constraint) -> Measure:
     else:
         number = problem.monitored.index(constraint)
         amounts, amount_ids = (Fraction(1),), induced.violates >> number & 1
-        violated = phases.enter(problem, phases.START, -1, states)[2] >> number & 1
-        at_once = sum((weights[i] for i in np.flatnonzero(violated)), Fraction(0))
+        at_once = sum((weights[i] for i in np.flatnonzero(first_violated >> number & 1)), Fraction(0))
     stays_open = np.append(is_open, False)
-    entries = zip(table.find(states, first_phases, 0).tolist(), weights, strict=True)
+    entries = zip(table.find(states, first_phases, first_memory).tolist(), weights, strict=True)
     return Measure(
         constraint=constraint,
         is_open=is_open,

@@ -13,7 +13,7 @@ from prism_safe.model.problem import ConstraintValue, Problem, Safety
 from prism_safe.shields import phases
 from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.induced import Induced, induce
-from prism_safe.shields.runtime import describe, starts
+from prism_safe.shields.runtime import describe
 from prism_safe.shields.table import Refuted, Table
 from prism_safe.support.arrays import Ints, spread
 from prism_safe.support.limits import Deadline, orderly_interrupts
@@ -100,11 +100,10 @@ def _confirm_under(table: Table, tolerance: float | None, deadline: Deadline) ->
 
 def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
     """The entries that runs can reach, and a proven bound for each constraint. Else it raises `Refuted`."""
-    problem, firsts = table.problem, starts(table.problem)
-    state, phase, step = np.array(firsts).T
-    entries = table.find(state, phase, step)
+    problem, (state, phase, memory, _) = table.problem, phases.at_start(table.problem)
+    entries = table.find(state, phase, memory)
     for i in np.flatnonzero((entries < 0) & ~table.dispensable(state, phase))[:1]:
-        raise Refuted(f"there is no entry for the initial {describe(problem, *firsts[i])}")
+        raise Refuted(f"there is no entry for the initial {describe(problem, state[i], phase[i], memory[i])}")
     induced = _reachable(induce(table), entries)
     _check_closed(induced)
     if isinstance(table := induced.table, BudgetTable):
@@ -145,8 +144,9 @@ def _risk(induced: Induced, number: int, deadline: Deadline) -> Fraction:
         what = "the bound on " * table.permissive + (
             "the risk" if isinstance(constraint, Safety) else "the expected cost"
         )
-        first, *others = starts(problem)
-        where = "over the initial states" if others else f"from the initial {describe(problem, *first)}"
+        state, phase, memory, _ = phases.at_start(problem)
+        first = describe(problem, state[0], phase[0], memory[0])
+        where = "over the initial states" if len(state) > 1 else f"from the initial {first}"
         where += " at the worst probabilities" * bool(problem.model.mdp.ranges)
         raise Refuted(f"{what} {where} is {shown(*risk.as_integer_ratio())}, which breaks {constraint.text}")
     return risk
@@ -163,7 +163,7 @@ def _check_closed(induced: Induced) -> None:
     """Wherever a run can get to, the table says what to do."""
     table, outside = induced.table, np.flatnonzero(induced.target < 0)
     for i in outside[~table.dispensable(induced.state[outside], induced.phase[outside])][:1]:
-        missing = describe(table.problem, induced.state[i], induced.phase[i], induced.step[i])
+        missing = describe(table.problem, induced.state[i], induced.phase[i], induced.memory[i])
         raise Refuted(f"there is no entry for {missing}, to which {option_at(induced, i)} leads")
 
 

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from prism_safe.building import assembly, build
+from prism_safe.building.prism import assembly, build
 from prism_safe.storm import worker
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline

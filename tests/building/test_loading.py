@@ -61,7 +61,11 @@ def test_forms_of_safety(text, bound, strict, hazard, released, steps):
     loaded = problem(text)
     safety = loaded.constraints[0]
     assert (safety.text, safety.bound.value, safety.bound.strict) == (text, Fraction(bound), strict)
-    assert (members(safety.hazard), members(safety.released), safety.steps) == (hazard, released, steps)
+    assert (members(safety.monitor.hazard), members(safety.monitor.released), safety.monitor.horizon) == (
+        hazard,
+        released,
+        steps,
+    )
     assert (loaded.objective, loaded.model.mdp.states) == (None, 4)
 
 

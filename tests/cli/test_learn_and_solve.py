@@ -138,7 +138,7 @@ def test_ctrl_c_while_learning_reports_and_exports(tmp_path, monkeypatch):
 )
 def test_a_bad_output_is_reported_before_the_work(tmp_path, monkeypatch, options, message):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("prism_safe.api.functions.learn", None)
+    monkeypatch.setattr("prism_safe.api.learning.learn", None)
     (tmp_path / "m.txt").write_text(CONFLICT.read_text())
     (tmp_path / "m.props").write_text(CONFLICT.with_suffix(".props").read_text())
     (tmp_path / "link.json").symlink_to("m.txt")
@@ -153,7 +153,7 @@ def test_an_export_that_fails_late_loses_neither_the_others_nor_the_result(tmp_p
         return solve(*arguments, **options)
 
     (tmp_path / "gone").mkdir()
-    monkeypatch.setattr("prism_safe.api.functions.solve", solve_and_lose_the_folder)
+    monkeypatch.setattr("prism_safe.api.solving.solve", solve_and_lose_the_folder)
     exports = "--export-scheduler", tmp_path / "gone" / "a.json", "--export-scheduler", tmp_path / "b.txt"
     ended = cli("solve", CONFLICT, "--json", *exports)
     assert (ended.code, ended.json["status"]) == (2, "optimal") and "cannot write" in ended.err
@@ -198,7 +198,7 @@ def test_what_a_plain_run_does_not_use_is_not_imported():
     modules = finish(
         python("-c", f"{script}; from prism_safe.cli.main import main; main()", "solve", CONFLICT)
     ).out.split()
-    assert "prism_safe.api.functions" in modules and not {
+    assert "prism_safe.api.solving" in modules and not {
         "rich",
         "gymnasium",
         "distributed",

@@ -10,9 +10,8 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import prism_safe
-from prism_safe.building.table import as_rational
+from prism_safe.building.explorer import as_rational
 from prism_safe.gym import Shielded, from_env
-from prism_safe.report.page import write_report
 from tests.surface import trap
 
 # Walking earns 1. Jumping earns 10 with 3/4; else it hurts, costs 2, and the jumper is back at the start.
@@ -94,7 +93,7 @@ def test_a_shield_for_the_lake_is_saved_verified_and_keeps_a_random_agent_safe(t
             tmp_path / f"lake.{extension}"
         )
     assert prism_safe.verify(tmp_path / "lake.json", problem).risk <= 0.05
-    write_report(tmp_path / "lake.html", problem, prism_safe.solve(problem), None)
+    prism_safe.solve(problem).report(tmp_path / "lake.html")
     assert "FrozenLake-v1" in (tmp_path / "lake.html").read_text()
     safe, falls = Shielded(env, shield), 0
     for episode in range(200):

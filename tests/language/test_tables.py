@@ -7,9 +7,9 @@ from random import Random
 
 import pytest
 
-from prism_safe.building import build
-from prism_safe.building.expansion import Expander
-from prism_safe.building.initial import initial_states
+from prism_safe.building.prism import build
+from prism_safe.building.prism.expansion import Expander
+from prism_safe.building.prism.initial import initial_states
 from prism_safe.language.for_storm import batches
 from prism_safe.language.for_storm.normalised import normalise
 from prism_safe.language.parsing.parser import parse_model

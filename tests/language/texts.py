@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import pytest
 
-from prism_safe.building.build import build
+from prism_safe.building.prism.build import build
 from prism_safe.checking.check import check
 from prism_safe.language.parsing.parser import parse_model
 from prism_safe.language.parsing.property_parser import parse_expression
@@ -54,7 +54,7 @@ def choices(built, state=0):
 
     return [
         (
-            built.program.actions[built.actions[choice]],
+            built.action_names[built.actions[choice]],
             {values(t): p for t, p in built.mdp.successors(choice)},
         )
         for choice in built.mdp.choices_of(state)

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import prism_safe
-from prism_safe.planning import search
 from prism_safe.planning.label_setting import labels as labelling
 from prism_safe.planning.label_setting.turns import Turns
 from prism_safe.support.errors import LimitReached
@@ -34,7 +33,9 @@ def is_proven(small, optimum, **options):
 
 @pytest.fixture
 def labels_first(monkeypatch):
-    monkeypatch.setattr(search, "Turns", lambda limit, at_once: Turns(limit, at_once=True))
+    monkeypatch.setattr(
+        "prism_safe.planning.label_setting.closing.Turns", lambda limit, at_once: Turns(limit, at_once=True)
+    )
 
 
 @pytest.mark.parametrize(

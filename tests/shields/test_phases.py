@@ -18,9 +18,9 @@ def line(steps=None):
 
 
 def phases_along(problem, states):
-    place, found = runtime.starts(problem)[0], []
+    place, found = runtime.entering(problem, runtime.BEFORE, 0)[0], []
     for state in states:
-        place = runtime.after(problem, place, state)
+        place = runtime.entering(problem, place, state)[0]
         found.append(place.phase)
     return found
 
@@ -64,7 +64,11 @@ def test_phases_steps_and_violations_agree_with_the_oracle():
 def test_a_state_is_harmless_if_no_choices_lead_to_a_violation():
     actions = {"safe": (0, {GOAL: 1}), "far": (0, {1: 1}), "on": (1, {BAD: 0.1, GOAL: 0.9})}
     small = by_hand({**actions, "shelter": (2, {3: 1}), "out": (3, {BAD: 1})}, released={3})
-    assert np.flatnonzero(phases.harmless(small.problem, small.problem.constraints[0])).tolist() == [2, 3, 5]
+    assert np.flatnonzero(phases.harmless(small.problem, small.problem.constraints[0].monitor)).tolist() == [
+        2,
+        3,
+        5,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +85,7 @@ def test_a_state_is_harmless_if_no_choices_lead_to_a_violation():
     ],
 )
 def test_the_place_that_a_user_names(steps, valuation, phase, place):
-    assert runtime.locate(line(steps), valuation, phase) == place
+    assert runtime.locate(line(steps), valuation, phase) == runtime.Place(*place)
 
 
 @pytest.mark.parametrize(
@@ -100,4 +104,4 @@ def test_a_place_needs_its_steps_and_a_real_phase(valuation, phase, message):
 def test_the_step_count_keeps_clear_of_the_users_names():
     problem = line(steps=2)
     model = replace(problem.model, variables=dict.fromkeys(["_steps", "__steps"]))
-    assert phases.step_name(replace(problem, model=model)) == "___steps"
+    assert replace(problem, model=model).memory.step_name == "___steps"

@@ -25,7 +25,7 @@ def mixed():
 
 
 def contents(table):
-    places = zip(table.state.tolist(), table.phase.tolist(), table.step.tolist(), strict=True)
+    places = zip(table.state.tolist(), table.phase.tolist(), table.memory.tolist(), strict=True)
     return {place: table.distributions(entry) for entry, place in enumerate(places)}
 
 

@@ -82,7 +82,7 @@ def test_a_lake_that_is_less_slippery_than_its_model(tmp_path):
     risks = dict.fromkeys(range(16), 0.0)
     for step in reversed(range(30)):
         ahead = {s: 1.0 if env.desc.flat[s] == b"H" else risks.get(s, 0.0) for s in range(16)}
-        states = {int(s) for s in table.columns()["state"][(table.step == step) & (table.phase == 0)]}
+        states = {int(s) for s in table.columns()["state"][(table.memory == step) & (table.phase == 0)]}
         risks = {
             s: max(
                 sum(p * ahead[row[1]] for p, row in zip((0.3, 0.4, 0.3), env.P[s][int(a)], strict=True))

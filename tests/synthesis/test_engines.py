@@ -1,12 +1,18 @@
 """One suite for every engine."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 import prism_safe
-from prism_safe.synthesis import synthesiser
+from prism_safe.synthesis.completion.completer import ShieldDraft
+from prism_safe.synthesis.engines import ENGINES
+from prism_safe.synthesis.synthesiser import Engine
+from prism_safe.synthesis.z3_search import engine as z3_engine
 from tests.surface import JANITOR, ROOT, trap
 
-every_engine = pytest.mark.parametrize("engine", synthesiser.ENGINES)
+every_engine = pytest.mark.parametrize("engine", ENGINES)
 
 
 @every_engine
@@ -54,9 +60,7 @@ def test_at_a_limit_the_best_so_far_is_returned(engine, monkeypatch, caplog):
 
 @pytest.mark.parametrize(("engine", "timeout"), [("maxsmt", None), ("milp", 600)])
 def test_an_optimiser_that_gains_nothing_allows_as_much_as_numeric(engine, timeout, monkeypatch):
-    monkeypatch.setattr(
-        synthesiser, "most_permissive", lambda engine, completer, seed, start, **_: (start, False)
-    )
+    monkeypatch.setattr("prism_safe.synthesis.optimisers.engine._maximise", lambda *_: False)
     # Here growth gets further if it starts from the best scheduler.
     problem = prism_safe.load(ROOT / "models" / "explorer.prism")
     numeric, optimised = (
@@ -76,6 +80,27 @@ def test_a_work_limit_is_owned_up_to_and_a_timeout_lifts_it(monkeypatch, caplog)
 
 
 def test_auto_leaves_large_models_to_floating_point_and_the_exact_check(monkeypatch):
-    monkeypatch.setattr(synthesiser, "SEARCHED_CHOICES", 3)
-    monkeypatch.setattr(synthesiser, "CONFIRMED_TRANSITIONS", 3)
+    monkeypatch.setattr(z3_engine, "SEARCHED_CHOICES", 3)
+    monkeypatch.setattr(z3_engine, "CONFIRMED_TRANSITIONS", 3)
     assert prism_safe.shield(trap("conflict", 0.3)).synthesis == "numeric"
+
+
+class Greedy(Engine):
+    """It proposes every choice, and then the seed with one choice more at a time."""
+
+    name = "greedy"
+
+    def grow(self, request, synthesiser):
+        task, allowed = request.task, request.seed
+        completer = synthesiser.completer(task, request.hint)
+        for choice in np.flatnonzero(task.usable):
+            draft = completer.complete(allowed | (np.arange(len(allowed)) == choice))
+            if isinstance(draft, ShieldDraft):
+                allowed = synthesiser.offer(task, draft, self.name).allowed
+                synthesiser.offer(task, replace(draft, allowed=task.usable, certificates=None), self.name)
+
+
+def test_a_new_engine_needs_only_a_name_and_cannot_pass_an_unsafe_draft(monkeypatch):
+    monkeypatch.setitem(ENGINES, "greedy", Greedy())
+    shield = prism_safe.shield(prism_safe.load("conflict.prism"), synthesis="greedy")
+    assert (shield.synthesis, shield.allowed_choices, shield.risk) == ("greedy", 3, 0.24)

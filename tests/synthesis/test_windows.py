@@ -7,14 +7,16 @@ import pytest
 
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
-from prism_safe.synthesis.optimisers import optimising, window_search
+from prism_safe.synthesis.engines import ENGINES
+from prism_safe.synthesis.optimisers import engine as optimising
+from prism_safe.synthesis.optimisers import window_search
 from prism_safe.synthesis.optimisers.improvement import BestShield
 from prism_safe.synthesis.optimisers.window import Surroundings, Window
 from prism_safe.synthesis.synthesiser import Synthesiser
 from tests import core, trials
 from tests.core import BAD, GOAL, ShieldCompleter, by_hand
 
-pytestmark = pytest.mark.parametrize("engine", optimising.OPTIMISERS)
+pytestmark = pytest.mark.parametrize("engine", ["maxsmt", "milp"])
 
 # Each of the states 1 to 4 is visited with probability 1/4, so `bold` adds 0.1 to the risk and each `mild` 0.03.
 FORK = {
@@ -43,11 +45,17 @@ def start(small, allowed, seed=""):
     return completer, small.mask(seed), completer.complete(small.mask(allowed), prove=True)
 
 
+def most_permissive(engine, completer, seed, first, on_better):
+    best = BestShield(completer, seed, first, on_better)
+    proven = optimising._maximise(best, ENGINES[engine]._new_solver, Deadline(30))
+    return best.shield, proven
+
+
 def best_in_window(engine, small, allowed, states, seed=""):
     best = BestShield(*start(small, allowed, seed), on_better=lambda shield: None)
     around = Surroundings(small.task, best.shield, best.safest.risks[0])
     window = Window(small.task, around, np.isin(small.product.state, states) & small.graph.safety_open)
-    answer = optimising._solver_for(engine)(window, best.seed, around.allowed).solve(Deadline(30))
+    answer = ENGINES[engine]._new_solver(window, best.seed, around.allowed).solve(Deadline(30))
     assert answer.final
     return set(small.named(small.trimmed(window.completed(answer.allowed))).split())
 
@@ -110,16 +118,14 @@ def test_a_memoryless_proposal_hides_no_choice_that_fits(engine):
 def test_windows_improve_a_locally_maximal_shield(engine, tiny_windows, monkeypatch):
     monkeypatch.setattr(window_search, "_FIRST_SIZE", 8)
     small, kept = by_hand(FORK, 0.1), []
-    shield, proven = optimising.most_permissive(
-        engine, *start(small, f"{SAFE} bold"), deadline=Deadline(30), on_better=kept.append
-    )
+    shield, proven = most_permissive(engine, *start(small, f"{SAFE} bold"), on_better=kept.append)
     assert np.array_equal(shield.allowed, small.mask(f"{SAFE} mild2 mild3 mild4"))
     assert (shield.certificates[0].risk, proven) == (Fraction(9, 100), False)
     assert kept[-1] is shield
 
 
 def test_the_best_so_far_survives_a_limit(engine, monkeypatch):
-    small, synthesiser = by_hand(FORK, 0.1), Synthesiser(engine, 0)
+    small, synthesiser = by_hand(FORK, 0.1), Synthesiser(ENGINES[engine], 0)
 
     def interrupted(search, deadline):
         search._best.propose(small.mask(f"{SAFE} mild2 mild3 mild4"))
@@ -141,9 +147,7 @@ def test_tiny_windows_give_only_shields(engine, kind, seeded, tiny_windows):
             least, kept = min(small.shields, key=len), []
             completer, seed = ShieldCompleter(small.task), small.mask_of(least) & seeded
             first = completer.complete(small.mask_of(least), prove=True)
-            shield, proven = optimising.most_permissive(
-                engine, completer, seed, first, deadline=Deadline(30), on_better=kept.append
-            )
+            shield, proven = most_permissive(engine, completer, seed, first, on_better=kept.append)
             assert all(small.pairs(s.allowed) in small.shields and s.allowed[seed].all() for s in kept)
             assert all(s.certificates is not None for s in kept)
             size = trials.counted(small.pairs(shield.allowed))
@@ -158,8 +162,6 @@ def test_the_whole_model_proves_the_most_permissive_shield(engine, kind):
         if small.shields:
             completer, least = ShieldCompleter(small.task), small.mask_of(min(small.shields, key=len))
             first, seed = completer.complete(least, prove=True), np.zeros_like(least)
-            shield, proven = optimising.most_permissive(
-                engine, completer, seed, first, deadline=Deadline(30), on_better=lambda shield: None
-            )
+            shield, proven = most_permissive(engine, completer, seed, first, on_better=lambda shield: None)
             assert proven
             assert trials.counted(small.pairs(shield.allowed)) == max(map(trials.counted, small.shields))

@@ -33,21 +33,28 @@ class Variable:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
-    """All expressions in it are resolved."""
+class Signature:
+    """What a model declares, in whichever format it came. Properties are checked against this."""
 
     name: str
     kind: str  # "mdp" or "dtmc"
     kind_at: Place
+    scope: Scope
+    reward_names: tuple[str, ...]
+    has_intervals: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Program(Signature):
+    """A model in the PRISM language. All expressions in it are resolved."""
+
     modules: tuple[str, ...]
     variables: tuple[Variable, ...]
     initial: Expression | None  # the condition of an init block, which overrules the variables' values
     moves: tuple[Move, ...]
     actions: tuple[str, ...]  # the first is ""
     rewards: Mapping[str, RewardStructure]  # one without a name has its position as its name: "1"
-    scope: Scope
     observables_at: Place | None  # the first declaration of what a POMDP would observe
-    intervals_at: Place | None  # the first interval that stands for a probability
 
 
 @uncollected()
@@ -68,7 +75,6 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     initial = scope.typed(block.condition, "bool", "the init block") if block else None
     rewards = _rewards(file, scope, actions, deadline)
     observables = file.all(syntax.Observable)
-    intervals = (u.at for own in commands.values() for command in own for u in command.updates if u.upper)
     return Program(
         name=file.at.source.name,
         kind=kind.name,
@@ -81,7 +87,10 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
         rewards=rewards,
         scope=_with_observables(scope, observables),
         observables_at=observables[0].at if observables else None,
-        intervals_at=next(intervals, None),
+        reward_names=tuple(rewards),
+        has_intervals=any(
+            update.upper for own in commands.values() for command in own for update in command.updates
+        ),
     )
 
 

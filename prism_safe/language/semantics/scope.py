@@ -153,10 +153,13 @@ class Scope:
         match definition:
             case VariableDeclaration():
                 return Name(definition.name, type=definition.type)
-            case Label():
-                return self.typed(definition.value, "bool", "a label")
+            case Label(value=None):
+                return LabelReference(definition.name, type="bool")
+            case Label(value=Expression() as condition):
+                return self.typed(condition, "bool", "a label")
             case Formula():
                 return self.resolve(definition.value)
+        assert isinstance(definition, Constant)
         if definition.value is None:
             raise self._undefined(definition)
         return self.constant(definition.value, definition.type, f"the constant {definition.name}")

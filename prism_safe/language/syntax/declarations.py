@@ -32,7 +32,7 @@ class Formula(Node):
 @dataclass(frozen=True)
 class Label(Node):
     name: str
-    value: Expression
+    value: Expression | None  # None if the model lists the states in which it holds
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,9 @@ def _safety(problem: Problem) -> list[object]:
 def _constraint(one: Constraint) -> list[object]:
     if isinstance(one, CostConstraint):
         return ["budget", _threshold(one.bound), one.costs]
-    return [_threshold(one.bound), one.hazard, one.released, one.steps, *["must succeed"] * one.must_succeed]
+    monitor = one.monitor
+    parts: list[object] = [_threshold(one.bound), monitor.hazard, monitor.released, monitor.horizon]
+    return parts + ["must succeed"] * one.must_succeed + [monitor.letters, monitor.table] * monitor.has_memory
 
 
 def _objective(problem: Problem) -> list[object]:

@@ -1,4 +1,4 @@
-"""The true costs, and the bounds on them that learning starts from."""
+"""The bounds on the costs that learning starts from."""
 
 from __future__ import annotations
 
@@ -23,26 +23,6 @@ class CostBounds:
     sign: int = 1
 
 
-def model_costs(problem: Problem) -> Floats:
-    """The true costs, as the model gives them."""
-    model, objective = problem.model, problem.objective
-    if objective is None or objective.event:
-        return np.zeros(model.mdp.choices)
-    return (
-        objective.sign
-        * (np.ones(model.mdp.choices) if objective.reward is None else model.costs(objective.reward))
-        + 0.0
-    )
-
-
-def transition_costs(problem: Problem) -> Floats:
-    """The same for each transition."""
-    model, sign = problem.model, problem.objective.sign if problem.objective else 1
-    if model.outcome_rewards is None:
-        return np.repeat(model_costs(problem), np.diff(model.mdp.entry_offsets))
-    return sign * model.outcome_rewards + 0.0
-
-
 def cost_bounds(
     problem: Problem, lower: float | str | None, upper: float | str | None, paid: Bools
 ) -> CostBounds:
@@ -65,7 +45,7 @@ def cost_bounds(
         raise Error(
             f'{model.name}: no upper bound on the {noun}s; add rewards "{name}_upper", or give {option("cost_upper")}'
         )
-    rewards = sign * model_costs(problem)[paid] if defaults and is_known else np.zeros(0)
+    rewards = sign * problem.costs()[paid] if defaults and is_known else np.zeros(0)
     lower = float(rewards.min(initial=0)) if lower is None else lower
     upper = float(rewards.max(initial=0)) if upper is None else upper
     (low, low_text), (high, high_text) = _bound(model, lower, "lower"), _bound(model, upper, "upper")

@@ -37,7 +37,7 @@ class RandomCosts(CostEstimate):
         confidence: float,
     ) -> None:
         super().__init__(model, bounds, depends_on, paid)
-        items = np.flatnonzero(self._per_item(paid))
+        self.confidence, items = confidence, np.flatnonzero(self._per_item(paid))
         # A mean lies within the bounds of all choices of its class, and a sample within those of its own.
         least, most = self.low.copy(), self.high.copy()
         np.minimum.at(least, self.cost_classes[items], self._per_item(bounds.lower)[items])

@@ -25,6 +25,7 @@ class CostEstimate:
     """Items of one class cost the same: between its `low` and `high`, which meet once that cost is seen."""
 
     is_random = False
+    confidence: float | None = None  # with which the bounds hold, if the costs are random
 
     def __init__(
         self,

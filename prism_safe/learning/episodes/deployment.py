@@ -29,8 +29,9 @@ _WORTH = 4.0  # less uncertainty removed per episode is too little, as a multipl
 _STALE = 0.2  # likewise, as a share of the average so far
 _SLOW = 0.1  # likewise, as a share of the gap
 _TOLL = 0.02  # the share of the gap that a learner would pay to save all the plan's steps
-# A plan and a shield take about so many sweeps over the transitions, and so many more of those.
-_ROUND_SWEEPS, _SMALL_MODEL = 400, 50_000
+# A plan and a shield take about so many sweeps, each over the product's transitions and so many more.
+_ROUND_SWEEPS, _ROUND_OVERHEAD = 400, 50_000
+_SMALL_MODEL = 50_000  # with up to so many transitions, a new plan is cheap enough to end any slow deployment
 
 
 class Deployment(NamedTuple):
@@ -41,7 +42,7 @@ class Deployment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effort:
+class Allowance:
     """How long a deployment may go on."""
 
     earlier: int  # the episodes of all deployments before it
@@ -55,15 +56,17 @@ def deploy(
     estimate: CostEstimate,
     deployment: Deployment,
     q: Learner,
-    effort: Effort,
+    allowance: Allowance,
     tally: Tally,
 ) -> bool:
     """Run a learner's episodes around the optimistic plan. False if a limit cut them short."""
     plan = deployment.plan
     product, g = plan.product, plan.product.episodes
     if estimate.is_random:
-        batch = max(2 * _FIRST_BATCH, int(_SAMPLING * effort.earlier))
-        environment.run(q, product, min(batch, effort.episodes), effort.steps, tally, plan.task.deadline)
+        batch = max(2 * _FIRST_BATCH, int(_SAMPLING * allowance.earlier))
+        environment.run(
+            q, product, min(batch, allowance.episodes), allowance.steps, tally, plan.task.deadline
+        )
         return tally.episodes >= batch
     guide = np.where(g.before_goal, q.guide, np.int32(-1))
     nodes = np.flatnonzero((frequencies := visits(g, guide)) * (np.append(product.choice, -1)[guide] >= 0))
@@ -72,13 +75,15 @@ def deploy(
         frequencies[nodes],
         estimate.high - estimate.low,
     )
-    payoff = _Payoff(deployment, effort, float(frequencies @ estimate.widths(choices)), environment.step_work)
+    payoff = _Payoff(
+        deployment, allowance, float(frequencies @ estimate.widths(choices)), environment.step_work
+    )
     while True:
-        batch = min(payoff.next_batch(tally), effort.episodes - tally.episodes)
-        if batch <= 0 or tally.steps >= effort.steps:
+        batch = min(payoff.next_batch(tally), allowance.episodes - tally.episodes)
+        if batch <= 0 or tally.steps >= allowance.steps:
             return False
         known = len(tally.observed.choices)
-        environment.run(q, product, batch, effort.steps, tally, plan.task.deadline)
+        environment.run(q, product, batch, allowance.steps, tally, plan.task.deadline)
         removed = float(widths[estimate.cost_classes[tally.observed.choices[known:]]].sum())
         if payoff.has_ended(tally, removed, float(frequencies @ estimate.widths(choices))):
             return True
@@ -91,10 +96,12 @@ class _Payoff:
     episode of the guide still meets.
     """
 
-    def __init__(self, deployment: Deployment, effort: Effort, uncertainty: float, step_work: float) -> None:
-        self._deployment, self._effort, self._first_uncertainty = deployment, effort, uncertainty
+    def __init__(
+        self, deployment: Deployment, allowance: Allowance, uncertainty: float, step_work: float
+    ) -> None:
+        self._deployment, self._allowance, self._first_uncertainty = deployment, allowance, uncertainty
         transitions = len(deployment.plan.product.graph.targets)
-        self._round_steps = _ROUND_SWEEPS * (transitions + _SMALL_MODEL) / step_work
+        self._round_steps = _ROUND_SWEEPS * (transitions + _ROUND_OVERHEAD) / step_work
         self._is_small = transitions <= _SMALL_MODEL
         self._episodes = self._steps = self._last_gain = 0
         self._gain = self._wasted_steps = 0.0
@@ -106,17 +113,21 @@ class _Payoff:
 
     def has_ended(self, tally: Tally, gain: float, uncertainty: float) -> bool:
         """Take note of a batch of episodes with its gain, and of the uncertainty after it."""
-        deployment, effort, rate = self._deployment, self._effort, gain / (tally.episodes - self._episodes)
+        deployment, allowance, rate = (
+            self._deployment,
+            self._allowance,
+            gain / (tally.episodes - self._episodes),
+        )
         self._gain, self._last_gain = self._gain + gain, tally.episodes if gain else self._last_gain
         if self._first_uncertainty:  # a new plan would go where something is still unknown
             self._wasted_steps += (tally.steps - self._steps) * (1 - uncertainty / self._first_uncertainty)
         self._episodes, self._steps = tally.episodes, tally.steps
 
-        has_waited = tally.episodes - self._last_gain >= max(effort.patience, self._last_gain)
+        has_waited = tally.episodes - self._last_gain >= max(allowance.patience, self._last_gain)
         least_rate = max(_WORTH * deployment.tolerable, _STALE * self._gain / tally.episodes)
         if self._is_small or tally.steps >= self._round_steps:  # else a new plan is dearer than slow progress
             least_rate = max(least_rate, _SLOW * deployment.gap)
-        is_long_enough = tally.episodes >= int(_WORTHWHILE * effort.earlier) or not self._gain
+        is_long_enough = tally.episodes >= int(_WORTHWHILE * allowance.earlier) or not self._gain
         knows_guide = uncertainty <= max(deployment.tolerable, _UNCERTAINTY_LEFT * self._first_uncertainty)
         wants_new_plan = self._wasted_steps >= self._round_steps
         return has_waited or (rate <= least_rate and (wants_new_plan or (is_long_enough and knows_guide)))

@@ -16,7 +16,6 @@ from prism_safe.model.names import check_start
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.kernel import for_types_of
 from prism_safe.numerics.tolerances import SAME_COST
-from prism_safe.product.monitor import BROKEN
 from prism_safe.product.product import Product
 from prism_safe.shields.watch import Watch
 from prism_safe.support.arrays import Ints
@@ -73,7 +72,7 @@ class External:
             node = int(g.targets[_entry_to(product, 0, state)]) if product.auxiliary[0] else g.initial
             tally.episodes += 1
             self._watch.episodes += 1
-            self._count_violations(0, int(product.mode[node]), tally)
+            self._count_violations(0, int(product.violations[node]), tally)
             self._episode(q, product, node, tally, deadline)
 
     def _episode(self, q: Learner, product: Product, node: int, tally: Tally, deadline: Deadline) -> None:
@@ -127,16 +126,16 @@ class External:
         estimate.see(transition, cost, tally.observed)
         if estimate.by_outcome:
             q.costs[q.cost_classes[c]] += g.probabilities[entry] * (estimate.low[cost_class] - assumed)
-        before, after = int(product.mode[g.sources[c]]), int(product.mode[node])
+        before, after = int(product.violations[g.sources[c]]), int(product.violations[node])
         if not estimate.is_random and before == after:
             self._routine[move] = node, given, cost
         self._count_violations(before, after, tally)
         return node, cost
 
     def _count_violations(self, before: int, after: int, tally: Tally) -> None:
-        """From two modes."""
-        if violated := (after & ~before) >> BROKEN:
-            tally.violations += not before >> BROKEN
+        """Count the constraints that a step has broken, given a bit for each that is broken before it and after it."""
+        if violated := after & ~before:
+            tally.violations += not before
             if alarm := self._watch.alarm(violated):
                 raise ModelIsOff(alarm)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from prism_safe.learning.checkpoints.fingerprint import digest_of
 from prism_safe.learning.checkpoints.journal import Journal
-from prism_safe.learning.costs.bounds import model_costs, transition_costs
 from prism_safe.learning.costs.confidence import RandomCosts
 from prism_safe.learning.costs.estimate import CostEstimate
 from prism_safe.learning.costs.samples import Samples
@@ -28,8 +27,8 @@ class Simulator:
     source, repeatable, step_work = "simulator", True, 15.0
 
     def __init__(self, problem: Problem, estimate: CostEstimate, noise: float = 0.0) -> None:
-        self._estimate, self._costs, self._outcomes = estimate, model_costs(problem), NO_OUTCOMES
-        self._of_items = transition_costs(problem) if estimate.by_outcome else self._costs
+        self._estimate, self._costs, self._outcomes = estimate, problem.costs(), NO_OUTCOMES
+        self._of_items = problem.transition_costs() if estimate.by_outcome else self._costs
         self._mapped: tuple[Product, Floats, Ints] | None = None
         # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
         lengths = np.diff(problem.model.mdp.entry_offsets)
@@ -37,7 +36,7 @@ class Simulator:
         estimate.check(paid, self._of_items[paid])
         if not (estimate.by_outcome or estimate.is_random):
             return
-        costs, samples = transition_costs(problem), Samples.none(estimate.low)
+        costs, samples = problem.transition_costs(), Samples.none(estimate.low)
         low, high = (np.repeat(bound, lengths) for bound in (estimate.bounds.lower, estimate.bounds.upper))
         spreads = np.maximum(np.minimum.reduce([noise * np.abs(costs), costs - low, high - costs]), 0)
         if isinstance(estimate, RandomCosts):

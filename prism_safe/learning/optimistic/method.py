@@ -11,21 +11,22 @@ from prism_safe.learning.optimistic.survey import survey
 from prism_safe.learning.run import Run
 from prism_safe.numerics.tolerances import TINY
 from prism_safe.planning.certified import CertifiedScheduler
-from prism_safe.planning.search import Search, default_subproblems
+from prism_safe.planning.limits import default_subproblems
+from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import LimitReached
-from prism_safe.synthesis.synthesiser import Synthesiser
+from prism_safe.synthesis.synthesiser import Engine, Synthesiser
 
 _GROWTH_WORK = 7e6  # for each shield, in transitions visited
 _TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
-# Each bit of it can double the nodes of branch and bound, so this often a deployment comes first.
+# Each bit of it can double the subproblems of branch and bound, so this often a deployment comes first.
 _POSTPONEMENTS = 4
 _LOITERING = 0.1  # a survey is due if loitering may save this share of the best cost
 
 
 class Optimistic:
-    def __init__(self, run: Run, engine: str) -> None:
+    def __init__(self, run: Run, engine: Engine) -> None:
         self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
         self._search = Search(run.task, run.estimate.optimistic())
         self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
@@ -60,8 +61,8 @@ class Optimistic:
     def _plan(self) -> bool:
         """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
         run, search, self._tolerable = self._run, self._search, _TOLERABLE
-        nodes, self._survey = default_subproblems(run.task), None
-        _advance(run, search, 1.0, nodes, rough=True)  # as far as a first plan
+        subproblems, self._survey = default_subproblems(run.task), None
+        _advance(run, search, 1.0, subproblems, rough=True)  # as far as a first plan
         if self._is_held_by_loitering() and self._has_survey():
             return False
         while search.best is not None and not run.decided and run.upper > 0:
@@ -69,15 +70,23 @@ class Optimistic:
             wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
             if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
                 _advance(
-                    run, search, max(uncertainty / 4, wanted / 2), search.nodes + nodes // 200, rough=True
+                    run,
+                    search,
+                    max(uncertainty / 4, wanted / 2),
+                    search.solved + subproblems // 200,
+                    rough=True,
                 )
                 return False
-            if uncertainty > _NEGLIGIBLE * wanted and search.nodes > nodes // 200 and self._postponements:
+            if (
+                uncertainty > _NEGLIGIBLE * wanted
+                and search.solved > subproblems // 200
+                and self._postponements
+            ):
                 self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
                 return False
-            before = search.nodes
-            _advance(run, search, wanted - max(uncertainty, 0), min(nodes, 2 * before))
-            if search.nodes == before:
+            before = search.solved
+            _advance(run, search, wanted - max(uncertainty, 0), min(subproblems, 2 * before))
+            if search.solved == before:
                 return (
                     uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted
                 )
@@ -106,12 +115,14 @@ def _wanted(run: Run) -> float:
     return 1 - run.criterion.cutoff(run.upper) / run.upper if 0 < run.upper < math.inf else run.criterion.gap
 
 
-def _advance(run: Run, search: Search, gap: float, nodes: int, *, rough: bool = False) -> None:
-    best = search.best if search.nodes else None
+def _advance(run: Run, search: Search, gap: float, subproblems: int, *, rough: bool = False) -> None:
+    best = search.best if search.solved else None
     try:
         # The gap is a share of what a scheduler may really cost. The plan's own cost may still be next to nothing.
         resolution = gap * run.upper if math.isfinite(run.upper) else 0.0
-        search.run(StoppingCriterion(gap, resolution=resolution), nodes, precision=_wanted(run), rough=rough)
+        search.run(
+            StoppingCriterion(gap, resolution=resolution), subproblems, precision=_wanted(run), rough=rough
+        )
     finally:
         run.raise_lower(search.lower)
     if search.best is not best:

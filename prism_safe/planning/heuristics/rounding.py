@@ -16,21 +16,22 @@ from prism_safe.support.arrays import Floats, Ints, spans
 _EVALUATIONS = 12
 
 
-def without_memory(task: SynthesisTask, policy: Ints) -> Ints:
-    """A memoryless policy that keeps, in each state, the choice of the phase that matters most."""
-    product, g = task.product, task.graph
+def in_class(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> PolicyValues:
+    """Return the policy, or for a memoryless task one that keeps in each state the choice of the main phase."""
+    if not task.memoryless:
+        return solution
+    product, g, policy = task.product, task.graph, solution.policy
     matters = 1 + g.safety_open + (g.safety_open & g.before_goal)
     matters = np.where(on_route(g, policy), matters + 3, 4 - matters)
     nodes = np.flatnonzero(policy >= 0)
     nodes = nodes[np.argsort(-matters[nodes], kind="stable")]
     _, leaders = np.unique(product.sites[nodes], return_index=True)
-    return with_choices(task, np.full_like(policy, -1), policy[nodes[leaders]])
+    return evaluate(g, with_choices(task, np.full_like(policy, -1), policy[nodes[leaders]]), costs, solution)
 
 
 def with_choices(task: SynthesisTask, policy: Ints, choices: Ints) -> Ints:
     """The policy changed to some choices; for a memoryless one, in every phase."""
-    if task.memoryless:
-        choices = np.flatnonzero(task.product.tied(chosen(task.graph, choices)))
+    choices = np.flatnonzero(task.tied(chosen(task.graph, choices)))
     changed = policy.copy()
     changed[task.graph.sources[choices]] = choices
     return changed

@@ -127,7 +127,7 @@ class ShieldCompleter:
             allowed = trimmed(g, forced | chosen(g, policy))
             picks = allowed & ~forced
             strays = task.is_joint and self._guesses and (picks & ~level).any()
-            if not strays and not (task.memoryless and (trimmed(g, task.closed(allowed)) & ~allowed).any()):
+            if not strays and not task.breaks_ties(allowed):
                 return self._judged(ShieldDraft(allowed, policy, risks, None), forced, usable, prove, guessed)
             # Our picks differ between phases, or raise some risk. Keep those on which risk depends, and play again.
             urgent = picks & g.safety_open[g.sources]
@@ -212,7 +212,7 @@ class ShieldCompleter:
 def hopeless_constraint(task: SynthesisTask) -> int | None:
     """Return the number of a constraint that provably no scheduler keeps even by itself, if one is found."""
     for number, view in enumerate(task.views):
-        alone = replace(view, required=np.zeros_like(view.required), memoryless=False)
+        alone = replace(view.untied(), required=np.zeros_like(view.required))
         if ShieldCompleter(alone).complete(alone.required, prove=True) is Refusal.UNSAFE:
             return number
     return None

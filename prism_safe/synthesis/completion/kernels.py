@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prism_safe.numerics.bellman import backup, make_worst
+from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel
+from prism_safe.numerics.nature import make_worst
 from prism_safe.numerics.tolerances import LEAST_CHANGE, MACHINE_EPSILON
 from prism_safe.support.arrays import Bools, Floats, Ints
 

@@ -7,6 +7,8 @@ If the probabilities have ranges, the opponent picks those too. Any fixed pick g
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,9 +17,10 @@ import numpy as np
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.enclosure import lower_risks
 from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks
-from prism_safe.numerics.bellman import next_risks, worst_case
+from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, best_choices, chosen, having, ordered_for, reached, without_goal
+from prism_safe.numerics.nature import worst_case
 from prism_safe.numerics.policy_iteration import Optimiser, safest
 from prism_safe.numerics.reachability import attractor, end_component_choices, prob1e_choices
 from prism_safe.numerics.tolerances import CLEARLY_ABOVE_BOUND, CLEARLY_BELOW_BOUND, MACHINE_EPSILON, NOISE
@@ -39,6 +42,15 @@ class Effort:
 
     work: float = 0.0
     most_work: float = math.inf
+
+    @contextmanager
+    def limited(self, work: float) -> Iterator[float]:
+        """Allow only so much more work while the block runs. The block gets the total at which that ends."""
+        self.most_work = self.work + work
+        try:
+            yield self.most_work
+        finally:
+            self.most_work = math.inf
 
 
 class _OutOfWork(Exception):

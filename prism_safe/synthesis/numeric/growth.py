@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -33,11 +32,10 @@ class Growth:
 
     def run(self, wanted: Ints | None, work: float) -> bool:
         """Add choices, first the `wanted` ones in their order, until the completer has done `work` more."""
-        limit = self._completer.effort.most_work = self._completer.effort.work + work
-        try:
-            return self._add(self._completer.task.usable) or self._grow(wanted, limit - work / 4, limit)
-        finally:
-            self.is_spent, self._completer.effort.most_work = self._completer.effort.work >= limit, math.inf
+        with self._completer.effort.limited(work) as limit:
+            is_maximal = self._add(self._completer.task.usable) or self._grow(wanted, limit - work / 4, limit)
+        self.is_spent = self._completer.effort.work >= limit
+        return is_maximal
 
     def _grow(self, wanted: Ints | None, limit_for_wanted: float, limit: float) -> bool:
         task, g = self._completer.task, self._completer.task.graph
@@ -46,8 +44,7 @@ class Growth:
                 self._try(wanted, limit_for_wanted)
         while True:
             rises = task.rises(self.shield.risks)
-            free = task.usable & (rises <= 0)
-            free = ~task.product.tied(~free) if task.memoryless else free
+            free = task.tied_within(task.usable & (rises <= 0))
             if (free & self._waiting()).any():
                 self._add(free)
             waiting = np.flatnonzero(self._waiting())

@@ -15,9 +15,10 @@ import numpy as np
 
 from prism_safe.certificates.certificate import Refusal, certify, unit_of
 from prism_safe.certificates.exact import BRIEF_WORK
-from prism_safe.numerics.bellman import next_risks, worst_case
+from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import best_choices, chosen, having, reached, trimmed, without_goal
+from prism_safe.numerics.nature import worst_case
 from prism_safe.numerics.reachability import end_component_choices, proper_policy
 from prism_safe.numerics.slack import from_above, rounding_room
 from prism_safe.numerics.tolerances import LEAST_VISITS

@@ -46,8 +46,8 @@ class BestShield:
     def safest(self) -> ShieldDraft:
         """Risks that no shield goes below. It allows nothing, so that any choices can be completed after it."""
         nothing = np.zeros_like(self.seed)
-        # Under `memoryless`, the risks would be those of guessed picks, which other shields need not have.
-        least = ShieldCompleter(replace(self.task, memoryless=False), self.shield.policy).complete(nothing)
+        # With ties between phases, the risks would be those of guessed picks, which other shields need not have.
+        least = ShieldCompleter(self.task.untied(), self.shield.policy).complete(nothing)
         if isinstance(least, Refusal):
             least = replace(self.shield, risks=self.task.graph.violated.astype(np.float64)[None])
         return replace(least, allowed=nothing, certificates=None)
@@ -69,8 +69,7 @@ class BestShield:
         shield = self._repaired(allowed) if isinstance(shield, Refusal) else shield
         if isinstance(shield, ShieldDraft):
             free = next_values(g, shield.risks[0]) <= shield.risks[0][g.sources] * (1 + LEAST_CHANGE)
-            free = self.task.usable & (free | ~g.safety_open[g.sources])
-            free = ~self.task.product.tied(~free) if self.task.memoryless else free
+            free = self.task.tied_within(self.task.usable & (free | ~g.safety_open[g.sources]))
             wider = self._complete(trimmed(g, shield.allowed | free), shield)
             self.offer(wider if isinstance(wider, ShieldDraft) else shield)
 
@@ -92,11 +91,8 @@ class BestShield:
         return growth.shield
 
     def _complete(self, forced: Bools, after: ShieldDraft, *, prove: bool = False) -> ShieldDraft | Refusal:
-        self.completer.effort.most_work = self.completer.effort.work + self._work(_CHECK_SWEEPS)
-        try:
+        with self.completer.effort.limited(self._work(_CHECK_SWEEPS)):
             return self.completer.complete(forced | self.seed, after, prove=prove)
-        finally:
-            self.completer.effort.most_work = math.inf
 
     def _work(self, sweeps: float) -> float:
         transitions = max(len(self.task.graph.targets), _SMALL_SWEEP)

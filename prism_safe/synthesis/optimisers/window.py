@@ -52,8 +52,7 @@ class Window(Program):
         return self.inside
 
     def completed(self, answer: Bools) -> Bools:
-        dropped = self.choices & self.around.allowed & ~answer
-        dropped = self.task.product.tied(dropped) if self.task.memoryless else dropped
+        dropped = self.task.tied(self.choices & self.around.allowed & ~answer)
         return (self.around.allowed & ~dropped) | (self.choices & answer)
 
     def gains(self) -> dict[int, int]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prism_safe.numerics.graph import trimmed
+from prism_safe.numerics.graph import having, trimmed
 from prism_safe.support.arrays import Bools, Ints, spans
 from prism_safe.support.limits import Deadline
 from prism_safe.synthesis.optimisers.improvement import BestShield
@@ -74,8 +74,7 @@ class WindowSearch:
         best, task, allowed = self._best, self._task, self._around.allowed
         before, start, aim = best.size, time.monotonic(), max(_SECONDS, self._checking)
         inside = shape.choose(lacking, round(shape.size))
-        if task.memoryless:
-            inside = self._whole.nodes & np.isin(task.product.state, task.product.state[inside])
+        inside |= self._whole.nodes & having(task.graph, task.tied(inside[task.graph.sources]))
         window = Window(task, self._around, inside)
         solver = self._new_solver(window, best.seed & allowed, allowed)
         answer = solver.solve(Deadline(min(_OVERTIME * aim, deadline.remaining)))

@@ -2,7 +2,7 @@
 
 If not, it answers with a conflict set (Definition 7). More allowed choices never lower the worst risk, and fewer
 usable ones never lower the least, so no shield allows all that the set allows and none of what it forbids.
-The theory knows nothing of `memoryless`. That only makes it refuse less, and z3 has the clauses.
+The theory knows nothing of ties between phases. That only makes it refuse less, and z3 has the clauses.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class Arithmetic:
 
     def __init__(self, structure: Structure, hint: Ints | None) -> None:
         self._structure, self._hint = structure, hint
-        self._task = replace(structure.task, memoryless=False)
+        self._task = structure.task.untied()
         self._always = self._task.closed(structure.completed(np.zeros_like(structure.choices)))
         self.choices, self.values = np.empty(len(self._always), np.int64), np.zeros_like(self._always)
         self.length, self.work, self.most_work = 0, 0.0, math.inf

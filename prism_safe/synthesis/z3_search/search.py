@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal
-from prism_safe.numerics.graph import chosen, having, trimmed
+from prism_safe.numerics.graph import chosen, having
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.synthesis.completion.completer import ShieldDraft
@@ -185,9 +185,7 @@ class ShieldSearch:
         task, answer = self.task, self._arithmetic.judge(prove=prove)
         self._arithmetic.work += _WORK_OF_BATCH + self._choices
         if isinstance(answer, ShieldDraft):
-            if not (
-                task.memoryless and (trimmed(task.graph, task.closed(answer.allowed)) & ~answer.allowed).any()
-            ):
+            if not task.breaks_ties(answer.allowed):
                 self.largest = answer
             return answer
         self._size = max(1, self._size // 4)

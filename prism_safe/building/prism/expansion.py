@@ -9,9 +9,9 @@ from functools import reduce
 
 import numpy as np
 
-from prism_safe.building.distributions import Distributions
-from prism_safe.building.effects import Effects
-from prism_safe.building.packing import Packing
+from prism_safe.building.prism.distributions import Distributions
+from prism_safe.building.prism.effects import Effects
+from prism_safe.building.prism.packing import Packing
 from prism_safe.language.semantics.composition import Move, Party
 from prism_safe.language.semantics.evaluation import States, evaluate
 from prism_safe.language.semantics.program import Program
@@ -47,7 +47,7 @@ class Expander:
     def __init__(self, program: Program, deadline: Deadline) -> None:
         self.program, self._deadline = program, deadline
         self.packing = Packing(program.variables)
-        self.distributions = Distributions(deadline, has_intervals=program.intervals_at is not None)
+        self.distributions = Distributions(deadline, has_intervals=program.has_intervals)
         self._actions = {action: index for index, action in enumerate(program.actions)}
         self._effects = Effects(self.packing)
 

@@ -8,17 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prism_safe.building.expansion import Expander
-from prism_safe.building.intervals import inside_ranges
-from prism_safe.building.packing import StateIndex
+from prism_safe.building.prism.expansion import Expander
+from prism_safe.building.prism.packing import StateIndex
+from prism_safe.building.space import make_mdp, too_many_states
 from prism_safe.language.semantics.evaluation import Array, Fault, States
 from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.model.mdp import Mdp
-from prism_safe.model.ranges import Range
-from prism_safe.support.arrays import Bools, Ints, offsets_of
-from prism_safe.support.errors import LimitReached
+from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.limits import Deadline
-from prism_safe.support.wording import option
 
 BLOCK = 2**14  # states expanded at a time: enough to hide Python's overhead, few enough to stay in cache
 
@@ -98,18 +95,6 @@ def merge(choices: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> tu
     return np.bincount(keys >> 32), (keys & 0xFFFFFFFF).astype(np.int32), codes
 
 
-def make_mdp(counts: Ints, lengths: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> Mdp:
-    """An MDP that starts in state 0 and lists only the rationals that it uses."""
-    used = np.zeros(len(rationals.values), bool)
-    used[codes] = True
-    fractions = tuple(rationals.values[code] for code in np.flatnonzero(used).tolist())
-    renumbered = (np.cumsum(used) - 1).astype(np.int32)[codes]
-    groups, rows = offsets_of(counts), offsets_of(lengths)
-    if any(isinstance(value, Range) for value in fractions):
-        return Mdp(0, groups, rows, targets, *inside_ranges(rows, renumbered, fractions))
-    return Mdp(0, groups, rows, targets, renumbered, fractions)
-
-
 def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadline) -> Ints:
     """The keys of the reachable states, breadth first. Slower than Storm where the levels are narrow."""
     frontier = initial
@@ -134,13 +119,6 @@ def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadlin
                 raise too_many_states(expander.program.name, max_states)
         frontier = np.array(fresh, np.int64).reshape(-1, len(initial)).T
     return np.ascontiguousarray(np.array(list(seen), np.int64).T)
-
-
-def too_many_states(name: str, max_states: int) -> LimitReached:
-    return LimitReached(
-        f"{name}: the model has more than {max_states:,} states; raise {option('max_states')}, "
-        "or use smaller constants"
-    )
 
 
 def _drained(parts: list[Array]) -> Array:

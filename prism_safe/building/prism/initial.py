@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prism_safe.building.packing import column_type
+from prism_safe.building.prism.packing import column_type
 from prism_safe.language.semantics.evaluation import Array, Fault, States, evaluate
 from prism_safe.language.semantics.program import Program, Variable
 from prism_safe.language.syntax.expressions import Expression, Literal, Name, Operation

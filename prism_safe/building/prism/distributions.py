@@ -121,9 +121,7 @@ class Distributions:
         """In the states where an interval starts at 0, cut all down to what the others leave possible."""
         rationals, is_open = self.rationals, np.zeros(len(columns[0]), np.bool_)
         for codes in columns:
-            open_ones = [
-                code for code in distinct(codes)[0].tolist() if _openness(Range.of(rationals.values[code]))
-            ]
+            open_ones = [code for code in distinct(codes)[0].tolist() if _may_vanish(rationals.values[code])]
             is_open |= np.isin(codes, open_ones)
         if not is_open.any():
             return columns
@@ -165,9 +163,13 @@ def _emptiness(interval: Range) -> Fault | None:
     )
 
 
+def _may_vanish(probability: Range | Fraction) -> bool:
+    return isinstance(probability, Range) and probability.low == 0 < probability.high
+
+
 def _openness(interval: Range) -> Fault | None:
     cause = f"{_shown(interval)} leaves open whether the transition exists"
-    return (cause, "give it a lower end above 0, such as 1e-9") if interval.low == 0 < interval.high else None
+    return (cause, "give it a lower end above 0, such as 1e-9") if _may_vanish(interval) else None
 
 
 def _shown(interval: Range) -> str:

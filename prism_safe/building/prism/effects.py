@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prism_safe.building.packing import Packing
+from prism_safe.building.prism.packing import Packing
 from prism_safe.language.semantics.evaluation import Fault, States, evaluate
 from prism_safe.language.syntax.declarations import Assignment, Update
 from prism_safe.language.syntax.expressions import Literal

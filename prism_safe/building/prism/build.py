@@ -10,32 +10,26 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 
-import numpy as np
-
-from prism_safe.building.assembly import BLOCK, Assembler, WrongStates, search, too_many_states
-from prism_safe.building.expansion import Expander
-from prism_safe.building.initial import initial_states
-from prism_safe.building.space import StateSpace
+from prism_safe.building.prism.assembly import BLOCK, Assembler, WrongStates, search
+from prism_safe.building.prism.expansion import Expander
+from prism_safe.building.prism.initial import initial_states
+from prism_safe.building.prism.space import ProgramSpace
+from prism_safe.building.space import DEFAULT_MAX_STATES, StateSpace, state_limit, too_many_states
 from prism_safe.language.for_storm.normalised import Unwieldy, normalise, storm_name
 from prism_safe.language.memory import uncollected
 from prism_safe.language.semantics.program import Program
 from prism_safe.storm import worker
 from prism_safe.support.arrays import Ints
-from prism_safe.support.errors import Error
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.wording import notice
 
-DEFAULT_MAX_STATES = 5_000_000
-_MOST_STATES = 2**31 - 2  # targets are 32-bit integers
 _LOG = logging.getLogger("prism_safe")
 
 
 @uncollected()
 def build(program: Program, max_states: int = DEFAULT_MAX_STATES, deadline: Deadline = NEVER) -> StateSpace:
     """The reachable states with their exact transitions. Raises an `Error` for a fault in any of them."""
-    if isinstance(max_states, bool) or not isinstance(max_states, int | np.integer) or max_states < 1:
-        raise Error(f"the limit on states must be a positive integer, not {max_states!r}")
-    max_states = min(int(max_states), _MOST_STATES)
+    max_states = state_limit(max_states)
     expander, initial = Expander(program, deadline), initial_states(program)
     starts = expander.packing.pack(initial.table, len(initial))
     if len(initial) == 1 and program.variables:
@@ -73,20 +67,19 @@ def _explore(expander: Expander, start: list[int], max_states: int, deadline: De
 def _assemble(expander: Expander, keys: Ints, initials: int, deadline: Deadline) -> StateSpace:
     assembler = Assembler(expander, keys, initials)
     built = assembler.assemble(deadline)
-    space = StateSpace(expander.program, assembler.table, initials, built.mdp, built.actions, built.deadlocks)
-    _notify(space, expander.distributions.notice())
-    return space
-
-
-def _notify(space: StateSpace, normalised: str | None) -> None:
-    name = space.program.name
-    if at := space.program.observables_at:
+    program = expander.program
+    space = ProgramSpace(
+        signature=program,
+        variables=assembler.table,
+        labels={"deadlock": built.deadlocks},
+        mdp=built.mdp,
+        action_names=program.actions,
+        actions=built.actions,
+        initials=initials,
+    )
+    if at := program.observables_at:
         notice(f"{at}: observables are ignored, since this is no POMDP; schedulers see the whole state")
-    if normalised:
+    if normalised := expander.distributions.notice():
         notice(normalised)
-    if count := int(space.deadlocks.sum()):
-        example = space.states().describe(int(np.argmax(space.deadlocks)))
-        states = (
-            f"1 deadlock state, {example}" if count == 1 else f"{count:,} deadlock states, such as {example}"
-        )
-        notice(f"{name}: added a self-loop to {states}")
+    space.notice_deadlocks()
+    return space

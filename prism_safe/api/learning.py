@@ -1,0 +1,210 @@
+"""The function behind the command `learn`: from a problem to its product, through the loop, to a `Result`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import Any
+
+from prism_safe.api import forms, options
+from prism_safe.api.endings import Ending, concluded, ending_of, is_blurred, nothing_found, result_of
+from prism_safe.api.options import Names
+from prism_safe.api.results import Result, about
+from prism_safe.api.schedulers import Shield
+from prism_safe.learning.checkpoints.checkpoint import Checkpoint
+from prism_safe.learning.checkpoints.journal import Iteration, Journal
+from prism_safe.learning.costs.confidence import RandomCosts
+from prism_safe.learning.costs.estimate import CostEstimate
+from prism_safe.learning.costs.knowledge import CostKnowledge
+from prism_safe.learning.episodes.environments import Environment
+from prism_safe.learning.episodes.external import External
+from prism_safe.learning.episodes.simulator import Simulator
+from prism_safe.learning.loop import Method, learn_safely
+from prism_safe.learning.optimistic.method import Optimistic
+from prism_safe.learning.paper import DEFAULT_SECONDS, AsPrinted
+from prism_safe.learning.run import Run, Settings
+from prism_safe.model.problem import Problem
+from prism_safe.numerics.tolerances import DEFAULT_GAP, NOISY_GAP
+from prism_safe.planning.signed_costs import for_costs
+from prism_safe.product.scheduler_class import SchedulerClass
+from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.wording import option
+from prism_safe.synthesis.synthesiser import Engine
+
+
+def learn(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    gap: float | None = None,
+    randomized: bool = False,
+    memoryless: bool = False,
+    cost_lower: float | str | None = None,
+    cost_upper: float | str | None = None,
+    cost_depends_on: Names | None = None,
+    confidence: float | None = None,
+    noise: float | None = None,
+    method: str = "optimistic",
+    synthesis: str = "auto",
+    require: Names = (),
+    forbid: Names = (),
+    failure_cost: float | None = None,
+    max_iterations: int = 1000,
+    max_episodes: int = 20_000_000,
+    timeout: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    environment: Any = None,
+    state_of: Callable[[Any], Any] | None = None,
+    actions: Sequence[str | None] | None = None,
+    progress: Callable[[Iteration], None] | None = None,
+) -> Result:
+    """Learn the best safe scheduler while the costs are unknown, keeping the constraints in each episode.
+
+    Args:
+        problem: From `load`.
+        seed: The same seed gives the same result on the simulator.
+        gap: Stop when `upper - lower` is at most this share of the larger one in size.
+            By default 0.001, and with a confidence 0.05.
+        cost_lower: On the objective's reward for one step: a number, or a reward structure's name. By default
+            NAME_lower, else 0 or the least reward.
+        cost_upper: Likewise. By default NAME_upper, else the largest reward.
+        cost_depends_on: Variables. Choices with the same action and the same values of these cost the same.
+            `x'` is the successor's x.
+        confidence: Costs are random, and all bounds of the run hold together with this probability.
+        noise: The simulator draws each cost from within this share of itself. It implies a confidence of 0.95.
+        method: "optimistic", or "paper" for the loop as the paper prints it.
+        synthesis: "auto", "smt", "maxsmt", "milp" or "numeric".
+        max_iterations: The most deployments.
+        max_episodes: The most episodes.
+        checkpoint: A file to save to, and to resume from if it exists.
+        environment: A Gymnasium environment to run the episodes in, in place of a simulator of the model.
+        state_of: Turns the environment's observation into values of the model's variables.
+            A problem from `from_env` needs neither this nor `actions`.
+        actions: The model's name for each of the environment's actions, or None for one that it lacks.
+        progress: Is called with each deployment's row.
+        randomized: Allow distributions over choices.
+        memoryless: Choose by the state alone, whatever the phase.
+        require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
+        forbid: Choices that it must not allow.
+        failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
+        timeout: The most seconds.
+
+    Raises:
+        Interrupted: On Ctrl-C. It carries the `result` so far, as does any other exception under way.
+
+    Example:
+        >>> problem = prism_safe.load("conflict.prism")
+        >>> result = prism_safe.learn(problem, cost_lower=1, cost_upper=5)
+        >>> result.status, round(result.upper, 6)
+        ('optimal', 2.8)
+    """
+    confidence = options.confidence_for(confidence, noise, is_simulated=environment is None)
+    gap = (DEFAULT_GAP if confidence is None else NOISY_GAP) if gap is None else gap
+    problem = options.optimised(problem, gap, failure_cost)
+    schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
+    knowledge = CostKnowledge(cost_lower, cost_upper, options.variable_names(cost_depends_on), confidence)
+    settings = _settings(seed, max_iterations, max_episodes, progress)
+    new_method = _method(problem, method, options.engine_named(synthesis), schedulers)
+    timeout = DEFAULT_SECONDS if timeout is None and method == "paper" else timeout
+
+    try:
+        task = options.task_for(problem, schedulers, timeout)
+        forms.notice_ending_hazards(task)
+        estimate = knowledge.estimate(task.product, is_simulated=environment is None)
+        task = for_costs(task, estimate.optimistic(), are_bounds=True)
+    except LimitReached as limit:
+        return nothing_found(problem, str(limit))
+    world = _external(problem, estimate, environment, state_of, actions) or Simulator(
+        problem, estimate, noise or 0.0
+    )
+    with closing(Journal() if checkpoint is None else Checkpoint(checkpoint, task, estimate)) as journal:
+        run = Run(task, options.criterion_for(task, gap), estimate, world, journal, settings)
+        how = new_method(run)
+        ending = ending_of(lambda: learn_safely(run, how), task.deadline)
+    return _conclude(run, how, ending)
+
+
+def _settings(
+    seed: int, max_iterations: int, max_episodes: int, progress: Callable[[Iteration], None] | None
+) -> Settings:
+    if progress is not None and not callable(progress):
+        raise Error(f"progress has to be a function that takes an iteration, not {progress!r}")
+    return Settings(
+        options.whole_number("seed", seed),
+        options.whole_number("max_iterations", max_iterations),
+        options.whole_number("max_episodes", max_episodes),
+        progress or (lambda iteration: None),
+    )
+
+
+def _method(
+    problem: Problem, name: str, engine: Engine, schedulers: SchedulerClass
+) -> Callable[[Run], Method]:
+    """Return what starts the named method on a run, unless it does not go with the problem or the options."""
+    if problem.objective and problem.objective.event:
+        raise Error(f"{problem.objective.text} has no costs, so there is nothing to learn; use solve")
+    if options.one_of("method", name, ("optimistic", "paper")) == "optimistic":
+        forms.check_engine(problem, engine)
+        return lambda run: Optimistic(run, engine)
+    if schedulers.randomized or engine.name not in ("auto", "smt"):
+        raise Error(
+            f"{option('method', 'paper')} runs z3 on deterministic schedulers; "
+            f"leave out {option('randomized')} and {option('synthesis')}"
+        )
+    forms.require_one_risk(problem, option("method", "paper"), "leave it out")
+    return AsPrinted
+
+
+def _conclude(run: Run, how: Method, ending: Ending) -> Result:
+    """Return the result of a run that has ended, or raise what ended it with that result attached."""
+    deadline, costs = run.task.deadline, run.estimate.pessimistic()
+    reported = ending_of(run.report, deadline)  # the user's `progress` may raise here too
+    shielded = ending_of(lambda: run.cover_best(None if ending.error else how.shield_around), deadline)
+    found = run.task, run.criterion, run.lower, run.best, ending.reason
+    result, explained = concluded(
+        lambda: result_of(*found, multipliers=how.multipliers, costs=costs), deadline
+    )
+    result = _with_learned(result, run)
+    if ending.refutes_model:  # whatever the bounds say of that model
+        result = replace(result, status="stopped", reason=ending.reason)
+    elif result.status == "optimal" and run.best and is_blurred(result, run.best, costs, run.criterion.gap):
+        reason = f"{option('cost_lower')} and {option('cost_upper')} are too far apart for floating point"
+        result = replace(result, status="stopped", reason=reason)
+    first_failure = next((one for one in (ending, reported, shielded) if one.error), explained)
+    return first_failure.deliver(about(run.task.product.problem, result))
+
+
+def _with_learned(result: Result, run: Run) -> Result:
+    """Fill in the fields that only `learn` has."""
+    best, estimate, reduction = run.best, run.estimate, run.task.product.reduction
+    shield = Shield(run.shield_of_best, reduction.attained(run.upper)) if run.shield_of_best else None
+    result = replace(result, shield=shield, iterations=tuple(run.iterations), confidence=estimate.confidence)
+    with suppress(MemoryError):
+        if best:
+            result = replace(result, true_cost=run.environment.true_cost(best.product, best.solution.policy))
+        if best and isinstance(estimate, RandomCosts):
+            result = replace(result, estimate=reduction.as_written(best.at(estimate.means()).solution.cost))
+    return result
+
+
+def _external(
+    problem: Problem,
+    estimate: CostEstimate,
+    given: Any,
+    state_of: Callable[[Any], Any] | None,
+    actions: Sequence[str | None] | None,
+) -> Environment | None:
+    """Return the user's environment as one that the loop can run episodes in, if one is `given`."""
+    if given is not None:
+        from prism_safe.gym.environment import PrismEnv
+        from prism_safe.gym.translation import as_system
+
+        system = as_system(problem, given, state_of, actions)
+        if not isinstance(given.unwrapped, PrismEnv):  # which gives the mean
+            estimate.check_fixed()
+        return External(problem, system, estimate)
+    if state_of is not None or actions is not None:
+        raise Error("state_of and actions describe an environment; give one as environment=...")
+    return None

@@ -1,0 +1,67 @@
+"""The function behind the command `solve`."""
+
+from __future__ import annotations
+
+from prism_safe.api import forms, options
+from prism_safe.api.endings import concluded, ending_of, nothing_found, result_of
+from prism_safe.api.options import Names
+from prism_safe.api.results import Result, about
+from prism_safe.model.problem import Problem
+from prism_safe.numerics.tolerances import DEFAULT_GAP
+from prism_safe.planning.limits import default_subproblems
+from prism_safe.planning.search import Search
+from prism_safe.planning.signed_costs import for_costs
+from prism_safe.support.errors import LimitReached
+
+
+def solve(
+    problem: Problem,
+    *,
+    gap: float = DEFAULT_GAP,
+    randomized: bool = False,
+    memoryless: bool = False,
+    require: Names = (),
+    forbid: Names = (),
+    failure_cost: float | None = None,
+    max_iterations: int | None = None,
+    timeout: float | None = None,
+) -> Result:
+    """The best safe scheduler when the costs are known.
+
+    Args:
+        problem: From `load`.
+        gap: Stop when `upper - lower` is at most this share of the larger one in size.
+        max_iterations: The most subproblems of branch and bound. The default depends on the model's size.
+        randomized: Allow distributions over choices.
+        memoryless: Choose by the state alone, whatever the phase.
+        require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
+        forbid: Choices that it must not allow.
+        failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
+        timeout: The most seconds.
+
+    Example:
+        >>> problem = prism_safe.load("conflict.prism")
+        >>> round(prism_safe.solve(problem, randomized=True).upper, 6)
+        2.2
+    """
+    problem = options.optimised(problem, gap, failure_cost)
+    try:
+        task = options.task_for(
+            problem, options.scheduler_class(randomized, memoryless, require, forbid), timeout
+        )
+        forms.notice_ending_hazards(task)
+        task = for_costs(task, costs := problem.costs(), are_bounds=False)
+    except LimitReached as limit:
+        return nothing_found(problem, str(limit))
+    most = (
+        default_subproblems(task)
+        if max_iterations is None
+        else options.whole_number("max_iterations", max_iterations)
+    )
+    criterion, search = options.criterion_for(task, gap), Search(task, costs)
+    ending = ending_of(lambda: search.run(criterion, most), task.deadline)
+    found = task, criterion, search.lower, search.best, ending.reason or search.obstacle
+    result, explained = concluded(
+        lambda: result_of(*found, multipliers=search.multipliers, costs=costs), task.deadline
+    )
+    return (ending if ending.error else explained).deliver(about(problem, result))

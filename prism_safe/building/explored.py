@@ -1,0 +1,184 @@
+"""From an `Explorer` to its state space, by breadth-first search."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from prism_safe.building.explorer import Choice, Explorer, Outcome, State, as_rational
+from prism_safe.building.space import DEFAULT_MAX_STATES, StateSpace, make_mdp, state_limit, too_many_states
+from prism_safe.language.semantics.program import Signature
+from prism_safe.language.semantics.rationals import ZERO, Rationals
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.language.syntax.declarations import Label, VariableDeclaration
+from prism_safe.language.syntax.source import Place, Source
+from prism_safe.model.ranges import Range
+from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import NEVER, Deadline
+
+Number = Fraction | float
+
+
+@dataclass
+class Structure:
+    """The rewards of one structure, by the number of the state, choice or transition. Those left out are 0."""
+
+    states: dict[int, Number] = field(default_factory=dict)
+    choices: dict[int, Number] = field(default_factory=dict)
+    transitions: dict[int, Number] = field(default_factory=dict)
+    # For a transition that stands for outcomes with different rewards: those, each with its probability.
+    varying: dict[int, list[tuple[Fraction, Number]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExploredSpace(StateSpace):
+    """A state space whose rewards are listed."""
+
+    structures: Mapping[str, Structure]
+
+    def transition_rewards(self, name: str) -> Floats:
+        """Return the reward of each transition, or its mean where that varies."""
+        return _dense(self.structures[name].transitions, self.mdp.transitions)
+
+    def rewards(self, name: str) -> tuple[Floats, Floats]:
+        listed, mdp = self.structures[name], self.mdp
+        expected = np.add.reduceat(mdp.probabilities * self.transition_rewards(name), mdp.entry_offsets[:-1])
+        return _dense(listed.states, mdp.states), _dense(listed.choices, mdp.choices) + expected
+
+    def exact_rewards(self, name: str, rationals: Rationals) -> tuple[Ints, Ints]:
+        listed, mdp = self.structures[name], self.mdp
+        of_states = {state: as_rational(reward) for state, reward in listed.states.items()}
+        of_choices = defaultdict(Fraction, {c: as_rational(reward) for c, reward in listed.choices.items()})
+        owners = mdp.entry_offsets.searchsorted(list(listed.transitions), side="right") - 1
+        for choice, (entry, reward) in zip(owners.tolist(), listed.transitions.items(), strict=True):
+            outcomes = listed.varying.get(entry) or [(mdp.fractions[mdp.probability_ids[entry]], reward)]
+            of_choices[choice] += sum(p * as_rational(own) for p, own in outcomes)
+        codes = np.full(mdp.states, ZERO), np.full(mdp.choices, ZERO)
+        for array, exact in zip(codes, (of_states, of_choices), strict=True):
+            array[list(exact)] = [rationals.code(reward) for reward in exact.values()]
+        return codes
+
+    def blame_negative(self, name: str, remedy: str) -> Error:
+        of_states, of_choices = self.rewards(name)
+        least = np.minimum(of_states, np.minimum.reduceat(of_choices, self.mdp.choice_offsets[:-1]))
+        cause = f'the reward "{name}" is negative ({least.min():g})'
+        return Error(
+            f"{self.signature.name}: {cause} in state {self.states().describe(int(least.argmin()))}; {remedy}"
+        )
+
+
+def explore(
+    explorer: Explorer, max_states: int = DEFAULT_MAX_STATES, deadline: Deadline = NEVER
+) -> ExploredSpace:
+    """Return the states that an explorer can reach from its start states, with their transitions."""
+    limit, starts = state_limit(max_states), explorer.starts()
+    search = _Search(explorer, list(starts))
+    for number, state in enumerate(deadline.during(search.states)):  # which grows
+        search.expand(number, state)
+        if len(search.states) > limit:
+            raise too_many_states(explorer.name, limit)
+    space = search.space(list(starts.values()))
+    space.notice_deadlocks()
+    return space
+
+
+class _Search:
+    """Collects the arrays of an MDP. The transitions of a choice keep the order of its outcomes."""
+
+    def __init__(self, explorer: Explorer, starts: list[State]) -> None:
+        self.states, self._explorer, self._rationals = starts, explorer, Rationals()
+        self._numbers = {state: number for number, state in enumerate(starts)}
+        self._action_numbers = {"": 0}
+        self._labels: dict[str, list[int]] = defaultdict(list)
+        self._structures: dict[str, Structure] = defaultdict(Structure)
+        self._counts, self._lengths, self._actions, self._targets, self._codes = (
+            list[int]() for _ in range(5)
+        )
+
+    def expand(self, number: int, state: State) -> None:
+        """Add the next state's labels, rewards and choices."""
+        choices = list(self._explorer.choices(state))
+        for label in (*self._explorer.labels(state), *["deadlock"] * (not choices)):
+            self._labels[label].append(number)
+        for name, reward in self._explorer.rewards(state).items():
+            self._structures[name].states[number] = reward
+        self._counts.append(len(choices) or 1)
+        for choice in choices or [Choice("", [Outcome(Fraction(1), state)])]:
+            self._add_choice(state, choice)
+
+    def _add_choice(self, state: State, choice: Choice) -> None:
+        by_successor: dict[State, list[Outcome]] = {}
+        for outcome in choice.outcomes:
+            if outcome.probability:
+                by_successor.setdefault(outcome.successor, []).append(outcome)
+        total = Range.of(sum((outcome.probability for outcome in choice.outcomes), Fraction(0)))
+        if not total.low <= 1 <= total.high:
+            place = f"action [{choice.action}] in state {state}"
+            raise Error(f"{self._explorer.name}: the probabilities of {place} do not sum to 1")
+        for name, reward in choice.rewards.items():
+            self._structures[name].choices[len(self._actions)] = reward
+        self._actions.append(self._action_numbers.setdefault(choice.action, len(self._action_numbers)))
+        self._lengths.append(len(by_successor))
+        for successor, outcomes in by_successor.items():
+            if (target := self._numbers.setdefault(successor, len(self.states))) == len(self.states):
+                self.states.append(successor)
+            self._add_transition(target, outcomes)
+
+    def _add_transition(self, target: int, outcomes: list[Outcome]) -> None:
+        entry, (first, *others) = len(self._targets), outcomes
+        self._targets.append(target)
+        self._codes.append(self._rationals.code(sum((one.probability for one in others), first.probability)))
+        for name in {name for outcome in outcomes for name in outcome.rewards} if others else first.rewards:
+            listed = self._structures[name]
+            listed.transitions[entry] = reward = first.rewards.get(name, 0)
+            if any(outcome.rewards.get(name, 0) != reward for outcome in others):
+                listed.varying[entry] = [
+                    (Range.of(one.probability).low, one.rewards.get(name, 0)) for one in outcomes
+                ]
+                listed.transitions[entry] = _mean(listed.varying[entry])
+
+    def space(self, start_weights: Sequence[Fraction]) -> ExploredSpace:
+        """Return the state space, once all states are expanded."""
+        explorer, everywhere = self._explorer, np.arange(len(self.states))
+        variables = dict(zip(explorer.variables, map(np.array, zip(*self.states, strict=True)), strict=True))
+        targets, codes = np.array(self._targets, np.int32), np.array(self._codes)
+        mdp = make_mdp(np.array(self._counts), np.array(self._lengths), targets, codes, self._rationals)
+        at = Place(Source(explorer.name, ""), 0)
+        types = {name: "bool" if values.dtype == np.bool_ else "int" for name, values in variables.items()}
+        declared = [VariableDeclaration(name, kind, None, None, at=at) for name, kind in types.items()]
+        scope = Scope(declared, [Label(name, None, at=at) for name in explorer.label_names])
+        return ExploredSpace(
+            signature=Signature(
+                explorer.name, explorer.kind, at, scope, tuple(explorer.reward_names), bool(mdp.ranges)
+            ),
+            variables=variables,
+            labels={
+                name: np.isin(everywhere, self._labels[name]) for name in (*explorer.label_names, "deadlock")
+            },
+            mdp=mdp,
+            action_names=tuple(self._action_numbers),
+            actions=np.array(self._actions, np.int32),
+            initials=len(start_weights),
+            start_weights=start_weights,
+            structures={name: self._structures[name] for name in explorer.reward_names},
+        )
+
+
+def _mean(outcomes: list[tuple[Fraction, Number]]) -> float:
+    """Return the mean of some rewards, weighted by their probabilities."""
+    total, mean = outcomes[0][0], float(outcomes[0][1])
+    for probability, reward in outcomes[1:]:
+        total += probability
+        mean = float(reward) + (mean - float(reward)) * float(1 - probability / total)
+    return mean
+
+
+def _dense(listed: Mapping[int, Number], size: int) -> Floats:
+    values = np.zeros(size)
+    values[list(listed)] = list(listed.values())
+    return values

@@ -1,0 +1,67 @@
+"""Getting a task ready for costs that may be negative, and refusing those that have no finite optimum."""
+
+from __future__ import annotations
+
+from prism_safe.model.problem import Problem
+from prism_safe.numerics.graph import trimmed
+from prism_safe.numerics.reachability import end_component_choices, prob1e_choices
+from prism_safe.planning.potential import gaining_cycles, with_potential
+from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Floats
+from prism_safe.support.errors import Error
+from prism_safe.support.limits import orderly_interrupts
+from prism_safe.support.wording import option
+
+_NAMED_CHOICES = 4
+
+
+def for_costs(task: SynthesisTask, costs: Floats, *, are_bounds: bool) -> SynthesisTask:
+    """The task for costs that may be negative, and for any higher ones."""
+    with orderly_interrupts(task.deadline):
+        _refuse_endless_gains(task, costs, are_bounds)
+        return with_potential(task, costs, lambda cycle: _unbounded(task.product.problem, cycle, are_bounds))
+
+
+def _refuse_endless_gains(task: SynthesisTask, model_costs: Floats, are_bounds: bool) -> None:
+    """A cycle that never leads to the goal is left out of planning. Without an end to the total, its gains count."""
+    product, g, objective = task.product, task.graph, task.product.problem.objective
+    if (
+        objective is None
+        or not objective.is_endless
+        or (costs := product.payments(model_costs)).min(initial=0) == 0
+    ):
+        return
+    trapped = trimmed(g, task.permitted) & ~prob1e_choices(g, task.permitted)
+    cycles = end_component_choices(g, trapped)
+    if (gaining := gaining_cycles(g, cycles, costs) & (costs < 0)).any():
+        raise _unbounded(product.problem, product.choice[gaining].tolist(), are_bounds)
+    for choice in product.choice[cycles & (costs < 0)][:1]:
+        raise Error(
+            f"{objective.text} may have no finite optimum: a run can gain and lose for ever, in a cycle with "
+            f"{product.problem.model.describe_choice(choice)}; count a fixed number of steps with C<=k"
+        )
+
+
+def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
+    objective, model = problem.objective, problem.model
+    assert objective is not None
+    more = f" and {len(cycle) - _NAMED_CHOICES} more" * (len(cycle) > _NAMED_CHOICES)
+    named = ", ".join(map(model.describe_choice, cycle[:_NAMED_CHOICES])) + more
+    gain = "earns a reward" if objective.maximise else "has a negative cost"
+    remedy = "count a fixed number of steps with C<=k" + " in place of the goal" * (not objective.is_endless)
+    if is_table := model.outcome_rewards is not None:
+        remedy = "give from_env a finite horizon=..."
+    if not are_bounds:
+        # Constraints may limit the laps, or keep every run away, and so make the optimum finite.
+        aside = " apart from the constraints, and needs one" * bool(problem.constraints)
+        return Error(
+            f"{objective.text} has no finite optimum{aside}: a run can go round a cycle that {gain}, "
+            f"as often as it likes. The cycle takes {named}; {remedy}, change its rewards, "
+            f"or rule it out with {option('forbid')}"
+        )
+    bound = option("cost_upper" if objective.maximise else "cost_lower")
+    tighter = f", or give {bound} a reward structure that rules this out" * (not is_table)
+    return Error(
+        f"the bounds on each step allow {objective.text} to have no finite optimum: for all they say, a cycle {gain}. "
+        f"It takes {named}; {remedy}{tighter}"
+    )
