@@ -12,17 +12,9 @@ from prism_safe.language.parsing.property_parser import parse_properties
 from prism_safe.language.semantics.constants import Constants, check_names, split_constants, with_values
 from prism_safe.language.semantics.program import Signature, check_model
 from prism_safe.language.semantics.rationals import exact_value
-from prism_safe.language.semantics.scope import Scope
-from prism_safe.language.syntax.declarations import (
-    Constant,
-    File,
-    Formula,
-    Label,
-    Module,
-    ModuleCopy,
-    VariableDeclaration,
-)
-from prism_safe.language.syntax.expressions import Expression, LabelReference, Name, Node
+from prism_safe.language.semantics.scope import Definition, Scope
+from prism_safe.language.syntax.declarations import Constant, File, Formula, Label, Module, ModuleCopy
+from prism_safe.language.syntax.expressions import Expression, LabelReference, Name, Part
 from prism_safe.language.syntax.properties import Bound, Property, Query, Temporal, Unreadable
 from prism_safe.language.syntax.source import Place, Source
 from prism_safe.support.limits import NEVER, Deadline
@@ -47,20 +39,17 @@ class CheckedInput:
         value = exact_value(self.scope.constant(written, "double", "a threshold"))
         is_probability = query.operator in ("P", "S", "LRA")
         if value is None or (value < 0 and not signed) or (is_probability and value > 1):
-            wanted = (
-                "a probability, from 0 to 1"
-                if is_probability
-                else "a finite number" + ", at least 0" * (not signed)
-            )
+            number = "a finite number" if signed else "a finite number, at least 0"
+            wanted = "a probability, from 0 to 1" if is_probability else number
             raise written.at.error(f"this threshold is out of range; give {wanted}")
         return value
 
-    def meaning(self, node: Expression) -> Expression:
+    def meaning(self, value: Expression) -> Expression:
         """The property that a whole property names, if it is only a name and no label or variable has it."""
-        if not isinstance(node, LabelReference | Name) or node.name not in self.named:
-            return node
-        taken = self.scope.labels if isinstance(node, LabelReference) else self.scope.definitions
-        return node if node.name in taken else self.named[node.name].value
+        if not isinstance(value, LabelReference | Name) or value.name not in self.named:
+            return value
+        taken = self.scope.labels if isinstance(value, LabelReference) else self.scope.definitions
+        return value if value.name in taken else self.named[value.name].value
 
     def window(self, path: Temporal) -> tuple[int, int | None]:
         """The first and the last step that a temporal operator looks at. The last is None if unbounded."""
@@ -80,12 +69,12 @@ class CheckedInput:
 
     def reward_name(self, query: Query | Bound, *, or_bounds: bool = False) -> str:
         """The structure of an R query or a reward bound. With `or_bounds`, NAME_lower or NAME_upper is enough."""
-        names, written = list(self.signature.reward_names), query.structure
+        names = self.signature.reward_names
+        written = query.structure
         known = "the reward structures are " + listing(names, '"')
         if not names:
-            raise query.at.error(
-                "the model has no reward structure; add one, or count steps with T instead of R"
-            )
+            remedy = "add one, or count steps with T instead of R"
+            raise query.at.error(f"the model has no reward structure; {remedy}")
         if written is None:
             return names[0]
         if not isinstance(written, LabelReference):
@@ -119,22 +108,21 @@ def read_input(
             parsed[source] = parse_properties(source, declared, deadline)
             declared |= declared_names(parsed[source])
     check_names(values, [*files, *parsed.values()])
-    signature = (
-        model if isinstance(model, Signature) else check_model(with_values(files[0], values), deadline)
-    )
+    if isinstance(model, Source):
+        model = check_model(with_values(files[0], values), deadline)
     items = [item for file in parsed.values() for item in with_values(file, values).items]
     for item in items:
         if isinstance(item, Constant | Formula | Label) and isinstance(item.value, Unreadable):
             notice(f"'{item.name}' cannot be used: {item.value.message}")
-    scope = signature.scope.extended(
+    scope = model.scope.extended(
         [item for item in items if isinstance(item, Constant | Formula)],
         [item for item in items if isinstance(item, Label)],
     )
-    listed = list(parsed[props].all(Property)) if props else []
+    listed = parsed[props].all(Property) if props else []
     asked = [] if properties else listed
     for source in properties:
         asked += parsed[source].all(Property) if source in parsed else _picked(source, listed, props)
-    return CheckedInput(signature, tuple(asked), _by_name(items), scope, values)
+    return CheckedInput(model, tuple(asked), _by_name(items), scope, values)
 
 
 def _picked(source: Source, listed: Sequence[Property], props: Source | None) -> Iterator[Property]:
@@ -148,16 +136,14 @@ def _picked(source: Source, listed: Sequence[Property], props: Source | None) ->
         yield Property(None, fault, str(position), at=at)
 
 
-def _by_name(items: Sequence[Node]) -> dict[str, Property]:
+def _by_name(items: Sequence[Part]) -> dict[str, Property]:
     """A name that two properties have is a fault only where it is used."""
     named: dict[str, Property] = {}
     for item in items:
         if isinstance(item, Property) and item.name and named.setdefault(item.name, item) is not item:
             first = named[item.name]
-            message = item.at.report(
-                f'the property "{item.name}" is already at {first.at}; rename one of them'
-            )
-            named[item.name] = replace(first, value=Unreadable(message, at=item.at))
+            message = f'the property "{item.name}" is already at {first.at}; rename one of them'
+            named[item.name] = replace(first, value=Unreadable(item.at.report(message), at=item.at))
     return named
 
 
@@ -165,7 +151,7 @@ def declared_names(file: File) -> set[str]:
     """The constants, formulas and variables of a file, and all names that its renamings bring in."""
     names = set()
     for item in file.items:
-        if isinstance(item, Constant | Formula | VariableDeclaration):
+        if isinstance(item, Definition):
             names.add(item.name)
         elif isinstance(item, Module):
             names.update(variable.name for variable in item.variables)

@@ -19,11 +19,9 @@ _PROPERTY_FILE = re.compile(r"[^\[\"\n]*\.(props?|pctl|prctl|csl|txt)|[\w./~-]*/
 _POSITIONS = re.compile(r"\s*[0-9]{1,9}(\s*,\s*[0-9]{1,9})*\s*")
 _TITLE = re.compile(r'\s*"[^"]*"\s*')
 _NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
+_EXPLICIT_SUFFIXES = (".tra", ".sta", ".lab", ".srew", ".trew", ".rew")
 _OTHER_FORMATS = {
-    **{
-        suffix: f"PRISM's explicit format ({suffix})"
-        for suffix in (".tra", ".sta", ".lab", ".srew", ".trew", ".rew")
-    },
+    **{suffix: f"PRISM's explicit format ({suffix})" for suffix in _EXPLICIT_SUFFIXES},
     ".drn": "Storm's explicit format (DRN)",
     ".umb": "the Unified Markov Binary format (UMB)",
     ".jani": "the JANI format",
@@ -60,7 +58,8 @@ def read_sources(
 
 def property_sources(properties: Properties) -> list[Source]:
     """The texts of `--prop`, named for messages. One that is a path stands for the text of that file."""
-    items, sources = _listed(properties), []
+    items = _listed(properties)
+    sources = []
     for number, item in enumerate(items, 1):
         if isinstance(item, Source):
             sources.append(item)
@@ -135,19 +134,14 @@ def _find(given: object, bundled: dict[str, Path]) -> Path:
     if "endmodule" in name:
         raise Error("this is the text of a model; save it in a file, and give that file's path")
     if re.fullmatch(r"\w+=[^/\[]*|[\d.]+", name):
-        raise Error(
-            f"{name}: no such file; constants are given as {option('constants', 'N=4,p=0.1')}, without spaces"
-        )
+        example = option("constants", "N=4,p=0.1")
+        raise Error(f"{name}: no such file; constants are given as {example}, without spaces")
     if "[" in name or "\n" in name:
-        raise Error(
-            f"{name[:80]!r}: no such file; give a path here, and a property's text with {option('properties')}"
-        )
-    try:
-        neighbours = [
-            other for other in path.parent.iterdir() if other.suffix in (path.suffix, ".prism", ".nm")
-        ]
-    except (OSError, ValueError):
-        neighbours = []
+        remedy = f"give a path here, and a property's text with {option('properties')}"
+        raise Error(f"{name[:80]!r}: no such file; {remedy}")
+    neighbours = []
+    with suppress(OSError, ValueError):
+        neighbours = [file for file in path.parent.iterdir() if file.suffix in (path.suffix, ".prism", ".nm")]
     for other in neighbours:
         if other.stem == path.name:
             raise Error(f"{name}: no such file; did you mean '{other.name}'?")

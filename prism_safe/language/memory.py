@@ -6,7 +6,7 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_MANY = 100_000  # fewer new objects are walked in a few milliseconds
+_MANY_OBJECTS = 100_000  # the collector walks fewer new objects than this in a few milliseconds
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def uncollected() -> Iterator[None]:
     try:
         yield
     finally:
-        if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
-            gc.freeze()  # there and back puts them in the oldest generation without a walk
+        if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+            gc.freeze()  # freezing and unfreezing moves the objects to the oldest generation without a walk
             gc.unfreeze()
         gc.enable()

@@ -72,11 +72,11 @@ def objectives(checked: CheckedInput) -> tuple[Recognised | None, list[Recognise
     totals.sort(key=lambda total: not total.maximise)
     objective = next(iter([*asked, *totals]), None)  # with no question, a bound on a total is the paper's κ
     # Among several such bounds none is special, so a shield keeps them all.
-    is_budget_too = not asked and len(totals) > 1 and not totals[0].maximise
-    constraints = [one for one in found if one is not objective or is_budget_too]
+    is_constraint_too = not asked and len(totals) > 1 and not totals[0].maximise
+    constraints = [one for one in found if one is not objective or is_constraint_too]
     for one in constraints:
         if isinstance(one, TotalProperty):
-            _check_budget(one, checked)
+            _check_cost_constraint(one, checked)
     if len(constraints) > MOST_CONSTRAINTS:
         raise constraints[MOST_CONSTRAINTS].query.at.error(
             f"a problem has at most {MOST_CONSTRAINTS} constraints; join hazards with |, or drop some"
@@ -104,14 +104,15 @@ def _queries(checked: CheckedInput) -> list[Query]:
 
 
 def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
-    path, bound = query.path, checked.threshold(query)
+    path = query.path
+    bound = checked.threshold(query)
     relation = query.threshold.relation if query.threshold else ""
     if not (relation or query.direction):
         raise query.at.error(
             f"a probability needs a bound, or min or max; {_PROBABILITY_FORMS}, or use the check command"
         )
-    nested = isinstance(path, Temporal) and any(map(is_path, path.operands))
-    if nested or not isinstance(path, Temporal) or path.operator not in ("F", "U", "G", "W"):
+    nested = any(map(is_path, path.children))
+    if not isinstance(path, Temporal) or nested or path.operator not in ("F", "U", "G", "W"):
         raise path.at.error(
             "only check supports LTL and other paths than one F, G, U or W; keep what matters of the past "
             f"in a variable, and {_PROBABILITY_FORMS}"
@@ -120,27 +121,22 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
     if first > 0:
         raise path.at.error("steps count from the first one here; give only an upper step bound, <=k")
     operands = [_condition(operand, checked) for operand in path.operands]
-    allowed, target = operands[0] if len(operands) == 2 else literal(True), operands[-1]
+    target = operands[-1]
+    allowed = operands[0] if len(operands) == 2 else literal(True)
     if is_negated := path.operator in ("G", "W"):  # G a fails by F !a, and a W b by !b U (!a & !b)
         negated = [operation("!", [operand], operand.at) for operand in operands]
-        allowed, target = negated[1] if len(negated) == 2 else allowed, operation("&", negated, path.at)
+        target = operation("&", negated, path.at)
+        allowed = negated[1] if len(negated) == 2 else allowed
     upwards = relation.startswith(">") if relation else query.direction == "max"
     bound = 1 - bound if upwards and bound is not None else bound
     strict = relation in ("<", ">")
-    return ProbabilityProperty(
-        query,
-        allowed,
-        target,
-        last,
-        wanted=upwards != is_negated,
-        complement=upwards,
-        bound=bound,
-        strict=strict,
-    )
+    wanted = upwards != is_negated
+    return ProbabilityProperty(query, allowed, target, last, wanted, upwards, bound=bound, strict=strict)
 
 
 def _total(query: Query, checked: CheckedInput) -> TotalProperty:
-    path, relation = query.path, query.threshold.relation if query.threshold else ""
+    path = query.path
+    relation = query.threshold.relation if query.threshold else ""
     if isinstance(path, Operation) and path.operands[0] == Name("Cdiscount"):
         raise path.at.error(f"discounted rewards are not supported; {_HORIZON}, for a discount of 0.99")
     if isinstance(path, Temporal) and path.operator in ("S", "LRA"):
@@ -165,32 +161,34 @@ def _total(query: Query, checked: CheckedInput) -> TotalProperty:
     )
 
 
-def _check_budget(budget: TotalProperty, checked: CheckedInput) -> None:
-    if budget.maximise:
-        raise budget.query.at.error(
+def _check_cost_constraint(total: TotalProperty, checked: CheckedInput) -> None:
+    if total.maximise:
+        raise total.query.at.error(
             "a constraint bounds a cost from above; to earn at least so much, make this the objective"
         )
-    checked.threshold(budget.query)  # which must not be negative
-    if budget.reward is not None:
-        checked.reward_name(budget.query)  # bounds on it are not enough
+    checked.threshold(total.query)  # refuses a negative threshold
+    if total.reward is not None:
+        checked.reward_name(total.query)  # refuses a cost of which the model has only bounds
 
 
-def _condition(node: Expression, checked: CheckedInput) -> Expression:
-    return checked.scope.typed(node, "bool", "a condition on states")
+def _condition(expression: Expression, checked: CheckedInput) -> Expression:
+    return checked.scope.typed(expression, "bool", "a condition on states")
 
 
 def _no_property(checked: CheckedInput) -> Error:
-    program, labels = checked.signature, list(checked.scope.labels)
+    program = checked.signature
+    labels = list(checked.scope.labels)
     hazard, goal = (f'"{labels[0]}"', f'"{labels[-1]}"') if len(labels) > 1 else ("HAZARD", "GOAL")
     if "goal" in labels:
-        goal, hazard = '"goal"', next((f'"{label}"' for label in labels if label != "goal"), "HAZARD")
+        goal = '"goal"'
+        hazard = next((f'"{label}"' for label in labels if label != "goal"), "HAZARD")
     named = [name for name in program.reward_names if not name.isdigit()]
     cost = f'R{{"{named[0]}"}}' if named else "R" if program.reward_names else "T"
-    command = ["prism-safe", program.name, "--prop", f"P<=0.1 [ F {hazard} ]"]
-    command += ["--prop", f"{cost}min=? [ F {goal} ]"]
+    safety, objective = f"P<=0.1 [ F {hazard} ]", f"{cost}min=? [ F {goal} ]"
+    command = ["prism-safe", program.name, "--prop", safety, "--prop", objective]
     if checked.given:
         command += ["--const", ",".join(f"{name}={value}" for name, value in checked.given.items())]
-    call = f"load({program.name!r}, properties={command[3:6:2]})"
+    call = f"load({program.name!r}, properties={[safety, objective]})"
     example = f"a command to adapt: {shlex.join(command)}" if in_shell() else f"a call to adapt: {call}"
     names = {"labels": listing(labels, '"'), "reward structures": listing(program.reward_names, '"')}
     return Error(

@@ -18,6 +18,7 @@ from prism_safe.language.syntax.expressions import (
     literal,
 )
 from prism_safe.language.syntax.properties import Bound, Filter, Multi, Quantile, Query, Temporal
+from prism_safe.language.syntax.source import Place
 from prism_safe.support.wording import listing, suggestion
 
 # The type of operand that each filter takes, and the type that it gives. None is that of the operand.
@@ -65,8 +66,8 @@ class Measure(Expression):
     nature: str | None = None  # the direction within the intervals of a model that has some
     relation: str | None = None
     threshold: Fraction | None = None
-    bounds: tuple[RewardBound, ...] = ()  # of "U"; if there are any, its step bounds are among them
-    ltl: str = ""  # for Storm, with the labels "c0", "c1", ... for the conditions
+    bounds: tuple[RewardBound, ...] = ()  # only for "U"; if there are any, its step bounds are among them
+    ltl: str = ""  # the formula for Storm, with the labels "c0", "c1", ... for the conditions
 
     @property
     def children(self) -> tuple[Expression, ...]:
@@ -90,7 +91,7 @@ class Measure(Expression):
 class LeastBound(Expression):
     """A quantile: the least upper bound on `reward` under which the threshold of `measure` still holds."""
 
-    measure: Measure  # without that bound
+    measure: Measure  # without the bound that is sought
     reward: str | None
 
     @property
@@ -102,93 +103,93 @@ class PropertyResolver:
     """Resolves expressions in which operators, filters and the names of other properties may occur."""
 
     def __init__(self, checked: CheckedInput) -> None:
-        self._specification = checked
+        self._checked = checked
         self._named: dict[str, Expression | None] = {}  # None while it is being resolved
         self._depth = 0
         self._is_mdp = checked.signature.kind == "mdp"
         self._has_intervals = checked.signature.has_intervals
 
-    def whole(self, node: Expression) -> Expression:
+    def whole(self, expression: Expression) -> Expression:
         """A property, which alone may be a multi(...), a range or a print."""
         # An earlier property may have been refused half-way.
-        self._depth, self._named = 0, {name: value for name, value in self._named.items() if value}
-        node = self._specification.meaning(node)
-        if isinstance(node, Multi):
-            self._refuse_on_intervals(node, "multi(...)")
-            return self._multi(node)
-        return self._filter(node) if isinstance(node, Filter) else self._resolve(node)
+        self._depth = 0
+        self._named = {name: value for name, value in self._named.items() if value}
+        expression = self._checked.meaning(expression)
+        if isinstance(expression, Multi):
+            self._refuse_on_intervals(expression.at, "multi(...)")
+            return self._multi(expression)
+        return self._filter(expression) if isinstance(expression, Filter) else self._resolve(expression)
 
-    def _resolve(self, node: Expression) -> Expression:
+    def _resolve(self, part: Expression) -> Expression:
         self._depth += 1
         if self._depth > MAX_DEPTH + 1:
-            raise node.at.error(f"properties are nested more than {MAX_DEPTH} deep here; simplify them")
-        scope = self._specification.scope
-        match node:
+            raise part.at.error(f"properties are nested more than {MAX_DEPTH} deep here; simplify them")
+        scope = self._checked.scope
+        match part:
             case Operation():
-                result = operation(node.operator, [self._resolve(part) for part in node.operands], node.at)
+                operands = [self._resolve(operand) for operand in part.operands]
+                result = operation(part.operator, operands, part.at)
             case Query():
-                result = self._query(node, needs_direction=self._is_mdp)
+                result = self._query(part, needs_direction=self._is_mdp)
             case Quantile():
-                self._refuse_on_intervals(node, "a quantile")
-                result = self._quantile(node)
-            case Filter() if node.operator not in _STANDING_ALONE:
-                result = self._filter(node)
+                self._refuse_on_intervals(part.at, "a quantile")
+                result = self._quantile(part)
+            case Filter() if part.operator not in _STANDING_ALONE:
+                result = self._filter(part)
             case Filter() | Multi():
-                raise node.at.error(
+                raise part.at.error(
                     "multi(...), a range and a print cannot be part of a property; let it stand alone"
                 )
             case Temporal():
-                raise node.at.error("a condition on states is needed here; put this path formula inside P")
-            case LabelReference(name=name) if name in self._specification.named and name not in scope.labels:
-                result = self._reference(node)
+                raise part.at.error("a condition on states is needed here; put this path formula inside P")
+            case LabelReference(name=name) if name in self._checked.named and name not in scope.labels:
+                result = self._reference(part)
             case _:
-                result = scope.resolve(node)
+                result = scope.resolve(part)
         self._depth -= 1
         return result
 
-    def _reference(self, node: LabelReference) -> Expression:
-        if node.name not in self._named:
-            self._named[node.name] = None
-            self._named[node.name] = self._resolve(self._specification.named[node.name].value)
-        if (value := self._named[node.name]) is None:
-            raise node.at.error(f'the property "{node.name}" refers to itself; break the cycle')
+    def _reference(self, use: LabelReference) -> Expression:
+        if use.name not in self._named:
+            self._named[use.name] = None
+            self._named[use.name] = self._resolve(self._checked.named[use.name].value)
+        if (value := self._named[use.name]) is None:
+            raise use.at.error(f'the property "{use.name}" refers to itself; break the cycle')
         return value
 
-    def _condition(self, node: Expression) -> Expression:
-        return expect(self._resolve(node), "bool", "a condition on states")
+    def _condition(self, expression: Expression) -> Expression:
+        return expect(self._resolve(expression), "bool", "a condition on states")
 
     def _query(self, query: Query, needs_direction: bool, in_multi: bool = False) -> Measure:
         if query.operator in ("A", "E"):
-            raise query.at.error(
-                f"the CTL quantifier {query.operator} is not supported; {self._for_ctl(query)}"
-            )
+            remedy = self._for_ctl(query)
+            raise query.at.error(f"the CTL quantifier {query.operator} is not supported; {remedy}")
         nature = self._nature(query)
         if needs_direction and not (query.direction or query.threshold):
-            name = query.operator
-            raise query.at.error(
-                f"in an MDP this depends on the scheduler; ask for {name}min=? or {name}max=?"
-            )
+            remedy = f"ask for {query.operator}min=? or {query.operator}max=?"
+            raise query.at.error(f"in an MDP this depends on the scheduler; {remedy}")
         if query.operator in ("S", "LRA"):
             measure = Measure("S", (self._condition(query.path),))
         else:
             measure = self._probability(query.path) if query.operator == "P" else self._expectation(query)
         if what := "a reward bound" if measure.bounds else _NOT_ON_INTERVALS.get(measure.form):
-            self._refuse_on_intervals(query, what)
+            self._refuse_on_intervals(query.at, what)
         return replace(
             measure,
             direction=query.direction,
             nature=nature,
             relation=query.threshold.relation if query.threshold else None,
-            threshold=self._specification.threshold(query, signed=query.operator == "R" and not in_multi),
+            threshold=self._checked.threshold(query, signed=query.operator == "R" and not in_multi),
             type="bool" if query.threshold else "double",
             at=query.at,
         )
 
     def _for_ctl(self, query: Query) -> str:
         """Return the advice for A or E. A probability asks the same only if a finite path can settle the question."""
-        path, is_all = query.path, query.operator == "A"
+        path = query.path
+        is_all = query.operator == "A"
         if isinstance(path, Temporal) and not (path.rewards or any(map(is_path, path.operands))):
-            is_finite = path.operator == "X" or self._specification.window(path)[1] is not None
+            is_finite = path.operator == "X" or self._checked.window(path)[1] is not None
             if is_finite or path.operator in (("G", "W", "R") if is_all else ("F", "U")):
                 same = "P>=1" if is_all else "Pmax>0" if self._is_mdp else "P>0"
                 return f"write {same} in its place, which asks the same here"
@@ -199,18 +200,15 @@ class PropertyResolver:
         if not self._has_intervals or query.nature or query.threshold:
             return query.nature or (query.direction if self._has_intervals else None)
         if not query.direction:
-            name, first = query.operator, "max" * self._is_mdp
-            raise query.at.error(
-                f"this depends on the probabilities within the intervals; ask for {name}{first}min or {name}{first}max"
-                + ", whose first word is the scheduler's" * self._is_mdp
-            )
+            name = query.operator + "max" * self._is_mdp
+            note = ", whose first word is the scheduler's" * self._is_mdp
+            remedy = f"ask for {name}min or {name}max{note}"
+            raise query.at.error(f"this depends on the probabilities within the intervals; {remedy}")
         return query.direction
 
-    def _refuse_on_intervals(self, node: Expression, what: str) -> None:
+    def _refuse_on_intervals(self, at: Place, what: str) -> None:
         if self._has_intervals:
-            raise node.at.error(
-                f"{what} is not supported on an interval model; replace the intervals by numbers"
-            )
+            raise at.error(f"{what} is not supported on an interval model; replace the intervals by numbers")
 
     def _probability(self, path: Expression) -> Measure:
         negated, inner = False, path
@@ -232,13 +230,13 @@ class PropertyResolver:
         if inner.operator == "W":
             conditions = [conditions[1], operation("&", conditions, inner.at)]
         allowed = conditions[0] if len(conditions) == 2 else literal(True)
-        first, last = self._specification.window(inner)
+        first, last = self._checked.window(inner)
         measure = Measure("U", (allowed, conditions[-1]), first, last, complement=negated != dual)
         return with_bounds(measure, *(part for bound in inner.rewards for part in self._bounds(bound)))
 
     def _bounds(self, bound: Bound) -> list[RewardBound]:
-        reward = self._specification.reward_name(bound)
-        value = exact_value(self._specification.scope.constant(bound.value, "double", "a reward bound"))
+        reward = self._checked.reward_name(bound)
+        value = exact_value(self._checked.scope.constant(bound.value, "double", "a reward bound"))
         if value is None or value < 0 or (value == 0 and bound.relation == "<"):
             raise bound.value.at.error("this reward bound is out of range; rewards add up to 0 or more")
         relations = (">=", "<=") if bound.relation == "=" else (bound.relation,)
@@ -246,11 +244,11 @@ class PropertyResolver:
 
     def _ltl(self, path: Expression) -> Measure:
         atoms: dict[Expression, int] = {}
-        text = ltl_text(
-            path,
-            self._specification,
-            lambda node: f'"c{atoms.setdefault(self._condition(node), len(atoms))}"',
-        )
+
+        def label(condition: Expression) -> str:
+            return f'"c{atoms.setdefault(self._condition(condition), len(atoms))}"'
+
+        text = ltl_text(path, self._checked, label)
         return Measure("LTL", tuple(atoms), ltl=text)
 
     def _conditional(self, path: Temporal) -> Measure:
@@ -266,9 +264,10 @@ class PropertyResolver:
                     )
         return Measure("||", tuple(conditions))
 
-    def _quantile(self, node: Quantile) -> LeastBound:
-        query, variable = node.operand, Name(node.variable)
-        unsupported = node.at.error(f"this form of quantile is not supported; {_QUANTILE}")
+    def _quantile(self, quantile: Quantile) -> LeastBound:
+        query = quantile.operand
+        variable = Name(quantile.variable)
+        unsupported = quantile.at.error(f"this form of quantile is not supported; {_QUANTILE}")
         if not (isinstance(query, Query) and query.operator == "P" and isinstance(query.path, Temporal)):
             raise unsupported
         path = query.path
@@ -276,21 +275,18 @@ class PropertyResolver:
         sought = [bound for bound in (*path.steps, *path.rewards) if bound.value == variable]
         rest = replace(query, path=replace(path, steps=steps, rewards=rewards))
         others = [rest, *(bound.value for bound in (*steps, *rewards, query.threshold) if bound)]
-        if (
-            node.direction == "max"
-            or [bound.relation for bound in sought] != ["<="]
-            or not (query.threshold and query.threshold.relation.startswith(">"))
-            or path.operator not in ("F", "U")
-            or any(map(is_path, path.operands))
-            or any(part == variable for other in others for part in other.walk())
-        ):
+        is_least = quantile.direction != "max" and [bound.relation for bound in sought] == ["<="]
+        is_from_below = query.threshold and query.threshold.relation.startswith(">")
+        is_until = path.operator in ("F", "U") and not any(map(is_path, path.operands))
+        occurs_elsewhere = any(part == variable for other in others for part in other.walk())
+        if not (is_least and is_from_below and is_until) or occurs_elsewhere:
             raise unsupported
-        reward = self._specification.reward_name(sought[0]) if sought[0].structure else None
-        return LeastBound(self._query(rest, needs_direction=False), reward, type="double", at=node.at)
+        reward = self._checked.reward_name(sought[0]) if sought[0].structure else None
+        return LeastBound(self._query(rest, needs_direction=False), reward, type="double", at=quantile.at)
 
     def _expectation(self, query: Query) -> Measure:
         path = query.path
-        reward = self._specification.reward_name(query) if query.operator == "R" else None
+        reward = self._checked.reward_name(query) if query.operator == "R" else None
         if isinstance(path, Operation) and path.operands[0] == Name("Cdiscount"):
             raise path.at.error("discounted rewards are not supported; use C or C<=k")
         if isinstance(path, Temporal) and path.operator == "||":
@@ -303,28 +299,26 @@ class PropertyResolver:
             return Measure("LRA", (), reward=reward)
         relations = [bound.relation for bound in (*path.steps, *path.rewards)]
         if (path.operator, *relations) not in (("F",), ("C",), ("C", "<="), ("I", "=")):
-            form = path.operator + (
-                f" with this {'reward' if path.rewards else 'step'} bound" if relations else ""
-            )
-            raise path.at.error(
-                f"an expected reward of {form} is not supported; use F goal, C, C<=k, I=k or S"
-            )
+            kind = "reward" if path.rewards else "step"
+            form = f"{path.operator} with this {kind} bound" if relations else path.operator
+            remedy = "use F goal, C, C<=k, I=k or S"
+            raise path.at.error(f"an expected reward of {form} is not supported; {remedy}")
         conditions = tuple(self._condition(operand) for operand in path.operands)
-        return Measure(path.operator, conditions, 0, self._specification.window(path)[1], reward=reward)
+        return Measure(path.operator, conditions, 0, self._checked.window(path)[1], reward=reward)
 
-    def _filter(self, node: Filter) -> Filter:
-        if node.operator not in _FILTERS:
-            remedy = suggestion(node.operator, _FILTERS, f"use one of {listing(_FILTERS)}")
-            raise node.at.error(f"the filter '{node.operator}' is not supported; {remedy}")
-        (takes, gives), operand = _FILTERS[node.operator], self._resolve(node.operand)
-        expect(operand, takes or operand.type, f"the operand of filter({node.operator}, ...)")
-        return Filter(
-            node.operator, operand, self._condition(node.states), type=gives or operand.type, at=node.at
-        )
+    def _filter(self, written: Filter) -> Filter:
+        if written.operator not in _FILTERS:
+            remedy = suggestion(written.operator, _FILTERS, f"use one of {listing(_FILTERS)}")
+            raise written.at.error(f"the filter '{written.operator}' is not supported; {remedy}")
+        takes, gives = _FILTERS[written.operator]
+        operand = self._resolve(written.operand)
+        expect(operand, takes or operand.type, f"the operand of filter({written.operator}, ...)")
+        states = self._condition(written.states)
+        return Filter(written.operator, operand, states, type=gives or operand.type, at=written.at)
 
-    def _multi(self, node: Multi) -> Multi:
+    def _multi(self, multi: Multi) -> Multi:
         measures = []
-        for query in node.objectives:
+        for query in multi.objectives:
             if not isinstance(query, Query):
                 raise query.at.error("this is no objective; multi(...) takes P and R operators")
             measures.append(measure := self._query(query, needs_direction=True, in_multi=True))
@@ -338,7 +332,7 @@ class PropertyResolver:
             }
             if name := next((name for name, found in unsupported.items() if found), None):
                 raise query.at.error(f"multi(...) does not support {name}; check this objective on its own")
-        return Multi(tuple(measures), at=node.at)
+        return Multi(tuple(measures), at=multi.at)
 
 
 def with_bounds(measure: Measure, *bounds: RewardBound) -> Measure:

@@ -20,7 +20,8 @@ from prism_safe.storm.query import StormQuery
 from prism_safe.support.arrays import Bools, Floats, offsets_of, spans
 
 _WORK = 2e8  # transitions that Storm may visit beyond its least iterations; a count, so that runs repeat
-_LEAST_ITERATIONS, _MOST_ITERATIONS = 1000, 500_000
+_LEAST_ITERATIONS = 1000  # iterations that Storm gets however large the model
+_MOST_ITERATIONS = 500_000  # iterations that Storm gets at most, however small the model
 
 
 def least_rewards(query: StormQuery, kept: Bools, precision: float) -> Floats | None:
@@ -33,11 +34,11 @@ def least_rewards(query: StormQuery, kept: Bools, precision: float) -> Floats | 
     environment.solver().min_max().precision = stormpy.Rational(f"1/{math.ceil(1 / precision)}")
     iterations = int(min(_MOST_ITERATIONS, _LEAST_ITERATIONS + _WORK / len(query.targets)))
     environment.solver().min_max().maximal_number_of_iterations = iterations
-    model, formula = _model(query, kept), stormpy.parse_property(query.formula)
-    result = stormpy.model_checking(model, formula, environment=environment)
-    return (
-        None if result[query.initial].lower is None else np.array(result.get_lower_bound_vector(), np.float64)
-    )
+    model = _model(query, kept)
+    result = stormpy.model_checking(model, stormpy.parse_property(query.formula), environment=environment)
+    if result[query.initial].lower is None:
+        return None
+    return np.array(result.get_lower_bound_vector(), np.float64)
 
 
 def _model(query: StormQuery, kept: Bools) -> Any:
@@ -66,10 +67,8 @@ def _parts(query: StormQuery, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
     yield "branch-to-target.bin", np.insert(query.targets[entries], rows[at_row], empty).astype(np.int64)
     yield "branch-to-probability.bin", np.insert(query.probabilities[entries], rows[at_row], 1.0)
     yield "annotations/aps/goal/states/values.bin", _bits(query.labels["goal"])
-    yield (
-        "annotations/rewards/cost/choices/values.bin",
-        np.insert(query.choice_rewards["cost"][kept], at_row, 0.0),
-    )
+    costs = query.choice_rewards["cost"][kept]
+    yield "annotations/rewards/cost/choices/values.bin", np.insert(costs, at_row, 0.0)
 
 
 def _bits(flags: Bools) -> np.ndarray:
@@ -78,14 +77,8 @@ def _bits(flags: Bools) -> np.ndarray:
 
 def _index(states: int, choices: int, transitions: int) -> bytes:
     double = {"size": 64, "type": "double"}
-    counts = {
-        "states": states,
-        "choices": choices,
-        "branches": transitions,
-        "initial-states": 1,
-        "players": 1,
-    }
-    counts |= {"choice-actions": 0, "branch-actions": 0, "observations": 0}
+    counts = {"states": states, "choices": choices, "branches": transitions, "initial-states": 1}
+    counts |= {"players": 1, "choice-actions": 0, "branch-actions": 0, "observations": 0}
     system = {f"#{name}": count for name, count in counts.items()}
     goal = {"alias": "goal", "applies-to": ["states"], "type": {"size": 1, "type": "bool"}}
     cost = {"alias": "cost", "applies-to": ["choices"], "lower": 0, "type": double}

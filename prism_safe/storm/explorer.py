@@ -27,10 +27,11 @@ def explore(text: str, booleans: dict[str, bool], max_states: int) -> tuple[list
     limits = developer.ExplicitModelBuilderOptions[float]()
     limits.exploration_state_limit = max_states + 1
     description = developer.SymbolicModelDescription(parse_program(text))
-    model = developer.make_explicit_model_builder[float](
-        description, options, exploration_options=limits
-    ).build()
-    valuations, count = model.state_valuations, model.nr_states
+    builder = developer.make_explicit_model_builder[float](description, options, exploration_options=limits)
+    model = builder.build()
+    del builder  # it holds its own table of all states
+    valuations = model.state_valuations
+    count = model.nr_states
     variables = {variable.name: variable for variable in valuations.get_all_variables()}
 
     def column(name: str, boolean: bool) -> np.ndarray:
@@ -38,11 +39,11 @@ def explore(text: str, booleans: dict[str, bool], max_states: int) -> tuple[list
             return np.array(valuations.get_int64_values(variables[name]), np.int64)
         return to_mask(valuations.get_boolean_values(variables[name]), count)
 
-    sound = ~column("_OutOfBoundsBit", True)
+    in_range = ~column("_OutOfBoundsBit", True)
     if model.labeling.contains_label("out_of_bounds"):
-        sound &= ~to_mask(model.labeling.get_states("out_of_bounds"), count)
+        in_range &= ~to_mask(model.labeling.get_states("out_of_bounds"), count)
     complete = not model.labeling.contains_label("unexplored")
-    return [column(name, boolean)[sound] for name, boolean in booleans.items()], complete
+    return [column(name, boolean)[in_range] for name, boolean in booleans.items()], complete
 
 
 def to_mask(bits: Any, count: int) -> np.ndarray:

@@ -40,25 +40,18 @@ class StormQuery:
 
     def with_last_state(self, successor: int) -> StormQuery:
         """One more state, with one certain step and no reward. The labels have to cover it already."""
-        return replace(
-            self,
-            choice_offsets=np.append(self.choice_offsets, self.choice_offsets[-1] + 1),
-            entry_offsets=np.append(self.entry_offsets, self.entry_offsets[-1] + 1),
-            targets=np.append(self.targets, successor),
-            probabilities=np.append(self.probabilities, 1),
-            choice_rewards={name: np.append(rewards, 0) for name, rewards in self.choice_rewards.items()},
-        )
+        rewards = {name: np.append(vector, 0) for name, vector in self.choice_rewards.items()}
+        return replace(self.with_draw({successor: Fraction(1)}), choice_rewards=rewards, initial=self.initial)
 
     def with_draw(self, starts: Mapping[int, Fraction]) -> StormQuery:
         """A new initial state that leads to these. The labels and the rewards have to cover it already."""
+        probabilities = np.array(list(starts.values()), self.probabilities.dtype)
         return replace(
             self,
             choice_offsets=np.append(self.choice_offsets, self.choice_offsets[-1] + 1),
             entry_offsets=np.append(self.entry_offsets, self.entry_offsets[-1] + len(starts)),
             targets=np.append(self.targets, list(starts)),
-            probabilities=np.append(
-                self.probabilities, np.array(list(starts.values()), self.probabilities.dtype)
-            ),
+            probabilities=np.append(self.probabilities, probabilities),
             initial=self.states,
         )
 

@@ -19,18 +19,16 @@ from prism_safe.storm.query import StormQuery
 from prism_safe.support.arrays import Ints
 from prism_safe.support.errors import StormFailure
 
-_CHUNK = 2**18  # entries that are Python objects at a time
-_SOLVER_SHARE = (
-    1000  # weighted sums are solved to one part in so many of a curve's precision, so that 1 prints as 1
-)
+_CHUNK = 2**18  # about this many matrix entries are turned into Python objects at a time
+# Weighted sums are solved this many times more precisely than the curve, so that 1 prints as 1.
+_SOLVER_SHARE = 1000
 
 
 def values(query: StormQuery, precision: Fraction) -> np.ndarray:
     """The formula's truth or value in each state, to a relative precision unless the query is exact."""
     # Storm's exact long-run method for chains is far quicker than that for MDPs.
-    as_chain = (
-        query.exact and query.formula.endswith("[ LRA ]") and len(query.entry_offsets) == query.states + 1
-    )
+    is_chain = len(query.entry_offsets) == query.states + 1
+    as_chain = is_chain and query.exact and query.formula.endswith("[ LRA ]")
     result = _check(query, _model(query, as_chain=as_chain), _environment(query, precision))
     if not result.is_quantitative():
         return np.array([result[state] for state in range(query.states)], bool)
@@ -40,28 +38,27 @@ def values(query: StormQuery, precision: Fraction) -> np.ndarray:
 
 def values_at(query: StormQuery, precision: Fraction, states: Ints) -> np.ndarray:
     """For a formula that Storm answers only in the one initial state, which each of these is in turn."""
-    model, found = _model(query), np.zeros(query.states, object if query.exact else float)
+    model = _model(query)
+    found = np.zeros(query.states, object if query.exact else float)
     for state in states.tolist():
         model.labeling.set_states("init", BitVector(query.states, [state]))
-        value = _check(query, model, _environment(query, precision), only_initial_states=True).get_value(
-            state
-        )
-        found[state] = _fraction(value) if query.exact else value
+        result = _check(query, model, _environment(query, precision), only_initial_states=True)
+        found[state] = _fraction(result.get_value(state)) if query.exact else result.get_value(state)
     return found
 
 
 def multi(query: StormQuery, precision: Fraction | None) -> tuple[float | bool, float]:
     """Return the optimum or the verdict of a multi(...), and the seconds that Storm took for it."""
-    environment, model = _environment(query), _model(query)
+    environment = _environment(query)
+    model = _model(query)
     if precision is not None:
         environment.modelchecker().multi().precision = stormpy.Rational(str(precision))
     start = time.perf_counter()
     result = _check(query, model, environment)
     seconds = time.perf_counter() - start
-    answer = (
-        _double(result.get_value(query.initial)) if result.is_quantitative() else bool(result[query.initial])
-    )
-    return answer, seconds
+    if result.is_quantitative():
+        return _double(result.get_value(query.initial)), seconds
+    return bool(result[query.initial]), seconds
 
 
 def curve(query: StormQuery, signs: Sequence[int], precision: Fraction) -> list[Point]:
@@ -69,7 +66,8 @@ def curve(query: StormQuery, signs: Sequence[int], precision: Fraction) -> list[
 
     Storm only optimises weighted sums here, because its own list of corners is not reliable in floating point.
     """
-    environment, formula = _environment(query), stormpy.parse_property(query.formula).get_raw_formula()
+    environment = _environment(query)
+    formula = stormpy.parse_property(query.formula).get_raw_formula()
     # The default, optimistic value iteration, can get stuck where two schedulers tie. Only it takes long-run averages.
     if not query.exact and "[ LRA ]" not in query.formula:
         environment.solver().min_max().method = stormpy.environments.MinMaxMethod.INTERVAL_ITERATION

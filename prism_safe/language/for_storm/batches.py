@@ -17,7 +17,7 @@ from prism_safe.language.syntax.declarations import Command
 from prism_safe.language.syntax.expressions import Expression, Literal, Name, Operation, literal
 from prism_safe.support.limits import Deadline
 
-FEW_COMMANDS = 1000  # up to here, gates save less than they cost
+FEW_COMMANDS = 1000  # up to this many commands, gates save less than they cost
 
 
 @dataclass(frozen=True)

@@ -12,29 +12,29 @@ from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.syntax.expressions import Expression, Operation
 from prism_safe.language.syntax.properties import Temporal
 
-MAX_STEPS = 100  # each step of a bound is one more X, and the automaton can double with each
-_MAX_LENGTH = 100_000  # spelling out repeats operands, so nesting multiplies the length
+MAX_STEPS = 100  # the largest step bound. Each step is one more X, and the automaton can double with each
+_MAX_LENGTH = 100_000  # characters. Spelling out repeats operands, so nesting multiplies a formula's length
 
 
-def is_path(node: Expression) -> bool:
+def is_path(part: Expression) -> bool:
     """Whether there is a temporal operator in it that no P, R or filter encloses."""
-    return isinstance(node, Temporal) or (isinstance(node, Operation) and any(map(is_path, node.operands)))
+    return isinstance(part, Temporal) or (isinstance(part, Operation) and any(map(is_path, part.operands)))
 
 
-def ltl_text(node: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
+def ltl_text(path: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
     """`atom` gives the label that stands for a condition on states."""
-    if not is_path(node):
-        return atom(node)
-    parts = [ltl_text(child, checked, atom) for child in node.children]
-    match node:
+    if not is_path(path):
+        return atom(path)
+    parts = [ltl_text(child, checked, atom) for child in path.children]
+    match path:
         case Temporal(rewards=(first, *_)):
             raise first.at.error("a reward bound inside LTL is not supported; use it on a single F, G or U")
         case Temporal(operator="X", steps=(_, *_)):
-            raise node.at.error("X takes no step bound; write F=k for the state after k steps")
+            raise path.at.error("X takes no step bound; write F=k for the state after k steps")
         case Temporal():
-            text = _temporal(node, parts, *checked.window(node))
+            text = _temporal(path, parts, *checked.window(path))
         case Operation(operator="&" | "|"):
-            text = f"({f' {node.operator} '.join(parts)})"
+            text = f"({f' {path.operator} '.join(parts)})"
         case Operation(operator="!"):
             text = _not(parts[0])
         case Operation(operator="=>"):
@@ -42,19 +42,19 @@ def ltl_text(node: Expression, checked: CheckedInput, atom: Callable[[Expression
         case Operation(operator="<=>"):
             text = f"(({parts[0]} & {parts[1]}) | ({_not(parts[0])} & {_not(parts[1])}))"
         case _:
-            raise node.at.error("path formulas cannot be joined like this; use !, &, |, => or <=>")
+            raise path.at.error("path formulas cannot be joined like this; use !, &, |, => or <=>")
     if len(text) > _MAX_LENGTH:
-        raise node.at.error("with its step bounds spelt out this LTL formula is too long; simplify it")
+        raise path.at.error("with its step bounds spelt out this LTL formula is too long; simplify it")
     return text
 
 
-def _temporal(node: Temporal, parts: list[str], first: int, last: int | None) -> str:
+def _temporal(path: Temporal, parts: list[str], first: int, last: int | None) -> str:
     if max(first, last or 0) > MAX_STEPS:
-        raise node.at.error(
+        raise path.at.error(
             f"a step bound above {MAX_STEPS} inside LTL is not supported; count the steps in a variable"
         )
     left, right = parts[0], parts[-1]
-    match node.operator:
+    match path.operator:
         case "X":
             return f"(X {right})"
         case "F":

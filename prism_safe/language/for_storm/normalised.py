@@ -20,7 +20,7 @@ from prism_safe.support.limits import NEVER, Deadline
 
 # A variable that is always 0. Storm dies of a division by a constant 0, even in a command never enabled.
 _ZERO = "zero"
-_LONGEST_REPEAT = 20_000  # characters
+_LONGEST_REPEAT = 20_000  # characters in the operands of a mod, which are written twice
 
 
 class Unwieldy(Exception):
@@ -35,11 +35,12 @@ def storm_name(index: int) -> str:
 def normalise(program: Program, start: Sequence[int], deadline: Deadline = NEVER) -> str:
     """A PRISM text that reaches the program's states from the state `start`."""
     names = {variable.name: storm_name(index) for index, variable in enumerate(program.variables)}
-    # As keys, so that Storm explores commands that differ only in their probabilities once.
+    # A module's lines are keys, so that commands that differ only in their probabilities are explored once.
     modules: dict[str | None, dict[str, None]] = {None: {f"{_ZERO} : [0..0];": None}}
     for variable, value in zip(program.variables, start, strict=True):
         modules.setdefault(variable.module, {})[_declaration(variable, names[variable.name], value)] = None
-    writer, gates = _Writer(names, deadline), []
+    writer = _Writer(names, deadline)
+    gates = []
     for index, batch in enumerate(batches(program.moves, deadline)):
         action = f"g{index}" if batch.gate else ""
         gates += [f"[{action}] {expression_text(batch.gate, names)} -> true;"] if batch.gate else []
@@ -47,10 +48,9 @@ def normalise(program: Program, start: Sequence[int], deadline: Deadline = NEVER
             modules.setdefault(batch.module, {})[f"[{action}] {guard} -> {writer.updates(commands)};"] = None
     for index, move in enumerate(program.moves):
         for party in move.parties if len(move.parties) > 1 else ():
-            lines = (
-                f"[a{index}] {writer.guard(item)} -> {writer.updates([item])};" for item in party.commands
-            )
-            modules.setdefault(party.module, {}).update(dict.fromkeys(lines))
+            lines = modules.setdefault(party.module, {})
+            for command in party.commands:
+                lines[f"[a{index}] {writer.guard(command)} -> {writer.updates([command])};"] = None
     text = ["mdp", *(f"global {line}" for line in modules.pop(None))]
     if gates:  # first, because Storm takes actions in the order in which it first reads them
         text += ["module gates", *gates, "endmodule"]
@@ -68,7 +68,7 @@ def _declaration(variable: Variable, name: str, value: int) -> str:
 class _Writer:
     def __init__(self, names: Mapping[str, str], deadline: Deadline) -> None:
         self._names, self._deadline = names, deadline
-        self._shared: dict[int, str] = {}  # by the tree of the assignments
+        self._shared: dict[int, str] = {}  # the text of each tuple of assignments, by its id
 
     def guard(self, command: Command) -> str:
         self._deadline.check()
@@ -99,35 +99,34 @@ class _Writer:
         return self._shared[key]
 
 
-def expression_text(node: Expression, names: Mapping[str, str]) -> str:
+def expression_text(expression: Expression, names: Mapping[str, str]) -> str:
     """A resolved expression as Storm has to see it."""
-    if isinstance(node, Name):
-        return names[node.name]
-    if not isinstance(node, Operation):
-        return _number(node.value if isinstance(node, Literal) else 0)
-    parts = [expression_text(operand, names) for operand in node.operands]
-    if node.operator in ("/", "mod") and not (
-        isinstance(node.operands[1], Literal) and node.operands[1].value
-    ):
+    if isinstance(expression, Name):
+        return names[expression.name]
+    if not isinstance(expression, Operation):
+        return _number(expression.value if isinstance(expression, Literal) else 0)
+    parts = [expression_text(operand, names) for operand in expression.operands]
+    divisor = expression.operands[1] if expression.operator in ("/", "mod") else None
+    if divisor and not (isinstance(divisor, Literal) and divisor.value):
         parts[1] = f"({_ZERO} + {parts[1]})"
-    match node.operator:
+    match expression.operator:
         case "mod":  # Storm's own is wrong for negative multiples
             if len(parts[0]) + len(parts[1]) > _LONGEST_REPEAT:
                 raise Unwieldy
             return f"({parts[0]} - ({parts[1]} * floor({parts[0]} / {parts[1]})))"
         case "pow" | "log":  # the sum also keeps Storm from pulling a minus out of the base
-            return f"{node.operator}({_ZERO} + {parts[0]}, {parts[1]})"
+            return f"{expression.operator}({_ZERO} + {parts[0]}, {parts[1]})"
         case "=>":
             return f"((!{parts[0]}) | {parts[1]})"
         case "<=>":
             return f"({parts[0]} = {parts[1]})"
         case "!" | "-":
-            return f"({node.operator}{parts[0]})"
+            return f"({expression.operator}{parts[0]})"
         case "floor" | "ceil" | "round":
-            return f"{node.operator}({parts[0]})"
+            return f"{expression.operator}({parts[0]})"
         case "?":
             return _cases(parts)
-    return _balanced(node.operator, parts)
+    return _balanced(expression.operator, parts)
 
 
 def _number(value: bool | int | float) -> str:

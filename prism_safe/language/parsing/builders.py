@@ -16,8 +16,8 @@ from prism_safe.language.syntax.expressions import (
     MAX_INTEGER,
     Expression,
     Name,
-    Node,
     Operation,
+    Part,
     literal,
     numeral,
     spliced,
@@ -27,7 +27,7 @@ from prism_safe.language.syntax.source import Place, Source
 # A parser is built once with its builder, so the text in hand has to reach the builder by another way.
 CURRENT_SOURCE: ContextVar[Source] = ContextVar("source")
 CURRENT_ROWS: ContextVar[Rows] = ContextVar("rows")
-_MAX_DIGITS = 1000
+_MAX_DIGITS = 1000  # characters in one number
 
 
 def place(token: Token) -> Place:
@@ -35,7 +35,7 @@ def place(token: Token) -> Place:
 
 
 def _left_to_right(first: Expression, *rest: Any) -> Expression:
-    """The tree of `a op b op c ...`, in which each run of `+`, `*`, `&` or `|` is one node."""
+    """The tree of `a op b op c ...`, in which each run of `+`, `*`, `&` or `|` is one expression."""
     operator, operands = "", [first]
     for token, operand in zip(rest[::2], rest[1::2], strict=True):
         if (symbol := str(token)) == "-":
@@ -53,7 +53,7 @@ def _joined(operator: str, operands: list[Expression]) -> Operation:
 
 @v_args(inline=True)
 class ExpressionBuilder(Transformer):
-    def start(self, *items: Node) -> model.File:
+    def start(self, *items: Part) -> model.File:
         return model.File(items, at=Place(CURRENT_SOURCE.get(), 0))
 
     def expression(self, *parts: Any) -> Expression:
@@ -97,105 +97,102 @@ class ExpressionBuilder(Transformer):
             raise first.at.error(f"this is no function; func takes one of {', '.join(FUNCTIONS)} first")
         return Operation(first.name, arguments[1:], at=place(function))
 
-    def constant(self, kind: Token | None, name: Token, value: Expression | None = None) -> Node:
+    def constant(self, kind: Token | None, name: Token, value: Expression | None = None) -> Part:
         return model.Constant(str(name), str(kind or "int"), value, at=place(name))
 
-    def old_constant(self, name: Token, value: Expression | None = None) -> Node:
+    def old_constant(self, name: Token, value: Expression | None = None) -> Part:
         return model.Constant(str(name), "double", value, at=place(name))
 
-    def formula(self, name: Token, value: Expression) -> Node:
+    def formula(self, name: Token, value: Expression) -> Part:
         return model.Formula(str(name), value, at=place(name))
 
-    def label(self, name: Token, value: Expression) -> Node:
+    def label(self, name: Token, value: Expression) -> Part:
         return model.Label(name.strip('"'), value, at=place(name))
 
 
 @v_args(inline=True)
 class ModelBuilder(ExpressionBuilder):
-    def model_type(self, word: Token) -> Node:
-        return model.ModelType(
-            "mdp" if word in ("mdp", "nondeterministic", "imdp") else "dtmc", at=place(word)
-        )
+    def model_type(self, word: Token) -> Part:
+        kind = "mdp" if word in ("mdp", "nondeterministic", "imdp") else "dtmc"
+        return model.ModelType(kind, at=place(word))
 
-    def variable(self, name: Token, kind: Token, initial: Expression | None) -> Node:
+    def variable(self, name: Token, kind: Token, initial: Expression | None) -> Part:
         return model.VariableDeclaration(str(name), str(kind), None, initial, at=place(name))
 
-    def bounded_variable(self, name: Token, low: Expression, high: Expression, initial: Any) -> Node:
+    def bounded_variable(self, name: Token, low: Expression, high: Expression, initial: Any) -> Part:
         return model.VariableDeclaration(str(name), "int", (low, high), initial, at=place(name))
 
-    def module(self, name: Token, *items: Node) -> Node:
+    def module(self, name: Token, *items: Part) -> Part:
         if rows := CURRENT_ROWS.get(None):
             rows.forget()
         variables = tuple(item for item in items if isinstance(item, model.VariableDeclaration))
         commands = tuple(item for item in items if isinstance(item, model.Command))
         return model.Module(str(name), variables, commands, at=place(name))
 
-    def copy(self, name: Token, base: Token, *renamings: model.Renaming) -> Node:
+    def copy(self, name: Token, base: Token, *renamings: model.Renaming) -> Part:
         return model.ModuleCopy(str(name), Name(str(base), at=place(base)), renamings, at=place(name))
 
-    def renaming(self, old: Token, new: Token) -> Node:
+    def renaming(self, old: Token, new: Token) -> Part:
         return model.Renaming(str(old), str(new), at=place(old))
 
-    def command(self, action: Name, guard: Expression, updates: tuple[model.Update, ...]) -> Node:
+    def command(self, action: Name, guard: Expression, updates: tuple[model.Update, ...]) -> Part:
         return model.Command(action.name, guard, updates, at=action.at)
 
     def action(self, bracket: Token, name: Token | None) -> Name:
         return Name(str(name or ""), at=place(bracket))
 
-    def certain_update(self, assignments: tuple[model.Assignment, ...]) -> tuple[Node, ...]:
+    def certain_update(self, assignments: tuple[model.Assignment, ...]) -> tuple[Part, ...]:
         return (model.Update(literal(1), assignments),)
 
-    def update(self, probability: Expression, assignments: tuple[model.Assignment, ...]) -> list[Node]:
+    def update(self, probability: Expression, assignments: tuple[model.Assignment, ...]) -> list[Part]:
         return [model.Update(probability, assignments, at=probability.at)]
 
-    def interval_update(
-        self, bracket: Token, low: Expression, high: Expression, assignments: Any
-    ) -> list[Node]:
-        return [model.Update(low, assignments, upper=high, at=place(bracket))]
+    def interval_update(self, start: Token, low: Expression, high: Expression, assigned: Any) -> list[Part]:
+        return [model.Update(low, assigned, upper=high, at=place(start))]
 
     def row(self, token: Token) -> list[model.Update]:
         return CURRENT_ROWS.get().updates(token.start_pos or 0, token.end_pos or 0)
 
-    def updates(self, *rows: list[Node]) -> tuple[Node, ...]:
+    def updates(self, *rows: list[Part]) -> tuple[Part, ...]:
         return tuple(chain.from_iterable(rows))
 
-    def assignments(self, *items: Node) -> tuple[Node, ...]:
+    def assignments(self, *items: Part) -> tuple[Part, ...]:
         return items
 
-    def assignment(self, primed: Token, value: Expression) -> Node:
+    def assignment(self, primed: Token, value: Expression) -> Part:
         return model.Assignment(primed[:-1].strip(), value, at=place(primed))
 
-    def rewards(self, keyword: Token, name: Token | None, *items: model.Reward) -> Node:
+    def rewards(self, keyword: Token, name: Token | None, *items: model.Reward) -> Part:
         return model.RewardStructure((name or "").strip('"'), items, at=place(keyword))
 
-    def reward(self, action: Name | None, guard: Expression, value: Expression) -> Node:
+    def reward(self, action: Name | None, guard: Expression, value: Expression) -> Part:
         return model.Reward(action.name if action else None, guard, value, at=(action or guard).at)
 
-    def observable(self, name: Token, value: Expression) -> Node:
+    def observable(self, name: Token, value: Expression) -> Part:
         return model.Observable(name.strip('"'), value, at=place(name))
 
-    def observables(self, keyword: Token, _: object) -> Node:
+    def observables(self, keyword: Token, _: object) -> Part:
         return model.Observable("", None, at=place(keyword))
 
-    def init(self, keyword: Token, condition: Expression) -> Node:
+    def init(self, keyword: Token, condition: Expression) -> Part:
         return model.InitialStates(condition, at=place(keyword))
 
-    def system(self, keyword: Token, process: model.Process) -> Node:
+    def system(self, keyword: Token, process: model.Process) -> Part:
         return model.System(process, at=place(keyword))
 
-    def parallel(self, left: model.Process, operator: Token, right: model.Process) -> Node:
+    def parallel(self, left: model.Process, operator: Token, right: model.Process) -> Part:
         return model.Parallel(left, right, None if operator == "||" else (), at=place(operator))
 
     interleaved = parallel
 
-    def restricted(self, left: model.Process, bar: Token, actions: Any, right: model.Process) -> Node:
+    def restricted(self, left: model.Process, bar: Token, actions: Any, right: model.Process) -> Part:
         return model.Parallel(left, right, actions, at=place(bar))
 
-    def hiding(self, process: model.Process, slash: Token, actions: tuple[Name, ...]) -> Node:
+    def hiding(self, process: model.Process, slash: Token, actions: tuple[Name, ...]) -> Part:
         hidden = tuple(model.Renaming(action.name, "", at=action.at) for action in actions)
         return model.Relabelled(process, hidden, at=place(slash))
 
-    def relabelled(self, process: model.Process, brace: Token, *renamings: model.Renaming) -> Node:
+    def relabelled(self, process: model.Process, brace: Token, *renamings: model.Renaming) -> Part:
         return model.Relabelled(process, renamings, at=place(brace))
 
     def names(self, *tokens: Token) -> tuple[Name, ...]:

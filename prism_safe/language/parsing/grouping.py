@@ -18,9 +18,9 @@ _TEMPORAL = ("UNARY_TEMPORAL", "BINARY_TEMPORAL")
 class _Level:
     """What has been seen since an opening bracket."""
 
-    temporal: bool = False
-    ambiguous: bool = False
-    added: int = 0
+    temporal: bool = False  # a temporal operator has come
+    ambiguous: bool = False  # a connective has come after a temporal operator
+    added: int = 0  # parentheses that were opened here, and have to be closed
 
 
 def grouped(tokens: list[Token]) -> Iterator[Token]:

@@ -19,7 +19,7 @@ _FUNCTIONS = ("multi", "filter", "quantile")
 _ENDS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "RPAR", "RSQB"}
 _STARTS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "FUNCTION", "LSQB"}
 _COMPARISONS = {"<", "<=", ">", ">="}
-_EDGE = Token("EDGE", "")
+_EDGE = Token("EDGE", "")  # stands for the neighbour that the first and the last token lack
 
 
 def declared_in(tokens: list[Token]) -> set[str]:
@@ -37,28 +37,25 @@ def starts_anew(before: Token, token: Token, after: Token, nested: bool) -> bool
     return typical or (not nested and token.type in _STARTS_OF_OPERANDS and token != "[")
 
 
-def split_temporal(tokens: list[Token], declared: Container[str], local: Container[str]) -> list[Token]:
+def split_temporal(tokens: list[Token], declared: Container[str]) -> list[Token]:
     """Return copies of the tokens, with a word such as GF or XX as its operators, unless it is a name."""
     result = []
     for before, token, after in zip([_EDGE, *tokens], tokens, [*tokens[1:], _EDGE], strict=False):
-        is_free = (
-            token.type == "NAME" and token not in declared and token not in local and before not in DECLARING
-        )
+        is_free = token.type == "NAME" and token not in declared and before not in DECLARING
         if is_free and re.fullmatch("[FGX]{2,}", token) and after.type in (*_STARTS_OF_OPERANDS, "LE", "LT"):
-            for start, letter in enumerate(token, token.start_pos or 0):
-                result.append(
-                    Token("NAME", letter, start, token.line, end_line=token.line, end_pos=start + 1)
-                )
+            for at, letter in enumerate(token, token.start_pos or 0):
+                result.append(Token("NAME", letter, at, token.line, end_line=token.line, end_pos=at + 1))
         else:
             result.append(token.update())
     return result
 
 
-def mark_keywords(tokens: list[Token], declared: Container[str], local: Container[str]) -> None:
+def mark_keywords(tokens: list[Token], declared: Container[str]) -> None:
     """Give each name that is an operator, and each property's title, its own token type."""
     padded = [_EDGE, *tokens, _EDGE, _EDGE]
     _mark_bounds(tokens)
-    depth, conditions, operator = 0, 0, ""
+    depth = conditions = 0  # the open brackets, and the '?' that still wait for their ':'
+    operator = ""  # the latest P, R, T, S or LRA
     for before, token, after, then in zip(padded, tokens, padded[2:], padded[3:], strict=False):
         depth += (token == "[") - (token == "]")
         if token == "?" and before != "=":
@@ -68,11 +65,12 @@ def mark_keywords(tokens: list[Token], declared: Container[str], local: Containe
         elif token.type == "STRING" and after == ":" and not conditions:
             token.type = "TITLE"
         elif token.type == "NAME" and before not in DECLARING:
-            is_name = token in declared or token in local
+            is_name = token in declared
             in_path = depth > 0 and before.type in _ENDS_OF_OPERANDS
-            token.type = (_infix(token, after, then, is_name) if in_path else None) or _prefix(
-                before, token, after, then, is_name, operator
-            )
+            if in_path and _is_infix(token, after, then, is_name):
+                token.type = "BINARY_TEMPORAL"
+            else:
+                token.type = _prefix(before, token, after, then, is_name, operator)
             operator = token if token.type == "OPERATOR" else operator
 
 
@@ -90,24 +88,18 @@ def _mark_bounds(tokens: list[Token]) -> None:
             after.type = "DIRECTION"
 
 
-def _infix(token: Token, after: Token, then: Token, is_name: bool) -> str | None:
+def _is_infix(token: Token, after: Token, then: Token, is_name: bool) -> bool:
     # An operand may also follow a step bound, as W does in `F<=5 W=1`, and R in `F<=5 R{"a"}<1 [...]`.
     if token not in ("U", "W", "R") or (token, after) == ("R", "{") or (after, then) == ("=", "?"):
-        return None
-    if is_name and token != "U" and after != "{" and after.type not in _STARTS_OF_OPERANDS:
-        return None
-    return "BINARY_TEMPORAL"
+        return False
+    return not is_name or token == "U" or after == "{" or after.type in _STARTS_OF_OPERANDS
 
 
 def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: bool, operator: str) -> str:
     if token in _DIRECTIONS and (before.type == "OPERATOR" or (before == "}" and after != "}")):
         return "DIRECTION"
-    if (
-        token in ("C", "I", "S", "LRA", *(() if is_name else ("MP",)))
-        and before == "["
-        and operator[:1] in ("R", "T")
-        and after != "("
-    ):
+    accumulates = token in ("C", "I", "S", "LRA") or (token == "MP" and not is_name)
+    if accumulates and before == "[" and operator[:1] in ("R", "T") and after != "(":
         return "ACCUMULATION"
     if token in _OPERATORS:
         asks = after == "{" or (after in _DIRECTIONS and then != "(") or (after, then) == ("=", "?")

@@ -24,6 +24,8 @@ from prism_safe.language.syntax.source import Source
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.resources import GRAMMARS
 
+_CACHE = Path(__file__).parent / "__pycache__"  # the folder for lark's parse tables
+
 
 def parse_model(source: Source, deadline: Deadline = NEVER) -> File:
     """The declarations of a model file."""
@@ -47,15 +49,16 @@ def _parse_assignments(source: Source, start: int, end: int) -> tuple[Assignment
 
 @contextmanager
 def reading(source: Source, parser: Lark) -> Iterator[InteractiveParser]:
-    previous, run = CURRENT_SOURCE.set(source), parser.parse_interactive(source.text, "start")
-    rows = CURRENT_ROWS.set(Rows(source, partial(_parse_assignments, source)))
+    run = parser.parse_interactive(source.text, "start")
+    outer_source = CURRENT_SOURCE.set(source)
+    outer_rows = CURRENT_ROWS.set(Rows(source, partial(_parse_assignments, source)))
     try:
         yield run
     except UnexpectedInput as error:
         raise explain(error, source, parser, run.parser_state) from None
     finally:
-        CURRENT_SOURCE.reset(previous)
-        CURRENT_ROWS.reset(rows)
+        CURRENT_SOURCE.reset(outer_source)
+        CURRENT_ROWS.reset(outer_rows)
 
 
 def parse_tokens(run: InteractiveParser, tokens: Iterable[Token], deadline: Deadline) -> File:
@@ -71,9 +74,6 @@ def _model_parser() -> Lark:
     return load_parser("model", "contextual", ModelBuilder(), ["assignments"])
 
 
-_CACHE = Path(__file__).parent / "__pycache__"
-
-
 def load_parser(name: str, lexer: str, builder: Transformer, parts: Sequence[str] = ()) -> Lark:
     """The parser of a grammar that extends the expression grammar. It can also start at the rules `parts`."""
     text = "\n".join((GRAMMARS / f"{part}.lark").read_text("utf-8") for part in ("expression", name))
@@ -84,14 +84,8 @@ def load_parser(name: str, lexer: str, builder: Transformer, parts: Sequence[str
     with suppress(OSError):
         _CACHE.mkdir(exist_ok=True)
     known = os.access(tables, os.R_OK)
-    parser = Lark(
-        text,
-        parser="lalr",
-        start=["start", *parts],
-        lexer=lexer,
-        transformer=builder,
-        cache=str(tables if known else draft),
-    )
+    file = str(tables if known else draft)
+    parser = Lark(text, parser="lalr", start=["start", *parts], lexer=lexer, transformer=builder, cache=file)
     if not known:
         with suppress(OSError):
             draft.replace(tables)  # in one step, so that a parallel run never reads half of it

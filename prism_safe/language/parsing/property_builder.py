@@ -37,17 +37,17 @@ class PropertyBuilder(ExpressionBuilder):
     def query(
         self, word: Token, structure: Any, question: Any, path: Expression, selection: Any, end: Token
     ) -> Expression:
-        at, (direction, threshold) = place(word), question
+        at = place(word)
+        direction, threshold = question
         operator = word.rstrip("minax")
         if operator != word and direction:
             raise at.error(f"{word} already has a direction; remove '{direction}'")
         if structure and operator != "R":
             raise structure.at.error(f"only R takes a reward structure; remove it from {word}")
         text = text_between(at.offset, place(end).offset + 1)
-        both = word[len(operator) :] or direction or ""
-        query = Query(
-            operator, structure, both[:3] or None, threshold, path, text, nature=both[3:] or None, at=at
-        )
+        directions = word[len(operator) :] or direction or ""  # such as "max" or "maxmin"
+        direction, nature = directions[:3] or None, directions[3:] or None
+        query = Query(operator, structure, direction, threshold, path, text, nature=nature, at=at)
         if selection is None:
             return query
         states, reduction = selection

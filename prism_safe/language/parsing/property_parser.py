@@ -3,46 +3,40 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
 from lark import Lark, Token, UnexpectedCharacters
 
+from prism_safe.language.parsing import keywords
 from prism_safe.language.parsing.grouping import grouped
-from prism_safe.language.parsing.keywords import (
-    DECLARING,
-    declared_in,
-    mark_keywords,
-    split_temporal,
-    starts_anew,
-)
 from prism_safe.language.parsing.parser import load_parser, parse_tokens, reading
 from prism_safe.language.parsing.property_builder import PropertyBuilder, text_between
 from prism_safe.language.syntax.declarations import Constant, File, Formula, Label
-from prism_safe.language.syntax.expressions import Expression, Node
+from prism_safe.language.syntax.expressions import Expression, Part
 from prism_safe.language.syntax.properties import Property, Unreadable
 from prism_safe.language.syntax.source import Place, Source
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.limits import NEVER, Deadline
 
-_MOST_FAULTS = 100  # each costs a pass over the text, and a file with more is no property file
+_MOST_FAULTS = 100  # faulty items in a file. Each costs a pass over the text, and more suggest the wrong file
 
 
-def parse_properties(source: Source, declared: Container[str] = (), deadline: Deadline = NEVER) -> File:
+def parse_properties(source: Source, declared: Iterable[str] = (), deadline: Deadline = NEVER) -> File:
     """The properties and declarations of a property file, given the names that the model declares.
 
     An item with a syntax error has an `Unreadable` value, and the others are read as usual.
     """
     tokens = _tokens(source, deadline)
-    reader = _Reader(source, declared, declared_in(tokens), deadline)
+    reader = _Reader(source, {*declared, *keywords.declared_in(tokens)}, deadline)
     items = [item for statement in _statements(tokens) for item in reader.recovering(statement)]
     return File(tuple(items), at=Place(source, 0))
 
 
 def parse_expression(source: Source, declared: Container[str] = ()) -> Expression:
     """A text that is one expression and nothing else."""
-    file = _Reader(source, declared, (), NEVER).parse(_tokens(source, NEVER))
+    file = _Reader(source, declared, NEVER).parse(_tokens(source, NEVER))
     match file.items:
         case (Property(name=None, value=value),):
             return value
@@ -53,19 +47,18 @@ def parse_expression(source: Source, declared: Container[str] = ()) -> Expressio
 @dataclass
 class _Reader:
     source: Source
-    declared: Container[str]
-    local: Container[str]  # the names that the file itself declares
+    declared: Container[str]  # the names that the model or the text itself declares
     deadline: Deadline
     faults: tuple[str, ...] = ()
 
     def parse(self, unmarked: list[Token]) -> File:
-        tokens = split_temporal(unmarked, self.declared, self.local)
-        mark_keywords(tokens, self.declared, self.local)
+        tokens = keywords.split_temporal(unmarked, self.declared)
+        keywords.mark_keywords(tokens, self.declared)
         with reading(self.source, _property_parser()) as run:
             file = parse_tokens(run, grouped(tokens), self.deadline)
             return replace(file, items=tuple(_with_texts(file, tokens)))
 
-    def recovering(self, tokens: list[Token]) -> list[Node]:
+    def recovering(self, tokens: list[Token]) -> list[Part]:
         """The items up to a semicolon. Those are optional, so after a fault the lines tell items apart."""
         try:
             return list(self.parse(tokens).items)
@@ -88,7 +81,8 @@ class _Reader:
 
 def _tokens(source: Source, deadline: Deadline) -> list[Token]:
     """A character that starts no token is a STRAY, which no rule takes."""
-    run, tokens = _property_parser().parse_interactive(source.text), []
+    run = _property_parser().parse_interactive(source.text)
+    tokens = []
     while True:
         try:
             for token in run.lexer_thread.lex(run.parser_state):
@@ -112,20 +106,20 @@ def _statements(tokens: list[Token]) -> Iterator[list[Token]]:
 
 
 def _pieces(tokens: list[Token]) -> Iterator[list[Token]]:
-    start, depth = 0, 0
-    for index, (before, token, after) in enumerate(
-        zip(tokens, tokens[1:], [*tokens[2:], tokens[-1]], strict=False), 1
-    ):
+    start = depth = 0
+    neighbours = zip(tokens, tokens[1:], [*tokens[2:], tokens[-1]], strict=False)
+    for index, (before, token, after) in enumerate(neighbours, 1):
         depth += (before in ("(", "[", "{")) - (before in (")", "]", "}"))
-        if starts_anew(before, token, after, nested=depth > 0):
+        if keywords.starts_anew(before, token, after, nested=depth > 0):
             yield tokens[start:index]
             start, depth = index, 0
     yield tokens[start:]
 
 
-def _unreadable(tokens: list[Token], value: Unreadable) -> Node:
+def _unreadable(tokens: list[Token], value: Unreadable) -> Part:
     """The item that faulty tokens were meant to be, so that what uses its name meets the fault."""
-    words, at = [*map(str, tokens[:3]), "", ""], value.at
+    words = [*map(str, tokens[:3]), "", ""]
+    at = value.at
     match words:
         case ["const", "int" | "double" | "bool" as kind, name, *_] if name.isidentifier():
             return Constant(name, kind, value, at=at)
@@ -141,12 +135,12 @@ def _unreadable(tokens: list[Token], value: Unreadable) -> Node:
     return Property(words[0].strip('"') if titled else None, value, text, at=at)
 
 
-def _with_texts(file: File, tokens: list[Token]) -> Iterator[Node]:
+def _with_texts(file: File, tokens: list[Token]) -> Iterator[Part]:
     """The items of a file, each property with its text, which the tree has lost the parentheses of."""
     position = {token.start_pos: index for index, token in enumerate(tokens)}
     starts = [position[item.at.offset] for item in file.items]
     for number, item in enumerate(file.items):
-        openers = ("(",) if isinstance(item, Property) else DECLARING
+        openers = ("(",) if isinstance(item, Property) else keywords.DECLARING
         while starts[number] and tokens[starts[number] - 1] in openers:
             starts[number] -= 1
     for item, first, end in zip(file.items, starts, [*starts[1:], len(tokens)], strict=False):

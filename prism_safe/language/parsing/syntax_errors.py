@@ -27,11 +27,7 @@ _OTHER_TYPES = {
     "lts": "an LTS",
     "ipomdp": "an interval POMDP",
 }
-_TELLTALES = {
-    "clock": "pta",
-    "invariant": "pta",
-    "player": "smg",
-}
+_TELLTALES = {"clock": "pta", "invariant": "pta", "player": "smg"}  # keywords that give a model's type away
 _TYPE_LINE = re.compile(rf"^[ \t]*({'|'.join(_OTHER_TYPES)})[ \t]*(//.*)?$", re.MULTILINE)
 _LEXEME = re.compile(r"""\w+'?|"[^"\n]*"|/\*|&&|\|\||[-=<>!]=?>?|.""", re.DOTALL)
 _OPERATORS = set("? => <=> | & = != < <= > >= + - * / ^ %".split())  # noqa: SIM905
@@ -55,13 +51,13 @@ def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserS
     offset = len(code.rstrip()) if ended else error.pos_in_stream or 0
     before = code[:offset].rstrip()
     lexeme = None if ended else _LEXEME.match(code, offset)
-    found, at = lexeme[0] if lexeme else "", Place(source, offset)
+    found = lexeme[0] if lexeme else ""
+    at = Place(source, offset)
     if kind := _other_type(found, before):
         return _wrong_type(at, kind)
     if opening := _opening_inside_module(before, found):
-        return Place(source, opening).error(
-            "a module is still open here; close the module above with endmodule"
-        )
+        at = Place(source, opening)
+        return at.error("a module is still open here; close the module above with endmodule")
     remedy = hint(code[max(0, offset - 200) : offset], code[offset : offset + 40])
     if remedy is None:
         expected = _expected(parser, state)
@@ -116,7 +112,8 @@ def _expected(parser: Lark, state: ParserState) -> list[str]:
 
 def _acceptable(state: ParserState) -> set[str]:
     """The terminals that the parser would shift. lark's own `accepts` copies the whole tree for each."""
-    table, names = state.parse_conf.states, set()
+    table = state.parse_conf.states
+    names = set()
     for name in filter(str.isupper, table[state.position]):
         stack = list(state.state_stack)
         while (entry := table[stack[-1]].get(name)) and not isinstance(entry[1], int):

@@ -10,7 +10,7 @@ from prism_safe.language.syntax.declarations import Command, Parallel, Process, 
 from prism_safe.language.syntax.expressions import Name
 from prism_safe.support.wording import listing, suggestion
 
-MAX_SYNCHRONISATIONS = 100_000
+MAX_SYNCHRONISATIONS = 100_000  # moves that one parallel operator of a system block may give
 
 Modules = Mapping[str, Sequence[Command]]
 
@@ -40,9 +40,9 @@ class _Composite:
 def compose(modules: Modules, system: System | None) -> tuple[Move, ...]:
     """The moves in the order of Storm's choices: the lone commands, then the synchronised actions."""
     moves = _system(system, modules).moves if system else _all_parallel(modules)
-    for move in moves:
-        if len(move.parties) > 1:
-            _check_writers(move)
+    joint = [move for move in moves if len(move.parties) > 1]
+    for move in joint:
+        _check_writers(move)
     position = {id(command): index for index, command in enumerate(c for cs in modules.values() for c in cs)}
     lone = [
         Move(move.action, (Party(party.module, (command,)),))
@@ -51,7 +51,6 @@ def compose(modules: Modules, system: System | None) -> tuple[Move, ...]:
         for party in move.parties
         for command in party.commands
     ]
-    joint = [move for move in moves if len(move.parties) > 1]
 
     def first_position(move: Move) -> int:
         return min(position[id(party.commands[0])] for party in move.parties)
@@ -77,7 +76,8 @@ def _all_parallel(modules: Modules) -> list[Move]:
 
 
 def _system(system: System, modules: Modules) -> _Composite:
-    parts, stack = [], [system.process]
+    parts = []
+    stack = [system.process]
     while stack:  # operands before their operator, without recursion
         parts.append(part := stack.pop())
         stack.extend(_operands(part))

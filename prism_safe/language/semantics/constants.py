@@ -12,6 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.language.parsing.property_parser import parse_expression
+from prism_safe.language.semantics.rationals import exact_value
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.language.syntax.declarations import Constant, File
 from prism_safe.language.syntax.expressions import MAX_INTEGER, Literal, literal
@@ -36,13 +37,9 @@ def split_constants(constants: Constants) -> dict[str, object]:
         if not part.strip():
             continue
         if not (equals and name and value):
-            raise Error(
-                f"{option('constants')}: cannot read {part.strip()!r}; write NAME=VALUE, as in N=5,p=0.1"
-            )
+            raise _option_error(f"cannot read {part.strip()!r}; write NAME=VALUE, as in N=5,p=0.1")
         if values.setdefault(name, value) != value:
-            raise Error(
-                f"{option('constants')}: {name} is given as both {values[name]} and {value}; give one value"
-            )
+            raise _option_error(f"{name} is given as both {values[name]} and {value}; give one value")
     return values
 
 
@@ -52,7 +49,7 @@ def check_names(values: Mapping[str, object], files: Iterable[File]) -> None:
     for name in values:
         if name not in known:
             remedy = suggestion(str(name), known, f"the constants are: {listing(known)}")
-            raise Error(f"{option('constants')}: there is no constant '{name}'; {remedy}")
+            raise _option_error(f"there is no constant '{name}'; {remedy}")
 
 
 def with_values(file: File, values: Mapping[str, object]) -> File:
@@ -97,15 +94,12 @@ def _parsed(constant: Constant, text: str) -> Literal | None:
     if text.lower() in ("true", "false"):
         return literal(text.lower() == "true")
     if re.fullmatch(r"[^?]*:.*", text):
-        raise Error(
-            f"{option('constants')}: {constant.name}={text} is a range; "
-            "give one value, or use the sweep command"
-        )
+        raise _option_error(f"{constant.name}={text} is a range; give one value, or use the sweep command")
     if ".." in text:
-        raise Error(
-            f"{option('constants')}: cannot read {constant.name}={text}; "
-            "give one value, or for sweep FIRST:LAST"
-        )
+        raise _option_error(f"cannot read {constant.name}={text}; give one value, or for sweep FIRST:LAST")
     value = Scope(()).resolve(parse_expression(Source(f"{option('constants')} {constant.name}", text)))
-    finite = isinstance(value, Literal) and (value.type != "double" or value.exact is not None)
-    return value if finite and isinstance(value, Literal) else None
+    return value if isinstance(value, Literal) and exact_value(value) is not None else None
+
+
+def _option_error(message: str) -> Error:
+    return Error(f"{option('constants')}: {message}")

@@ -82,61 +82,61 @@ def evaluate(expression: Expression, states: States) -> Array:
     return values if np.ndim(values) else np.full(len(states), values)
 
 
-def _value(node: Expression, states: States, needed: Any) -> Any:
+def _value(expression: Expression, states: States, needed: Any) -> Any:
     """An array or a scalar that is right where `needed` holds. Elsewhere nothing is a fault."""
-    match node:
+    match expression:
         case Name(name=name):
             return states[name]
         case Literal(value=value):
-            return _DTYPES[node.type](value)
+            return _DTYPES[expression.type](value)
         case LabelReference(name=name):
             return states[f'"{name}"']
         case Operation(operator="&" | "|" | "=>"):
-            return _connective(node, states, needed)
+            return _connective(expression, states, needed)
         case Operation(operator="?"):
-            return _conditional(node, states, needed)
+            return _conditional(expression, states, needed)
         case Operation(operator=operator, operands=operands):
             values = [_value(operand, states, needed) for operand in operands]
-            if node.type == "int" and operator not in ("-", "min", "max"):
-                return _integer(node, values, states, needed)
+            if expression.type == "int" and operator not in ("-", "min", "max"):
+                return _integer(expression, values, states, needed)
             return _apply(operator, values)
-    raise node.at.error("only a property can have this operator; use a condition on the variables")
+    raise expression.at.error("only a property can have this operator; use a condition on the variables")
 
 
-def _connective(node: Operation, states: States, needed: Any) -> Any:
+def _connective(operation: Operation, states: States, needed: Any) -> Any:
     undecided = needed
-    for index, operand in enumerate(node.operands):
+    for index, operand in enumerate(operation.operands):
         value = _value(operand, states, undecided)
-        continues_if_true = node.operator == "&" or (node.operator == "=>" and index == 0)
+        continues_if_true = operation.operator == "&" or (operation.operator == "=>" and index == 0)
         undecided = undecided & (value if continues_if_true else ~value)
         if not undecided.any():
             break
-    return undecided if node.operator == "&" else ~undecided
+    return undecided if operation.operator == "&" else ~undecided
 
 
-def _conditional(node: Operation, states: States, needed: Any) -> Any:
-    result = _DTYPES[node.type](0)
-    for condition, value in zip(node.operands[:-1:2], node.operands[1::2], strict=True):
+def _conditional(operation: Operation, states: States, needed: Any) -> Any:
+    result = _DTYPES[operation.type](0)
+    for condition, value in zip(operation.operands[:-1:2], operation.operands[1::2], strict=True):
         taken = needed & _value(condition, states, needed)
         if taken.any():
             result = np.where(taken, _value(value, states, taken), result)
             needed = needed & ~taken
-    return np.where(needed, _value(node.operands[-1], states, needed), result)
+    return np.where(needed, _value(operation.operands[-1], states, needed), result)
 
 
-def _integer(node: Operation, values: list[Any], states: States, needed: Any) -> Any:
+def _integer(operation: Operation, values: list[Any], states: States, needed: Any) -> Any:
     def refuse(wrong: Any, cause: str, remedy: str) -> None:
         if (wrong := wrong & needed).any():
-            raise states.fault(int(np.argmax(wrong)), node.at, cause, remedy)
+            raise states.fault(int(np.argmax(wrong)), operation.at, cause, remedy)
 
-    if node.operator == "mod":
+    if operation.operator == "mod":
         refuse(values[1] <= 0, "the divisor of mod is not positive", "exclude that case with a guard")
         return values[0] % np.maximum(values[1], 1)
-    if node.operator == "pow":
+    if operation.operator == "pow":
         refuse(values[1] < 0, "an integer has a negative exponent", "write the base as a double, like 2.0")
     # Products are formed as doubles, where overflow shows, and are exact below the limit.
-    first = values[0] if node.operator == "+" and len(values) < 512 else values[0].astype(np.float64)
-    result = _apply(node.operator, [first, *values[1:]])
+    first = values[0] if operation.operator == "+" and len(values) < 512 else values[0].astype(np.float64)
+    result = _apply(operation.operator, [first, *values[1:]])
     refuse(~(np.abs(result) < MAX_INTEGER), "this is no integer below 2^53", "keep it finite and smaller")
     return result.astype(np.int64, copy=False)
 

@@ -33,43 +33,42 @@ def operation(operator: str, operands: Sequence[Expression], at: Place) -> Expre
         raise at.error(f"{operator} is given {len(operands)} argument(s); it takes {wanted}")
     if operator == "mod":
         operands = [_as_integer(operand) for operand in operands]
-    node = Operation(operator, spliced(operator, operands), type=_type(operator, operands), at=at)
+    typed = Operation(operator, spliced(operator, operands), type=_type(operator, operands), at=at)
     if not all(isinstance(operand, Literal) for operand in operands):
-        return node
+        return typed
     try:
-        value = fold(node)
+        value = fold(typed)
     except Fault:
-        return node  # such as mod(1, 0), which is harmless in a command that is never enabled
-    is_whole = (
-        value.exact is not None
-        and value.exact.denominator == 1
-        and operator in (*_KEEPING_INTEGERS, "/")
-        and all(one.type != "double" or getattr(one, "is_whole", False) for one in operands)
-    )
+        return typed  # such as mod(1, 0), which is harmless in a command that is never enabled
+    if value.exact is None or value.exact.denominator != 1 or operator not in (*_KEEPING_INTEGERS, "/"):
+        return value
+    is_whole = all(one.type != "double" or getattr(one, "is_whole", False) for one in operands)
     return replace(value, is_whole=True) if is_whole else value
 
 
-def _as_integer(node: Expression) -> Expression:
+def _as_integer(number: Expression) -> Expression:
     """Return the expression as an integer if only constant divisions without a remainder make it a double."""
-    if isinstance(node, Literal) and node.is_whole and abs(node.value) < MAX_INTEGER:
-        return literal(int(node.exact or 0), node.at)
-    if isinstance(node, Operation) and node.type == "double" and node.operator in _KEEPING_INTEGERS:
-        whole = operation(node.operator, [_as_integer(operand) for operand in node.operands], node.at)
-        return whole if whole.type == "int" else node
-    return node
+    if isinstance(number, Literal) and number.is_whole and abs(number.value) < MAX_INTEGER:
+        return literal(int(number.exact or 0), number.at)
+    if isinstance(number, Operation) and number.type == "double" and number.operator in _KEEPING_INTEGERS:
+        whole = operation(number.operator, [_as_integer(operand) for operand in number.operands], number.at)
+        return whole if whole.type == "int" else number
+    return number
 
 
-def expect(node: Expression, wanted: str, role: str) -> Expression:
+def expect(expression: Expression, wanted: str, role: str) -> Expression:
     """The expression, if it has the wanted type. An integer will do for a double."""
-    node = _as_integer(node) if wanted == "int" else node
-    if node.type == wanted or (wanted, node.type) == ("double", "int"):
-        return node
+    expression = _as_integer(expression) if wanted == "int" else expression
+    if expression.type == wanted or (wanted, expression.type) == ("double", "int"):
+        return expression
     remedy = {
         "bool": "compare it with something, as in x>0",
         "int": "round it with floor(...) or ceil(...), since / gives one unless constants divide evenly",
-    }.get(wanted if node.type != "bool" else "", "turn it into a number, as in (b ? 1 : 0)")
-    description = "a number" if wanted == "double" else _DESCRIPTIONS[wanted]
-    raise node.at.error(f"{role} must be {description}, but this is {_DESCRIPTIONS[node.type]}; {remedy}")
+    }.get(wanted if expression.type != "bool" else "", "turn it into a number, as in (b ? 1 : 0)")
+    kind = "a number" if wanted == "double" else _DESCRIPTIONS[wanted]
+    raise expression.at.error(
+        f"{role} must be {kind}, but this is {_DESCRIPTIONS[expression.type]}; {remedy}"
+    )
 
 
 def _type(operator: str, operands: Sequence[Expression]) -> str:
@@ -98,31 +97,27 @@ def _common(operands: Sequence[Expression], role: str) -> str:
     return "double" if any(operand.type == "double" for operand in operands) else operands[0].type
 
 
-def _fold_arithmetic(node: Expression) -> Literal | None:
+def _fold_arithmetic(constant: Expression) -> Literal | None:
     """The same value without arrays for the likes of 3/17 and 0.9*p, of which tables have thousands."""
-    match node:
+    match constant:
         case Operation(type="double", operator="+" | "*" | "/", operands=(Literal() as a, Literal() as b)):
             left, right = exact_value(a), exact_value(b)
-            if (
-                b.value
-                and left is not None
-                and right
-                and (exact := EXACT_FUNCTIONS[node.operator](left, right))
-            ):
-                value = _ARITHMETIC[node.operator](float(a.value), float(b.value))
-                return Literal(value, exact, type="double", at=node.at)
+            if left is None or not right or not b.value:
+                return None
+            if exact := EXACT_FUNCTIONS[constant.operator](left, right):
+                value = _ARITHMETIC[constant.operator](float(a.value), float(b.value))
+                return Literal(value, exact, type="double", at=constant.at)
     return None
 
 
-def fold(node: Expression) -> Literal:
+def fold(constant: Expression) -> Literal:
     """The value of an expression without variables. Raises a `Fault` if it has none."""
-    if simple := _fold_arithmetic(node):
+    if simple := _fold_arithmetic(constant):
         return simple
-    value = evaluate(node, no_variables())[0].item()
-    if node.type != "double":
-        return literal(value, node.at)
+    value = evaluate(constant, no_variables())[0].item()
+    if constant.type != "double":
+        return literal(value, constant.at)
     rationals = Rationals()
-    code = rationals.evaluate(node, no_variables())[0]
-    return Literal(
-        float(value), None if code == UNDEFINED else rationals.values[code], type="double", at=node.at
-    )
+    code = rationals.evaluate(constant, no_variables())[0]
+    exact = None if code == UNDEFINED else rationals.values[code]
+    return Literal(float(value), exact, type="double", at=constant.at)

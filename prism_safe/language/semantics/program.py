@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from prism_safe.language.memory import uncollected
 from prism_safe.language.semantics.composition import Move, compose
 from prism_safe.language.semantics.renaming import Instance, instances
-from prism_safe.language.semantics.scope import BUILT_IN_LABELS, Scope
+from prism_safe.language.semantics.scope import BUILT_IN_LABELS, Definition, Scope
 from prism_safe.language.syntax import declarations as syntax
 from prism_safe.language.syntax.declarations import Assignment, Command, File, Reward, RewardStructure, Update
 from prism_safe.language.syntax.expressions import Expression, LabelReference, Name
@@ -16,7 +16,7 @@ from prism_safe.language.syntax.source import Place
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.wording import suggestion
 
-MAX_TERMS = 10_000_000  # in all commands together, with formulas and renamings expanded
+MAX_TERMS = 10_000_000  # terms in all commands together, with formulas and renamings expanded
 _UNBOUNDED = (-(2**31), 2**31 - 1)  # the range of PRISM's int
 
 
@@ -69,7 +69,8 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
         variables += [_variable(item, module.name, inner, block) for item in module.variables]
     commands = _commands(modules, scopes, {variable.name: variable for variable in variables}, deadline)
     moves = compose(commands, file.single(syntax.System, "system block"))
-    written = [command.action for module in commands.values() for command in module]
+    all_commands = [command for own in commands.values() for command in own]
+    written = [command.action for command in all_commands]
     actions = tuple(dict.fromkeys(["", *written, *(move.action for move in moves)]))
     kind = file.single(syntax.ModelType, "model type") or syntax.ModelType("mdp", at=file.at)
     initial = scope.typed(block.condition, "bool", "the init block") if block else None
@@ -88,9 +89,7 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
         scope=_with_observables(scope, observables),
         observables_at=observables[0].at if observables else None,
         reward_names=tuple(rewards),
-        has_intervals=any(
-            update.upper for own in commands.values() for command in own for update in command.updates
-        ),
+        has_intervals=any(update.upper for command in all_commands for update in command.updates),
     )
 
 
@@ -106,8 +105,7 @@ def _with_observables(scope: Scope, observables: list[syntax.Observable]) -> Sco
 
 
 def _scope(file: File, modules: list[Instance]) -> Scope:
-    kinds = (syntax.Constant, syntax.Formula, syntax.VariableDeclaration)
-    definitions = [item for item in file.items if isinstance(item, kinds)]
+    definitions = [item for item in file.items if isinstance(item, Definition)]
     scope = Scope(definitions + [item for m in modules for item in m.variables], file.all(syntax.Label))
     # Mistakes are reported even in what nothing uses. Only a constant may stay without a value.
     for item in definitions:
@@ -147,10 +145,12 @@ def _commands(
     commands: dict[str, list[Command]] = {module.name: [] for module in modules}
     terms = 0
     for module, scope in zip(modules, scopes, strict=True):
-        shared: dict[int, tuple[tuple[Assignment, ...], int]] = {}  # with their terms, by the tree as written
+        # The resolved assignments and their number of terms, by the id of the written ones, which updates share.
+        shared: dict[int, tuple[tuple[Assignment, ...], int]] = {}
         for written in module.body.commands:
             deadline.check()
-            guard, updates = scope.typed(written.guard, "bool", "a guard"), []
+            guard = scope.typed(written.guard, "bool", "a guard")
+            updates = []
             terms += guard.size
             for update in written.updates:
                 probability = scope.typed(update.probability, "double", "a probability")
@@ -213,8 +213,7 @@ def _rewards(
                 remedy = suggestion(item.action, actions, "remove this reward, or label a command with it")
                 raise item.at.error(f"no command has the action '{item.action}'; {remedy}")
             guard = scope.typed(item.guard, "bool", "the guard of a reward")
-            items.append(
-                Reward(item.action, guard, scope.typed(item.value, "double", "a reward"), at=item.at)
-            )
+            value = scope.typed(item.value, "double", "a reward")
+            items.append(Reward(item.action, guard, value, at=item.at))
         structures[name] = RewardStructure(name, tuple(items), at=structure.at)
     return structures

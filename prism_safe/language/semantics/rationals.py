@@ -19,8 +19,8 @@ from prism_safe.language.syntax.expressions import Expression, Literal, Operatio
 from prism_safe.model.ranges import Range
 from prism_safe.support.limits import NEVER, Deadline
 
-MAX_BITS = 20_000  # a rational that grows longer is replaced by its double
-UNDEFINED, ZERO, ONE = range(3)
+MAX_BITS = 20_000  # a rational whose numerator or denominator grows longer is replaced by its double
+UNDEFINED, ZERO, ONE = range(3)  # the codes that every table has for "no finite value", 0 and 1
 
 Exact = Fraction | None  # None: infinite or not a number
 
@@ -59,52 +59,52 @@ class Rationals:
         self, function: Callable[[Fraction, Fraction], Exact | Range], left: Array, right: Array
     ) -> Array:
         """The codes of `function` applied to each pair."""
-        (lefts, left), (rights, right) = distinct(left), distinct(right)
+        lefts, left = distinct(left)
+        rights, right = distinct(right)
         pairs, inverse = distinct(left * len(rights) + right)
-        operands = zip(
-            lefts[pairs // len(rights)].tolist(), rights[pairs % len(rights)].tolist(), strict=True
-        )
+        firsts, seconds = lefts[pairs // len(rights)], rights[pairs % len(rights)]
         codes = [
             UNDEFINED if UNDEFINED in (a, b) else self.code(function(self.values[a], self.values[b]))
-            for a, b in operands
+            for a, b in zip(firsts.tolist(), seconds.tolist(), strict=True)
         ]
         return np.array(codes, np.int32)[inverse]
 
-    def evaluate(self, node: Expression, states: States) -> Array:
+    def evaluate(self, expression: Expression, states: States) -> Array:
         """The code of the value in each state. Conditions and integers have PRISM's values."""
-        if isinstance(node, Literal):
-            return np.full(len(states), self.code(exact_value(node)), np.int32)
-        if node.type == "int" or not isinstance(node, Operation):
-            values, inverse = distinct(evaluate(node, states))
+        if isinstance(expression, Literal):
+            return np.full(len(states), self.code(exact_value(expression)), np.int32)
+        if expression.type == "int" or not isinstance(expression, Operation):
+            values, inverse = distinct(evaluate(expression, states))
             return np.array([self.code(Fraction(value)) for value in values.tolist()], np.int32)[inverse]
-        if node.operator == "?":
-            return self._conditional(node, states)
-        codes = [self.evaluate(operand, states) for operand in node.operands]
-        if node.operator == "-":
+        if expression.operator == "?":
+            return self._conditional(expression, states)
+        codes = [self.evaluate(operand, states) for operand in expression.operands]
+        if expression.operator == "-":
             return self.combine(operator.sub, np.full(len(states), ZERO), codes[0])
-        function = EXACT_FUNCTIONS[node.operator]
+        function = EXACT_FUNCTIONS[expression.operator]
         result = reduce(lambda left, right: self.combine(function, left, right), codes)
         # After an infinite step, as in min(1, 1/x) at 0, doubles may still arrive at a number.
         if len(lost := np.flatnonzero(result == UNDEFINED)):
-            doubles, inverse = np.unique(evaluate(node, states.select(lost)), return_inverse=True)
+            doubles, inverse = np.unique(evaluate(expression, states.select(lost)), return_inverse=True)
             found = [self.code(Fraction(repr(x)) if math.isfinite(x) else None) for x in doubles.tolist()]
             result[lost] = np.array(found)[inverse]
         return result
 
-    def _conditional(self, node: Operation, states: States) -> Array:
-        codes, rest = np.empty(len(states), np.int32), np.arange(len(states))
-        for condition, value in zip(node.operands[:-1:2], node.operands[1::2], strict=True):
+    def _conditional(self, cases: Operation, states: States) -> Array:
+        codes = np.empty(len(states), np.int32)
+        rest = np.arange(len(states))
+        for condition, value in zip(cases.operands[:-1:2], cases.operands[1::2], strict=True):
             holds = evaluate(condition, states.select(rest))
             if holds.any():
                 codes[rest[holds]] = self.evaluate(value, states.select(rest[holds]))
                 rest = rest[~holds]
         if len(rest):
-            codes[rest] = self.evaluate(node.operands[-1], states.select(rest))
+            codes[rest] = self.evaluate(cases.operands[-1], states.select(rest))
         return codes
 
 
-def exact_value(node: Literal) -> Exact:
-    return node.exact if node.type == "double" else Fraction(node.value)
+def exact_value(literal: Literal) -> Exact:
+    return literal.exact if literal.type == "double" else Fraction(literal.value)
 
 
 def distinct(values: Array) -> tuple[Array, Array]:

@@ -32,16 +32,12 @@ def instances(file: File) -> list[Instance]:
     modules: dict[str, Module | ModuleCopy] = {}
     for item in file.items:
         if isinstance(item, Module | ModuleCopy) and modules.setdefault(item.name, item) is not item:
-            first = modules[item.name].at.line
-            raise item.at.error(
-                f"module '{item.name}' is already declared in line {first}; rename one of them"
-            )
+            cause = f"module '{item.name}' is already declared in line {modules[item.name].at.line}"
+            raise item.at.error(f"{cause}; rename one of them")
     if not modules:
         raise file.at.error("this file has no module; a model needs at least one 'module ... endmodule'")
     formulas = {formula.name for formula in file.all(Formula)}
-    done = {
-        name: Instance(name, item, {}, item.at) for name, item in modules.items() if isinstance(item, Module)
-    }
+    done = {module.name: Instance(module.name, module, {}, module.at) for module in file.all(Module)}
     for name in modules:
         for copy in reversed(_unfinished_bases(name, modules, done)):
             done[copy.name] = _copied(copy, done[copy.base.name], formulas)

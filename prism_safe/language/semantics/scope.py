@@ -17,6 +17,7 @@ from prism_safe.language.syntax.expressions import (
     Operation,
 )
 from prism_safe.language.syntax.properties import Unreadable
+from prism_safe.language.syntax.source import Place
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, option, suggestion
 
@@ -33,7 +34,7 @@ class Scope:
         self.labels: dict[str, Label] = {}
         self._values: dict[str, Expression] = {}
         self._renaming: Mapping[str, str] = {}
-        self._plain = self
+        self._plain = self  # the scope without a renaming
         for definition in definitions:
             _declare(self.definitions, definition)
         for label in labels:
@@ -52,42 +53,46 @@ class Scope:
         scope.definitions, scope._renaming, scope._plain = self.definitions, renaming, self
         return scope
 
-    def typed(self, node: Expression, wanted: str, role: str) -> Expression:
+    def typed(self, expression: Expression, wanted: str, role: str) -> Expression:
         """Resolve an expression that must have a certain type."""
-        return expect(self.resolve(node), wanted, role)
+        return expect(self.resolve(expression), wanted, role)
 
-    def constant(self, node: Expression, wanted: str, role: str) -> Literal:
+    def constant(self, expression: Expression, wanted: str, role: str) -> Literal:
         """Resolve an expression that must have the same value in all states."""
-        value = self.typed(node, wanted, role)
+        value = self.typed(expression, wanted, role)
         if isinstance(value, Literal):
-            if value.type == wanted and not value.is_whole:  # a constant that is declared a double is one
+            if value.type == wanted and not value.is_whole:  # a declared double never stands for an integer
                 return value
-            return Literal(float(value.value), exact_value(value), type="double", at=node.at)
+            return Literal(float(value.value), exact_value(value), type="double", at=expression.at)
         for part in value.walk():
             if isinstance(part, Name | LabelReference):
-                raise node.at.error(f"{role} depends on '{part.name}', which varies; use only constants")
+                raise expression.at.error(
+                    f"{role} depends on '{part.name}', which varies; use only constants"
+                )
         # Only a part that has no value keeps the whole from being folded. It may be in a case not taken.
         return self.constant(fold(value), wanted, role)
 
-    def resolve(self, node: Expression) -> Expression:
+    def resolve(self, expression: Expression) -> Expression:
         """The typed expression, with only variables and built-in labels left as names."""
-        match node:
+        match expression:
             case Literal():
-                return node
+                return expression
             case Unreadable():
-                raise Error(node.message)
+                raise Error(expression.message)
             case Name() | LabelReference():
-                return self._placed(self._lookup(node), node)
+                return self._placed(self._lookup(expression), expression)
             case Operation(operator=operator, operands=operands):
-                if (
-                    operator in FUNCTIONS
-                    and (operator := self._renaming.get(operator, operator)) not in FUNCTIONS
-                ):
-                    raise node.at.error(
-                        f"{node.operator} is renamed to '{operator}'; rename it to a function"
-                    )
-                return operation(operator, [self.resolve(operand) for operand in operands], node.at)
-        raise node.at.error("this operator is not allowed here; use a condition on variables and labels")
+                if operator in FUNCTIONS:
+                    operator = self._renamed_function(operator, expression.at)
+                return operation(operator, [self.resolve(operand) for operand in operands], expression.at)
+        raise expression.at.error(
+            "this operator is not allowed here; use a condition on variables and labels"
+        )
+
+    def _renamed_function(self, function: str, at: Place) -> str:
+        if (renamed := self._renaming.get(function, function)) not in FUNCTIONS:
+            raise at.error(f"{function} is renamed to '{renamed}'; rename it to a function")
+        return renamed
 
     @staticmethod
     def _placed(value: Expression, use: Expression) -> Expression:
@@ -102,11 +107,15 @@ class Scope:
         if isinstance(use, LabelReference):
             if use.name in BUILT_IN_LABELS:
                 return replace(use, type="bool")
-        elif self._plain is not self and not isinstance(self.definitions.get(use.name), Formula):
+        elif not self._defines(use):
             return self._plain._lookup(Name(self._renaming.get(use.name, use.name), at=use.at))
         if _key(use) not in self._values:
             self._define(use)
         return self._values[_key(use)]
+
+    def _defines(self, use: Name) -> bool:
+        """Return whether this scope works out the name's value itself. A renamed scope does so only for formulas."""
+        return self._plain is self or isinstance(self.definitions.get(use.name), Formula)
 
     def _define(self, root: Name | LabelReference) -> None:
         """Give a name its value, after those it needs. Chains can be long, so this does not recurse."""
@@ -118,7 +127,7 @@ class Scope:
                 self._values[key] = self._value(self._definition(use))
                 del path[key]
             elif _key(needed) in path:
-                cycle = [*list(path)[list(path).index(_key(needed)) :]]
+                cycle = list(path)[list(path).index(_key(needed)) :]
                 raise needed.at.error(f"the definitions of {listing(cycle)} go round in a cycle; break it")
             else:
                 path[_key(needed)] = (needed, self._needs(needed))
@@ -126,10 +135,9 @@ class Scope:
     def _needs(self, use: Name | LabelReference) -> Iterator[Name | LabelReference]:
         value = getattr(self._definition(use), "value", None)
         for part in value.walk() if value else ():
-            if (isinstance(part, LabelReference) and part.name not in BUILT_IN_LABELS) or (
-                isinstance(part, Name)
-                and (self._plain is self or isinstance(self.definitions.get(part.name), Formula))
-            ):
+            if isinstance(part, LabelReference) and part.name not in BUILT_IN_LABELS:
+                yield part
+            if isinstance(part, Name) and self._defines(part):
                 yield part
 
     def _definition(self, use: Name | LabelReference) -> Definition | Label:
@@ -170,19 +178,15 @@ class Scope:
             for other in self.definitions.values()
             if isinstance(other, Constant) and other.value is None and other.at.source == constant.at.source
         ]
-        example = ",".join(f"{name}=..." for name in open_ones)
-        return constant.at.error(
-            f"the constant {constant.name} is undefined; give it a value with {option('constants', example)}"
-        )
+        example = option("constants", ",".join(f"{name}=..." for name in open_ones))
+        return constant.at.error(f"the constant {constant.name} is undefined; give it a value with {example}")
 
 
 def _key(use: Name | LabelReference) -> str:
     return use.name if isinstance(use, Name) else f'"{use.name}"'
 
 
-def _declare(table: dict, definition: Definition | Label) -> None:
-    if first := table.get(definition.name):
-        raise definition.at.error(
-            f"'{definition.name}' is already declared at {first.at}; rename one of them"
-        )
-    table[definition.name] = definition
+def _declare(table: dict, item: Definition | Label) -> None:
+    if first := table.get(item.name):
+        raise item.at.error(f"'{item.name}' is already declared at {first.at}; rename one of them")
+    table[item.name] = item

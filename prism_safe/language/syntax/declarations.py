@@ -5,38 +5,38 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from prism_safe.language.syntax.expressions import Expression, Name, Node
+from prism_safe.language.syntax.expressions import Expression, Name, Part
 from prism_safe.language.syntax.source import Place
 
-Item = TypeVar("Item", bound=Node)
+Item = TypeVar("Item", bound=Part)
 
 
 @dataclass(frozen=True)
-class ModelType(Node):
+class ModelType(Part):
     name: str  # "mdp" or "dtmc"
 
 
 @dataclass(frozen=True)
-class Constant(Node):
+class Constant(Part):
     name: str
     type: str
     value: Expression | None
 
 
 @dataclass(frozen=True)
-class Formula(Node):
+class Formula(Part):
     name: str
     value: Expression
 
 
 @dataclass(frozen=True)
-class Label(Node):
+class Label(Part):
     name: str
     value: Expression | None  # None if the model lists the states in which it holds
 
 
 @dataclass(frozen=True)
-class VariableDeclaration(Node):
+class VariableDeclaration(Part):
     name: str
     type: str
     bounds: tuple[Expression, Expression] | None
@@ -44,25 +44,25 @@ class VariableDeclaration(Node):
 
 
 @dataclass(frozen=True)
-class Observable(Node):
+class Observable(Part):
     name: str
-    value: Expression | None  # None for an observables block
+    value: Expression | None  # None for an `observables` block, which only lists names
 
 
 @dataclass(frozen=True, slots=True)
-class Assignment(Node):
+class Assignment(Part):
     variable: str
     value: Expression
 
 
 @dataclass(frozen=True, slots=True)
-class Update(Node):
+class Update(Part):
     """It may share its assignments with an earlier update, which has them `shift` characters before."""
 
     probability: Expression
     assignments: tuple[Assignment, ...]
     shift: int = field(default=0, compare=False, repr=False)
-    upper: Expression | None = None  # of an interval, whose lower end is then the `probability`
+    upper: Expression | None = None  # the upper end of an interval, whose lower end is `probability`
 
     def own(self, at: Place) -> Place:
         """A place in the assignments as this update has it. One in a formula that they use stays."""
@@ -71,59 +71,59 @@ class Update(Node):
 
 
 @dataclass(frozen=True)
-class Command(Node):
+class Command(Part):
     action: str
     guard: Expression
     updates: tuple[Update, ...]
 
 
 @dataclass(frozen=True)
-class Module(Node):
+class Module(Part):
     name: str
     variables: tuple[VariableDeclaration, ...]
     commands: tuple[Command, ...]
 
 
 @dataclass(frozen=True)
-class Renaming(Node):
+class Renaming(Part):
     old: str
     new: str
 
 
 @dataclass(frozen=True)
-class ModuleCopy(Node):
+class ModuleCopy(Part):
     name: str
     base: Name
     renamings: tuple[Renaming, ...]
 
 
 @dataclass(frozen=True)
-class Reward(Node):
+class Reward(Part):
     action: str | None  # None for a state reward
     guard: Expression
     value: Expression
 
 
 @dataclass(frozen=True)
-class RewardStructure(Node):
+class RewardStructure(Part):
     name: str
     items: tuple[Reward, ...]
 
 
 @dataclass(frozen=True)
-class InitialStates(Node):
+class InitialStates(Part):
     condition: Expression
 
 
 @dataclass(frozen=True)
-class Parallel(Node):
+class Parallel(Part):
     left: Process
     right: Process
-    actions: tuple[Name, ...] | None  # those that synchronise; None for all that both sides have
+    actions: tuple[Name, ...] | None  # the actions that synchronise; None means all that both sides have
 
 
 @dataclass(frozen=True)
-class Relabelled(Node):
+class Relabelled(Part):
     process: Process
     renamings: tuple[Renaming, ...]  # hiding renames to ""
 
@@ -132,15 +132,15 @@ Process = Name | Parallel | Relabelled
 
 
 @dataclass(frozen=True)
-class System(Node):
+class System(Part):
     process: Process
 
 
 @dataclass(frozen=True)
-class File(Node):
+class File(Part):
     """The declarations of a model or property file, in their order."""
 
-    items: tuple[Node, ...]
+    items: tuple[Part, ...]
 
     def all(self, kind: type[Item]) -> list[Item]:
         return [item for item in self.items if isinstance(item, kind)]

@@ -8,23 +8,23 @@ from fractions import Fraction
 
 from prism_safe.language.syntax.source import NOWHERE, Place
 
-MAX_DEPTH = 200
-MAX_SIZE = 1_000_000
+MAX_DEPTH = 200  # levels of operators in one expression
+MAX_SIZE = 1_000_000  # terms in one expression, with its formulas expanded
 MAX_INTEGER = 2**53  # up to here doubles, which Storm computes with, hold every integer
-_RUN = 100  # a longer run of operands is not copied again, which keeps the work linear
+_MAX_SPLICED = 100  # an operation with this many operands is not spliced again, which keeps the work linear
 
 FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
 
 
 @dataclass(frozen=True, slots=True)
-class Node:
+class Part:
     """Anything that stands at a place in a text."""
 
     at: Place = field(default=NOWHERE, kw_only=True, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
-class Expression(Node):
+class Expression(Part):
     """`type` is "bool", "int" or "double" once a scope has resolved the expression."""
 
     type: str = field(default="", kw_only=True)
@@ -45,20 +45,18 @@ class Expression(Node):
         object.__setattr__(self, "depth", depth + 1)
         object.__setattr__(self, "size", size + 1)
         if self.depth > MAX_DEPTH:
-            raise self.at.error(
-                f"operators are nested more than {MAX_DEPTH} deep here; simplify the expression"
-            )
+            cause = f"operators are nested more than {MAX_DEPTH} deep here"
+            raise self.at.error(f"{cause}; simplify the expression")
         if self.size > MAX_SIZE:
-            raise self.at.error(
-                f"with its formulas expanded, this expression has more than {MAX_SIZE:,} terms; simplify it"
-            )
+            cause = f"with its formulas expanded, this expression has more than {MAX_SIZE:,} terms"
+            raise self.at.error(f"{cause}; simplify it")
 
     def walk(self) -> Iterator[Expression]:
         """This expression and all inside it, from left to right."""
         stack = [self]
         while stack:
-            yield (node := stack.pop())
-            stack.extend(reversed(node.children))
+            yield (part := stack.pop())
+            stack.extend(reversed(part.children))
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +65,7 @@ class Literal(Expression):
 
     value: bool | int | float
     exact: Fraction | None = None
-    # A double made of integers by divisions without a remainder, as N/2 may be. It can stand for an integer.
+    # Whether this double is made of integers by divisions without a remainder, and so can stand for an integer.
     is_whole: bool = field(default=False, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -115,7 +113,7 @@ def spliced(operator: str, operands: Sequence[Expression]) -> tuple[Expression, 
     only = {"+": 0, "*": 0, "?": len(operands) - 1}.get(operator)  # doubles round, so sums keep their order
     flat: list[Expression] = []
     for index, inner in enumerate(operands):
-        movable = (anywhere or index == only) and len(inner.children) < _RUN
+        movable = (anywhere or index == only) and len(inner.children) < _MAX_SPLICED
         same = isinstance(inner, Operation) and inner.operator == operator
         flat.extend(inner.children if movable and same else [inner])
     return tuple(flat)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from prism_safe.language.syntax.expressions import Expression, Node
+from prism_safe.language.syntax.expressions import Expression, Part
 
 
 @dataclass(frozen=True)
-class Bound(Node):
+class Bound(Part):
     """A comparison with a constant: the `<=0.1` of `P<=0.1`, or the `<5` of `F<5`."""
 
     relation: str
@@ -90,7 +90,7 @@ class Filter(Expression):
 
 
 @dataclass(frozen=True)
-class Property(Node):
+class Property(Part):
     name: str | None
     value: Expression
     text: str = field(default="", compare=False)

@@ -12,7 +12,7 @@ from prism_safe.support.errors import Error
 
 MAX_FILE_BYTES = 64 * 2**20
 _EXCERPT = 60  # characters shown on each side of the caret
-# UTF-32 comes first, because one of its marks starts with one of UTF-16's.
+# Byte order marks. UTF-32 comes first, because one of its marks starts with one of UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
