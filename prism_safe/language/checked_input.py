@@ -23,7 +23,10 @@ from prism_safe.support.wording import listing, notice, suggestion
 
 @dataclass(frozen=True, eq=False)
 class CheckedInput:
-    """The properties are as parsed. `scope` has the names of the model and of the property files."""
+    """A checked model with its properties, which are parsed but not yet resolved.
+
+    `scope` has the names of the model and of the property files. `named` has the properties that have a title.
+    """
 
     signature: Signature
     properties: tuple[Property, ...]
@@ -32,7 +35,7 @@ class CheckedInput:
     given: Mapping[str, object]  # the values of constants that came from outside the files
 
     def threshold(self, query: Query, *, signed: bool = False) -> Fraction | None:
-        """The exact value that a query is compared with."""
+        """Return the exact value that a query is compared with, or None. Only if `signed` may it be negative."""
         if query.threshold is None:
             return None
         written = query.threshold.value
@@ -45,14 +48,17 @@ class CheckedInput:
         return value
 
     def meaning(self, value: Expression) -> Expression:
-        """The property that a whole property names, if it is only a name and no label or variable has it."""
+        """Return the property that a bare name refers to, or else the expression itself.
+
+        A label, constant, formula or variable of the same name takes precedence over the property.
+        """
         if not isinstance(value, LabelReference | Name) or value.name not in self.named:
             return value
         taken = self.scope.labels if isinstance(value, LabelReference) else self.scope.definitions
         return value if value.name in taken else self.named[value.name].value
 
     def window(self, path: Temporal) -> tuple[int, int | None]:
-        """The first and the last step that a temporal operator looks at. The last is None if unbounded."""
+        """Return the first and the last step that a temporal operator looks at. The last is None if unbounded."""
         first, last = 0, None
         for bound in path.steps:
             steps = int(self.scope.constant(bound.value, "int", "a step bound").value)
@@ -68,7 +74,10 @@ class CheckedInput:
         return first, last
 
     def reward_name(self, query: Query | Bound, *, or_bounds: bool = False) -> str:
-        """The structure of an R query or a reward bound. With `or_bounds`, NAME_lower or NAME_upper is enough."""
+        """Return the name of the reward structure that an R query or a reward bound refers to.
+
+        With `or_bounds`, it is enough that the model has NAME_lower or NAME_upper.
+        """
         names = self.signature.reward_names
         written = query.structure
         known = "the reward structures are " + listing(names, '"')
@@ -96,9 +105,10 @@ def read_input(
     constants: Constants,
     deadline: Deadline = NEVER,
 ) -> CheckedInput:
-    """Parse and check the texts: the model's, unless it came in another format, and those of its properties.
+    """Parse and check a model and its properties. A model from another format comes as its `Signature`.
 
-    `properties` replace those of `props`, whose declarations still count."""
+    `properties` replace those of the file `props`, whose declarations still count.
+    """
     values = split_constants(constants)
     files = [parse_model(model, deadline)] if isinstance(model, Source) else []
     declared = set(model.scope.definitions) if isinstance(model, Signature) else declared_names(files[0])
@@ -126,6 +136,7 @@ def read_input(
 
 
 def _picked(source: Source, listed: Sequence[Property], props: Source | None) -> Iterator[Property]:
+    """Yield the properties that a text of positions picks, and an unreadable one for a position out of range."""
     at = Place(source, 0)
     for position in positions(source):
         if 1 <= position <= len(listed):
@@ -137,7 +148,7 @@ def _picked(source: Source, listed: Sequence[Property], props: Source | None) ->
 
 
 def _by_name(items: Sequence[Part]) -> dict[str, Property]:
-    """A name that two properties have is a fault only where it is used."""
+    """Return the properties by their titles. A title that two of them have is a fault only where it is used."""
     named: dict[str, Property] = {}
     for item in items:
         if isinstance(item, Property) and item.name and named.setdefault(item.name, item) is not item:
@@ -148,7 +159,7 @@ def _by_name(items: Sequence[Part]) -> dict[str, Property]:
 
 
 def declared_names(file: File) -> set[str]:
-    """The constants, formulas and variables of a file, and all names that its renamings bring in."""
+    """Return the names of a file's constants, formulas and variables, and all that its renamings bring in."""
     names = set()
     for item in file.items:
         if isinstance(item, Definition):

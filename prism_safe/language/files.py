@@ -33,7 +33,7 @@ _END_OF_MODULE = re.compile(r"^[ \t]*endmodule\b", re.MULTILINE)
 def read_sources(
     model: Input, props: Input | None = None, properties: Properties = None
 ) -> tuple[Source, Source | None]:
-    """The model's text and the property file's, which can be pickled and loaded elsewhere.
+    """Return the texts of the model and of the property file, which can be pickled and loaded elsewhere.
 
     Without `props`, the property file is the `.props` file beside the model, if there is one and
     `properties` is empty or picks from it.
@@ -57,7 +57,7 @@ def read_sources(
 
 
 def property_sources(properties: Properties) -> list[Source]:
-    """The texts of `--prop`, named for messages. One that is a path stands for the text of that file."""
+    """Return the texts of `--prop`, named for messages. A path among them stands for the text of its file."""
     items = _listed(properties)
     sources = []
     for number, item in enumerate(items, 1):
@@ -72,7 +72,7 @@ def property_sources(properties: Properties) -> list[Source]:
 
 
 def property_files(properties: Properties) -> list[str]:
-    """Those texts of `--prop` that are paths."""
+    """Return the values of `--prop` that are paths."""
     return [
         os.fspath(item)
         for item in _listed(properties)
@@ -81,7 +81,7 @@ def property_files(properties: Properties) -> list[str]:
 
 
 def positions(source: Source) -> list[int]:
-    """The numbers of a text such as that of `--prop 2`, which picks from the property file."""
+    """Return the positions that a text such as `--prop 2,3` picks from the property file; none for other texts."""
     picks = source.name.partition(" ")[0] == option("properties") and _POSITIONS.fullmatch(source.text)
     return [int(word) for word in source.text.split(",")] if picks else []
 
@@ -117,6 +117,7 @@ def _read(path: Path) -> Source:
 
 
 def _find(given: object, bundled: dict[str, Path]) -> Path:
+    """Return the path of the file or bundled model that the user means, or raise an error that guesses the mistake."""
     if not isinstance(given, str | os.PathLike):
         raise Error(f"expected the path of a file, not {given!r}")
     name = os.fspath(given)

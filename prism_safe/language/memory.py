@@ -11,7 +11,7 @@ _MANY_OBJECTS = 100_000  # the collector walks fewer new objects than this in a 
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """For a block that makes millions of lasting objects without cycles."""
+    """Pause the garbage collector during a block that makes millions of lasting objects without cycles."""
     if not gc.isenabled():
         yield
         return

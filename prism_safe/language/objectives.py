@@ -23,9 +23,10 @@ _HORIZON = 'count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]'
 
 @dataclass(frozen=True)
 class ProbabilityProperty:
-    """About `allowed U target`, within `steps` if given, which is either `wanted` or a hazard.
+    """An objective or a constraint on the probability of `allowed U target`, within `steps` if given.
 
-    The `bound` is on the probability of the other outcome, the risk. An objective has none.
+    That event is either `wanted` or a hazard. The `bound` is on the risk, which is the probability of the bad
+    outcome. An objective has no bound.
     """
 
     query: Query
@@ -40,7 +41,10 @@ class ProbabilityProperty:
 
 @dataclass(frozen=True)
 class TotalProperty:
-    """About the expected total of a reward, or of steps, up to a goal, up to a horizon or without an end."""
+    """An objective or a constraint on the expected total of a reward, or of steps if `reward` is None.
+
+    The total runs up to a goal, up to a horizon, or without an end.
+    """
 
     query: Query
     reward: str | None
@@ -59,7 +63,7 @@ Recognised = ProbabilityProperty | TotalProperty
 
 
 def objectives(checked: CheckedInput) -> tuple[Recognised | None, list[Recognised]]:
-    """The objective, if there is one, and the constraints, with conditions resolved."""
+    """Return the objective, or None, and the constraints, with their conditions resolved."""
     found = [(_probability if q.operator == "P" else _total)(q, checked) for q in _queries(checked)]
     if not found:
         raise _no_property(checked)
@@ -85,6 +89,7 @@ def objectives(checked: CheckedInput) -> tuple[Recognised | None, list[Recognise
 
 
 def _queries(checked: CheckedInput) -> list[Query]:
+    """Return the P, R and T operators of the properties, with names followed and each multi(...) taken apart."""
     queries = []
     for item in checked.properties:
         value = item.value
@@ -176,6 +181,7 @@ def _condition(expression: Expression, checked: CheckedInput) -> Expression:
 
 
 def _no_property(checked: CheckedInput) -> Error:
+    """Return the error for a model without properties, with an example that uses the model's own names."""
     program = checked.signature
     labels = list(checked.scope.labels)
     hazard, goal = (f'"{labels[0]}"', f'"{labels[-1]}"') if len(labels) > 1 else ("HAZARD", "GOAL")

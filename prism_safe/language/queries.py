@@ -79,7 +79,7 @@ class Measure(Expression):
 
     @property
     def maximises(self) -> bool:
-        """Whether more is better, as an objective of multi(...)."""
+        """Whether the measure is to be made large when it is an objective of multi(...)."""
         return self.relation.startswith(">") if self.relation else self.direction == "max"
 
     @property
@@ -100,7 +100,7 @@ class LeastBound(Expression):
 
 
 class PropertyResolver:
-    """Resolves expressions in which operators, filters and the names of other properties may occur."""
+    """A resolver for expressions in which operators, filters and the names of other properties may occur."""
 
     def __init__(self, checked: CheckedInput) -> None:
         self._checked = checked
@@ -110,7 +110,7 @@ class PropertyResolver:
         self._has_intervals = checked.signature.has_intervals
 
     def whole(self, expression: Expression) -> Expression:
-        """A property, which alone may be a multi(...), a range or a print."""
+        """Resolve a whole property. Unlike its parts, it may be a multi(...), a range or a print."""
         # An earlier property may have been refused half-way.
         self._depth = 0
         self._named = {name: value for name, value in self._named.items() if value}
@@ -150,6 +150,7 @@ class PropertyResolver:
         return result
 
     def _reference(self, use: LabelReference) -> Expression:
+        """Resolve the property that a name in quotes refers to."""
         if use.name not in self._named:
             self._named[use.name] = None
             self._named[use.name] = self._resolve(self._checked.named[use.name].value)
@@ -211,6 +212,7 @@ class PropertyResolver:
             raise at.error(f"{what} is not supported on an interval model; replace the intervals by numbers")
 
     def _probability(self, path: Expression) -> Measure:
+        """Return the measure of P on a path formula. G, W and R become the complement of an until."""
         negated, inner = False, path
         while isinstance(inner, Operation) and inner.operator == "!":
             negated, inner = not negated, inner.operands[0]
@@ -265,6 +267,7 @@ class PropertyResolver:
         return Measure("||", tuple(conditions))
 
     def _quantile(self, quantile: Quantile) -> LeastBound:
+        """Resolve a quantile. Only the least upper bound on an F or a U under P>=p or P>p is supported."""
         query = quantile.operand
         variable = Name(quantile.variable)
         unsupported = quantile.at.error(f"this form of quantile is not supported; {_QUANTILE}")
@@ -285,6 +288,7 @@ class PropertyResolver:
         return LeastBound(self._query(rest, needs_direction=False), reward, type="double", at=quantile.at)
 
     def _expectation(self, query: Query) -> Measure:
+        """Return the measure of an R or T operator."""
         path = query.path
         reward = self._checked.reward_name(query) if query.operator == "R" else None
         if isinstance(path, Operation) and path.operands[0] == Name("Cdiscount"):
@@ -336,7 +340,7 @@ class PropertyResolver:
 
 
 def with_bounds(measure: Measure, *bounds: RewardBound) -> Measure:
-    """The measure with further reward bounds, which its step bounds then join."""
+    """Return the measure with further reward bounds, among which its step bounds are then listed too."""
     if not bounds:
         return measure
     steps = [RewardBound(None, ">=", Fraction(measure.first))] if measure.first else []

@@ -27,7 +27,7 @@ _MOST_ITERATIONS = 500_000  # iterations that Storm gets at most, however small 
 def least_rewards(query: StormQuery, kept: Bools, precision: float) -> Floats | None:
     """Return a lower bound on the query's formula from each state, with the kept choices and to a relative precision.
 
-    The query has the label "goal" and the rewards "cost". The result is None if Storm gives no bounds, as it does
+    The query has the label "goal" and the rewards "cost". The result is None if Storm gives no bounds, which happens
     when it runs out of iterations or has to remove cycles of zero cost.
     """
     environment = stormpy.environments.sound()
@@ -54,6 +54,7 @@ def _model(query: StormQuery, kept: Bools) -> Any:
 
 
 def _parts(query: StormQuery, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name and the contents of each file in the archive that describes the model with the kept choices."""
     entries, rows = spans(query.entry_offsets, np.flatnonzero(kept))
     groups = np.concatenate([[0], np.cumsum(kept)])[query.choice_offsets]
     # Storm wants a choice in every state, so the states without one get a loop.
@@ -72,10 +73,12 @@ def _parts(query: StormQuery, kept: Bools) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _bits(flags: Bools) -> np.ndarray:
+    """Return the flags packed into bits, and padded to whole words of 64."""
     return np.packbits(np.pad(flags, (0, -len(flags) % 64)), bitorder="little")
 
 
 def _index(states: int, choices: int, transitions: int) -> bytes:
+    """Return the archive's `index.json`, which gives the sizes and types of the other files."""
     double = {"size": 64, "type": "double"}
     counts = {"states": states, "choices": choices, "branches": transitions, "initial-states": 1}
     counts |= {"players": 1, "choice-actions": 0, "branch-actions": 0, "observations": 0}

@@ -14,7 +14,7 @@ _PATIENCE = 0.25  # seconds between looks at the deadline, and at signals that a
 
 
 def encode(message: object) -> list[bytes | memoryview]:
-    """The pieces to send for a message."""
+    """Return the pieces to send for a message: its pickle after a length, and then the data of each array."""
     buffers: list[pickle.PickleBuffer] = []
     body = pickle.dumps(message, protocol=5, buffer_callback=buffers.append)
     views = [buffer.raw() for buffer in buffers]
@@ -23,6 +23,7 @@ def encode(message: object) -> list[bytes | memoryview]:
 
 
 def send(connection: socket.socket, pieces: list[bytes | memoryview], deadline: Deadline = NEVER) -> None:
+    """Send the pieces that `encode` made, and check the deadline while waiting."""
     connection.settimeout(_PATIENCE)
     for piece in pieces:
         rest = memoryview(piece)
@@ -34,7 +35,7 @@ def send(connection: socket.socket, pieces: list[bytes | memoryview], deadline: 
 
 
 def receive(connection: socket.socket, deadline: Deadline = NEVER) -> Any:
-    """The next message. Raises `EOFError` if the other side has gone."""
+    """Return the next message, or raise `EOFError` if the other side has gone."""
     connection.settimeout(_PATIENCE)
     (length,) = _LENGTH.unpack(_read(connection, _LENGTH.size, deadline))
     body, sizes = pickle.loads(_read(connection, length, deadline))

@@ -12,7 +12,10 @@ from stormpy import developer
 
 
 def parse_program(text: str) -> Any:
-    """Storm reads only files. This one has no name, so nothing is left behind if the process is killed."""
+    """Return Storm's program for a PRISM text.
+
+    Storm reads only files. The file here has no name, so nothing is left behind if the process is killed.
+    """
     with tempfile.TemporaryFile() as file:
         file.write(text.encode())
         file.seek(0)
@@ -20,7 +23,10 @@ def parse_program(text: str) -> Any:
 
 
 def explore(text: str, booleans: dict[str, bool], max_states: int) -> tuple[list[np.ndarray], bool]:
-    """The values of the named variables in each state, breadth first, and whether those are all states."""
+    """Return each variable's values in the reachable states, breadth first, and whether the search was complete.
+
+    `booleans` names the variables, and says for each whether it is a Boolean.
+    """
     options = stormpy.BuilderOptions()
     options.set_build_state_valuations()
     options.set_add_out_of_bounds_state()  # or an update out of range would wrap round
@@ -47,6 +53,7 @@ def explore(text: str, booleans: dict[str, bool], max_states: int) -> tuple[list
 
 
 def to_mask(bits: Any, count: int) -> np.ndarray:
+    """Return one of Storm's bit vectors as a Boolean array of length `count`."""
     mask = np.zeros(count, bool)
     mask[np.fromiter(bits, np.int64)] = True
     return mask

@@ -12,14 +12,15 @@ _NO_FINITE_REWARD = ("finite reward", "infinite reward")
 
 
 class OutOfMemory(StormFailure, LimitReached):
-    """Memory is a limit like time, but the next task may need less of it."""
+    """Storm's failure for lack of memory. That is a limit like time, but the next task may need less memory."""
 
 
 class InfiniteReward(StormFailure):
-    """Storm's multi(...) works with finite rewards only."""
+    """Storm's refusal of a multi(...) in which an expected reward is infinite."""
 
 
 def of_exception(error: Exception) -> StormFailure:
+    """Return the failure to report for an exception in Storm's process."""
     text = str(error).lower()
     if isinstance(error, MemoryError) or any(sign in text for sign in _SIGNS_OF_NO_MEMORY):
         return OutOfMemory(f"Storm ran out of memory; {MORE_MEMORY}")
@@ -31,7 +32,10 @@ def of_exception(error: Exception) -> StormFailure:
 
 
 def of_exit(code: int) -> StormFailure:
-    """The kernel kills a process when memory runs out, and GMP aborts one when an allocation is refused."""
+    """Return the failure to report when Storm's process has ended with an exit code.
+
+    The kernel kills a process when memory runs out, and GMP aborts one when an allocation is refused.
+    """
     ending = signal.strsignal(-code) if code < 0 else f"exit code {code}"
     if code == -signal.SIGKILL or (memory_is_capped() and code == -signal.SIGABRT):
         return OutOfMemory(f"Storm ended abruptly ({ending}), most likely out of memory; {MORE_MEMORY}")

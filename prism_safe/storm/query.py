@@ -15,13 +15,13 @@ from prism_safe.support.arrays import Bools, Ints
 
 
 def number(value: Fraction) -> str:
-    """A rational for a formula. Storm reads decimals of any length, but integers only up to 64 bits."""
+    """Return a rational as text for a formula. Storm reads decimals of any length, but integers only up to 64 bits."""
     return f"{value.numerator}.0/{value.denominator}.0"
 
 
 @dataclass(frozen=True, eq=False)
 class StormQuery:
-    """The numbers are all doubles, or all `Fraction` objects for exact arithmetic."""
+    """A formula with the model to check it on. The numbers are all doubles, or all `Fraction`s for exact arithmetic."""
 
     formula: str
     choice_offsets: Ints
@@ -35,16 +35,23 @@ class StormQuery:
 
     @classmethod
     def on(cls, mdp: Mdp, formula: str, exact: bool, **parts: Any) -> StormQuery:
+        """Return the query of a formula on an MDP. `parts` are further fields, such as the labels."""
         probabilities = np.array(mdp.fractions, object)[mdp.probability_ids] if exact else mdp.probabilities
         return cls(formula, mdp.choice_offsets, mdp.entry_offsets, mdp.targets, probabilities, **parts)
 
     def with_last_state(self, successor: int) -> StormQuery:
-        """One more state, with one certain step and no reward. The labels have to cover it already."""
+        """Return the query with one more state, which steps to `successor` for certain and without a reward.
+
+        The labels have to cover the new state already.
+        """
         rewards = {name: np.append(vector, 0) for name, vector in self.choice_rewards.items()}
         return replace(self.with_draw({successor: Fraction(1)}), choice_rewards=rewards, initial=self.initial)
 
     def with_draw(self, starts: Mapping[int, Fraction]) -> StormQuery:
-        """A new initial state that leads to these. The labels and the rewards have to cover it already."""
+        """Return the query with a new initial state, which steps to the `starts` with their probabilities.
+
+        The labels and the rewards have to cover the new state already.
+        """
         probabilities = np.array(list(starts.values()), self.probabilities.dtype)
         return replace(
             self,

@@ -24,7 +24,7 @@ def serve(descriptor: int) -> None:
 
 
 def _answer(function: str, arguments: tuple) -> list[bytes | memoryview]:
-    """A value, an error, and Storm's own words for that error."""
+    """Run a function, and return the encoded reply: its value, an error, and Storm's own words for that error."""
     try:
         module, _, name = function.partition(":")
         return channel.encode((getattr(importlib.import_module(module), name)(*arguments), None, None))
@@ -35,6 +35,7 @@ def _answer(function: str, arguments: tuple) -> list[bytes | memoryview]:
 
 
 def _warm_up() -> None:
+    """Import Storm before the first request comes, and turn its log off."""
     try:
         import numpy  # noqa: F401
         from stormpy import developer

@@ -25,7 +25,7 @@ _SOLVER_SHARE = 1000
 
 
 def values(query: StormQuery, precision: Fraction) -> np.ndarray:
-    """The formula's truth or value in each state, to a relative precision unless the query is exact."""
+    """Return the formula's truth or value in each state, to a relative precision unless the query is exact."""
     # Storm's exact long-run method for chains is far quicker than that for MDPs.
     is_chain = len(query.entry_offsets) == query.states + 1
     as_chain = is_chain and query.exact and query.formula.endswith("[ LRA ]")
@@ -37,7 +37,10 @@ def values(query: StormQuery, precision: Fraction) -> np.ndarray:
 
 
 def values_at(query: StormQuery, precision: Fraction, states: Ints) -> np.ndarray:
-    """For a formula that Storm answers only in the one initial state, which each of these is in turn."""
+    """Return an array over all states that has the formula's value in the given `states`, and 0 elsewhere.
+
+    This is for formulas that Storm answers only in the one initial state, so each state is made that in turn.
+    """
     model = _model(query)
     found = np.zeros(query.states, object if query.exact else float)
     for state in states.tolist():
@@ -157,4 +160,5 @@ def _double(value: Any) -> float:
 
 
 def _fraction(value: Any) -> Fraction | float:
+    """Return an exact result of Storm's as a `Fraction`. Storm gives a float only for infinity."""
     return math.inf if isinstance(value, float) else Fraction(str(value))

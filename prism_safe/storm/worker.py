@@ -21,6 +21,8 @@ from prism_safe.support.limits import NEVER, Deadline
 
 
 class _Child(Child):
+    """The process that runs Storm, with the socket that leads to it."""
+
     def __init__(self) -> None:
         self.connection, theirs = socket.socketpair()
         try:
@@ -41,11 +43,14 @@ class _Child(Child):
 
 
 class _Worker:
+    """The holder of the current child, with the lock that lets one call use it at a time."""
+
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.child: _Child | None = None
 
     def running(self) -> _Child:
+        """Return the child, after starting one if none is alive."""
         if self.child and self.child.process.poll() is not None:
             self.stop()
         self.child = self.child or _Child()
@@ -57,6 +62,7 @@ class _Worker:
             child.kill()
 
     def disown(self) -> None:
+        """Let go of the child and of the lock after a fork, since both belong to the parent process."""
         if self.child:
             self.child.disown()
         self.lock, self.child = threading.Lock(), None
@@ -77,7 +83,7 @@ def start() -> None:
 
 
 def call(function: str, *arguments: object, deadline: Deadline = NEVER) -> Any:
-    """The result of the function "module:name", run in the child.
+    """Run the function "module:name" in the child, and return its result.
 
     An `Error` that it raises is raised here. Any other exception, and a crash, is a `StormFailure`.
     """
@@ -87,7 +93,10 @@ def call(function: str, *arguments: object, deadline: Deadline = NEVER) -> Any:
 
 @contextmanager
 def started(function: str, *arguments: object, deadline: Deadline = NEVER) -> Iterator[Callable[[], Any]]:
-    """As `call`, but the block runs while the child works. It gets a function that waits for the result."""
+    """Start the function "module:name" in the child, and yield a function that waits for its result.
+
+    The block runs while the child works. Errors are raised as by `call`. Leaving without the result kills the child.
+    """
     request = channel.encode((function, arguments))
     deadline.check()
     while not _WORKER.lock.acquire(timeout=0.1):

@@ -22,13 +22,18 @@ FEW_COMMANDS = 1000  # up to this many commands, gates save less than they cost
 
 @dataclass(frozen=True)
 class Batch:
+    """Some commands of one module, with a condition that all their guards imply, or None if there are no gates."""
+
     module: str
     gate: Expression | None
     commands: list[Command]
 
 
 def batches(moves: Sequence[Move], deadline: Deadline) -> Iterator[Batch]:
-    """Either all have a gate or none has, because Storm takes commands without an action first."""
+    """Yield the commands that move alone, in batches.
+
+    Either all batches have a gate or none has, because Storm takes commands without an action first.
+    """
     lone = [move.parties[0] for move in moves if len(move.parties) == 1]
     size = 2 * math.isqrt(len(lone))  # which balances the gates to try and the guards behind one
     for module, parties in groupby(lone, lambda party: party.module):
@@ -43,7 +48,10 @@ def batches(moves: Sequence[Move], deadline: Deadline) -> Iterator[Batch]:
 
 
 def _ordered(commands: list[Command], deadline: Deadline) -> list[tuple[dict[str, int], Command]]:
-    """Neighbours that fix the same variables to different values exclude each other, so they may be sorted."""
+    """Return each command after the values that its guard fixes, sorted by those values where that is harmless.
+
+    Neighbours that fix the same variables to different values exclude each other, so their order does not matter.
+    """
     pairs = []
     for command in commands:
         deadline.check()
@@ -53,7 +61,7 @@ def _ordered(commands: list[Command], deadline: Deadline) -> list[tuple[dict[str
 
 
 def _fixed(guard: Expression) -> dict[str, int]:
-    """The integer variables for which the guard demands one value."""
+    """Return the integer variables for which the guard demands one value, with those values."""
     if not isinstance(guard, Operation):
         return {}
     if guard.operator == "&":
@@ -65,7 +73,7 @@ def _fixed(guard: Expression) -> dict[str, int]:
 
 
 def _gate(fixed: Sequence[dict[str, int]]) -> Expression:
-    """For each set of variables that guards fix, the box that holds their values."""
+    """Return a condition that all the guards imply: for each set of variables that they fix, a box round the values."""
     columns: dict[tuple[str, ...], list[dict[str, int]]] = {}
     for values in fixed:
         columns.setdefault(tuple(values), []).append(values)

@@ -17,12 +17,12 @@ _MAX_LENGTH = 100_000  # characters. Spelling out repeats operands, so nesting m
 
 
 def is_path(part: Expression) -> bool:
-    """Whether there is a temporal operator in it that no P, R or filter encloses."""
+    """Return whether the expression has a temporal operator that no P, R or filter encloses."""
     return isinstance(part, Temporal) or (isinstance(part, Operation) and any(map(is_path, part.operands)))
 
 
 def ltl_text(path: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
-    """`atom` gives the label that stands for a condition on states."""
+    """Return a path formula as text for Storm. `atom` gives the label that stands for a condition on states."""
     if not is_path(path):
         return atom(path)
     parts = [ltl_text(child, checked, atom) for child in path.children]
@@ -69,6 +69,8 @@ def _temporal(path: Temporal, parts: list[str], first: int, last: int | None) ->
 
 
 def _until(left: str | None, right: str, first: int, last: int | None) -> str:
+    """Return the text of `left U right` from step `first` to step `last`. A `left` of None makes it `F right`."""
+
     def step(rest: str) -> str:
         return f"({left} & (X {rest}))" if left else f"(X {rest})"
 

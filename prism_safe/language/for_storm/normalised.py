@@ -24,16 +24,16 @@ _LONGEST_REPEAT = 20_000  # characters in the operands of a mod, which are writt
 
 
 class Unwieldy(Exception):
-    """The text would be too long to be of use: each mod inside a mod doubles it."""
+    """The error for a program whose text would be too long to be of use: each mod inside a mod doubles it."""
 
 
 def storm_name(index: int) -> str:
-    """What the variable at a position is called in the normalised program."""
+    """Return the name that the variable at a position has in the normalised program."""
     return f"v{index}"
 
 
 def normalise(program: Program, start: Sequence[int], deadline: Deadline = NEVER) -> str:
-    """A PRISM text that reaches the program's states from the state `start`."""
+    """Return a PRISM text that reaches the program's states from the state `start`."""
     names = {variable.name: storm_name(index) for index, variable in enumerate(program.variables)}
     # A module's lines are keys, so that commands that differ only in their probabilities are explored once.
     modules: dict[str | None, dict[str, None]] = {None: {f"{_ZERO} : [0..0];": None}}
@@ -66,6 +66,8 @@ def _declaration(variable: Variable, name: str, value: int) -> str:
 
 
 class _Writer:
+    """A writer of the guards and updates of commands as text for Storm."""
+
     def __init__(self, names: Mapping[str, str], deadline: Deadline) -> None:
         self._names, self._deadline = names, deadline
         self._shared: dict[int, str] = {}  # the text of each tuple of assignments, by its id
@@ -75,7 +77,7 @@ class _Writer:
         return expression_text(command.guard, self._names)
 
     def updates(self, commands: Iterable[Command]) -> str:
-        """Those of commands with the same guard, which reach the same states if they are one command."""
+        """Return the updates of commands that share a guard as those of one command, which reaches the same states."""
         texts = (
             f"{self._weight(most)}:{self._assignments(update)}"
             for command in commands
@@ -85,6 +87,7 @@ class _Writer:
         return "+".join(dict.fromkeys(texts)) or "true"
 
     def _weight(self, probability: Expression) -> str:
+        """Return the text of a weight that is 1 where the probability is positive, and 0 elsewhere."""
         if isinstance(probability, Literal):
             return "1"
         # In doubles, a difference that is exactly 0 may leave a trace.
@@ -100,7 +103,7 @@ class _Writer:
 
 
 def expression_text(expression: Expression, names: Mapping[str, str]) -> str:
-    """A resolved expression as Storm has to see it."""
+    """Return a resolved expression as text for Storm. `names` gives Storm's name for each variable."""
     if isinstance(expression, Name):
         return names[expression.name]
     if not isinstance(expression, Operation):
@@ -140,7 +143,10 @@ def _number(value: bool | int | float) -> str:
 
 
 def _balanced(operator: str, parts: list[str]) -> str:
-    """Storm's parsers recurse, so a long run becomes a shallow tree. A short one keeps its rounding."""
+    """Return the parts joined by an associative operator.
+
+    Storm's parsers recurse, so a long run becomes a shallow tree. A short one keeps its order, and so its rounding.
+    """
     if len(parts) == 1:
         return parts[0]
     middle = len(parts) // 2 if len(parts) > 16 else len(parts) - 1
@@ -149,6 +155,7 @@ def _balanced(operator: str, parts: list[str]) -> str:
 
 
 def _cases(parts: list[str]) -> str:
+    """Return the text of `? :` for the operands of a "?" operation. A long chain of cases becomes a shallow tree."""
     if len(parts) == 1:
         return parts[0]
     middle = len(parts) // 4 * 2 if len(parts) > 32 else 2

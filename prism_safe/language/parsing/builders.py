@@ -31,11 +31,12 @@ _MAX_DIGITS = 1000  # characters in one number
 
 
 def place(token: Token) -> Place:
+    """Return the place of a token in the text that is being parsed."""
     return Place(CURRENT_SOURCE.get(), token.start_pos or 0)
 
 
 def _left_to_right(first: Expression, *rest: Any) -> Expression:
-    """The tree of `a op b op c ...`, in which each run of `+`, `*`, `&` or `|` is one expression."""
+    """Return the tree of `a op b op c ...`, in which each run of `+`, `*`, `&` or `|` is one operation."""
     operator, operands = "", [first]
     for token, operand in zip(rest[::2], rest[1::2], strict=True):
         if (symbol := str(token)) == "-":
@@ -53,6 +54,8 @@ def _joined(operator: str, operands: list[Expression]) -> Operation:
 
 @v_args(inline=True)
 class ExpressionBuilder(Transformer):
+    """The callbacks for the rules of `expression.lark`. lark calls each method for the rule of the same name."""
+
     def start(self, *items: Part) -> model.File:
         return model.File(items, at=Place(CURRENT_SOURCE.get(), 0))
 
@@ -112,6 +115,8 @@ class ExpressionBuilder(Transformer):
 
 @v_args(inline=True)
 class ModelBuilder(ExpressionBuilder):
+    """The callbacks for the rules of `model.lark`."""
+
     def model_type(self, word: Token) -> Part:
         kind = "mdp" if word in ("mdp", "nondeterministic", "imdp") else "dtmc"
         return model.ModelType(kind, at=place(word))

@@ -16,7 +16,7 @@ _TEMPORAL = ("UNARY_TEMPORAL", "BINARY_TEMPORAL")
 
 @dataclass
 class _Level:
-    """What has been seen since an opening bracket."""
+    """The state of the scan inside one pair of brackets."""
 
     temporal: bool = False  # a temporal operator has come
     ambiguous: bool = False  # a connective has come after a temporal operator
@@ -24,7 +24,7 @@ class _Level:
 
 
 def grouped(tokens: list[Token]) -> Iterator[Token]:
-    """The marked tokens, with parentheses round each F, G or X that is the last operand of a connective."""
+    """Yield the marked tokens, with parentheses round each F, G or X that is the last operand of a connective."""
     levels = [_Level()]
     for index, token in enumerate(tokens):
         level = levels[-1]
@@ -44,7 +44,7 @@ def grouped(tokens: list[Token]) -> Iterator[Token]:
 
 
 def _is_last(tokens: list[Token], start: int) -> bool:
-    """Whether no binary operator of logic comes before the bracket closes."""
+    """Return whether no binary operator of logic comes between the token at `start` and the closing bracket."""
     depth = 0
     for index in range(start, len(tokens)):
         token = tokens[index]

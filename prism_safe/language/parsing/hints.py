@@ -48,7 +48,7 @@ _HINTS = (
 
 
 def hint(before: str, after: str) -> str | None:
-    """The remedy for a syntax error between two texts, if it is of a known kind."""
+    """Return the remedy for a syntax error of a known kind, or None, given the text before and after its place."""
     text = f"{before.replace('@', ' ')}@{after.replace('@', ' ')}"
     for pattern, remedy in _HINTS:
         if re.search(pattern, text):

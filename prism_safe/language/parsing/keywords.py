@@ -23,11 +23,12 @@ _EDGE = Token("EDGE", "")  # stands for the neighbour that the first and the las
 
 
 def declared_in(tokens: list[Token]) -> set[str]:
+    """Return the names that the tokens of a property file declare."""
     return {str(name) for word, name in pairwise(tokens) if word in DECLARING}
 
 
 def starts_anew(before: Token, token: Token, after: Token, nested: bool) -> bool:
-    """Whether an unmarked token starts another item rather than continuing the one before.
+    """Return whether an unmarked token starts another item rather than continuing the one before.
 
     Inside brackets, which a faulty item may have left open, only a word that typically comes first does.
     """
@@ -38,7 +39,7 @@ def starts_anew(before: Token, token: Token, after: Token, nested: bool) -> bool
 
 
 def split_temporal(tokens: list[Token], declared: Container[str]) -> list[Token]:
-    """Return copies of the tokens, with a word such as GF or XX as its operators, unless it is a name."""
+    """Return copies of the tokens, in which a word such as GF or XX is split into operators unless it is a name."""
     result = []
     for before, token, after in zip([_EDGE, *tokens], tokens, [*tokens[1:], _EDGE], strict=False):
         is_free = token.type == "NAME" and token not in declared and before not in DECLARING
@@ -75,7 +76,7 @@ def mark_keywords(tokens: list[Token], declared: Container[str]) -> None:
 
 
 def _mark_bounds(tokens: list[Token]) -> None:
-    """The words in ^{rew{"c"}<=5, steps<=9}, and the direction of a quantile."""
+    """Mark the keywords in bounds such as ^{rew{"c"}<=5, steps<=9}, and the direction of a quantile."""
     braces = 0
     for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
         if braces or (before, token) == ("^", "{"):
@@ -89,6 +90,7 @@ def _mark_bounds(tokens: list[Token]) -> None:
 
 
 def _is_infix(token: Token, after: Token, then: Token, is_name: bool) -> bool:
+    """Return whether a word after an operand is the operator U, W or R. `after` and `then` are the next tokens."""
     # An operand may also follow a step bound, as W does in `F<=5 W=1`, and R in `F<=5 R{"a"}<1 [...]`.
     if token not in ("U", "W", "R") or (token, after) == ("R", "{") or (after, then) == ("=", "?"):
         return False
@@ -96,6 +98,7 @@ def _is_infix(token: Token, after: Token, then: Token, is_name: bool) -> bool:
 
 
 def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: bool, operator: str) -> str:
+    """Return the token type of a word that is no infix operator. `is_name` says whether the word is declared."""
     if token in _DIRECTIONS and (before.type == "OPERATOR" or (before == "}" and after != "}")):
         return "DIRECTION"
     accumulates = token in ("C", "I", "S", "LRA") or (token == "MP" and not is_name)

@@ -1,4 +1,4 @@
-"""The text of a model to its syntax tree."""
+"""Parses the text of a model into its syntax tree, and loads lark's parsers."""
 
 from __future__ import annotations
 
@@ -28,12 +28,13 @@ _CACHE = Path(__file__).parent / "__pycache__"  # the folder for lark's parse ta
 
 
 def parse_model(source: Source, deadline: Deadline = NEVER) -> File:
-    """The declarations of a model file."""
+    """Return the declarations of a model file."""
     with uncollected(), reading(source, _model_parser()) as run:
         return parse_tokens(run, run.lexer_thread.lex(run.parser_state), deadline)
 
 
 def _parse_assignments(source: Source, start: int, end: int) -> tuple[Assignment, ...]:
+    """Parse the assignments of one update, which lie between two offsets of the source."""
     run = _model_parser().parse_interactive(source.text[start:end], "assignments")
     fed = None
     try:
@@ -49,6 +50,7 @@ def _parse_assignments(source: Source, start: int, end: int) -> tuple[Assignment
 
 @contextmanager
 def reading(source: Source, parser: Lark) -> Iterator[InteractiveParser]:
+    """Yield a run of the parser on the source, and turn a syntax error in the block into an `Error` with a remedy."""
     run = parser.parse_interactive(source.text, "start")
     outer_source = CURRENT_SOURCE.set(source)
     outer_rows = CURRENT_ROWS.set(Rows(source, partial(_parse_assignments, source)))
@@ -62,6 +64,7 @@ def reading(source: Source, parser: Lark) -> Iterator[InteractiveParser]:
 
 
 def parse_tokens(run: InteractiveParser, tokens: Iterable[Token], deadline: Deadline) -> File:
+    """Feed all tokens to a run of a parser, and return the tree."""
     token = None
     for token in tokens:
         run.feed_token(token)
@@ -75,7 +78,7 @@ def _model_parser() -> Lark:
 
 
 def load_parser(name: str, lexer: str, builder: Transformer, parts: Sequence[str] = ()) -> Lark:
-    """The parser of a grammar that extends the expression grammar. It can also start at the rules `parts`."""
+    """Return the parser of a grammar that extends the expression grammar. It can also start at the rules `parts`."""
     text = "\n".join((GRAMMARS / f"{part}.lark").read_text("utf-8") for part in ("expression", name))
     versions = f"{text}{parts}{lark.__version__}{sys.version}"
     tables = _CACHE / f"{name}-{zlib.crc32(versions.encode()):08x}.tables"

@@ -16,7 +16,7 @@ _FILTER_SYMBOLS = {"&": "forall", "|": "exists", "+": "sum"}
 
 
 def text_between(start: int, end: int) -> str:
-    """A part of the text being parsed, on one line and without comments."""
+    """Return a stretch of the text that is being parsed, on one line and without comments."""
     return " ".join(re.sub(r"//.*", "", CURRENT_SOURCE.get().text[start:end]).split())
 
 
@@ -28,6 +28,8 @@ def _temporal(word: Token, bounds: tuple[Bound, ...] | None, *operands: Expressi
 
 @v_args(inline=True)
 class PropertyBuilder(ExpressionBuilder):
+    """The callbacks for the rules of `properties.lark`."""
+
     def property(self, title: Token | None, value: Expression) -> Property:
         return Property(title.strip('"') if title else None, value, at=place(title) if title else value.at)
 

@@ -1,4 +1,4 @@
-"""The text of properties to syntax trees."""
+"""Parses the text of properties into syntax trees. A faulty property does not keep the others from being read."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _MOST_FAULTS = 100  # faulty items in a file. Each costs a pass over the text, a
 
 
 def parse_properties(source: Source, declared: Iterable[str] = (), deadline: Deadline = NEVER) -> File:
-    """The properties and declarations of a property file, given the names that the model declares.
+    """Return the properties and declarations of a property file, given the names that the model declares.
 
     An item with a syntax error has an `Unreadable` value, and the others are read as usual.
     """
@@ -35,7 +35,7 @@ def parse_properties(source: Source, declared: Iterable[str] = (), deadline: Dea
 
 
 def parse_expression(source: Source, declared: Container[str] = ()) -> Expression:
-    """A text that is one expression and nothing else."""
+    """Parse a text that is one expression and nothing else."""
     file = _Reader(source, declared, NEVER).parse(_tokens(source, NEVER))
     match file.items:
         case (Property(name=None, value=value),):
@@ -46,6 +46,8 @@ def parse_expression(source: Source, declared: Container[str] = ()) -> Expressio
 
 @dataclass
 class _Reader:
+    """A parser for the tokens of one text, which keeps the messages of the faults that it has met."""
+
     source: Source
     declared: Container[str]  # the names that the model or the text itself declares
     deadline: Deadline
@@ -59,7 +61,10 @@ class _Reader:
             return replace(file, items=tuple(_with_texts(file, tokens)))
 
     def recovering(self, tokens: list[Token]) -> list[Part]:
-        """The items up to a semicolon. Those are optional, so after a fault the lines tell items apart."""
+        """Return the items of one statement, with a stand-in for each faulty one.
+
+        Semicolons are optional, so after a fault the line breaks have to tell the items apart.
+        """
         try:
             return list(self.parse(tokens).items)
         except LimitReached:
@@ -80,7 +85,7 @@ class _Reader:
 
 
 def _tokens(source: Source, deadline: Deadline) -> list[Token]:
-    """A character that starts no token is a STRAY, which no rule takes."""
+    """Return the tokens of a text. A character that starts no token becomes a STRAY, which no rule takes."""
     run = _property_parser().parse_interactive(source.text)
     tokens = []
     while True:
@@ -98,6 +103,7 @@ def _tokens(source: Source, deadline: Deadline) -> list[Token]:
 
 
 def _statements(tokens: list[Token]) -> Iterator[list[Token]]:
+    """Yield the tokens in runs that each end with a semicolon or with the text."""
     start = 0
     for end, token in enumerate(tokens, 1):
         if token == ";" or end == len(tokens):
@@ -106,6 +112,7 @@ def _statements(tokens: list[Token]) -> Iterator[list[Token]]:
 
 
 def _pieces(tokens: list[Token]) -> Iterator[list[Token]]:
+    """Yield the tokens of a faulty statement, cut at each line that seems to start another item."""
     start = depth = 0
     neighbours = zip(tokens, tokens[1:], [*tokens[2:], tokens[-1]], strict=False)
     for index, (before, token, after) in enumerate(neighbours, 1):
@@ -117,7 +124,7 @@ def _pieces(tokens: list[Token]) -> Iterator[list[Token]]:
 
 
 def _unreadable(tokens: list[Token], value: Unreadable) -> Part:
-    """The item that faulty tokens were meant to be, so that what uses its name meets the fault."""
+    """Return the item that faulty tokens were meant to be, so that whatever uses its name meets the fault."""
     words = [*map(str, tokens[:3]), "", ""]
     at = value.at
     match words:
@@ -136,7 +143,7 @@ def _unreadable(tokens: list[Token], value: Unreadable) -> Part:
 
 
 def _with_texts(file: File, tokens: list[Token]) -> Iterator[Part]:
-    """The items of a file, each property with its text, which the tree has lost the parentheses of."""
+    """Yield the items of a file, and give each property its text, with the parentheses that the tree has lost."""
     position = {token.start_pos: index for index, token in enumerate(tokens)}
     starts = [position[item.at.offset] for item in file.items]
     for number, item in enumerate(file.items):

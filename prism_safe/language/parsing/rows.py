@@ -23,17 +23,18 @@ _UPDATE = re.compile(
 
 
 class Rows:
-    """`parse` reads the assignments between two offsets of the source."""
+    """A reader of the ROW tokens of one source. `parse` reads the assignments between two offsets of the source."""
 
     def __init__(self, source: Source, parse: Callable[[int, int], tuple[Assignment, ...]]) -> None:
         self._source, self._parse = source, parse
         self._known: dict[str, tuple[tuple[Assignment, ...], int]] = {}
 
     def forget(self) -> None:
-        """After a module, because the next may not be allowed the same assignments."""
+        """Drop the known assignments at the end of a module, because the next may not be allowed the same ones."""
         self._known.clear()
 
     def updates(self, start: int, end: int) -> list[Update]:
+        """Return the updates of the ROW token between two offsets."""
         updates = []
         for match in _UPDATE.finditer(self._source.text, start, end):
             number, divisor, text = match.groups()

@@ -43,7 +43,7 @@ _STARTS_OF_EXPRESSIONS = {"NAME", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "MIN
 
 
 def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserState) -> Error:
-    """The error to show for a text that does not parse."""
+    """Return the error to show for a text that does not parse."""
     if other := _TYPE_LINE.search(source.text):
         return _wrong_type(Place(source, other.start(1)), other[1])
     code = re.sub(r"//.*", lambda comment: " " * len(comment[0]), source.text)
@@ -68,7 +68,7 @@ def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserS
 
 
 def _opening_inside_module(before: str, found: str) -> int | None:
-    """Where a declaration starts whose keyword was taken for a variable of the module before it."""
+    """Return the offset of a declaration whose keyword was taken for a variable of an unclosed module, or None."""
     opening = re.search(r"\b(label|rewards|formula|const|module|global)$", before[-20:])
     if opening is None or not re.match(r'[\w"\[]', found):
         return None
@@ -81,6 +81,7 @@ def _wrong_type(at: Place, kind: str) -> Error:
 
 
 def _other_type(found: str, before: str) -> str | None:
+    """Return the unsupported type of model that the word at the error, or the one before it, gives away."""
     if found in _OTHER_TYPES:
         return found
     word = re.search(r"\w*$", before[-20:])
@@ -96,7 +97,7 @@ def _shown(found: str) -> str:
 
 
 def _expected(parser: Lark, state: ParserState) -> list[str]:
-    """What could have come instead, in the user's terms."""
+    """Return what could have come in place of the faulty token, in the user's terms."""
     names = _acceptable(state) - {"OBSERVABLE", "OBSERVABLES"}  # which would only be ignored
     texts = {t.name: t.pattern.value for t in parser.terminals if t.pattern.type == "str"}
     expected = []
@@ -111,7 +112,7 @@ def _expected(parser: Lark, state: ParserState) -> list[str]:
 
 
 def _acceptable(state: ParserState) -> set[str]:
-    """The terminals that the parser would shift. lark's own `accepts` copies the whole tree for each."""
+    """Return the terminals that the parser would shift. lark's own `accepts` copies the whole tree for each."""
     table = state.parse_conf.states
     names = set()
     for name in filter(str.isupper, table[state.position]):
@@ -125,6 +126,7 @@ def _acceptable(state: ParserState) -> set[str]:
 
 
 def _choice(found: str, expected: list[str]) -> str:
+    """Return the remedy that lists what was expected, or suggests the keyword that is closest to the word found."""
     if not expected:
         return "remove or correct it"
     options = expected[0] if len(expected) == 1 else f"{', '.join(expected[:-1])} or {expected[-1]}"

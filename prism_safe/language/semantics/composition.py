@@ -25,7 +25,7 @@ class Party:
 
 @dataclass(frozen=True)
 class Move:
-    """Each way to pick an enabled command from every party is a choice with this action."""
+    """A way for modules to move together. Each pick of one enabled command from every party is a choice."""
 
     action: str
     parties: tuple[Party, ...]
@@ -33,12 +33,14 @@ class Move:
 
 @dataclass(frozen=True)
 class _Composite:
+    """The moves of a part of the system, with the actions on which that part synchronises."""
+
     moves: list[Move]
     alphabet: set[str]  # an action stays in it even when it is blocked for good
 
 
 def compose(modules: Modules, system: System | None) -> tuple[Move, ...]:
-    """The moves in the order of Storm's choices: the lone commands, then the synchronised actions."""
+    """Return the moves in the order of Storm's choices: the lone commands, then the synchronised actions."""
     moves = _system(system, modules).moves if system else _all_parallel(modules)
     joint = [move for move in moves if len(move.parties) > 1]
     for move in joint:
@@ -67,6 +69,7 @@ def _module(name: str, modules: Modules) -> _Composite:
 
 
 def _all_parallel(modules: Modules) -> list[Move]:
+    """Return the moves of the default composition, in which all modules that have an action synchronise on it."""
     moves = [move for name in modules for move in _module(name, modules).moves]
     parties: dict[str, list[Party]] = {}
     for move in moves:
@@ -142,6 +145,7 @@ def _check_actions(part: Process, known: set[str]) -> None:
 
 
 def _check_writers(move: Move) -> None:
+    """Refuse a move in which two modules write the same global variable."""
     writers: dict[str, str] = {}
     for party in move.parties:
         for update, item in ((u, a) for c in party.commands for u in c.updates for a in u.assignments):

@@ -26,7 +26,7 @@ _SEPARATOR = re.compile(r",(?![^(]*\))|;|(?<=[\w)])\s+(?=[A-Za-z_]\w*\s*=)")
 
 
 def split_constants(constants: Constants) -> dict[str, object]:
-    """A value for each name, from a mapping or from a text such as "N=5, p=1/2"."""
+    """Return the value for each name, from a mapping or from a text such as "N=5, p=1/2"."""
     if constants is None or isinstance(constants, Mapping):
         return dict(constants or {})
     if not isinstance(constants, str):
@@ -53,7 +53,7 @@ def check_names(values: Mapping[str, object], files: Iterable[File]) -> None:
 
 
 def with_values(file: File, values: Mapping[str, object]) -> File:
-    """The file with these values in place of its own."""
+    """Return the file with the given values for its constants, in place of any that it has."""
     items = (
         replace(item, value=_literal(item, values[item.name]))
         if isinstance(item, Constant) and item.name in values
@@ -64,6 +64,7 @@ def with_values(file: File, values: Mapping[str, object]) -> File:
 
 
 def _literal(constant: Constant, given: object) -> Literal:
+    """Return a given value as a literal that suits the constant's type, or raise an error."""
     value = _read(constant, given)
     if value and constant.type == "int" and value.exact is not None and value.exact.denominator == 1:
         value = literal(int(value.exact)) if abs(value.exact) < MAX_INTEGER else None
@@ -76,6 +77,7 @@ def _literal(constant: Constant, given: object) -> Literal:
 
 
 def _read(constant: Constant, given: object) -> Literal | None:
+    """Return a text or a Python value as a literal, or None if it is neither a truth value nor a finite number."""
     if isinstance(given, str):
         return _parsed(constant, given)
     if isinstance(given, bool | np.bool_):

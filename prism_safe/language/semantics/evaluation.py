@@ -27,18 +27,22 @@ _DTYPES = {"bool": np.bool_, "int": np.int64, "double": np.float64}
 
 
 class Fault(Error):
-    """Something is wrong in one state. The message shows its place, the cause, the state and the remedy."""
+    """An error that occurs in one state.
+
+    `state` is that state's row in its table. `finding` is the message without its place: cause, state and remedy.
+    """
 
     def __init__(self, message: str, state: int = 0, at: Place = NOWHERE, finding: str = "") -> None:
         super().__init__(message)
         self.state, self.at, self.finding = state, at, finding
 
     def moved(self, at: Place) -> Fault:
+        """Return this fault as reported at another place."""
         return Fault(at.report(self.finding), self.state, at, self.finding)
 
 
 class States:
-    """Some rows of a table that has a column for each variable, and for each built-in label in quotes."""
+    """A set of states, as rows of a table with a column for each variable and for each built-in label in quotes."""
 
     def __init__(self, table: Mapping[str, Array], rows: Array) -> None:
         self.table, self.rows = table, rows
@@ -54,27 +58,32 @@ class States:
         return self._columns[name]
 
     def select(self, positions: Array) -> States:
-        """The states at some ascending positions."""
+        """Return the states at some ascending positions."""
         return self if len(positions) == len(self) else States(self.table, self.rows[positions])
 
     def describe(self, position: int) -> str:
+        """Return the state at a position as text, such as `(x=1, done=false)`."""
         row = self.rows[position]
         pairs = (f"{name}={column[row]}" for name, column in self.table.items() if name.isidentifier())
         return f"({', '.join(pairs)})".replace("=True", "=true").replace("=False", "=false")
 
     def fault(self, position: int, at: Place, cause: str, remedy: str) -> Fault:
+        """Return the `Fault` for something that is wrong in the state at a position."""
         state = f" in state {self.describe(position)}" if self.table else ""
         finding = f"{cause}{state}; {remedy}"
         return Fault(at.report(finding), int(self.rows[position]), at, finding)
 
 
 def no_variables() -> States:
-    """The one state in which constant expressions are evaluated."""
+    """Return the one state in which constant expressions are evaluated."""
     return States({}, np.zeros(1, np.int64))
 
 
 def evaluate(expression: Expression, states: States) -> Array:
-    """The value in each state, which must not be written to. Raises a `Fault` where there is none."""
+    """Return the expression's value in each state, or raise a `Fault` for a state in which it has none.
+
+    The result must not be written to.
+    """
     if len(states) == 0:
         return np.zeros(0, _DTYPES[expression.type])
     with np.errstate(all="ignore"):
@@ -83,7 +92,7 @@ def evaluate(expression: Expression, states: States) -> Array:
 
 
 def _value(expression: Expression, states: States, needed: Any) -> Any:
-    """An array or a scalar that is right where `needed` holds. Elsewhere nothing is a fault."""
+    """Return the values as an array or a scalar. They are right, and faults are raised, only where `needed` holds."""
     match expression:
         case Name(name=name):
             return states[name]
@@ -104,6 +113,7 @@ def _value(expression: Expression, states: States, needed: Any) -> Any:
 
 
 def _connective(operation: Operation, states: States, needed: Any) -> Any:
+    """Evaluate &, | or => with a short circuit: an operand is needed only where those before it do not decide."""
     undecided = needed
     for index, operand in enumerate(operation.operands):
         value = _value(operand, states, undecided)
@@ -125,6 +135,8 @@ def _conditional(operation: Operation, states: States, needed: Any) -> Any:
 
 
 def _integer(operation: Operation, values: list[Any], states: States, needed: Any) -> Any:
+    """Apply an operator with an integer result, and raise a `Fault` where a needed result is undefined or too large."""
+
     def refuse(wrong: Any, cause: str, remedy: str) -> None:
         if (wrong := wrong & needed).any():
             raise states.fault(int(np.argmax(wrong)), operation.at, cause, remedy)
@@ -152,7 +164,7 @@ def _round(value: Any) -> Any:
 
 
 def power(base: float, exponent: float) -> float:
-    """A power of doubles that is infinite or NaN where it has no finite value."""
+    """Return a power of doubles, which is infinite or NaN where it has no finite value."""
     try:
         return math.pow(base, exponent)
     except (OverflowError, ValueError):
@@ -161,14 +173,17 @@ def power(base: float, exponent: float) -> float:
 
 
 def logarithm(value: float, base: float) -> float:
-    """The quotient of natural logarithms, as in PRISM, so that floor(log(1000, 10)) is 2."""
+    """Return a logarithm as the quotient of natural ones. As in PRISM, floor(log(1000, 10)) is then 2."""
     above, below = (math.log(x) if x > 0 else -math.inf if x == 0 else math.nan for x in (value, base))
     with np.errstate(all="ignore"):
         return float(np.float64(above) / below)
 
 
 def _pointwise(function: Callable[[float, float], float]) -> Callable[[Any, Any], Any]:
-    """numpy's vectorised pow and log differ in the last bit from one processor to the next."""
+    """Return a version of the function for arrays, which calls it once for each distinct pair of operands.
+
+    numpy's vectorised pow and log will not do, since their last bit differs from one processor to the next.
+    """
 
     def apply(left: Any, right: Any) -> Any:
         pairs = np.empty(np.broadcast(left, right).shape, np.complex128)

@@ -26,7 +26,7 @@ _DESCRIPTIONS = {"bool": "a Boolean", "int": "an integer", "double": "a double"}
 
 
 def operation(operator: str, operands: Sequence[Expression], at: Place) -> Expression:
-    """A typed operation on typed operands, or its value if they are constant."""
+    """Return the typed operation on typed operands, or its value if they are constant."""
     operator = _SYNONYMS.get(operator, operator)
     if not operands or len(operands) != _ARITY.get(operator, len(operands)):
         wanted = "two arguments" if _ARITY.get(operator) == 2 else "one argument"
@@ -57,7 +57,10 @@ def _as_integer(number: Expression) -> Expression:
 
 
 def expect(expression: Expression, wanted: str, role: str) -> Expression:
-    """The expression, if it has the wanted type. An integer will do for a double."""
+    """Return the expression if it has the wanted type, or raise an error that calls it `role`.
+
+    An integer will do for a double.
+    """
     expression = _as_integer(expression) if wanted == "int" else expression
     if expression.type == wanted or (wanted, expression.type) == ("double", "int"):
         return expression
@@ -72,6 +75,7 @@ def expect(expression: Expression, wanted: str, role: str) -> Expression:
 
 
 def _type(operator: str, operands: Sequence[Expression]) -> str:
+    """Check the types of the operands, and return that of the result."""
     role = f"an operand of '{operator}'"
     if operator == "?":
         for condition in operands[:-1:2]:
@@ -91,14 +95,14 @@ def _type(operator: str, operands: Sequence[Expression]) -> str:
 
 
 def _common(operands: Sequence[Expression], role: str) -> str:
-    """The type that all operands have, given that of the first."""
+    """Return the common type of the operands, which must be all Booleans or all numbers, as the first one is."""
     for operand in operands:
         expect(operand, "bool" if operands[0].type == "bool" else "double", f"like the first, {role}")
     return "double" if any(operand.type == "double" for operand in operands) else operands[0].type
 
 
 def _fold_arithmetic(constant: Expression) -> Literal | None:
-    """The same value without arrays for the likes of 3/17 and 0.9*p, of which tables have thousands."""
+    """Fold the likes of 3/17 and 0.9*p without arrays, since tables have thousands. Return None for anything else."""
     match constant:
         case Operation(type="double", operator="+" | "*" | "/", operands=(Literal() as a, Literal() as b)):
             left, right = exact_value(a), exact_value(b)
@@ -111,7 +115,7 @@ def _fold_arithmetic(constant: Expression) -> Literal | None:
 
 
 def fold(constant: Expression) -> Literal:
-    """The value of an expression without variables. Raises a `Fault` if it has none."""
+    """Return the value of an expression without variables, or raise a `Fault` if it has none."""
     if simple := _fold_arithmetic(constant):
         return simple
     value = evaluate(constant, no_variables())[0].item()

@@ -22,7 +22,7 @@ _UNBOUNDED = (-(2**31), 2**31 - 1)  # the range of PRISM's int
 
 @dataclass(frozen=True)
 class Variable:
-    """A Boolean has the range 0..1."""
+    """A variable with its range and its initial value worked out. A Boolean has the range 0..1."""
 
     name: str
     type: str
@@ -94,7 +94,7 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
 
 
 def _with_observables(scope: Scope, observables: list[syntax.Observable]) -> Scope:
-    """As in PRISM, properties may use a named observable like a label. Here it has to be Boolean."""
+    """Return the scope with a label for each named Boolean observable, which PRISM lets properties use as one."""
     labels = [
         syntax.Label(item.name, item.value, at=item.at)
         for item in observables
@@ -142,6 +142,7 @@ def _variable(
 def _commands(
     modules: list[Instance], scopes: list[Scope], variables: Mapping[str, Variable], deadline: Deadline
 ) -> dict[str, list[Command]]:
+    """Return the resolved commands of each module, by its name."""
     commands: dict[str, list[Command]] = {module.name: [] for module in modules}
     terms = 0
     for module, scope in zip(modules, scopes, strict=True):
@@ -185,6 +186,7 @@ def _assignments(
 
 
 def _written(item: Assignment, module: Instance, variables: Mapping[str, Variable]) -> Variable:
+    """Return the variable that an assignment writes, after checking that the module may write it."""
     name = module.rename(item.variable)
     if name not in variables:
         remedy = suggestion(name, variables, f"declare it in the module, as in {name} : [0..9];")

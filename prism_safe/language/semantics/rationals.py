@@ -35,6 +35,7 @@ class Rationals:
         self._range_codes: dict[Range, int] = {}
 
     def code(self, value: Exact | Range) -> int:
+        """Return the code of a value, which is added to the table if it is new."""
         if value is None:
             return UNDEFINED
         if isinstance(value, Range):
@@ -47,7 +48,7 @@ class Rationals:
         return code
 
     def _range_code(self, value: Range) -> int:
-        """A range of probabilities has a code too, and can be added, multiplied and divided like the others."""
+        """Return the code of a range of probabilities, which can be added, multiplied and divided like a rational."""
         if value.low == value.high:
             return self.code(value.low)
         code = self._range_codes.setdefault(value, len(self.values))
@@ -58,7 +59,7 @@ class Rationals:
     def combine(
         self, function: Callable[[Fraction, Fraction], Exact | Range], left: Array, right: Array
     ) -> Array:
-        """The codes of `function` applied to each pair."""
+        """Return the codes of `function` applied to each pair of values. An undefined operand gives `UNDEFINED`."""
         lefts, left = distinct(left)
         rights, right = distinct(right)
         pairs, inverse = distinct(left * len(rights) + right)
@@ -70,7 +71,7 @@ class Rationals:
         return np.array(codes, np.int32)[inverse]
 
     def evaluate(self, expression: Expression, states: States) -> Array:
-        """The code of the value in each state. Conditions and integers have PRISM's values."""
+        """Return the code of the expression's exact value in each state. Conditions and integers are PRISM's."""
         if isinstance(expression, Literal):
             return np.full(len(states), self.code(exact_value(expression)), np.int32)
         if expression.type == "int" or not isinstance(expression, Operation):
@@ -104,11 +105,12 @@ class Rationals:
 
 
 def exact_value(literal: Literal) -> Exact:
+    """Return the rational that a literal stands for, or None if it is infinite or not a number."""
     return literal.exact if literal.type == "double" else Fraction(literal.value)
 
 
 def distinct(values: Array) -> tuple[Array, Array]:
-    """`np.unique` with the inverse, for integers, in linear time if they lie close together."""
+    """Return `np.unique` of integers with the inverse, in linear time if they lie close together."""
     if len(values) == 0:
         return values.astype(np.int64), values.astype(np.int64)
     low, high = int(values.min()), int(values.max())
@@ -123,6 +125,7 @@ def distinct(values: Array) -> tuple[Array, Array]:
 
 
 def to_float(value: Fraction) -> float:
+    """Return the nearest double, or an infinity if the rational is too large for one."""
     try:
         return float(value)
     except OverflowError:
@@ -142,6 +145,7 @@ def _bounded(value: Fraction) -> Exact:
 
 
 def _power(base: Fraction, exponent: Fraction) -> Exact:
+    """Return the exact power if it is a rational of moderate length, and otherwise the power in doubles."""
     root = base if exponent.denominator == 1 else _root(base, exponent.denominator)
     if root is None or root == 0 or (_bits(root) - 1) * abs(exponent.numerator) > MAX_BITS:
         return _from_float(power(to_float(base), to_float(exponent)))
@@ -149,7 +153,7 @@ def _power(base: Fraction, exponent: Fraction) -> Exact:
 
 
 def _root(value: Fraction, degree: int) -> Exact:
-    """The root if it is a rational of moderate length, as that of 0.01 is."""
+    """Return the root if it is a rational of moderate length, as the square root of 0.01 is, and otherwise None."""
     if value < 0 or degree > 64 or _bits(value) > 1000:
         return None
     root = Fraction(round(value.numerator ** (1 / degree)), round(value.denominator ** (1 / degree)))

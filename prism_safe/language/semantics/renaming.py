@@ -12,6 +12,8 @@ from prism_safe.support.wording import listing, suggestion
 
 @dataclass(frozen=True)
 class Instance:
+    """A module of the model: a written `body`, and the renaming to apply to it if the module is a copy."""
+
     name: str
     body: Module
     renaming: Mapping[str, str]
@@ -28,7 +30,7 @@ class Instance:
 
 
 def instances(file: File) -> list[Instance]:
-    """The modules of a file in their order. A copy may precede its base, and may itself be copied."""
+    """Return the modules of a file in their order. A copy may precede its base, and may itself be copied."""
     modules: dict[str, Module | ModuleCopy] = {}
     for item in file.items:
         if isinstance(item, Module | ModuleCopy) and modules.setdefault(item.name, item) is not item:
@@ -47,6 +49,7 @@ def instances(file: File) -> list[Instance]:
 def _unfinished_bases(
     name: str, modules: Mapping[str, Module | ModuleCopy], done: Mapping[str, Instance]
 ) -> list[ModuleCopy]:
+    """Return the chain of copies that leads from the module `name`, base by base, to one that is `done`."""
     chain: dict[str, ModuleCopy] = {}
     while name not in done and isinstance(copy := modules[name], ModuleCopy):
         chain[name] = copy
@@ -60,6 +63,7 @@ def _unfinished_bases(
 
 
 def _copied(copy: ModuleCopy, base: Instance, formulas: set[str]) -> Instance:
+    """Check a copy's renaming, and return its instance, in which that renaming follows the one of its base."""
     own: dict[str, str] = {}
     for item in copy.renamings:
         if item.old in own:

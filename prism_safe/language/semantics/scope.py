@@ -43,10 +43,11 @@ class Scope:
             _declare(self.labels, label)
 
     def extended(self, definitions: Iterable[Definition], labels: Iterable[Label]) -> Scope:
+        """Return a new scope with further definitions and labels."""
         return Scope([*self.definitions.values(), *definitions], [*self.labels.values(), *labels])
 
     def renamed(self, renaming: Mapping[str, str]) -> Scope:
-        """The scope of a module's copy. As in PRISM, the renaming reaches into formulas."""
+        """Return the scope of a module's copy. As in PRISM, the renaming reaches into formulas."""
         if not renaming:
             return self
         scope = Scope(())
@@ -54,7 +55,7 @@ class Scope:
         return scope
 
     def typed(self, expression: Expression, wanted: str, role: str) -> Expression:
-        """Resolve an expression that must have a certain type."""
+        """Resolve an expression that must have the type `wanted`. An error calls it `role`, such as "a guard"."""
         return expect(self.resolve(expression), wanted, role)
 
     def constant(self, expression: Expression, wanted: str, role: str) -> Literal:
@@ -73,7 +74,7 @@ class Scope:
         return self.constant(fold(value), wanted, role)
 
     def resolve(self, expression: Expression) -> Expression:
-        """The typed expression, with only variables and built-in labels left as names."""
+        """Return the expression with types, and with only variables and built-in labels left as names."""
         match expression:
             case Literal():
                 return expression
@@ -96,7 +97,7 @@ class Scope:
 
     @staticmethod
     def _placed(value: Expression, use: Expression) -> Expression:
-        """A name's value at the place where it is used, which is where a type error is to be mended."""
+        """Return a name's value, moved to the place of its use, which is where a type error is to be mended."""
         if isinstance(value, Literal):  # `replace` is slow, and leaves are the most frequent
             return Literal(value.value, value.exact, type=value.type, at=use.at, is_whole=value.is_whole)
         if isinstance(value, Name):
@@ -133,6 +134,7 @@ class Scope:
                 path[_key(needed)] = (needed, self._needs(needed))
 
     def _needs(self, use: Name | LabelReference) -> Iterator[Name | LabelReference]:
+        """Yield the names and labels in the definition of `use` to which this scope must give a value first."""
         value = getattr(self._definition(use), "value", None)
         for part in value.walk() if value else ():
             if isinstance(part, LabelReference) and part.name not in BUILT_IN_LABELS:

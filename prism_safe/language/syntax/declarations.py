@@ -13,11 +13,15 @@ Item = TypeVar("Item", bound=Part)
 
 @dataclass(frozen=True)
 class ModelType(Part):
+    """The keyword that says whether the model is an MDP or a DTMC."""
+
     name: str  # "mdp" or "dtmc"
 
 
 @dataclass(frozen=True)
 class Constant(Part):
+    """A `const` declaration. Its value is None if the file leaves it open."""
+
     name: str
     type: str
     value: Expression | None
@@ -25,18 +29,24 @@ class Constant(Part):
 
 @dataclass(frozen=True)
 class Formula(Part):
+    """A `formula` declaration, which names an expression."""
+
     name: str
     value: Expression
 
 
 @dataclass(frozen=True)
 class Label(Part):
+    """A `label` declaration, which names a set of states."""
+
     name: str
     value: Expression | None  # None if the model lists the states in which it holds
 
 
 @dataclass(frozen=True)
 class VariableDeclaration(Part):
+    """A variable as written. A Boolean and an unbounded integer have no `bounds`."""
+
     name: str
     type: str
     bounds: tuple[Expression, Expression] | None
@@ -45,19 +55,26 @@ class VariableDeclaration(Part):
 
 @dataclass(frozen=True)
 class Observable(Part):
+    """A declaration of what a POMDP would observe."""
+
     name: str
     value: Expression | None  # None for an `observables` block, which only lists names
 
 
 @dataclass(frozen=True, slots=True)
 class Assignment(Part):
+    """One `(x'=value)` of an update."""
+
     variable: str
     value: Expression
 
 
 @dataclass(frozen=True, slots=True)
 class Update(Part):
-    """It may share its assignments with an earlier update, which has them `shift` characters before."""
+    """One outcome of a command: a probability and the assignments that are made with it.
+
+    An update may share its assignments with an earlier one, in whose text they stand `shift` characters earlier.
+    """
 
     probability: Expression
     assignments: tuple[Assignment, ...]
@@ -65,13 +82,15 @@ class Update(Part):
     upper: Expression | None = None  # the upper end of an interval, whose lower end is `probability`
 
     def own(self, at: Place) -> Place:
-        """A place in the assignments as this update has it. One in a formula that they use stays."""
+        """Move a place in the shared assignments to this update's own text. A place in a formula stays as it is."""
         shared = self.assignments[0].at.offset <= at.offset < self.at.offset
         return Place(at.source, at.offset + self.shift) if shared else at
 
 
 @dataclass(frozen=True)
 class Command(Part):
+    """A guarded command, `[action] guard -> updates;`. The action is "" if it has none."""
+
     action: str
     guard: Expression
     updates: tuple[Update, ...]
@@ -79,6 +98,8 @@ class Command(Part):
 
 @dataclass(frozen=True)
 class Module(Part):
+    """A module that is written out, with its variables and commands."""
+
     name: str
     variables: tuple[VariableDeclaration, ...]
     commands: tuple[Command, ...]
@@ -86,12 +107,16 @@ class Module(Part):
 
 @dataclass(frozen=True)
 class Renaming(Part):
+    """The replacement of one name, in a module's copy or in a system block."""
+
     old: str
     new: str
 
 
 @dataclass(frozen=True)
 class ModuleCopy(Part):
+    """A module that is defined by renaming another, `module name = base [old=new, ...] endmodule`."""
+
     name: str
     base: Name
     renamings: tuple[Renaming, ...]
@@ -99,6 +124,8 @@ class ModuleCopy(Part):
 
 @dataclass(frozen=True)
 class Reward(Part):
+    """One line of a reward structure."""
+
     action: str | None  # None for a state reward
     guard: Expression
     value: Expression
@@ -106,17 +133,23 @@ class Reward(Part):
 
 @dataclass(frozen=True)
 class RewardStructure(Part):
+    """A `rewards ... endrewards` block. The name is "" if it has none."""
+
     name: str
     items: tuple[Reward, ...]
 
 
 @dataclass(frozen=True)
 class InitialStates(Part):
+    """An `init ... endinit` block."""
+
     condition: Expression
 
 
 @dataclass(frozen=True)
 class Parallel(Part):
+    """The parallel composition of two processes in a system block."""
+
     left: Process
     right: Process
     actions: tuple[Name, ...] | None  # the actions that synchronise; None means all that both sides have
@@ -124,6 +157,8 @@ class Parallel(Part):
 
 @dataclass(frozen=True)
 class Relabelled(Part):
+    """A process of a system block with some actions renamed or hidden."""
+
     process: Process
     renamings: tuple[Renaming, ...]  # hiding renames to ""
 
@@ -133,6 +168,8 @@ Process = Name | Parallel | Relabelled
 
 @dataclass(frozen=True)
 class System(Part):
+    """A `system ... endsystem` block, which says how the modules are composed."""
+
     process: Process
 
 
@@ -143,10 +180,11 @@ class File(Part):
     items: tuple[Part, ...]
 
     def all(self, kind: type[Item]) -> list[Item]:
+        """Return the items of one kind, in their order."""
         return [item for item in self.items if isinstance(item, kind)]
 
     def single(self, kind: type[Item], what: str) -> Item | None:
-        """The one item of a kind that a file may have at most once."""
+        """Return the only item of a kind, or None. A second one is an error, whose message calls it `what`."""
         items = self.all(kind)
         if len(items) > 1:
             raise items[1].at.error(f"a second {what}, after that in line {items[0].at.line}; keep only one")

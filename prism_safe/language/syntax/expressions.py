@@ -18,14 +18,14 @@ FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
 
 @dataclass(frozen=True, slots=True)
 class Part:
-    """Anything that stands at a place in a text."""
+    """Any part of a syntax tree, with its place in the text."""
 
     at: Place = field(default=NOWHERE, kw_only=True, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
 class Expression(Part):
-    """`type` is "bool", "int" or "double" once a scope has resolved the expression."""
+    """The base of all expressions. `type` is "bool", "int" or "double" once a scope has resolved the expression."""
 
     type: str = field(default="", kw_only=True)
     depth: int = field(default=1, init=False, compare=False, repr=False)
@@ -52,7 +52,7 @@ class Expression(Part):
             raise self.at.error(f"{cause}; simplify it")
 
     def walk(self) -> Iterator[Expression]:
-        """This expression and all inside it, from left to right."""
+        """Yield this expression and all that are inside it, from left to right."""
         stack = [self]
         while stack:
             yield (part := stack.pop())
@@ -61,7 +61,10 @@ class Expression(Part):
 
 @dataclass(frozen=True, slots=True)
 class Literal(Expression):
-    """`value` is what PRISM computes with. A finite double also keeps the rational that the text means."""
+    """A number or a truth value.
+
+    `value` is what PRISM computes with. A finite double also keeps, as `exact`, the rational that the text means.
+    """
 
     value: bool | int | float
     exact: Fraction | None = None
@@ -69,7 +72,7 @@ class Literal(Expression):
     is_whole: bool = field(default=False, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        """A leaf has nothing to measure."""
+        """Skip the check of depth and size, which a leaf cannot fail."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,7 +106,7 @@ class Operation(Expression):
 
 
 def spliced(operator: str, operands: Sequence[Expression]) -> tuple[Expression, ...]:
-    """The operands, with those of inner operations in their place where that changes nothing.
+    """Return the operands, with inner uses of the same operator flattened wherever that keeps the value.
 
     Generated models nest thousands of steps as in ((a | b) | c) | d, which is not to count as depth.
     """
@@ -120,7 +123,7 @@ def spliced(operator: str, operands: Sequence[Expression]) -> tuple[Expression, 
 
 
 def literal(value: bool | int | float | Fraction, at: Place = NOWHERE) -> Literal:
-    """A constant. A float stands for its shortest decimal, so 0.1 is 1/10."""
+    """Return the `Literal` for a value. A float stands for its shortest decimal, so 0.1 is 1/10."""
     if isinstance(value, int):
         return Literal(value, type="bool" if isinstance(value, bool) else "int", at=at)
     exact = Fraction(repr(value)) if isinstance(value, float) else value
@@ -128,7 +131,7 @@ def literal(value: bool | int | float | Fraction, at: Place = NOWHERE) -> Litera
 
 
 def numeral(text: str, at: Place) -> Literal:
-    """The constant that a number in a text stands for."""
+    """Return the `Literal` that the text of a number stands for."""
     if text.isdigit():
         return Literal(int(text), type="int", at=at)
     mantissa, _, exponent = text.lower().partition("e")

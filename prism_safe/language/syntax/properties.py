@@ -18,14 +18,17 @@ class Bound(Part):
 
 @dataclass(frozen=True)
 class Unreadable(Expression):
-    """Stands for a faulty text. The fault is raised only if something needs the value."""
+    """A stand-in for a faulty text. Its error is raised only if something needs the value."""
 
     message: str
 
 
 @dataclass(frozen=True)
 class Temporal(Expression):
-    """X, F, G, U, W, R or the || of a condition; or, with no operands, the reward objectives C, I, S, LRA."""
+    """A path formula: X, F, G, U, W, R or the || of a conditional probability.
+
+    The reward objectives C, I, S and LRA are of this class too, and have no operands.
+    """
 
     operator: str
     steps: tuple[Bound, ...]
@@ -39,7 +42,7 @@ class Temporal(Expression):
 
 @dataclass(frozen=True)
 class Query(Expression):
-    """P, R, T, S, LRA, A or E. Without a threshold it asks for a value."""
+    """A P, R, T, S, LRA, A or E operator with its path formula. Without a threshold it asks for a value."""
 
     operator: str
     structure: Expression | None  # the name or position in R{...}
@@ -56,6 +59,8 @@ class Query(Expression):
 
 @dataclass(frozen=True)
 class Multi(Expression):
+    """A multi-objective property, `multi(...)`."""
+
     objectives: tuple[Expression, ...]
 
     @property
@@ -91,6 +96,8 @@ class Filter(Expression):
 
 @dataclass(frozen=True)
 class Property(Part):
+    """One property of a file, with its title if it has one, and its text on one line."""
+
     name: str | None
     value: Expression
     text: str = field(default="", compare=False)

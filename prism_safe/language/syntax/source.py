@@ -85,10 +85,11 @@ class Place(NamedTuple):
         return f"{self.source.name}:{self.line}:{self.column}"
 
     def error(self, message: str) -> Error:
-        """An error at this place, which shows the line with a caret under it."""
+        """Return an error at this place, which shows the line with a caret under it."""
         return Error(self.report(message))
 
     def report(self, message: str) -> str:
+        """Return the message with this place before it, and an excerpt of the line with a caret after it."""
         text, offset = self.source.text, self.offset
         before = text[max(0, offset - _EXCERPT) : offset].rpartition("\n")[2].lstrip()
         after = text[offset : offset + _EXCERPT].partition("\n")[0].rstrip()
