@@ -68,10 +68,9 @@ def expect(expression: Expression, wanted: str, role: str) -> Expression:
         "bool": "compare it with something, as in x>0",
         "int": "round it with floor(...) or ceil(...), since / gives one unless constants divide evenly",
     }.get(wanted if expression.type != "bool" else "", "turn it into a number, as in (b ? 1 : 0)")
-    kind = "a number" if wanted == "double" else _DESCRIPTIONS[wanted]
-    raise expression.at.error(
-        f"{role} must be {kind}, but this is {_DESCRIPTIONS[expression.type]}; {remedy}"
-    )
+    needed = "a number" if wanted == "double" else _DESCRIPTIONS[wanted]
+    found = _DESCRIPTIONS[expression.type]
+    raise expression.at.error(f"{role} must be {needed}, but this is {found}; {remedy}")
 
 
 def _type(operator: str, operands: Sequence[Expression]) -> str:

@@ -67,9 +67,8 @@ class Scope:
             return Literal(float(value.value), exact_value(value), type="double", at=expression.at)
         for part in value.walk():
             if isinstance(part, Name | LabelReference):
-                raise expression.at.error(
-                    f"{role} depends on '{part.name}', which varies; use only constants"
-                )
+                cause = f"{role} depends on '{part.name}', which varies"
+                raise expression.at.error(f"{cause}; use only constants")
         # Only a part that has no value keeps the whole from being folded. It may be in a case not taken.
         return self.constant(fold(value), wanted, role)
 
@@ -86,9 +85,8 @@ class Scope:
                 if operator in FUNCTIONS:
                     operator = self._renamed_function(operator, expression.at)
                 return operation(operator, [self.resolve(operand) for operand in operands], expression.at)
-        raise expression.at.error(
-            "this operator is not allowed here; use a condition on variables and labels"
-        )
+        remedy = "use a condition on variables and labels"
+        raise expression.at.error(f"this operator is not allowed here; {remedy}")
 
     def _renamed_function(self, function: str, at: Place) -> str:
         if (renamed := self._renaming.get(function, function)) not in FUNCTIONS:
