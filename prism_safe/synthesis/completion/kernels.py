@@ -1,4 +1,4 @@
-"""The compiled steps of `completion`: each raises risks, and none past the value of its game.
+"""The compiled steps of the minimax: each raises risks, and none raises a risk past its minimax.
 
 Each backup is rounded down, because rounding to the nearest would add up along a path of many steps.
 """
@@ -16,12 +16,12 @@ from prism_safe.numerics.nature import make_worst
 from prism_safe.numerics.tolerances import LEAST_CHANGE, MACHINE_EPSILON
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-_SCREENING_SWEEPS: Any = np.int64(12)  # as a literal, it would compile `sweep` twice
-ENDLESS = 1e100  # stands for the total of a budget that an agent can run up for ever
+_SCREENING_SWEEPS: Any = np.int64(12)  # sweeps for each batch; a literal would compile `sweep` twice
+ENDLESS = 1e100  # stands for a cost constraint's total where an agent can run it up for ever
 
 
 class Picks(NamedTuple):
-    """The opponent picks among the `forced` choices, and we among the `usable` ones."""
+    """The choices of a minimax: an agent maximises over the `forced` ones, and we minimise over the `usable` ones."""
 
     order: Ints  # the nodes in which safety is open, successors first
     forced: Bools
@@ -30,7 +30,7 @@ class Picks(NamedTuple):
 
 
 class Screening(NamedTuple):
-    """Choices to force in their order, and what has become of them. Those of nodes not `seen` are passed over."""
+    """The choices to try in their order, and what has become of them. Those of nodes not `seen` are passed over."""
 
     choices: Ints
     seen: Bools
@@ -41,6 +41,7 @@ class Screening(NamedTuple):
 
 @inner_kernel
 def _raise(g: Graph, risks: Floats, dirty: Bools, node: int, risk: float) -> None:
+    """Set a node's risk, and mark its predecessors as dirty."""
     risks[node] = risk
     for i in range(g.back_offsets[node], g.back_offsets[node + 1]):
         dirty[g.sources[g.back_choices[i]]] = True
@@ -48,9 +49,9 @@ def _raise(g: Graph, risks: Floats, dirty: Bools, node: int, risk: float) -> Non
 
 @kernel
 def sweep(g: Graph, picks: Picks, risks: Floats, dirty: Bools, sweeps: int) -> int:
-    """Sweep the dirty nodes until none is left or the limit is passed. Returns the work done.
+    """Raise the risks of dirty nodes until none is left, the limit is passed or the sweeps are done. Return the work.
 
-    With ranges, it overwrites the graph's probabilities.
+    If the probabilities have ranges, the graph's probabilities are overwritten.
     """
     (order, forced, usable, limit), work = picks, 0
     for _ in range(sweeps):
@@ -60,9 +61,9 @@ def sweep(g: Graph, picks: Picks, risks: Floats, dirty: Bools, sweeps: int) -> i
             if not dirty[node]:
                 continue
             dirty[node] = False
-            theirs, ours = 0.0, np.inf
+            worst, best = 0.0, np.inf  # of the forced choices, and of the usable ones
             for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
-                if not usable[c] or (ours <= theirs and not forced[c]):
+                if not usable[c] or (best <= worst and not forced[c]):
                     continue
                 if len(g.ranges):
                     make_worst(g, c, risks)
@@ -71,12 +72,12 @@ def sweep(g: Graph, picks: Picks, risks: Floats, dirty: Bools, sweeps: int) -> i
                 work += length
                 risk += g.charges[c] if len(g.charges) else 0.0
                 if leaves == 0 and risk > 0 and forced[c]:
-                    theirs = ENDLESS
+                    worst = ENDLESS
                 elif leaves > 0 or not g.before_goal[node]:
                     risk = risk / leaves * (1 - (length + 4) * MACHINE_EPSILON) if leaves > 0 else 0.0
-                    ours = min(ours, risk)
-                    theirs = max(theirs, risk) if forced[c] else theirs
-            value = max(theirs, ours)
+                    best = min(best, risk)
+                    worst = max(worst, risk) if forced[c] else worst
+            value = max(worst, best)
             if risks[node] * (1 + LEAST_CHANGE) < value < np.inf:
                 _raise(g, risks, dirty, node, value)
                 moved = True
@@ -87,7 +88,11 @@ def sweep(g: Graph, picks: Picks, risks: Floats, dirty: Bools, sweeps: int) -> i
 
 @kernel
 def raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Bools) -> None:
-    """No node of a component of `g` that has to be left is safer than the safest way out of it."""
+    """Raise the risks in each trap to that of the safest usable choice out of it.
+
+    A trap is a component of `g` before the goal in which `policy` has no choice. A run has to leave it, but sweeps
+    would settle on the lower risk of staying for ever.
+    """
     outside, risks_outside = np.ones(len(risks)), risks.copy()
     for k in range(len(g.starts) - 1):
         nodes = g.order[g.starts[k] : g.starts[k + 1]]
@@ -111,17 +116,17 @@ def raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Boo
 
 @kernel
 def screen(
-    g: Graph, picks: Picks, screening: Screening, risks: Floats, position: tuple[int, int], budget: float
+    g: Graph, picks: Picks, screening: Screening, risks: Floats, position: tuple[int, int], most_work: float
 ) -> tuple[int, tuple[int, int]]:
-    """Force as many of the choices as sweeps alone show to fit, in batches that double and halve.
+    """Force as many of the choices as sweeps alone show to fit. Return the work done and the new position.
 
-    The `position` is how many choices are done, and the size of the next batch. Returns the work done and the
-    new position.
+    The choices are tried in batches that double and halve. The `position` is how many choices are done, and the size
+    of the next batch.
     """
     (order, forced, _, limit), (choices, seen, refused, undecided, clear) = picks, screening
     trial, dirty = risks.copy(), np.zeros(len(risks), np.bool_)
     batch, (done, size), work = np.empty(len(choices), np.int64), position, 0
-    while done < len(choices) and work < budget:
+    while done < len(choices) and work < most_work:
         end, count = done, 0
         while end < len(choices) and count < size:
             c = choices[end]

@@ -1,7 +1,11 @@
-"""The game for one constraint: an opponent picks among the forced choices, and we add one choice to each node so
-that the goal stays in reach and the opponent's best risk is least. Its value is approached from below.
+"""The minimax of one constraint: the least worst-case risk of a shield that allows some forced choices.
 
-If the probabilities have ranges, the opponent picks those too. Any fixed pick gives a value that is no higher.
+An agent picks among the forced choices to maximise the risk. We add one choice to each node, so that the goal stays in
+reach and that maximum is least. The method is Gauss-Seidel value iteration from below, with policy iteration as a
+shortcut where it creeps. Invariant: no node's risk is ever above its minimax.
+
+If the probabilities have ranges, the maximum is over those too. Any fixed pick of them gives a value that is no
+higher.
 """
 
 from __future__ import annotations
@@ -28,17 +32,17 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion.kernels import ENDLESS, Picks, Screening, raise_traps, screen, sweep
 
-_SWEEPS = 8
-_ROUNDS = 400
-_SHORTCUTS = 60
-_STEP_WORK = 15  # of policy iteration, for each transition
-_SLICE = 3e7  # transitions screened between looks at the clock
-_PATIENCE = 30  # rounds, at most, between shortcuts
+_SWEEPS = 8  # sweeps in one round
+_ROUNDS = 400  # rounds after which a minimax is left undecided
+_SHORTCUTS = 60  # shortcuts after which a minimax is left undecided
+_STEP_WORK = 15  # work of one step of policy iteration, for each transition
+_SLICE = 3e7  # work of screening between two looks at the clock
+_PATIENCE = 30  # the most rounds between two shortcuts
 
 
 @dataclass
 class Effort:
-    """Transitions visited so far, and the most that may be."""
+    """The work done so far and the most that may be done, in transitions visited."""
 
     work: float = 0.0
     most_work: float = math.inf
@@ -54,88 +58,97 @@ class Effort:
 
 
 class _OutOfWork(Exception):
-    pass
+    """Ends a shortcut's policy iteration at the limit on work."""
 
 
 class Minimax:
+    """The minimax of the constraint of one view, for any set of forced choices. Its work is added to `effort`."""
+
     def __init__(self, view: SynthesisTask, hint: Ints | None, effort: Effort) -> None:
         self._task, self._hint, self._effort = view, hint, effort
+        bound = float(view.bound.value)
         drift = 3 * MACHINE_EPSILON * len(view.graph.targets)  # of unchecked values, along the longest path
-        self.limit = float(view.bound.value) * (1 + max(CLEARLY_ABOVE_BOUND, drift))
+        self.limit = bound * (1 + max(CLEARLY_ABOVE_BOUND, drift))  # a risk above this is unsafe
+        self.clear = bound * (1 - CLEARLY_BELOW_BOUND)  # a risk below this is safe
         self._noise = NOISE + 2 * MACHINE_EPSILON * view.product.mdp.longest_row
-        self.clear = float(view.bound.value) * (1 - CLEARLY_BELOW_BOUND)
         self._graph = g = ordered_for(view.graph, view.usable)
         self._order = g.order[g.safety_open[g.order]]
-        self._swept = (
-            view.graph._replace(probabilities=g.probabilities.copy()) if len(g.ranges) else view.graph
-        )
+        self._swept = view.graph
+        if len(g.ranges):  # sweeps then overwrite the probabilities
+            self._swept = view.graph._replace(probabilities=g.probabilities.copy())
 
     @cached_property
     def safest(self) -> PolicyValues:
+        """The safest policy among the usable choices, with its risks."""
         return safest(self._graph, self._task.usable, self._hint, self._task.deadline)
 
     def least_risks(self, *, checked: bool) -> Floats:
+        """Return the safest policy's risks, or with `checked`, lower bounds on them that allow for rounding."""
         return lower_risks(self._graph, self._task.usable, self.safest) if checked else self.safest.risks
 
     @cached_property
-    def is_lost(self) -> bool:
+    def is_hopeless(self) -> bool:
         """Whether it is proven that even the safest choices break the bound. A tie is decided in rationals."""
         return self._breaks_bound(self._task.usable, self.safest.policy)
 
-    def is_lost_with(self, forced: Bools, risks: Floats) -> bool:
+    def is_hopeless_with(self, forced: Bools, risks: Floats) -> bool:
         """Return whether it is proven that every shield with the forced choices breaks the bound.
 
-        The opponent keeps to the forced choices that `risks` make look worst, and we need not even reach the goal.
+        The proof lets the agent keep to the forced choices that `risks` make look worst, and ignores the goal.
         """
-        g, usable = without_goal(self._task.graph), self._task.usable
-        if self.is_lost or not forced.any() or len(g.charges):
-            return self.is_lost
-        opponent = best_choices(g, forced, -next_risks(g, risks))
-        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable)
+        g = without_goal(self._task.graph)
+        if self.is_hopeless or not forced.any() or len(g.charges):
+            return self.is_hopeless
+        mask = _fixing(g, best_choices(g, forced, -next_risks(g, risks)), self._task.usable)
         if (~having(g, mask) & g.safety_open & reached(g, mask)).any():
             return False
         return self._breaks_bound(mask, safest(g, mask, None, self._task.deadline).policy)
 
     def _breaks_bound(self, mask: Bools, start: Ints) -> bool:
+        """Return whether rationals prove that the safest policy in the mask breaks the bound."""
         task = self._task
         work = WORK if math.isinf(self._effort.most_work) else BRIEF_WORK
         exact = exact_risks(task.product, mask, start, worst=False, deadline=task.deadline, work=work)
         return exact is not None and not task.bound.admits(exact[0][task.graph.initial])
 
-    def play(
+    def solve(
         self, forced: Bools, usable: Bools, risks: Floats, dirty: Bools, *, checked: bool
     ) -> Bools | Refusal:
-        """Raise `risks` to the value of the game, and return the choices that keep to it."""
-        return self._play(
-            self._swept, Picks(self._order, forced & usable, usable, self.limit), risks, dirty, checked
-        )
+        """Raise `risks` in place to the minimax, and return the usable choices that do not raise them further.
+
+        The answer is `UNSAFE` once the initial risk passes the bound, and `UNDECIDED` at a limit on work. `dirty`
+        marks the nodes whose risks may be out of date. With `checked`, shortcuts allow for their rounding.
+        """
+        picks = Picks(self._order, forced & usable, usable, self.limit)
+        return self._iterate(self._swept, picks, risks, dirty, checked)
 
     def values(self, forced: Bools, usable: Bools, *, with_goal: bool) -> Floats:
-        """Whatever the bound."""
+        """Return each node's minimax, without stopping at the bound. At a limit on work, the values are lower."""
         g = self._swept if with_goal else without_goal(self._swept)
-        risks, picks = g.violated.astype(np.float64), Picks(self._order, forced & usable, usable, math.inf)
-        self._play(g, picks, risks, g.safety_open.copy(), checked=False)
+        risks = g.violated.astype(np.float64)
+        picks = Picks(self._order, forced & usable, usable, math.inf)
+        self._iterate(g, picks, risks, g.safety_open.copy(), checked=False)
         return risks
 
-    def screen(self, forced: Bools, risks: Floats, screening: Screening, budget: float) -> None:
-        """Force, in place, those of the screening's choices that sweeps alone show to fit."""
-        task, picks = self._task, Picks(self._order, forced, self._task.usable, self.limit)
+    def screen(self, forced: Bools, risks: Floats, screening: Screening, work: float) -> None:
+        """Add to `forced` those of the screening's choices that sweeps alone show to fit, and raise `risks` to suit."""
+        picks = Picks(self._order, forced, self._task.usable, self.limit)
         position, spent = (0, max(1, len(screening.choices) // 64)), 0
-        while position[0] < len(screening.choices) and spent < budget and task.deadline.remaining:
-            work, position = screen(
-                self._swept, picks, screening, risks, position, min(budget - spent, _SLICE)
-            )
-            spent += work
+        while position[0] < len(screening.choices) and spent < work and self._task.deadline.remaining:
+            used, position = screen(self._swept, picks, screening, risks, position, min(work - spent, _SLICE))
+            spent += used
         self._effort.work += spent
         self._effort.most_work += spent  # what was screened should not be lost for want of its completion
 
-    def _play(self, g: Graph, picks: Picks, risks: Floats, dirty: Bools, checked: bool) -> Bools | Refusal:
-        (_, forced, usable, limit), before, shortcuts, swept, effort = picks, risks.copy(), 0, 0, self._effort
-        for number in range(_ROUNDS):
-            self._task.deadline.check()
+    def _iterate(self, g: Graph, picks: Picks, risks: Floats, dirty: Bools, checked: bool) -> Bools | Refusal:
+        """Do the rounds of `solve`: sweep, then take a shortcut if sweeps creep, or raise the traps if they settle."""
+        effort, before = self._effort, risks.copy()
+        shortcuts = swept = 0  # `swept` is the work of the sweeps since the last shortcut
+        for number in self._task.deadline.during(range(_ROUNDS)):
             work = sweep(g, picks, risks, dirty, _SWEEPS)
-            effort.work, swept = effort.work + work, swept + work
-            if risks[g.initial] > limit:
+            effort.work += work
+            swept += work
+            if risks[g.initial] > picks.limit:
                 return Refusal.UNSAFE
             if effort.work > effort.most_work or shortcuts > _SHORTCUTS:
                 break
@@ -145,7 +158,7 @@ class Minimax:
                 fill = len(g.targets) * np.count_nonzero(moving) / 250  # what large cycles add to a shortcut
                 if swept >= fill / 4 or number % _PATIENCE == _PATIENCE - 1:
                     try:
-                        np.maximum(risks, self._shortcut(forced, usable, risks, moving, checked), out=risks)
+                        np.maximum(risks, self._shortcut(picks, risks, moving, checked), out=risks)
                     except _OutOfWork:
                         break
                     dirty |= g.safety_open
@@ -153,25 +166,28 @@ class Minimax:
                     shortcuts, swept = shortcuts + 1, 0
                 continue
             effort.work += 4 * len(g.targets)
-            level = usable & (
-                ~g.safety_open[g.sources] | (next_risks(g, risks) <= risks[g.sources] * (1 + self._noise))
-            )
+            keeps_risk = next_risks(g, risks) <= risks[g.sources] * (1 + self._noise)
+            level = picks.usable & (keeps_risk | ~g.safety_open[g.sources])
             policy, _ = attractor(g, level, level)
-            if not (usable & (g.before_goal & (policy < 0))[g.sources]).any():
+            trapped = g.before_goal & (policy < 0)
+            if not (picks.usable & trapped[g.sources]).any():
                 return level
-            raise_traps(ordered_for(worst_case(g, risks), level), usable, policy, risks, dirty)
+            raise_traps(ordered_for(worst_case(g, risks), level), picks.usable, policy, risks, dirty)
         return Refusal.UNDECIDED
 
-    def _shortcut(self, forced: Bools, usable: Bools, risks: Floats, moving: Bools, checked: bool) -> Floats:
-        """Where sweeps creep, fix the opponent's best choices and solve for our best answer directly."""
+    def _shortcut(self, picks: Picks, risks: Floats, moving: Bools, checked: bool) -> Floats:
+        """Return lower bounds on the minimax, by policy iteration against the forced choices that now look worst.
+
+        Only the `moving` nodes are solved for. The others keep their `risks`.
+        """
         g = without_goal(worst_case(self._task.graph, risks))
         ahead = next_risks(g, risks)
-        opponent = best_choices(g, forced, -ahead)
-        mask = np.where((opponent >= 0)[g.sources], chosen(g, opponent), usable) & moving[g.sources]
+        worst = best_choices(g, picks.forced, -ahead)
+        mask = _fixing(g, worst, picks.usable) & moving[g.sources]
         if len(g.charges):
             return self._least_total(g, mask, risks, checked)
         optimiser = Optimiser(g, mask, np.zeros(len(mask)), self._task.deadline, self._count_step)
-        near = PolicyValues(opponent, np.zeros(len(risks)), risks)
+        near = PolicyValues(worst, np.zeros(len(risks)), risks)
         solved = optimiser.solve_part(math.inf, best_choices(g, mask, ahead), near, moving)
         return lower_risks(g, mask, solved) if checked else solved.risks
 
@@ -181,15 +197,22 @@ class Minimax:
             raise _OutOfWork
 
     def _least_total(self, g: Graph, mask: Bools, totals: Floats, checked: bool) -> Floats:
-        """For a budget. Free cycles keep their totals, so a run that cannot leave the other nodes pays for ever."""
-        moving = np.bincount(g.sources[mask], minlength=len(totals)) > 0
+        """Return the values of a shortcut for a cost constraint: the least expected totals within the mask.
+
+        Nodes on free cycles keep their `totals`, so a run that cannot leave the other nodes pays for ever.
+        """
+        moving = having(g, mask)
         moving[g.sources[end_component_choices(g, mask & (g.charges == 0))]] = False
         g = g._replace(before_goal=moving)
         mask = prob1e_choices(g, mask | ~moving[g.sources]) & moving[g.sources]
-        leaving = np.bincount(g.sources[mask], minlength=len(totals)) > 0
+        leaving = having(g, mask)
         near = PolicyValues(best_choices(g, mask, next_risks(g, totals)), totals, np.zeros_like(totals))
-        policy, least, _ = Optimiser(g, mask, g.charges, self._task.deadline, self._count_step).solve_part(
-            0.0, near.policy, near, leaving
-        )
+        optimiser = Optimiser(g, mask, g.charges, self._task.deadline, self._count_step)
+        policy, least, _ = optimiser.solve_part(0.0, near.policy, near, leaving)
         least = lower_risks(g, mask, PolicyValues(policy, least, least)) if checked else least
         return np.where(moving & ~leaving, ENDLESS, least)
+
+
+def _fixing(g: Graph, policy: Ints, usable: Bools) -> Bools:
+    """Return the policy's choice in each node where it has one, and the usable choices in the other nodes."""
+    return np.where((policy >= 0)[g.sources], chosen(g, policy), usable)
