@@ -12,16 +12,17 @@ from prism_safe.numerics.graph import chosen, reached
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
-from prism_safe.synthesis.numeric.growth import Growth, Referee
+from prism_safe.synthesis.numeric.growth import Growth, Referee, grown
 from prism_safe.synthesis.synthesiser import DECIDING_WORK, REFEREE_CHOICES, Engine, Request, Synthesiser
 from prism_safe.synthesis.z3_search.search import Wanted
 
-_FULL_GROWTH_TRANSITIONS = 200_000  # above this, a shield for learning takes in wanted choices only
-_SWEEPS = 12  # over all transitions, which is the least work for the wanted choices
+# With more transitions, a shield for learning takes in wanted choices only.
+_FULL_GROWTH_TRANSITIONS = 200_000
+_SWEEPS = 12  # the least work for the wanted choices, in sweeps over all transitions
 
 
 class Numeric(Engine):
-    """Adds the wanted choices first, and then all others that fit."""
+    """The engine that adds the wanted choices first, and then all others that fit."""
 
     name = "numeric"
 
@@ -37,20 +38,20 @@ class Numeric(Engine):
 def grow_from_seed(request: Request, synthesiser: Synthesiser) -> ShieldDraft | None:
     """Complete the seed and add all choices that fit. Return the last draft, or None if the seed gave none."""
     task, seed, hint = request.task, request.seed, request.hint
-    completer = synthesiser.completer(task, hint)
-    start = (
-        _started(synthesiser, completer, seed) if synthesiser.found else synthesiser.first(task, seed, hint)
-    )
+    if synthesiser.found:
+        start = _started(synthesiser, synthesiser.completer(task, hint), seed)
+    else:
+        start = synthesiser.first(task, seed, hint)
     return start and grow_further(start, request, synthesiser)
 
 
 def grow_further(start: ShieldDraft, request: Request, synthesiser: Synthesiser) -> ShieldDraft:
     """Add all choices that fit to a certified draft, and return the last draft."""
-    task, completer = request.task, synthesiser.completer(request.task, request.hint)
-    referee = (
-        partial(_ask_z3, synthesiser, task) if np.count_nonzero(task.usable) <= REFEREE_CHOICES else None
-    )
-    return _grown(synthesiser, completer, start, None, synthesiser.work, referee)
+    task = request.task
+    completer = synthesiser.completer(task, request.hint)
+    is_small = np.count_nonzero(task.usable) <= REFEREE_CHOICES
+    referee = partial(_ask_z3, synthesiser, task) if is_small else None
+    return _grow_and_offer(synthesiser, completer, start, None, synthesiser.work, referee)
 
 
 def _grow_among(wanted: Wanted, request: Request, synthesiser: Synthesiser) -> None:
@@ -59,7 +60,7 @@ def _grow_among(wanted: Wanted, request: Request, synthesiser: Synthesiser) -> N
     completer = ShieldCompleter(replace(task, permitted=task.permitted & wanted.among), request.hint)
     if start := _started(synthesiser, completer, request.seed):
         work = max(synthesiser.work / 2, _SWEEPS * len(task.graph.targets))
-        _grown(synthesiser, completer, start, wanted.ranking, work, None)
+        _grow_and_offer(synthesiser, completer, start, wanted.ranking, work, None)
         synthesiser.found = synthesiser.found and replace(synthesiser.found, locally_maximal=False)
 
 
@@ -71,7 +72,7 @@ def _started(synthesiser: Synthesiser, completer: ShieldCompleter, seed: Bools) 
     return start if isinstance(start, ShieldDraft) else None
 
 
-def _grown(
+def _grow_and_offer(
     synthesiser: Synthesiser,
     completer: ShieldCompleter,
     start: ShieldDraft,
@@ -79,11 +80,15 @@ def _grown(
     work: float,
     referee: Referee | None,
 ) -> ShieldDraft:
-    """Grow on floating point's word and certify once. If that fails, grow again and certify each step."""
+    """Grow a certified draft in floating point, offer the result, and return it.
+
+    If the result fails the exact check, growth starts again and certifies each step.
+    """
     task, maximal = completer.task, False
     synthesiser.offer(task, start, Numeric.name)
     if task.is_joint and not task.memoryless:
-        start, work = _with_fixed_picks(completer, start, wanted, 0.75 * work), work / 4
+        start = _with_fixed_picks(completer, start, wanted, 0.75 * work)
+        work /= 4
         synthesiser.offer(task, start, Numeric.name)
     for prove in (False, True):
         growth = Growth(completer, start, referee, prove=prove)
@@ -104,13 +109,14 @@ def _ask_z3(synthesiser: Synthesiser, task: SynthesisTask, forced: Bools) -> Shi
 def _with_fixed_picks(
     completer: ShieldCompleter, start: ShieldDraft, wanted: Ints | None, work: float
 ) -> ShieldDraft:
-    """Grow with one policy in all new nodes. Then sweeps judge every constraint rightly, with nothing left to guess."""
+    """Return a certified draft that is grown with one fixed policy in all new nodes, or `start` if that fails.
+
+    With the picks fixed, sweeps judge each of several constraints rightly, and nothing is left to guess.
+    """
     task, g = completer.task, completer.task.graph
     pins = chosen(g, completer.fallback) & ~reached(g, start.allowed)[g.sources]
     pinned = ShieldCompleter(replace(task, required=task.required | pins), completer.fallback)
     if isinstance(draft := pinned.complete(start.allowed), Refusal):
         return start
-    growth = Growth(pinned, draft, None, prove=False)
-    growth.run(wanted, work)
-    larger = completer.complete(growth.shield.allowed, prove=True)
+    larger = completer.complete(grown(pinned, draft, wanted, work).allowed, prove=True)
     return start if isinstance(larger, Refusal) else larger

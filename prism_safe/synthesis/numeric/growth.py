@@ -1,4 +1,8 @@
-"""Growing a shield until no choice can be added, in batches that double on success and halve on failure."""
+"""Growth: add choices to a shield until no further one fits.
+
+The method is greedy. It tries the choices that add least risk first, in batches that double on success and halve on
+failure. Invariant: the shield is a complete draft and only grows, so a choice that is refused once stays refused.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +20,11 @@ from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDra
 # Decides what floating point left open: a shield with the given choices, or why not.
 Referee = Callable[[Bools], ShieldDraft | Refusal]
 
-_PASSES = 3
+_PASSES = 3  # passes over the wanted choices
 
 
 class Growth:
-    """`shield` is the largest one so far. It is locally maximal if `run` returns True."""
+    """The growth of one draft. `shield` is the largest draft so far, and with `prove` each step is certified."""
 
     def __init__(
         self, completer: ShieldCompleter, shield: ShieldDraft, referee: Referee | None, *, prove: bool
@@ -28,10 +32,14 @@ class Growth:
         self.shield = shield
         self._completer, self._referee, self._prove = completer, referee, prove
         self._refused = np.zeros_like(shield.allowed)  # a refusal is final, since the shield only grows
-        self._certain, self.is_spent = True, False
+        self._certain = True  # whether each refusal so far was `UNSAFE`
+        self.is_spent = False  # whether the latest run used up its work
 
     def run(self, wanted: Ints | None, work: float) -> bool:
-        """Add choices, first the `wanted` ones in their order, until the completer has done `work` more."""
+        """Add choices within some more `work`, and return whether the shield is then locally maximal.
+
+        The `wanted` choices are tried first, in their order.
+        """
         with self._completer.effort.limited(work) as limit:
             is_maximal = self._add(self._completer.task.usable) or self._grow(wanted, limit - work / 4, limit)
         self.is_spent = self._completer.effort.work >= limit
@@ -51,21 +59,21 @@ class Growth:
             if not len(waiting) or self._completer.effort.work >= limit:
                 return self._certain and not len(waiting)
             frequencies = visits(g, self.shield.policy)[g.sources[waiting]] + LEAST_VISITS
-            self._try(waiting[np.argsort(np.maximum(rises[waiting], 0) * frequencies, kind="stable")], limit)
+            added_risks = np.maximum(rises[waiting], 0) * frequencies
+            self._try(waiting[np.argsort(added_risks, kind="stable")], limit)
 
     def _waiting(self) -> Bools:
-        task, g = self._completer.task, self._completer.task.graph
-        return (
-            task.usable & reached(g, self.shield.allowed)[g.sources] & ~self.shield.allowed & ~self._refused
-        )
+        """Return the usable choices of reached nodes that are neither allowed nor refused yet."""
+        task, allowed = self._completer.task, self.shield.allowed
+        return task.usable & reached(task.graph, allowed)[task.graph.sources] & ~allowed & ~self._refused
 
     def _try(self, choices: Ints, limit: float) -> None:
+        """Add those of the choices that fit: by sweeps alone where that is possible, and then by completion."""
         completer, task = self._completer, self._completer.task
         choices = choices[(task.usable & ~self.shield.allowed & ~self._refused)[choices]]
-        if not (self._prove or task.memoryless) and len(choices) and completer.effort.work < limit:
-            self.shield, choices = completer.widen(
-                self.shield, choices, self._refused, limit - completer.effort.work
-            )
+        work = limit - completer.effort.work
+        if not (self._prove or task.memoryless) and len(choices) and work > 0:
+            self.shield, choices = completer.widen(self.shield, choices, self._refused, work)
         self._add_in_batches(choices[self._waiting()[choices]], limit)
 
     def _add_in_batches(self, choices: Ints, limit: float) -> None:
@@ -82,6 +90,7 @@ class Growth:
                 size = len(batch) // 2
 
     def _add(self, choices: Bools, *, alone: bool = False) -> bool:
+        """Add all of the choices or none, and return whether they were added. `alone` says that there is just one."""
         forced = self.shield.allowed | choices
         self._completer.effort.work += len(forced) + 20_000  # what a trial costs before its first sweep
         answer = self._completer.complete(forced, self.shield, prove=self._prove)
@@ -92,3 +101,10 @@ class Growth:
         elif alone:
             self._certain &= answer is Refusal.UNSAFE
         return isinstance(answer, ShieldDraft)
+
+
+def grown(completer: ShieldCompleter, shield: ShieldDraft, wanted: Ints | None, work: float) -> ShieldDraft:
+    """Return the draft to which a shield grows within some work. It may lack certificates."""
+    growth = Growth(completer, shield, None, prove=False)
+    growth.run(wanted, work)
+    return growth.shield

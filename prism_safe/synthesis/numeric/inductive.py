@@ -27,13 +27,13 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion.completer import ShieldDraft
 
-_ROOM_USED = 0.9  # of what the policy leaves of a bound. The rest is for rounding
+_ROOM_USED = 0.9  # the share of the room below a bound that is spread. The rest is for rounding
 
 
 class Spread(Enum):
     """How the room that a policy leaves below a bound is shared out among the nodes in which it still has a risk."""
 
-    NOWHERE = auto()  # which keeps choices that tie with the policy's
+    NOWHERE = auto()  # no slack, which still keeps the choices that tie with the policy's
     BY_STEP = auto()  # each step gets the same slack, so most goes to the nodes that runs visit most
     BY_NODE = auto()  # each node gets the same share, so one that runs seldom visit gets much slack
 
@@ -71,12 +71,12 @@ class _Proposer:
 
     def __init__(self, view: SynthesisTask, policy: Ints, risks: Floats) -> None:
         g = self._g = view.graph
-        self._policy, self._most = policy, np.inf if len(g.charges) else 1.0
+        self._policy = policy
+        self._most = np.inf if len(g.charges) else 1.0
         taken = chosen(g, policy) & g.safety_open[g.sources]
         self._unit = unit_of(view.product, taken, risks)
-        self._least = from_above(
-            g, taken, g.charges if len(g.charges) else np.zeros(len(taken)), risks, self._unit
-        )
+        charges = g.charges if len(g.charges) else np.zeros(len(taken))
+        self._least = from_above(g, taken, charges, risks, self._unit)
         self._room = _ROOM_USED * (float(view.bound.value) - self._least[g.initial])
         self._at_risk = having(g, taken & ~end_component_choices(g, taken)) & (risks > 0)
 

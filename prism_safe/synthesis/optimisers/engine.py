@@ -1,4 +1,8 @@
-"""Towards the most permissive shield: a solver on the whole model, which can prove it, and on windows of nodes."""
+"""The engines `maxsmt` and `milp`, which look for the shield that allows the most choices.
+
+A solver works on the whole model, which alone can prove that a shield is the most permissive, and on windows of nodes
+(large neighbourhood search). Invariant: a solver's answer replaces the best shield only after the exact check.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +22,14 @@ from prism_safe.synthesis.optimisers.program import NewSolver, Program, Solver
 from prism_safe.synthesis.optimisers.window_search import WindowSearch
 from prism_safe.synthesis.synthesiser import Engine, Request, Synthesiser
 
-_MOST_SHARE = 0.8  # of the time to the run's deadline. The rest is for the last growth and the check
-_FIRST_SHARE = 0.1  # of the time, for the whole model. It also gets what the windows leave
-# With more choices, writing the whole program takes too much of the time, or of the memory.
-_CHOICES_PER_SECOND, _MOST_CHOICES = 2500, 200_000
+_MOST_SHARE = 0.8  # the solver's share of the run's time left. The rest is for the last growth and the check
+_FIRST_SHARE = 0.1  # the whole model's share of the solver's time. It also gets what the windows leave
+_CHOICES_PER_SECOND = 2500  # with more choices for each second left, writing the whole program takes too long
+_MOST_CHOICES = 200_000  # with more choices, the whole program takes too much memory
 
 
 class Maximising(Engine):
-    """Grows a first shield as `numeric` does, and has a solver exchange its choices for a greater number."""
+    """An engine that grows a first shield as `numeric` does, and has a solver exchange its choices for more."""
 
     maximises = is_patient = True
 
@@ -33,7 +37,8 @@ class Maximising(Engine):
         self.name, self._new_solver = name, new_solver
 
     def grow(self, request: Request, synthesiser: Synthesiser) -> None:
-        task, seed, start = request.task, request.seed, grow_from_seed(request, synthesiser)
+        task, seed = request.task, request.seed
+        start = grow_from_seed(request, synthesiser)
         if start is None or not initial_has_choice(task.graph, task.usable):
             return
         completer = synthesiser.completer(task, request.hint)
@@ -45,9 +50,8 @@ class Maximising(Engine):
         grow_further(best.shield, request, synthesiser)
         # With a seed, a shield that forbids it might allow more.
         verdict = None if seed.any() else is_proven
-        synthesiser.found = synthesiser.found and replace(
-            synthesiser.found, engine=self.name, most_permissive=verdict
-        )
+        if synthesiser.found:
+            synthesiser.found = replace(synthesiser.found, engine=self.name, most_permissive=verdict)
         if not is_proven:
             notice("%s reached its limit: this shield is the most permissive so far", self.name)
 
@@ -73,7 +77,7 @@ def _maximise(best: BestShield, new_solver: NewSolver, deadline: Deadline) -> bo
 
 
 def _solve_whole(whole: Program, new_solver: NewSolver, best: BestShield, deadline: Deadline) -> bool:
-    """Whether the best shield is then proven to be the most permissive."""
+    """Solve the whole program, adding cuts as needed. Return whether the best shield is proven most permissive."""
     if np.count_nonzero(whole.choices) >= min(_MOST_CHOICES, _CHOICES_PER_SECOND * deadline.remaining):
         return False
     solver = new_solver(whole, best.seed, best.shield.allowed)

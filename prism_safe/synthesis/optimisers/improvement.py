@@ -13,17 +13,22 @@ from prism_safe.certificates.certificate import Refusal
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.graph import trimmed
 from prism_safe.numerics.tolerances import LEAST_CHANGE, LEAST_IMPROVEMENT
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Bools
 from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
-from prism_safe.synthesis.numeric.growth import Growth
+from prism_safe.synthesis.numeric.growth import grown
 
-# Work, in transitions visited. A check or a repair gets a number of sweeps, but no more than a regrowth.
-_REGROWTH_WORK, _LEAST_SWEEPS = 2e8, 100
-_CHECK_SWEEPS, _REPAIR_SWEEPS, _SMALL_SWEEP = 2000, 200, 5000
+_REGROWTH_WORK = 2e8  # transitions that a regrowth may visit. No check or repair gets more
+_LEAST_SWEEPS = 100  # sweeps that a regrowth, a check or a repair gets however large the model
+_CHECK_SWEEPS = 2000  # sweeps for completing a proposal
+_REPAIR_SWEEPS = 200  # sweeps for repairing an unsafe proposal
+_SMALL_SWEEP = 5000  # transitions that a sweep counts as, at least
 
 
 class BestShield:
-    """`shield` is certified and allows the `seed`. `on_better` gets each one that takes its place."""
+    """The most permissive shield so far. `shield` is certified and allows the `seed`.
+
+    `on_better` is called with each shield that takes its place.
+    """
 
     def __init__(
         self,
@@ -40,11 +45,12 @@ class BestShield:
         return self.count(self.shield.allowed)
 
     def count(self, allowed: Bools) -> int:
+        """Return how many of the choices count towards a shield's size."""
         return int(np.count_nonzero(allowed & self.task.product.counted))
 
     @cached_property
     def safest(self) -> ShieldDraft:
-        """Risks that no shield goes below. It allows nothing, so that any choices can be completed after it."""
+        """A draft with risks that no shield goes below. It allows nothing, so any choices can be completed after it."""
         nothing = np.zeros_like(self.seed)
         # With ties between phases, the risks would be those of guessed picks, which other shields need not have.
         least = ShieldCompleter(self.task.untied(), self.shield.policy).complete(nothing)
@@ -53,7 +59,7 @@ class BestShield:
         return replace(least, allowed=nothing, certificates=None)
 
     def offer(self, shield: ShieldDraft | Refusal) -> None:
-        """Keep it if it is better and passes the exact check."""
+        """Keep a draft if it is better than the best shield and passes the exact check."""
         if isinstance(shield, ShieldDraft) and shield.certificates is None and self._is_better(shield):
             shield = self._complete(shield.allowed, shield, prove=True)
         if isinstance(shield, ShieldDraft) and self._is_better(shield):
@@ -74,21 +80,16 @@ class BestShield:
             self.offer(wider if isinstance(wider, ShieldDraft) else shield)
 
     def regrow(self) -> None:
-        """What windows have changed may have made room anywhere."""
-        self.offer(self._grown(self.shield, None, self._work(math.inf)))
+        """Grow the best shield again, since what windows have changed may have made room anywhere."""
+        self.offer(grown(self.completer, self.shield, None, self._work(math.inf)))
 
     def _repaired(self, allowed: Bools) -> ShieldDraft | Refusal:
-        """Drop what an unsafe proposal drops, and add as much of what it adds as fits."""
+        """Return the best shield without what an unsafe proposal drops, and with as much of what it adds as fits."""
         old = self.shield.allowed
         kept = self._complete(trimmed(self.task.graph, allowed & old), self.safest)
         if isinstance(kept, Refusal):
             return kept
-        return self._grown(kept, np.flatnonzero(allowed & ~old), self._work(_REPAIR_SWEEPS))
-
-    def _grown(self, shield: ShieldDraft, wanted: Ints | None, work: float) -> ShieldDraft:
-        growth = Growth(self.completer, shield, None, prove=False)
-        growth.run(wanted, work)
-        return growth.shield
+        return grown(self.completer, kept, np.flatnonzero(allowed & ~old), self._work(_REPAIR_SWEEPS))
 
     def _complete(self, forced: Bools, after: ShieldDraft, *, prove: bool = False) -> ShieldDraft | Refusal:
         with self.completer.effort.limited(self._work(_CHECK_SWEEPS)):
@@ -99,9 +100,13 @@ class BestShield:
         return max(min(sweeps * transitions, _REGROWTH_WORK), _LEAST_SWEEPS * transitions)
 
     def _is_better(self, shield: ShieldDraft) -> bool:
-        """More choices, or as many with less risk, which leaves the next window more to spend."""
+        """Return whether a draft keeps the seed and has more choices than the best, or as many with less risk.
+
+        Less risk leaves the next window more to spend.
+        """
         if (self.seed & self.shield.allowed & ~shield.allowed).any():
             return False
-        initial, gain = self.task.graph.initial, self.count(shield.allowed) - self.size
+        initial = self.task.graph.initial
+        gain = self.count(shield.allowed) - self.size
         safer = shield.risks[0, initial] < self.shield.risks[0, initial] * (1 - LEAST_IMPROVEMENT)
         return gain > 0 or (gain == 0 and safer)

@@ -16,7 +16,10 @@ from prism_safe.synthesis.z3_search.structure import Clause
 
 
 class MaxSmt:
-    """It takes no start and breaks no ties by risk, which costs z3 more time than it gains."""
+    """z3's optimiser as a `Solver`.
+
+    It ignores `start` and breaks no ties by risk, because that costs z3 more time than it gains.
+    """
 
     def __init__(self, program: Program, seed: Bools, start: Bools) -> None:
         self._program, self._solver = program, z3.Optimize(ctx=new_context())
@@ -34,7 +37,7 @@ class MaxSmt:
         read(self._solver, "".join(_clauses(self._program.task.deadline.during(clauses))))
 
     def solve(self, deadline: Deadline) -> Answer:
-        satisfiable = check(self._solver, [], deadline)
+        satisfiable = check(self._solver, deadline)
         if satisfiable is False:
             return Answer(None, final=True)
         try:
@@ -49,7 +52,7 @@ class MaxSmt:
 
 
 def _clauses(clauses: Iterable[Clause]) -> Iterator[str]:
-    """With their declarations, which the optimiser does not remember from one text to the next."""
+    """Yield the clauses in SMT-LIB, with declarations, which the optimiser forgets from one text to the next."""
     declared: set[int] = set()
     for given, some in clauses:
         yield from (f"(declare-const b{v} Bool)" for v in sorted({*given, *some} - declared))
@@ -69,5 +72,5 @@ def _sum(factors: Mapping[int, Number]) -> str:
 
 
 def _number(number: Number) -> str:
-    """A double is read as its first digits, since long rationals slow z3 down."""
+    """Return a number in SMT-LIB. A double is cut to twelve digits, since long rationals slow z3 down."""
     return rational(Fraction(f"{number:.11e}" if isinstance(number, float) else number))

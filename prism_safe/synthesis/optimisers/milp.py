@@ -21,42 +21,40 @@ _WINDOW_OPTIONS = {
     "mip_abs_gap": 0.05,
     "mip_allow_restart": False,
     "mip_pscost_minreliable": 0,
-    **{
-        f"mip_heuristic_run_{name}": False
-        for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-    },
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
 }
-_WORTH_OF_BOUND = 0.5  # in choices: less than one, so that risk only breaks ties
+# The objective's price for a risk as large as the bound, in choices. Below 1, it only breaks ties.
+_WORTH_OF_BOUND = 0.5
 
 
 class Milp:
-    """The columns are the risks, and then the Boolean variables in the order in which they are met."""
+    """HiGHS as a `Solver`. Its columns are the risks, and then the Boolean variables in the order of first use."""
 
     def __init__(self, program: Program, seed: Bools, start: Bools) -> None:
-        self._program, self._highs, self._start = program, highspy.Highs(), start
+        self._program, self._start = program, start
+        highs = self._highs = highspy.Highs()
         for option, value in (_OPTIONS if program.exact else _OPTIONS | _WINDOW_OPTIONS).items():
-            self._highs.setOptionValue(option, value)
+            highs.setOptionValue(option, value)
         # HiGHS's tolerances are absolute, and a window has no slack to cover them.
         self._unit = 1.0 if program.exact else max(float(program.task.bound.value), MILP_NEGLIGIBLE)
         self._ranges = program.ranges()
         self._risks = {node: column for column, node in enumerate(self._ranges)}
         self._booleans: dict[int, int] = {}
         for least, greatest in self._ranges.values():
-            self._highs.addVar(least / self._unit, greatest / self._unit)
+            highs.addVar(least / self._unit, greatest / self._unit)
         for node, price in program.prices().items():
-            self._highs.changeColCost(self._risks[node], _WORTH_OF_BOUND * price)
+            highs.changeColCost(self._risks[node], _WORTH_OF_BOUND * price)
         self.add(program.clauses(seed))
         for variable, gain in program.gains().items():
-            self._highs.changeColCost(self._column(variable), -gain)
+            highs.changeColCost(self._column(variable), -gain)
         for inequality in program.task.deadline.during(program.inequalities()):
             self._add_inequality(inequality)
         # highspy's own way to cancel needs `startSolve`, which lets only one solver in the process run at a time.
         cancelled = self._cancelled = threading.Event()
-        for callback in (
-            self._highs.cbSimplexInterrupt,
-            self._highs.cbIpmInterrupt,
-            self._highs.cbMipInterrupt,
-        ):
+        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
             callback.subscribe(lambda event: setattr(event.data_in, "user_interrupt", cancelled.is_set()))
 
     def add(self, clauses: Iterable[Clause]) -> None:
@@ -79,6 +77,7 @@ class Milp:
         return Answer(allowed, final=highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 
     def _column(self, variable: int) -> int:
+        """Return the column of a Boolean variable, and add it if it is new."""
         if variable not in self._booleans:
             self._booleans[variable] = len(self._risks) + len(self._booleans)
             self._highs.addVar(0.0, 1.0)
@@ -86,18 +85,21 @@ class Milp:
         return self._booleans[variable]
 
     def _add_inequality(self, inequality: Inequality) -> None:
-        factors, limit = {n: float(f) for n, f in inequality.factors.items()}, float(inequality.limit)
-        constant = float(inequality.constant)
+        """Add an inequality as a row. A guard becomes a big-M term, with the least M that the ranges permit."""
+        factors = {node: float(factor) for node, factor in inequality.factors.items()}
+        constant, limit = float(inequality.constant), float(inequality.limit)
         if self._program.exact:
             factors = {node: factor for node, factor in factors.items() if abs(factor) > MILP_NEGLIGIBLE}
             constant = constant if constant > MILP_NEGLIGIBLE else 0.0
             limit += MILP_SLACK if inequality.guard is None else 0.0
-        row, limit = {self._risks[node]: factor for node, factor in factors.items()}, limit - constant
+        row = {self._risks[node]: factor for node, factor in factors.items()}
+        limit -= constant
         if inequality.guard is not None:
             greatest = sum(factor * self._ranges[node][factor > 0] for node, factor in factors.items())
             if greatest <= limit:
                 return
-            row[self._column(inequality.guard)], limit = (greatest - limit) / self._unit, greatest
+            row[self._column(inequality.guard)] = (greatest - limit) / self._unit
+            limit = greatest
         self._at_most(row, limit / self._unit)
 
     def _at_most(self, row: Mapping[int, float], limit: float) -> None:

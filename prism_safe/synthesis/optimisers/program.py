@@ -16,7 +16,7 @@ Number = Fraction | float
 
 
 class Inequality(NamedTuple):
-    """`Σ factor·risk(node) + constant <= limit`. With a `guard`, only if that choice is allowed."""
+    """The inequality `Σ factor·risk(node) + constant <= limit`. With a `guard`, it binds if that choice is allowed."""
 
     factors: dict[int, Number]
     constant: Number
@@ -26,12 +26,14 @@ class Inequality(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """The choices of a solver's best solution, or None if it found none."""
+
     allowed: Bools | None
     final: bool  # no limit cut the search short
 
 
 class Solver(Protocol):
-    """Maximises the gains of the program that it was made for."""
+    """A solver that maximises the gains of the program that it was made for."""
 
     def add(self, clauses: Iterable[Clause]) -> None: ...
 
@@ -39,28 +41,30 @@ class Solver(Protocol):
 
 
 class Program(Structure):
-    """The whole model, exactly. Every shield that allows the `seed` is a solution."""
+    """The exact program for the whole model. Every shield that allows the `seed` is a solution."""
 
-    exact = True
+    exact = True  # whether every shield is a solution, which does not hold for a window
 
     def gains(self) -> dict[int, int]:
-        """What each Boolean variable adds to the number of choices that count."""
+        """Return what each Boolean variable adds to the number of choices that count."""
         return dict.fromkeys(np.flatnonzero(self.choices & self.task.product.counted).tolist(), 1)
 
     def prices(self) -> dict[int, float]:
-        """Among solutions with the same gain, one with a small sum of these multiples of risks is better."""
+        """Return a price for some nodes' risks. Among solutions with the same gain, a cheaper one is better."""
         return {}
 
     def ranges(self) -> dict[int, tuple[float, float]]:
-        """The nodes whose risks are variables, with their least and greatest values."""
+        """Return the least and the greatest risk of each node whose risk is a variable."""
         return dict.fromkeys(np.flatnonzero(self.nodes & self.task.graph.safety_open).tolist(), (0.0, 1.0))
 
     def clauses(self, seed: Bools) -> Iterator[Clause]:
+        """Yield the Boolean constraints on a shield that allows the seed."""
         yield from (Clause([], [c]) for c in np.flatnonzero(seed & self.choices).tolist())
         yield from self.shield_clauses()
         yield from self.entry_clauses()
 
     def inequalities(self) -> Iterator[Inequality]:
+        """Yield constraint 4 of the encoding for each choice, and then the bound on the initial risk."""
         g = self.task.graph
         for c in np.flatnonzero(self.choices & g.safety_open[g.sources]).tolist():
             yield self._bellman(c)._replace(guard=c)
@@ -71,13 +75,15 @@ class Program(Structure):
         yield self._sum({self.task.graph.initial: 1})._replace(limit=bound.value, strict=bound.strict)
 
     def _bellman(self, choice: int) -> Inequality:
-        """The choice has no more risk than its node. A self-loop is solved for."""
+        """Return the inequality that a choice has no more risk than its node. A self-loop is solved for."""
         node = int(self.task.graph.sources[choice])
         others = {target: p for target, p in self.task.product.mdp.successors(choice) if target != node}
         leaves = sum(others.values())
-        return self._sum({target: p / leaves for target, p in others.items()} | {node: -1} if others else {})
+        factors: dict[int, Number] = {target: p / leaves for target, p in others.items()}
+        return self._sum((factors | {node: -1}) if others else {})
 
     def _sum(self, factors: dict[int, Number]) -> Inequality:
+        """Return `Σ factor·risk(node) <= 0`, with the risks that are not variables folded into the constant."""
         varies = {node: self.nodes[node] and self.task.graph.safety_open[node] for node in factors}
         return Inequality(
             {node: factor for node, factor in factors.items() if varies[node]},

@@ -35,13 +35,15 @@ class Surroundings:
         self.held = shield.allowed | (chosen(g, shield.policy) & ~self.seen[g.sources])
         self.ahead = next_values(g, self.risks)
         riskiest = self.held & (self.ahead >= self.risks[g.sources] * (1 - SAME_VALUE))
-        # Among ties, it must not go round in circles.
+        # Among ties, the worst scheduler must not go round in circles.
         self.worst = attractor(g._replace(before_goal=g.safety_open), riskiest, riskiest)[0]
         self.visits = visits(g, self.worst)
 
 
 @dataclass(frozen=True, eq=False)
 class Window(Program):
+    """The program for the nodes `inside`, while the shield `around` them stays as it is."""
+
     around: Surroundings
     inside: Bools
 
@@ -56,23 +58,27 @@ class Window(Program):
         return (self.around.allowed & ~dropped) | (self.choices & answer)
 
     def gains(self) -> dict[int, int]:
-        """A node that only the window leads to counts with the choices that it holds."""
+        """Return each variable's gain. A node that only the window leads to gains the choices that it holds."""
         counted, choices_of = self.around.held & self.task.product.counted, self.task.product.mdp.choices_of
         exits = {self.reach(node): int(counted[choices_of(node)].sum()) for node in self._exits}
         return super().gains() | {variable: gain for variable, gain in exits.items() if gain}
 
     def prices(self) -> dict[int, float]:
-        """How often the worst scheduler enters the window at each node."""
-        g, prices = self.task.graph, defaultdict[int, float](float)
-        prices[g.initial] = 1.0
+        """Return how often the worst scheduler enters the window at each node."""
+        g = self.task.graph
+        prices = defaultdict(float, {g.initial: 1.0})
         for c in self.task.deadline.during(self._entering[self._taken].tolist()):
             for target, p in self.task.product.mdp.successors(c):
                 prices[target] += float(self.around.visits[g.sources[c]] * p)
         return {node: price for node, price in prices.items() if self.inside[node] and g.safety_open[node]}
 
     def ranges(self) -> dict[int, tuple[float, float]]:
-        """Narrow ranges make the solvers much quicker. They leave room for each choice that the bound could pay for."""
-        around, bound, ranges = self.around, float(self.task.bound.value), {}
+        """Return narrow ranges for the risks, which make the solvers much quicker.
+
+        They leave room for each choice that the bound could pay for.
+        """
+        around, bound = self.around, float(self.task.bound.value)
+        ranges = {}
         for node in super().ranges():
             risk, ahead = around.risks[node], around.ahead[self.choices_of(node)]
             affordable = ahead[(around.visits[node] > 0) & (around.visits[node] * ahead <= bound)]
@@ -85,7 +91,11 @@ class Window(Program):
             yield Clause([], [self.reach(node)]) if self._kept(node) else self._entered(np.array([node]))
 
     def _bounds(self) -> Iterator[Inequality]:
-        """The worst scheduler's ways in share what is left below the bound. No other may become the worst."""
+        """Yield the inequalities that stand in for the bound on the initial risk.
+
+        The worst scheduler's ways into the window share what is left below the bound, and no other way in may become
+        the worst.
+        """
         g, risks, prices = self.task.graph, self.around.risks, self.prices()
         now = sum(price * risks[node] for node, price in prices.items())
         spare = max(0.0, float(self.task.bound.value) - risks[g.initial])
@@ -106,7 +116,7 @@ class Window(Program):
 
     @cached_property
     def _taken(self) -> Bools:
-        """Which of those the worst scheduler takes."""
+        """A mask over `_entering` of the choices that the worst scheduler takes."""
         sources = self.task.graph.sources[self._entering]
         return (self.around.worst[sources] == self._entering) & (self.around.visits[sources] > 0)
 
@@ -118,7 +128,7 @@ class Window(Program):
         return [node for node in targets[~self.inside[targets]].tolist() if not self._kept(node)]
 
     def _kept(self, node: int) -> bool:
-        """Whether the node is entered whatever the window allows."""
+        """Return whether a node is entered whatever the window allows."""
         g = self.task.graph
         choices = g.back_choices[g.back_offsets[node] : g.back_offsets[node + 1]]
         outside = ~self.inside[g.sources[choices]] & (g.sources[choices] != node)

@@ -1,6 +1,6 @@
 """Minimal conflict sets (Definition 7): choices such that every scheduler that takes them all is unsafe.
 
-By the paper's Lemma 1 there may be exponentially many, so they are listed one by one.
+By the paper's Lemma 1 there may be exponentially many, so they are listed one by one, as in the MARCO algorithm.
 z3 keeps the map of the sets that are still to be explored. A set from it is either shrunk to a minimal
 conflict set, which rules out its supersets, or lies within a safe scheduler, which rules out that one's subsets.
 """
@@ -21,20 +21,20 @@ from prism_safe.numerics.policy_iteration import safest
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Ints
 from prism_safe.support.errors import LimitReached
-from prism_safe.support.limits import time_is_up
-from prism_safe.synthesis.z3_search.smt import check, new_context
+from prism_safe.synthesis.z3_search.smt import is_satisfiable, new_context
 
-_SAFE_IN_A_ROW = 2000
+_SAFE_IN_A_ROW = 2000  # safe schedulers in a row after which the search gives up
 
 
 def minimal_conflict_sets(task: SynthesisTask) -> Iterator[list[int]]:
-    """All of them, for a task whose product has no goal. Raises `LimitReached` where it has to give up."""
+    """Yield all minimal conflict sets of a task whose product has no goal, or raise `LimitReached` on giving up."""
     return _Enumeration(task).sets()
 
 
 class _Enumeration:
     def __init__(self, task: SynthesisTask) -> None:
-        self._task, g = task, task.graph
+        self._task = task
+        g = task.graph
         self._hint: Ints | None = None
         rises = next_values(g, safest(g, task.permitted, None, task.deadline).risks)
         self._elements = (np.diff(g.choice_offsets) > 1)[g.sources]
@@ -44,8 +44,7 @@ class _Enumeration:
         self._known: dict[int, list[frozenset[int]]] = defaultdict(list)  # by each of their choices
         self._map = z3.Solver(ctx=new_context())
         self._map.from_string("".join(f"(declare-const x{c} Bool)" for c in choices.tolist()))
-        for node in np.unique(g.sources[choices]).tolist():
-            task.deadline.check()
+        for node in task.deadline.during(np.unique(g.sources[choices]).tolist()):
             names = " ".join(f"x{c}" for c in task.product.mdp.choices_of(node))
             self._map.from_string(f"(assert ((_ at-most 1) {names}))")
 
@@ -54,7 +53,8 @@ class _Enumeration:
         while (seed := self._unexplored()) is not None:
             policy = self._safe_policy(seed)
             if policy is None:
-                conflict, safe_in_a_row = sorted(self._shrink([], seed)), 0
+                conflict = sorted(self._shrink([], seed))
+                safe_in_a_row = 0
                 for c in conflict:
                     self._known[c].append(frozenset(conflict))
                 self._require_one([f"(not x{c})" for c in conflict])
@@ -63,19 +63,18 @@ class _Enumeration:
                 raise LimitReached("the search for conflict sets reached its work limit")
             else:
                 taken = chosen(g, policy)
-                self._require_one(
-                    [f"x{c}" for c in np.flatnonzero(self._elements & ~taken & reached(g, taken)[g.sources])]
-                )
+                others = self._elements & ~taken & reached(g, taken)[g.sources]
+                self._require_one([f"x{c}" for c in np.flatnonzero(others)])
 
     def _require_one(self, literals: list[str]) -> None:
         self._map.from_string(f"(assert (or false {' '.join(literals)}))")
 
     def _unexplored(self) -> list[int] | None:
-        """A set from the map, filled up with risky choices as far as it then contains no known conflict set."""
-        satisfiable = check(self._map, [], self._task.deadline)
-        if satisfiable is None:
-            raise time_is_up()
-        if not satisfiable:
+        """Return an unexplored set from the map, or None if none is left.
+
+        The set is filled up with risky choices, as far as it then contains no known conflict set.
+        """
+        if not is_satisfiable(self._map, self._task.deadline):
             return None
         model = self._map.model()
         seed = {int(variable.name()[1:]) for variable in model.decls() if z3.is_true(model[variable])}
@@ -87,7 +86,7 @@ class _Enumeration:
         return sorted(seed)
 
     def _shrink(self, kept: list[int], candidates: list[int]) -> list[int]:
-        """A minimal part of the candidates that conflicts together with `kept`; by halving."""
+        """Return a minimal part of the candidates that conflicts together with `kept`, by halving (QuickXplain)."""
         if self._safe_policy(kept) is None:
             return []
         if len(candidates) == 1:
@@ -97,6 +96,7 @@ class _Enumeration:
         return self._shrink(kept + from_second, first) + from_second
 
     def _safe_policy(self, choices: list[int]) -> Ints | None:
+        """Return a safe policy that takes all the choices, or None if they are a conflict set."""
         task, g = self._task, self._task.graph
         free = np.ones(len(g.before_goal), np.bool_)
         free[g.sources[choices]] = False
@@ -105,8 +105,6 @@ class _Enumeration:
         solution = safest(g, mask, self._hint, task.deadline)
         self._hint = solution.policy
         policy = solution.policy if looks_safe(task, solution) else safer_policy(task, mask, solution)
-        if isinstance(policy, Refusal):
-            if policy is Refusal.UNDECIDED:
-                raise LimitReached("a risk is too close to the bound to decide whether a set conflicts")
-            return None
-        return policy
+        if policy is Refusal.UNDECIDED:
+            raise LimitReached("a risk is too close to the bound to decide whether a set conflicts")
+        return None if isinstance(policy, Refusal) else policy

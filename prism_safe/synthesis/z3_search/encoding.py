@@ -6,7 +6,7 @@ built through its Python API.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
 from math import lcm
 
@@ -20,29 +20,26 @@ from prism_safe.numerics.graph import reached
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
-from prism_safe.support.limits import Deadline, time_is_up
-from prism_safe.synthesis.z3_search.smt import check, new_context, rational, read
+from prism_safe.support.limits import Deadline
+from prism_safe.synthesis.z3_search.smt import is_satisfiable, new_context, rational, read
 
 
 def confirm(shield: PermissiveScheduler, deadline: Deadline) -> None:
-    """Raises an `Error` unless the shield's choices and risks are a model of the encoding."""
+    """Raise an `Error` unless z3 finds the shield's choices and certificates to be a model of the encoding."""
     for view, certificate in zip(shield.product.views, shield.certificates, strict=True):
-        _confirm(deadline.during(_constraints(view, shield.allowed, certificate)), deadline)
-
-
-def _confirm(constraints: Iterable[str], deadline: Deadline) -> None:
-    solver = z3.SimpleSolver(ctx=new_context())
-    read(solver, "".join(constraints))
-    satisfiable = check(solver, [], deadline)
-    if satisfiable is None:
-        raise time_is_up()
-    if not satisfiable:
-        raise Error("z3 refutes a shield that passed the exact check; please report this as a bug")
+        solver = z3.SimpleSolver(ctx=new_context())
+        read(solver, "".join(deadline.during(_constraints(view, shield.allowed, certificate))))
+        if not is_satisfiable(solver, deadline):
+            raise Error("z3 refutes a shield that passed the exact check; please report this as a bug")
 
 
 def _constraints(view: Product, mask: Bools, certificate: Certificate) -> Iterator[str]:
-    """Risks are multiplied by the certificate's scale, since whole numbers are quicker than fractions."""
-    mdp, g, scale, bound, charge = view.mdp, view.graph, certificate.scale, view.bound, exact_charges(view)
+    """Yield the paper's constraints 1 to 4 in SMT-LIB, with a shield's choices and risks filled in.
+
+    Risks are multiplied by the certificate's scale, since whole numbers are quicker than fractions.
+    """
+    mdp, g, bound = view.mdp, view.graph, view.bound
+    scale, charge = certificate.scale, exact_charges(view)
     nodes = np.flatnonzero(reached(g, mask))
     is_open, violated, allowed = g.safety_open.tolist(), g.violated.tolist(), mask.tolist()
     for node in nodes.tolist():  # constraint 3, and the values of the other risks

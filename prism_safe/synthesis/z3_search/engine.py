@@ -24,15 +24,15 @@ from prism_safe.synthesis.z3_search.structure import Structure
 
 # Under `auto`, z3 searches among up to so many choices. Beyond them, learning took up to four times as long.
 SEARCHED_CHOICES = 8_000
-SEARCHED_TRANSITIONS = 50_000  # of those choices. z3 gets a clause for each
-# It searches among more under restrictions, whose clauses floating point only guesses at.
+SEARCHED_TRANSITIONS = 50_000  # the most transitions of those choices. z3 gets a clause for each
+# The factor on both limits under restrictions, whose clauses floating point only guesses at.
 _RESTRICTED_FACTOR = 10
-CONFIRMED_TRANSITIONS = 100_000  # z3 confirms a shield with up to this many that affect the risk
-_CONFIRMING_WORK = 4000  # for each of those. It has to be in proportion to the work for growth
+CONFIRMED_TRANSITIONS = 100_000  # z3 confirms a shield with up to this many transitions that affect the risk
+_CONFIRMING_WORK = 4000  # the work of confirming one transition. The total has to fit in the work for growth
 
 
 class Smt(Engine):
-    """z3 searches on any model that fits in its memory."""
+    """The engine in which z3 searches on any model that fits in its memory."""
 
     name, is_patient = "smt", True
 
@@ -49,12 +49,13 @@ class Smt(Engine):
 
 
 class Auto(Engine):
-    """z3 searches where that takes about as long as the rest of a run, and `numeric` grows larger shields."""
+    """The engine that uses z3 where that takes about as long as the rest of a run, and `numeric` on larger models."""
 
     name = "auto"
 
     def grow(self, request: Request, synthesiser: Synthesiser) -> None:
-        if rest := _search(request, synthesiser) if _is_small(request.task) else request:
+        rest = _search(request, synthesiser) if _is_small(request.task) else request
+        if rest:
             Numeric().grow(rest, synthesiser)
 
     def confirmed(self, shield: PermissiveScheduler, task: SynthesisTask, work: float) -> PermissiveScheduler:
@@ -78,11 +79,8 @@ def _search(request: Request, synthesiser: Synthesiser) -> Request | None:
         if (start := synthesiser.first(task, seed, request.hint)) is None:
             return None
         synthesiser.offer(task, start, Numeric.name)
-    search, work, most_work = (
-        synthesiser.search(task, request.hint),
-        synthesiser.work,
-        synthesiser.most_work(task),
-    )
+    search = synthesiser.search(task, request.hint)
+    work, most_work = synthesiser.work, synthesiser.most_work(task)
     try:
         answer = search.find(seed, work=work, wanted=request.wanted, most_work=most_work, is_known=True)
     finally:
@@ -93,11 +91,9 @@ def _search(request: Request, synthesiser: Synthesiser) -> Request | None:
         synthesiser.offer(task, answer, Smt.name, maximal=search.is_maximal)
     # With several constraints, z3 has to try the picks in new nodes one by one, where growth fixes them.
     found = synthesiser.found
-    return (
-        replace(request, seed=found.allowed)
-        if found and task.is_joint and not found.locally_maximal
-        else None
-    )
+    if found and task.is_joint and not found.locally_maximal:
+        return replace(request, seed=found.allowed)
+    return None
 
 
 def _confirm_if_small(shield: PermissiveScheduler, task: SynthesisTask, work: float) -> bool:

@@ -28,18 +28,18 @@ _OPTIONS = {
 
 
 class Theory(Protocol):
-    """It answers with a conflict: variables whose present values do not go together."""
+    """The theory that z3 consults. A conflict is an array of variables whose present values do not go together."""
 
     def assigned(self, variable: int, value: bool) -> None: ...
 
     def retracted(self, variables: list[int]) -> None:
-        """These, the latest to be assigned, are open again."""
+        """Forget the values of these variables, which are the latest that were assigned."""
 
     def advice(self) -> int | Ints | None:
-        """A variable to try as true next, or a conflict, or None if the rest may be false."""
+        """Return a variable to try as true next, or a conflict, or None if the remaining variables may be false."""
 
     def verdict(self) -> Ints | None:
-        """All variables have a value. A conflict, or None to accept them as a model."""
+        """Return a conflict in the complete assignment, or None to accept it as a model."""
 
 
 class Propagator:
@@ -52,7 +52,7 @@ class Propagator:
         self._true, self._false = (z3.BoolVal(value, self._context) for value in (True, False))
         self._terms = np.zeros(0, np.uintp)  # the address of each variable's term
         self._negations = self._terms.copy()
-        self._variables: dict[int, int] = {}  # and the variable at each address
+        self._variables: dict[int, int] = {}  # the variable at each address
         self._trail: list[int] = []
         self._scopes: list[int] = []  # the length of the trail at each decision
         self._failure: BaseException | None = None
@@ -71,7 +71,9 @@ class Propagator:
         z3core.Z3_solver_propagate_final(self._ref, self._solver.solver, final)
 
     def declare(self, variables: Sequence[int]) -> None:
-        self._solver.push()  # which leaves the last model, in whose scopes a new variable would be short-lived
+        """Make new variables, whose values z3 will report to the theory."""
+        # A push and a pop leave the last model, in whose scopes a new variable would be short-lived.
+        self._solver.push()
         self._solver.pop()
         more = 0, max(0, max(variables, default=0) + 1 - len(self._terms))
         self._terms, self._negations = np.pad(self._terms, more), np.pad(self._negations, more)
@@ -91,7 +93,7 @@ class Propagator:
             z3core.Z3_solver_assert(self._ref, self._solver.solver, clause)
 
     def check(self, assumed: list[int]) -> bool:
-        """Whether there is a model with these variables true. It is the last that the theory accepted."""
+        """Return whether there is a model with these variables true. The model is the last that the theory accepted."""
         literals = self._terms[assumed]
         try:
             result = z3core.Z3_solver_check_assumptions(self._ref, self._solver.solver, *_as_array(literals))
@@ -103,11 +105,14 @@ class Propagator:
         return bool(result == z3.Z3_L_TRUE)
 
     def needed(self, variable: int) -> bool:
-        """Whether the last check's proof that there is no model used the assumption that a variable is true."""
+        """Return whether the last check's proof that there is no model used the assumption that a variable is true."""
         return any(term.ast.value == self._terms[variable] for term in self._solver.unsat_core())
 
     def _guarded(self, callback: Callable[..., object]) -> Callable[..., None]:
-        """No exception can pass through z3, so the search is interrupted and `check` raises it."""
+        """Return a callback that interrupts the search on an exception, which `check` then raises.
+
+        No exception can pass through z3 itself.
+        """
 
         def guarded(_user: object, *arguments: Any) -> None:
             try:

@@ -1,7 +1,7 @@
-"""z3 searches for a shield: the encoding of the paper's Section 4.1, with its arithmetic as a theory.
+"""z3's search for a shield: DPLL(T) on the encoding of the paper's Section 4.1, with its arithmetic as the theory.
 
-z3 holds the choices, which nodes are reached, constraint 2, the restrictions and the exclusion clauses. It tries
-the choices of reached nodes as true, unless the theory has ruled them out, so it ends in a locally maximal shield.
+z3 holds the choices, which nodes are reached, constraint 2, the restrictions and the exclusion clauses. It tries the
+choices of reached nodes as true, unless the theory has ruled them out, so it ends in a locally maximal shield.
 """
 
 from __future__ import annotations
@@ -23,54 +23,62 @@ from prism_safe.synthesis.z3_search.lemmas import Lemmas
 from prism_safe.synthesis.z3_search.propagator import Propagator
 from prism_safe.synthesis.z3_search.structure import Structure
 
-_SCREEN_AGAIN = (8, 32, 128, 512)  # conflicts. By then the risks have risen, and sweeps can refuse more
-_SPREAD = 4.0  # of the logarithm of the weights. With much less, one shield hardly differs from the next
-_WORK_OF_BATCH = 20_000  # beside the theory's sweeps, in transitions visited
-# Once growth has ended, z3 may jump back this many times, divided by the transitions, before it has a model.
-_BACKJUMPS, _LEAST_BACKJUMPS, _MOST_BACKJUMPS = 4e6, 50, 5000
+# The counts of conflicts at which choices are screened again. By then risks have risen, and sweeps can refuse more.
+_SCREEN_AGAIN = (8, 32, 128, 512)
+_SPREAD = 4.0  # standard deviation of the weights' logarithms. With much less, one shield hardly differs from the next
+_WORK_OF_BATCH = 20_000  # the work of a batch beside the theory's sweeps, in transitions visited
+# Divided by the transitions, the backjumps that z3 gets to find a model once growth has ended.
+_BACKJUMPS = 4e6
+_LEAST_BACKJUMPS = 50  # backjumps that it gets however large the model
+_MOST_BACKJUMPS = 5000  # backjumps that it gets however small the model
 
 
 class Wanted(NamedTuple):
     """Choices for a shield to take in first."""
 
     ranking: Ints
-    among: Bools  # these, and what it takes to complete them
+    among: Bools  # the ranked choices, and what it takes to complete them
 
 
 class _GivenUp(Exception):
-    pass
+    """Ends a search that has found neither a shield nor a proof that there is none."""
 
 
 class ShieldSearch:
-    """One incremental solver for a task. What z3 learns in one search still holds in the next.
+    """One incremental solver for a task, and the `Theory` that it consults. What z3 learns holds in later searches.
 
-    A conflict that is less than proven has one more literal, a premise that is assumed true: `_unchecked` if it
-    rests on values in floating point, and `_undecided`, which is new for each check, if it may be no conflict.
+    A conflict that is less than proven has one more literal, a premise that is assumed true: `_unchecked` if it rests
+    on values in floating point, and `_undecided`, which is new for each check, if it may be no conflict.
     """
 
     def __init__(self, task: SynthesisTask, hint: Ints | None = None, *, seed: int | None = None) -> None:
-        """Choices that add little risk are tried first. With a `seed`, each search varies that order in its own way."""
+        """Give z3 the clauses of a task.
+
+        Choices that add little risk are tried first. With a random `seed`, each search varies that order in its own
+        way.
+        """
         self.task, self._structure = task, Structure(task)
         self._random = None if seed is None else np.random.default_rng(seed)
         self._weights = np.ones(len(task.usable))
-        # So far in the latest search, and perhaps without a certificate.
+        # The largest draft of the latest search. It may lack certificates.
         self.largest: ShieldDraft | None = None
         self.is_maximal = False  # whether the latest shield is proven locally maximal, exclusions aside
-        self._arithmetic, self._choices = Arithmetic(self._structure, hint), len(task.usable)
+        self._arithmetic = Arithmetic(self._structure, hint)
+        self._choices = len(task.usable)  # the variables for reached nodes begin at this number
         self._unchecked = self._undecided = self._structure.reach(len(self._structure.nodes))
         self._has_value, self._is_true = (np.zeros(self._unchecked, np.bool_) for _ in range(2))
         self._batch: list[int] = []
         self._fresh = itertools.count(self._unchecked + 1)
         self._lemmas = Lemmas(self._fresh)
-        self._closing, self._backjumps, self._growth_ends = False, 0, 0.0
+        self._closing = False  # whether growth is over, so that z3 is left to set the rest to false
+        self._backjumps, self._growth_ends = 0, 0.0  # backjumps left, and the work at which growth ends
         self._solver = Propagator(self)
-        self._solver.declare(
-            np.flatnonzero([*self._structure.choices, *self._structure.nodes, True]).tolist()
-        )
+        is_variable = [*self._structure.choices, *self._structure.nodes, True]  # the last is `_unchecked`
+        self._solver.declare(np.flatnonzero(is_variable).tolist())
         self._solver.add(task.deadline.during(self._structure.shield_clauses()))
 
     def exclude(self, scheduler: Bools) -> None:
-        """The paper's exclusion clause: no later shield allows all of these choices."""
+        """Add the paper's exclusion clause, so that no later shield allows all of a scheduler's choices."""
         self._solver.add([self._structure.exclusion(scheduler)])
 
     def find(
@@ -82,12 +90,14 @@ class ShieldSearch:
         most_work: float = math.inf,
         is_known: bool = False,
     ) -> ShieldDraft | Refusal:
-        """Return a certified shield with the seed's choices. Further ones are tried until some `work` is done.
+        """Return a certified shield with the seed's choices, or a refusal.
 
-        After `most_work` the search gives up, and `largest` has what it reached. If such a shield `is_known` to
-        exist, it does not try to prove the opposite.
+        Further choices are tried, the `wanted` ones first, until some `work` is done. After `most_work` the search
+        gives up, and `largest` has what it reached. If such a shield `is_known` to exist, the search does not try to
+        prove the opposite.
         """
-        self.largest, self._arithmetic.most_work = None, self._arithmetic.work + most_work
+        self.largest = None
+        self._arithmetic.most_work = self._arithmetic.work + most_work
         if (seed & ~self.task.usable).any():
             return Refusal.UNSAFE
         if self._random:
@@ -105,20 +115,24 @@ class ShieldSearch:
     def _check(
         self, seed: Bools, work: float, *, wanted: Wanted | None = None, checked: bool = False
     ) -> ShieldDraft | None:
+        """Run z3 once, and return the shield of its model, or None if there is no model.
+
+        With `wanted`, z3 keeps to those choices. With `checked`, only conflicts that rest on checked values count.
+        """
         if self._arithmetic.is_spent:
             raise _GivenUp
         choices = self._structure.choices
-        self._wanted, self._open, self._checked = (
-            wanted,
-            choices & (wanted.among if wanted else True),
-            checked,
-        )
-        self._undecided, (variables, clauses) = next(self._fresh), self._lemmas.take()
+        self._wanted, self._checked = wanted, checked
+        self._open = choices & (wanted.among if wanted else True)
+        self._undecided = next(self._fresh)
+        variables, clauses = self._lemmas.take()
         self._solver.declare([*variables, self._undecided])
         self._solver.add(self.task.deadline.during(clauses))
         self._arithmetic.restart(choices & ~self._open, checked=checked)
-        self._growth_ends, self._queue, self._size = self._arithmetic.work + work, np.empty(0, np.int64), 1
-        self._batch, self._closing, self.is_maximal = [], False, True
+        self._growth_ends = self._arithmetic.work + work
+        self._queue, self._size = np.empty(0, np.int64), 1  # screened choices, and the size of their batches
+        self._batch, self._closing = [], False
+        self.is_maximal = True
         self._conflicts = 0
         self._screenings: list[Screened] = []
         backjumps = _BACKJUMPS / (len(self.task.graph.targets) + 1)
@@ -143,9 +157,7 @@ class ShieldSearch:
         if variable < self._unchecked and not self._has_value[variable]:
             self._has_value[variable], self._is_true[variable] = True, value
             if variable < self._choices:
-                arithmetic = self._arithmetic
-                arithmetic.choices[arithmetic.length], arithmetic.values[arithmetic.length] = variable, value
-                arithmetic.length += 1
+                self._arithmetic.assign(variable, value)
 
     def retracted(self, variables: list[int]) -> None:
         ours = [variable for variable in variables if variable < self._unchecked]
@@ -181,11 +193,11 @@ class ShieldSearch:
         return None if isinstance(answer, ShieldDraft) else answer
 
     def _judged(self, prove: bool) -> ShieldDraft | Ints:
-        """The theory's shield, or the variables of its conflict."""
-        task, answer = self.task, self._arithmetic.judge(prove=prove)
+        """Return the theory's draft for z3's assignment, or the variables of a conflict in that assignment."""
+        answer = self._arithmetic.judge(prove=prove)
         self._arithmetic.work += _WORK_OF_BATCH + self._choices
         if isinstance(answer, ShieldDraft):
-            if not task.breaks_ties(answer.allowed):
+            if not self.task.breaks_ties(answer.allowed):
                 self.largest = answer
             return answer
         self._size = max(1, self._size // 4)
@@ -193,7 +205,7 @@ class ShieldSearch:
         if self._conflicts in _SCREEN_AGAIN:
             self._queue = self._queue[:0]
         assigned = self._arithmetic.choices[: self._arithmetic.length]
-        choices = assigned[(answer.allowed | answer.forbidden & self._open)[assigned]]
+        choices = assigned[(answer.allowed | (answer.forbidden & self._open))[assigned]]
         if answer.refusal is Refusal.UNDECIDED or self._wanted:
             self.is_maximal = False
             return np.append(choices, self._undecided)
@@ -203,7 +215,11 @@ class ShieldSearch:
         return np.append(choices, np.array(premises, np.int64))
 
     def _next_batch(self, shield: ShieldDraft) -> Ints:
-        """What completes the shield; else what sweeps could not judge, in batches that double; else what they pass."""
+        """Return the choices that z3 should try as true next, or none if growth is over.
+
+        First come the picks that complete the shield. Then come the choices that an earlier screening left, in batches
+        that double, and last those that pass a new screening.
+        """
         g, arithmetic = self.task.graph, self._arithmetic
         unassigned = self._open & ~self._has_value[: self._choices]
         waiting = unassigned & self._is_true[self._choices :][g.sources]
@@ -211,14 +227,13 @@ class ShieldSearch:
             picks = np.flatnonzero(shield.allowed & unassigned)
             return picks[np.argsort(~g.safety_open[g.sources[picks]], kind="stable")]
         candidates = unassigned & ~self._ruled_out()
-        waiting &= (
-            candidates & having(g, shield.allowed)[g.sources]
-        )  # z3 may take other nodes to be reached too
+        # z3 may take nodes to be reached that the shield does not reach.
+        waiting &= candidates & having(g, shield.allowed)[g.sources]
         if self._wanted:
             waiting &= chosen(g, self._wanted.ranking)
         if not waiting.any() or arithmetic.work >= self._growth_ends:
-            self._closing, self.is_maximal = True, self.is_maximal and not waiting.any()
-            self._closed_at = arithmetic.length
+            self._closing, self._closed_at = True, arithmetic.length
+            self.is_maximal &= not waiting.any()
             return np.empty(0, np.int64)
         if len(untried := self._queue[waiting[self._queue]]):
             self._size = min(2 * self._size, self._choices)
@@ -227,20 +242,21 @@ class ShieldSearch:
         screened = arithmetic.screen(ranking[candidates[ranking]], self._growth_ends - arithmetic.work)
         self._screenings.append(screened)
         batch = np.append(ranking[screened.passed[ranking]], np.flatnonzero(screened.passed & unassigned))
-        self._queue, self._size = np.append(batch, screened.undecided), max(1, len(screened.undecided) // 64)
+        self._queue = np.append(batch, screened.undecided)
+        self._size = max(1, len(screened.undecided) // 64)
         return batch
 
     def _ruled_out(self) -> Bools:
-        """The choices that were refused on premises that now hold."""
+        """Return the choices that a screening refused on premises that now hold."""
         is_true = self._is_true[: self._choices]
-        is_false = self._has_value[: self._choices] & ~is_true | ~self._open
+        is_false = (self._has_value[: self._choices] & ~is_true) | ~self._open
         self._screenings = [one for one in self._screenings if not (one.passed & is_false).any()]
         ruled_out = np.zeros_like(is_true)
         for one in self._screenings:
-            if not (one.passed & ~is_true | one.forbidden & ~is_false).any():
+            if not ((one.passed & ~is_true) | (one.forbidden & ~is_false)).any():
                 ruled_out |= one.refused
         return ruled_out
 
     def _mildest_first(self, shield: ShieldDraft) -> Ints:
-        """All choices, by how much each would raise its node's risk."""
+        """Return all choices, sorted by how much each would raise its node's risk."""
         return np.argsort(np.maximum(self.task.rises(shield.risks), 0) * self._weights, kind="stable")

@@ -9,18 +9,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.numerics.graph import components, reached
+from prism_safe.numerics.graph import components, having, reached
 from prism_safe.numerics.reachability import attractor
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints, spans
 
 
 class Clause(NamedTuple):
-    """If all of `given` hold, so does one of `some`."""
+    """The clause that if all variables of `given` are true, so is one of `some`."""
 
     given: list[int]
     some: list[int]
@@ -28,6 +29,8 @@ class Clause(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure:
+    """The Boolean variables and the clauses of a task's encoding."""
+
     task: SynthesisTask
 
     @cached_property
@@ -38,20 +41,22 @@ class Structure:
 
     @cached_property
     def choices(self) -> Bools:
+        """The choices that the solver decides: the usable ones of its `nodes`."""
         return self.task.usable & self.nodes[self.task.graph.sources]
 
     def reach(self, node: int) -> int:
+        """Return the variable which says that a node is reached."""
         return len(self.choices) + node
 
     def choices_of(self, node: int) -> list[int]:
         return [c for c in self.task.product.mdp.choices_of(node) if self.choices[c]]
 
     def completed(self, answer: Bools) -> Bools:
-        """A solver's choices, with those that it does not decide."""
+        """Return a solver's choices, together with the usable ones that it does not decide."""
         return np.where(self.choices, answer, self.task.usable)
 
     def shield_clauses(self) -> Iterator[Clause]:
-        """Constraint 2 for reached nodes, what reaches them, and the restrictions."""
+        """Yield the clauses for constraint 2, for the nodes that each choice reaches, and for the restrictions."""
         g, reach = self.task.graph, self.reach
         decided, offsets, targets = self.nodes.tolist(), g.entry_offsets.tolist(), g.targets.tolist()
         if decided[g.initial]:
@@ -65,7 +70,7 @@ class Structure:
         yield from self._rule_clauses()
 
     def _rule_clauses(self) -> Iterator[Clause]:
-        """What `--require` and `--memoryless` ask of the nodes that are reached."""
+        """Yield the clauses for what `--require` and `--memoryless` ask of the nodes that are reached."""
         task, g = self.task, self.task.graph
         for c in np.flatnonzero(task.required & self.choices).tolist():
             yield Clause([self.reach(g.sources[c])], [c])
@@ -74,23 +79,22 @@ class Structure:
             for c in np.flatnonzero(self.nodes[g.sources]).tolist():
                 copies.setdefault(task.product.units[c], []).append(c)
             for unit in copies.values():
-                for c, other in (
-                    (c, other) for c in unit for other in unit if c != other and self.choices[c]
-                ):
-                    yield Clause([c, self.reach(g.sources[other])], [other] if self.choices[other] else [])
+                for c, other in permutations(unit, 2):
+                    if self.choices[c]:
+                        some = [other] if self.choices[other] else []
+                        yield Clause([c, self.reach(g.sources[other])], some)
 
     def entry_clauses(self) -> Iterator[Clause]:
-        """A node counts as reached only if some allowed choice enters it."""
+        """Yield the clauses that let a node count as reached only if some allowed choice enters it."""
         for node in np.flatnonzero(self.nodes)[1:]:
             yield self._entered(np.array([node]))
 
     def cuts(self, answer: Bools) -> list[Clause]:
-        """Clauses that every shield meets and the answer does not."""
+        """Return clauses that every shield meets and a solver's answer does not."""
         g, allowed = self.task.graph, self.completed(answer)
         seen = reached(g, allowed)
         stuck = seen & g.before_goal & (attractor(g, allowed, allowed)[0] < 0)
-        claimed = np.bincount(g.sources[answer & self.choices], minlength=len(seen)) > 0
-        unseen = claimed & ~seen
+        unseen = having(g, answer & self.choices) & ~seen
         if not stuck.any() and not unseen.any():
             return []
         cuts = []
@@ -103,10 +107,11 @@ class Structure:
         return cuts
 
     def exclusion(self, choices: Bools) -> Clause:
-        """No later shield allows all of these."""
+        """Return the clause that a shield does not allow all of these choices."""
         return Clause(np.flatnonzero(choices & self.choices).tolist(), [])
 
     def _left(self, nodes: Ints) -> Clause:
+        """Return the clause that if the first of the nodes is reached, some allowed choice leaves the set."""
         g = self.task.graph
         choices = spans(g.choice_offsets, nodes)[0]
         entries, offsets = spans(g.entry_offsets, choices)
@@ -114,6 +119,7 @@ class Structure:
         return Clause([self.reach(nodes[0])], choices[leaves & self.choices[choices]].tolist())
 
     def _entered(self, nodes: Ints) -> Clause:
+        """Return the clause that if the first of the nodes is reached, some allowed choice enters the set."""
         g = self.task.graph
         choices = np.unique(g.back_choices[spans(g.back_offsets, nodes)[0]])
         from_outside = self.choices[choices] & ~np.isin(g.sources[choices], nodes)
