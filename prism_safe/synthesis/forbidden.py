@@ -25,7 +25,10 @@ from prism_safe.synthesis.completion.completer import ShieldCompleter
 
 
 class ForbiddenRisks:
-    """Answers for one shield, whose own `risk` is given, and for the first constraint on a probability."""
+    """The risks of the choices that a shield forbids, for the first constraint on a probability.
+
+    `risk` is the worst risk of the shield as it is.
+    """
 
     def __init__(self, table: Table, risk: float) -> None:
         if not table.problem.probabilities:
@@ -33,11 +36,13 @@ class ForbiddenRisks:
         self._table, self._risk = table, risk
 
     def if_allowed(self, place: Place, choice: int) -> float:
-        """Return the worst risk with one more choice of the model, or under a budget the least that it needs."""
+        """Return the worst risk if the shield also allowed a choice of the model in a place.
+
+        For a shield with a budget, return the least budget that the choice needs.
+        """
         table, part = self._table, Part(choice, Fraction(1))
-        is_listed = [part] in Table.options(
-            table, place
-        )  # which refuses a place that the shield does not reach
+        # This call comes first because it refuses a place that the shield does not reach.
+        is_listed = [part] in Table.options(table, place)
         if table.caps:
             return min(1.0, self._needed(table.entry(place), part))
         if is_listed:
@@ -49,6 +54,7 @@ class ForbiddenRisks:
         return min(1.0, table.problem.first_risk(risks) or 0.0)
 
     def _needed(self, entry: int, part: Part) -> float:
+        """Return the least budget that a choice needs in an entry of the table."""
         problem = self._table.problem
         if entry < 0:  # all is decided
             return 0.0
@@ -56,13 +62,15 @@ class ForbiddenRisks:
             return problem.first_risk(needs) or 0.0
         # No budget pays for the choice, because it loses the goal or the bound is 0.
         view = self._on_product[0].views[problem.constraints.index(problem.probabilities[0])]
-        g, choice = without_goal(view.graph), self._in_product(entry, part.choice)
+        g = without_goal(view.graph)
+        choice = self._in_product(entry, part.choice)
         risks = next_risks(g, safest(g, np.ones(len(g.sources), np.bool_), None, NEVER).risks)
         return float(risks[choice]) if g.safety_open[g.sources[choice]] else 0.0
 
     def _in_product(self, entry: int, choice: int) -> int:
         """Return the product's copy of a choice of the model, in the node of an entry."""
-        (product, _, nodes), mdp = self._on_product, self._table.problem.model.mdp
+        product, _, nodes = self._on_product
+        mdp = self._table.problem.model.mdp
         position = choice - mdp.choice_offsets[mdp.sources[choice]]
         return int(product.mdp.choice_offsets[nodes[entry]] + position)
 

@@ -26,13 +26,14 @@ from prism_safe.synthesis.numeric.inductive import Spread, inductive_shield
 from prism_safe.synthesis.z3_search.search import ShieldSearch, Wanted
 from prism_safe.synthesis.z3_search.structure import Structure
 
-SEARCH_SECONDS = 20.0  # for an engine that maximises, on each shield
-REFEREE_CHOICES = 400  # up to this size, z3 decides what floating point leaves open
-SOLVER_CHOICES = 200_000  # above this, z3's learned clauses take too much memory
+SEARCH_SECONDS = 20.0  # seconds that an engine that maximises spends on each shield
+REFEREE_CHOICES = 400  # up to this many choices, z3 decides what floating point leaves open
+SOLVER_CHOICES = 200_000  # above this many choices, z3's learned clauses take too much memory
 # Work is counted in transitions visited.
-LEAST_WORK = 1e7
-DECIDING_WORK = 2e8  # the least for the question whether there is any shield: a few seconds
-_OVERRUN, _STARTING_SWEEPS = 1.25, 150
+LEAST_WORK = 1e7  # work that a step may take beyond its share, however small that is
+DECIDING_WORK = 2e8  # the least work for the question whether there is any shield: a few seconds
+_OVERRUN = 1.25  # the multiple of its work that a step may take before it is given up
+_STARTING_SWEEPS = 150  # sweeps over all transitions that a step may take on top of that
 UNDECIDED = "within the limits, no shield was found and none was ruled out"
 
 Rival = Callable[[], PermissiveScheduler]
@@ -60,9 +61,9 @@ class Engine(ABC):
 
     @abstractmethod
     def grow(self, request: Request, synthesiser: Synthesiser) -> None:
-        """Offer ever larger drafts to the synthesiser, within its `work`.
+        """Offer ever larger drafts to the synthesiser, within the synthesiser's `work`.
 
-        If it has `found` no shield yet, and has none afterwards, it must be proven that there is none.
+        An engine may leave the synthesiser with nothing `found` only if it is proven that no shield exists.
         """
 
     def confirmed(self, shield: PermissiveScheduler, task: SynthesisTask, work: float) -> PermissiveScheduler:
@@ -76,7 +77,7 @@ class Synthesiser:
     def __init__(self, engine: Engine, work: float, seconds: float = SEARCH_SECONDS) -> None:
         self.engine, self.work, self.seconds = engine, work, seconds
         self.found: PermissiveScheduler | None = None  # the best certified shield of the latest call
-        self.is_spent = False  # whether the limit on work ended its growth
+        self.is_spent = False  # whether the limit on work ended that call's growth
         self._completer: ShieldCompleter | None = None
         self._search: ShieldSearch | None = None
 
@@ -94,7 +95,8 @@ class Synthesiser:
 
         `start` is a certified scheduler with just the seed's choices, if one is known.
         """
-        self.found, self.is_spent, task = start, False, task.giving_up_only_at(seed)
+        self.found, self.is_spent = start, False
+        task = task.giving_up_only_at(seed)
         if task.convex and not self.engine.maximises and len(task.permitted) > certificate.READABLE_CHOICES:
             if self.found is None or hint is None:
                 if (draft := self.first(task, seed, hint)) is None:
@@ -124,7 +126,7 @@ class Synthesiser:
     ) -> ShieldDraft:
         """Make a completer's draft the shield that is `found`, if it has certificates or passes the exact check.
 
-        Returns the draft, with its certificates if it passed. `maximal` says that it is proven locally maximal.
+        Return the draft, with its certificates if it passed. `maximal` says that it is proven locally maximal.
         """
         proof: certificate.Certificates | Refusal | None = draft.certificates
         if proof is None:
@@ -171,7 +173,10 @@ class Synthesiser:
     def _from_certificate(
         self, task: SynthesisTask, seed: Bools, hint: Ints, *, is_for_learning: bool
     ) -> Bools:
-        """Keep the shield that a certificate for a one-choice seed gives at once, and return its choices."""
+        """Offer the `inductive_shield` around a seed that has one choice in each node, and return its choices.
+
+        Return the seed itself if it has more choices, or if no such shield passes the check.
+        """
         if np.bincount(task.graph.sources[seed]).max(initial=0) > 1:
             return seed
         # Choices in seldom visited nodes count towards a shield's size, but teach a learner little.
