@@ -1,4 +1,8 @@
-"""Sound lower bounds on the cost of safe schedulers, from Lagrange multipliers μ."""
+"""Sound lower bounds on the cost of safe schedulers, by weak Lagrangian duality.
+
+For any multipliers μ ≥ 0, no safe scheduler costs less than `Rmin(cost + Σ μ·risk) - Σ μ·λ`. The minimum comes from a
+vector of values that has been checked against the Bellman inequalities, and every rounding is downwards.
+"""
 
 from __future__ import annotations
 
@@ -31,13 +35,14 @@ from prism_safe.support.errors import StormFailure
 def storm_bound(
     task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation, gap: float
 ) -> Iterator[Callable[[], float]]:
-    """Has Storm work out `Rmin(cost + Σ μ·risk) - Σ μ·λ` while the block runs.
+    """Have Storm work out the lower bound at the relaxation's multipliers while the block runs.
 
     The block gets a function that waits for the bound. Storm allows for stopping early but not for rounding, so its
-    values are checked like all others. The bound is 0 if Storm reaches none, or if they fail.
+    values are checked like all others. The bound is 0 if Storm gives no values, or if they fail the check.
     """
     g = optimiser.g
-    rewards, values = _weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
+    rewards = weighted_costs(task, optimiser.costs, relaxed.multipliers)
+    values = weighted_values(g, relaxed.multipliers, relaxed.optimum)
     if relaxed.value <= 0 or values[g.initial] == 0:
         yield lambda: 0.0
         return
@@ -57,10 +62,8 @@ def storm_bound(
         least = checked_lower_values(g, optimiser.mask, rewards, np.clip(proposal, 0, values))
         return less_bounds(task, relaxed.multipliers, least[g.initial] * (1 - reward_rounding(task)))
 
-    arguments = query, optimiser.mask & ~ended[g.sources], precision
-    with worker.started(
-        "prism_safe.storm.bounds:least_rewards", *arguments, deadline=task.deadline
-    ) as result:
+    function, mask = "prism_safe.storm.bounds:least_rewards", optimiser.mask & ~ended[g.sources]
+    with worker.started(function, query, mask, precision, deadline=task.deadline) as result:
         yield bound
 
 
@@ -75,7 +78,7 @@ def bound_at(task: SynthesisTask, costs: Floats, multipliers: Floats, estimate: 
 
 
 def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> float:
-    """The same bound from a checked vector, cheap enough for each node of branch and bound."""
+    """Return the checked bound at the relaxation's multipliers, without Storm. It is cheap enough to branch on."""
     least = least_weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
     return less_bounds(task, relaxed.multipliers, least[optimiser.g.initial])
 
@@ -83,23 +86,15 @@ def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) ->
 def least_weighted(
     task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
 ) -> Floats:
-    """For each node, a proven lower bound on the cost plus the multiples of the risks that are still to come."""
-    least = lower_values(optimiser.g, optimiser.mask, *_weighted(task, optimiser, multipliers, optimum))
-    return least * (1 - reward_rounding(task))
+    """Return, for each node, a proven lower bound on the `cost + Σ μ·risk` that is still to come."""
+    rewards = weighted_costs(task, optimiser.costs, multipliers)
+    values = weighted_values(optimiser.g, multipliers, optimum)
+    return lower_values(optimiser.g, optimiser.mask, rewards, values) * (1 - reward_rounding(task))
 
 
 def reward_rounding(task: SynthesisTask) -> float:
-    """Longer rows than usual have more of it."""
+    """Return a bound on the relative rounding error in weighted costs. It grows with the longest row."""
     return max(REWARD_ROUNDING, (task.product.mdp.longest_row + 2 * len(task.views) + 2) * MACHINE_EPSILON)
-
-
-def _weighted(
-    task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
-) -> tuple[Floats, Floats]:
-    """Return the weighted costs, and the optimum's values for those."""
-    return weighted_costs(task, optimiser.costs, multipliers), weighted_values(
-        optimiser.g, multipliers, optimum
-    )
 
 
 def weighted_values(g: Graph, multipliers: Floats, optimum: PolicyValues) -> Floats:
@@ -108,7 +103,7 @@ def weighted_values(g: Graph, multipliers: Floats, optimum: PolicyValues) -> Flo
 
 
 def less_bounds(task: SynthesisTask, multipliers: Floats, least: float) -> float:
-    """`least - Σ μ·λ`, rounded down, and at least 0. A violation in the initial node counts against its λ."""
+    """Return `least - Σ μ·λ`, rounded down and at least 0. A violation in the initial node counts against its λ."""
     rest = Fraction(least)
     for view, multiplier in zip(task.views, multipliers.tolist(), strict=True):
         rest -= Fraction(multiplier) * (view.bound.value - int(view.graph.violated[view.graph.initial]))

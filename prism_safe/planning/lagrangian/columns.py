@@ -30,43 +30,48 @@ from prism_safe.planning.lagrangian.relaxation import Column, Pivot, Relaxation,
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-_STEPS = 400
-_POOL_BYTES, _MOST_COLUMNS = 400_000_000, 60
-# The master's prices swing widely, so the next multipliers stay this near to the best so far.
+_STEPS = 400  # the most rounds of pricing in one relaxation
+_POOL_BYTES = 400_000_000  # the memory for the columns that are kept between subproblems
+_MOST_COLUMNS = 60  # that are kept, unless the number of constraints needs more
+# The master's prices swing widely, so the best multipliers so far have this weight in the next ones.
 _SMOOTHING = 0.5
-_RAISES = 6  # of the multipliers, fourfold each, before cost is left out to find any feasible mix
+_RAISES = 6  # how often multipliers rise fourfold, before cost is left out to find any feasible mix
 
 
 class Mix(NamedTuple):
+    """An answer of the master. If the `excess` is above 0, the weights and multipliers minimise that, not the cost."""
+
     weights: Floats  # of the columns
     multipliers: Floats
-    excess: float  # by which the worst constraint is missed, as a share of its bound. If so, cost is left out
+    excess: float  # by which even the safest mix misses its worst constraint, as a share of that bound
 
 
 class ColumnGeneration:
-    """It keeps recent columns, since most of them also serve in the next node of branch and bound."""
+    """Column generation for one task and its costs.
+
+    It keeps recent columns, since most of them also serve in the next subproblem of branch and bound.
+    """
 
     def __init__(self, task: SynthesisTask, costs: Floats, previous: ColumnGeneration | None = None) -> None:
         self._task, self._costs, self._g = task, costs, task.product.joint
-        self._graphs = [view.graph for view in task.views]
         size = max(len(task.views) + 2, min(_MOST_COLUMNS, _POOL_BYTES // (20 * len(self._g.before_goal))))
-        self._pool: deque[Column] = deque(
-            (old.at(costs) for old in (previous._pool if previous else ())), size
-        )
+        inherited = previous._pool if previous else ()
+        self._pool: deque[Column] = deque((column.at(costs) for column in inherited), size)
         self.solver: LinearSolver = previous.solver if previous else LinearSolver()
 
     def relax(
         self, optimiser: Optimiser, multipliers: Floats, hint: Ints | None, cutoff: float, gap: float
     ) -> Relaxation:
-        """As `relaxation.relax`."""
+        """Return the relaxation within the optimiser's mask, searching from some multipliers and the policy `hint`.
+
+        The search ends when the value is within the relative `gap` of the best mix's cost, or has reached `cutoff`.
+        """
         columns = [column for column in self._pool if optimiser.mask[column.choices].all()]
         found, raises, smoothing = None, 0, _SMOOTHING
         for _ in range(_STEPS):
             optimum = self.price(optimiser, multipliers, hint if found is None else found.optimum)
-            is_new, value = (
-                self._add(columns, optimum.policy),
-                float(optimum.cost - multipliers @ self._task.room),
-            )
+            is_new = self._add(columns, optimum.policy)
+            value = float(optimum.cost - multipliers @ self._task.room)
             if found is None or value > found.value:
                 found = Relaxation(multipliers, optimum, value)
             if found.value >= cutoff:
@@ -75,9 +80,8 @@ class ColumnGeneration:
             if mix.excess > MASTER_TOLERANCE:
                 raises += 1
                 if raises > _RAISES or not np.any(optimiser.costs):
-                    if not isinstance(
-                        policy := self._safer(optimiser, mix.multipliers, optimum.policy), np.ndarray
-                    ):
+                    policy = self._safer(optimiser, mix.multipliers, optimum.policy)
+                    if isinstance(policy, Refusal):
                         return replace(found, infeasible=policy is Refusal.UNSAFE)
                     if not self._add(columns, policy):
                         return replace(found, infeasible=self._misses_one(optimiser.mask))
@@ -103,23 +107,23 @@ class ColumnGeneration:
     def price(
         self, optimiser: Optimiser, multipliers: Floats, start: PolicyValues | Ints | None
     ) -> PolicyValues:
-        """The policy of least `cost + Σ μ·risk`. That sum stands in its `costs`."""
+        """Return the policy of least `cost + Σ μ·risk`. That sum stands in its `costs`."""
         costs = weighted_costs(self._task, optimiser.costs, multipliers)
         pricing = replace(optimiser, g=self._g, costs=costs)
         return pricing.resume(start) if isinstance(start, PolicyValues) else pricing.solve(0.0, start)
 
     def master(self, columns: Sequence[Column], reserve: float = 0.0) -> Mix:
-        """The cheapest mix that stays a `reserve` below each bound, as far as any can."""
+        """Return the cheapest mix that stays a share `reserve` below each bound, as far as any mix can."""
         scales, central = self._task.scales, self._least_excess(columns)
         if central.excess > MASTER_TOLERANCE:
             return central
         totals, risks = np.array([column.cost for column in columns]), self._shares(columns)
         unit = float(totals @ central.weights) or 1.0
-        rows, least = np.vstack([risks, np.ones(len(columns))]), np.append(np.full(len(scales), -np.inf), 1)
+        rows = np.vstack([risks, np.ones(len(columns))])  # the last row makes the weights sum to 1
+        least = np.append(np.full(len(scales), -np.inf), 1)
         inner = central.weights
-        if (
-            reserve and central.excess > -reserve
-        ):  # one bound has no room, but each of the others may have some
+        if reserve and central.excess > -reserve:
+            # One bound has no room, but each of the others may have some.
             loosest = np.append(np.maximum(self._task.room / scales, risks @ inner), 1)
             extremes = (self.solver.minimise(row, rows, least, loosest) for row in risks)
             inner = np.mean([inner, *(one.values for one in extremes if one is not None)], axis=0)
@@ -130,24 +134,28 @@ class ColumnGeneration:
         return Mix(solved.values / solved.values.sum(), solved.prices[:-1] * unit / scales, central.excess)
 
     def _least_excess(self, columns: Sequence[Column]) -> Mix:
-        """The last variable is the excess plus 1, since no mix stays further below a bound than all of it."""
+        """Return the mix that misses its worst constraint by the least share of the bound, whatever it costs."""
         scales, count = self._task.scales, len(columns)
-        rows = np.block(
-            [[self._shares(columns), -np.ones((len(scales), 1))], [np.ones((1, count)), np.zeros((1, 1))]]
-        )
-        least, most = np.append(np.full(len(scales), -np.inf), 1), np.append(self._task.room / scales - 1, 1)
+        # The last variable is the excess plus 1, since no mix stays further below a bound than all of it.
+        risk_rows = np.hstack([self._shares(columns), -np.ones((len(scales), 1))])
+        rows = np.vstack([risk_rows, np.append(np.ones(count), 0)])
+        least = np.append(np.full(len(scales), -np.inf), 1)
+        most = np.append(self._task.room / scales - 1, 1)
         solved = self.solver.minimise(np.append(np.zeros(count), 1), rows, least, most)
         if solved is None:
             return Mix(np.ones(count) / count, 1 / scales, math.inf)
         return Mix(solved.values[:-1], solved.prices[:-1] / scales, float(solved.values[-1] - 1))
 
     def _shares(self, columns: Sequence[Column]) -> Floats:
-        """A row for each constraint. HiGHS refuses huge numbers, and a column with one has no weight anyway."""
+        """Return the columns' risks as shares of the bounds, in a row for each constraint.
+
+        They are capped, since HiGHS refuses huge numbers and a column with one has no weight anyway.
+        """
         risks = np.array([column.risks for column in columns]).reshape(len(columns), -1).T
         return np.minimum(risks / self._task.scales[:, None], 1 / MASTER_TOLERANCE)
 
     def _add(self, columns: list[Column], policy: Ints) -> bool:
-        """False if a column with the same totals is there."""
+        """Add a policy's column to `columns` and the pool. Return False instead if one has the same totals."""
         column = self.column(policy)
         if any(np.array_equal(column.risks, other.risks) and column.cost == other.cost for other in columns):
             return False
@@ -156,15 +164,16 @@ class ColumnGeneration:
         return True
 
     def column(self, policy: Ints) -> Column:
+        """Return the column of a policy."""
         g, taken = self._g, trimmed(self._g, chosen(self._g, policy))
         choices, ending = np.flatnonzero(taken), policy.copy()
         ending[g.sources[harmless_choices(g, taken)]] = -1
         frequencies = (visits(g, ending) * (ending >= 0))[g.sources[choices]]
-        risks = np.array([view.violation_probability[choices] @ frequencies for view in self._graphs])
+        risks = np.array([v.graph.violation_probability[choices] @ frequencies for v in self._task.views])
         return Column(policy, choices, frequencies, risks).at(self._costs)
 
     def _safer(self, optimiser: Optimiser, direction: Floats, hint: Ints) -> Ints | Refusal:
-        """The policy of least `Σ d·risk`, unless even that is proven to be above `Σ d·bound`."""
+        """Return the policy of least `Σ direction·risk`, or `UNSAFE` if that is provably above `Σ direction·bound`."""
         free = replace(optimiser, costs=np.zeros_like(optimiser.costs))
         optimum = self.price(free, direction, hint)
         if optimum.cost > direction @ self._task.room:
@@ -175,7 +184,7 @@ class ColumnGeneration:
         return optimum.policy
 
     def _stays_tight(self, columns: list[Column], optimiser: Optimiser) -> bool:
-        """Add columns until some mix is clearly within all bounds, as a certificate needs it. True if none is."""
+        """Add columns until some mix is clearly within all bounds, as a certificate needs. Return True if none is."""
         while (central := self._least_excess(columns)).excess > -COLUMN_RESERVES[0]:
             policy = self._safer(optimiser, central.multipliers, columns[-1].policy)
             if isinstance(policy, Refusal) or len(columns) > _STEPS or not self._add(columns, policy):
@@ -183,7 +192,7 @@ class ColumnGeneration:
         return False
 
     def _misses_one(self, mask: Bools) -> bool:
-        """Whether some constraint cannot be met even by itself. Ties are decided exactly."""
+        """Return whether some constraint provably cannot be met even by itself. Ties are decided exactly."""
         for view in self._task.views:
             least = safest(view.graph, mask, None, view.deadline)
             if not looks_safe(view, least) and safer_policy(view, mask, least) is Refusal.UNSAFE:
@@ -191,7 +200,7 @@ class ColumnGeneration:
         return False
 
     def pivot(self, relaxed: Relaxation) -> Pivot | None:
-        """Where the master's columns differ most; None if they make no mix."""
+        """Return a pivot at the node where the master's columns differ most, or None if they make no mix."""
         g, flows = self._g, flows_of(relaxed.columns, relaxed.weights, len(self._g.sources))
         if relaxed.safe is None:
             return None
@@ -205,7 +214,7 @@ class ColumnGeneration:
 
 
 def flows_of(columns: Sequence[Column], weights: Floats, choices: int) -> Floats:
-    """How often a mix of columns takes each choice."""
+    """Return how often a mix of columns takes each choice, in expectation."""
     flows = np.zeros(choices)
     for column, weight in zip(columns, weights, strict=True):
         flows[column.choices] += weight * column.frequencies

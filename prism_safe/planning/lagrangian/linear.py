@@ -28,13 +28,17 @@ _OPTIONS = {
 
 
 class Solved(NamedTuple):
+    """A solution of a program: the values of its variables, and the dual prices of its rows."""
+
     values: Floats
     prices: Floats  # what a unit more of each row's limit would save
 
 
 class LinearSolver:
+    """An instance of HiGHS that solves one program after another."""
+
     def __init__(self) -> None:
-        import highspy  # which problems with one risk do without
+        import highspy  # imported late, since many problems with one risk do without it
 
         self._highs, self._feasible = highspy.Highs(), highspy.kSolutionStatusFeasible
         for name, value in _OPTIONS.items():
@@ -43,18 +47,20 @@ class LinearSolver:
     def minimise(
         self, costs: Floats, rows: Floats, least: Floats, most: Floats, *, binary: bool = False
     ) -> Solved | None:
-        """Over x >= 0 with `least <= rows @ x <= most`. None if it finds no such x."""
+        """Minimise `costs @ x` over x >= 0 with `least <= rows @ x <= most`. Return None if no such x is found.
+
+        With `binary`, each variable is 0 or 1, and the search may stop before the optimum.
+        """
         highs, (height, width) = self._highs, rows.shape
         highs.clearModel()
-        columns, entries = np.arange(width, dtype=np.int32), np.nonzero(rows)
+        columns = np.arange(width, dtype=np.int32)
         highs.addVars(width, np.zeros(width), np.full(width, 1.0 if binary else np.inf))
         highs.changeColsCost(width, columns, costs)
         if binary:
             highs.changeColsIntegrality(width, columns, np.ones(width, np.uint8))
-        starts = np.searchsorted(entries[0], np.arange(height)).astype(np.int32)
-        highs.addRows(
-            height, least, most, len(entries[0]), starts, entries[1].astype(np.int32), rows[entries]
-        )
+        i, j = np.nonzero(rows)
+        starts = np.searchsorted(i, np.arange(height)).astype(np.int32)
+        highs.addRows(height, least, most, len(i), starts, j.astype(np.int32), rows[i, j])
         # HiGHS fixes its number of threads for each thread that calls it, and the user's code may want another.
         interruptible(highs.run, patience=math.inf)
         if highs.getNumRow() != height or highs.getInfo().primal_solution_status != self._feasible:

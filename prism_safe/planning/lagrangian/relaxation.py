@@ -23,14 +23,20 @@ from prism_safe.numerics.tolerances import DUAL_NOISE, LEAST_RISK
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats, Ints
 
-_STEPS = 80
+_STEPS = 80  # the most multipliers that one relaxation tries
+# The factors by which the multiplier rises, in turn, until a policy is safe.
 _RAISES = (1.1, 1.5, 2.0, 4.0, 4.0, 8.0, 8.0, 16.0, 64.0, 1024.0, math.inf)
-_FIRST_GUESS = 2  # times the cost per risk. A safe policy has to be found anyway, and each try takes long
-_CUTS = (0.9, 0.6, 0.25, 0.0)
+# The first multiplier above 0, in multiples of the cost per risk. It errs high, since a safe policy has to be found
+# anyway and each try takes long.
+_FIRST_GUESS = 2
+_CUTS = (0.9, 0.6, 0.25, 0.0)  # the factors by which the multiplier falls, in turn, until a policy is unsafe
 
 
 class Column(NamedTuple):
-    """A policy, the choices that it reaches, how often it takes those that matter, and what it adds to each risk."""
+    """A policy with its totals: the choices that it reaches, how often it takes each, its risks and its cost.
+
+    Choices from which nothing more can be paid or risked have a frequency of 0.
+    """
 
     policy: Ints
     choices: Ints
@@ -39,25 +45,26 @@ class Column(NamedTuple):
     cost: float = 0.0
 
     def at(self, costs: Floats) -> Column:
+        """Return the column with its cost computed for other costs of the choices."""
         return self._replace(cost=float(costs[self.choices] @ self.frequencies))
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """The best multipliers found, their optimum, and the policies whose mix is best."""
+    """A solved relaxation: the best multipliers found, the optimal policy for them, and the policies to mix."""
 
     multipliers: Floats
     optimum: PolicyValues
     value: float  # of the optimum's line, in floating point
     safe: PolicyValues | None = None  # for one risk, the nearest policies on either side of its bound
     unsafe: PolicyValues | None = None
-    columns: tuple[Column, ...] = ()  # else the master's, and `safe` is the one with the most weight
-    weights: Floats = field(default_factory=lambda: np.zeros(0))
+    columns: tuple[Column, ...] = ()  # with column generation, the master's; `safe` is then the heaviest
+    weights: Floats = field(default_factory=lambda: np.zeros(0))  # of the columns in the best mix
     infeasible: bool = False  # proven: no policy is safe
 
 
 def weighted_costs(task: SynthesisTask, costs: Floats, multipliers: Floats) -> Floats:
-    """Each choice's cost, plus the multiples of what it adds to the risks."""
+    """Return `cost + Σ μ·risk` for each choice, where a risk is what the choice adds to it in one step."""
     pairs = zip(task.views, multipliers, strict=True)
     return sum((multiplier * view.graph.violation_probability for view, multiplier in pairs), costs)
 
@@ -72,8 +79,9 @@ def relax(
     *,
     on_safe: Callable[[PolicyValues], object] = lambda policy: None,
 ) -> Relaxation:
-    """Search from a multiplier and a policy, until the value is within `gap` of the peak or has passed `cutoff`.
+    """Return the relaxation for one risk, searching from a multiplier and the policy `hint`.
 
+    The search ends when the value is within the relative `gap` of the peak, or has reached `cutoff`.
     `on_safe` is called with each policy on the way that looks safe.
     """
     bound, multiplier = float(task.bound.value), float(multipliers[0])
@@ -96,18 +104,14 @@ def relax(
             found = replace(found, safe=evaluate(optimiser.g, safer, optimiser.costs))
         if found.safe is None:
             scale = current.cost or float(optimiser.costs.max(initial=0)) or 1.0
-            multiplier = (
-                multiplier * next(raises)
-                if multiplier
-                else scale / max(current.risk, LEAST_RISK) * _FIRST_GUESS
-            )
+            first_guess = scale / max(current.risk, LEAST_RISK) * _FIRST_GUESS
+            multiplier = multiplier * next(raises) if multiplier else first_guess
             peak = math.inf
         elif found.unsafe is None:
             multiplier, peak = multiplier * next(cuts, 0.0), found.safe.cost
         elif found.unsafe.risk > found.safe.risk:
-            multiplier = max(
-                0.0, (found.safe.cost - found.unsafe.cost) / (found.unsafe.risk - found.safe.risk)
-            )
+            crossing = (found.safe.cost - found.unsafe.cost) / (found.unsafe.risk - found.safe.risk)
+            multiplier = max(0.0, crossing)
             peak = found.safe.cost + multiplier * (found.safe.risk - bound)
         else:
             break
@@ -127,7 +131,10 @@ class Pivot:
 
 
 def find_pivot(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> Pivot | None:
-    """Walk from the safe policy to the unsafe one, and find the step that crosses the bound by bisection."""
+    """Return the step that crosses the bound on a walk from the safe policy to the unsafe one, found by bisection.
+
+    Return None if the relaxation lacks one of the two, or if they agree wherever it matters.
+    """
     optimum, safe, unsafe = relaxed.optimum, relaxed.safe, relaxed.unsafe
     if safe is None or unsafe is None:
         return None
