@@ -14,11 +14,15 @@ _WORK_FACTOR = 50  # a turn may do so many operations for each transition that b
 
 
 class LabelCloser:
-    """Raises `lower`, a proven bound for deterministic schedulers, and offers better ones to the incumbent."""
+    """The turns of the label-setting search within one `Search`.
+
+    They raise `lower`, a proven bound for deterministic schedulers, and offer better schedulers to the incumbent.
+    """
 
     def __init__(self, task: SynthesisTask, incumbent: Incumbent, previous: LabelCloser | None) -> None:
-        """A `previous` closer, for other costs, says whether turns help and which kind of segments did."""
-        self._task, self._incumbent, self.lower = task, incumbent, 0.0
+        """Start from what a `previous` closer found for other costs: whether turns help, and with which segments."""
+        self._task, self._incumbent = task, incumbent
+        self.lower = 0.0
         self._turns = Turns(default_subproblems(task), at_once=previous is not None and previous.lower > 0)
         self._whole_components: bool = previous is not None and previous._whole_components
 
@@ -36,26 +40,22 @@ class LabelCloser:
         labels = LabelSetting(self._task, self._incumbent.costs, multiplier, hint)
         work = float(_WORK_FACTOR * max(solved, self._turns.patience) * subproblem_work(self._task))
         kinds = self._whole_components, not self._whole_components
-        if not any(self._narrow(labels, criterion, lower, work, whole_components=kind) for kind in kinds):
+        if not any(self._narrow(labels, criterion, lower, work, whole=kind) for kind in kinds):
             self._turns.failed(solved)
 
     def _narrow(
-        self,
-        labels: LabelSetting,
-        criterion: StoppingCriterion,
-        lower: float,
-        work: float,
-        *,
-        whole_components: bool,
+        self, labels: LabelSetting, criterion: StoppingCriterion, lower: float, work: float, *, whole: bool
     ) -> bool:
-        """Raise the lower bound or improve the incumbent for as long as that works. Return whether they meet."""
-        incumbent, share = (
-            self._incumbent,
-            0.5,
-        )  # a nearer target takes less work, and may yield a better scheduler
+        """Raise the lower bound or improve the incumbent for as long as that works. Return whether the gap closes.
+
+        With `whole`, the segments span whole components.
+        """
+        incumbent = self._incumbent
+        # The first target is halfway to the cutoff. That takes less work, and may yield a better scheduler.
+        share = 0.5
         while (lower := max(lower, self.lower)) < (cutoff := criterion.cutoff(incumbent.upper)):
             target, upper = cutoff - (1 - share) * (cutoff - lower), incumbent.upper
-            outcome = labels.below(target, work, whole_components=whole_components)
+            outcome = labels.below(target, work, whole_components=whole)
             work -= outcome.work
             if outcome.refuted:
                 self.lower, share = target, 1.0
@@ -63,5 +63,5 @@ class LabelCloser:
                 incumbent.consider(outcome.policy)
             if not outcome.refuted and incumbent.upper == upper:
                 return False
-            self._whole_components = whole_components
+            self._whole_components = whole
         return True

@@ -1,4 +1,4 @@
-"""Whether a deterministic safe scheduler can cost less than a target: a forward search with dominance.
+"""Whether a deterministic safe scheduler can cost less than a target, by forward label setting with dominance.
 
 A label at a node is what a prefix leaves of the target and of λ, given that the run gets there. It is dropped if
 the relaxation shows that nothing keeps it, or if another label there has more of both. So the many orders of the
@@ -28,23 +28,32 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats, Ints
 
 _FRONT = 4096  # more labels than this at one node are merged
-_PAIRS = 200_000  # of labels and segments, at one time
-_LABELS = 5_000_000  # in all, which limits the memory
-_VISIT_WORK, _PAIR_WORK, _EXACT_WORK = 60_000, 40, 4_000  # in the operations that segments count
+_PAIRS = 200_000  # the most pairs of a label and a segment that are combined at one time
+_LABELS = 5_000_000  # the most labels in one pass, which limits the memory
+# Work is in the operations that `segments_from` counts.
+_VISIT_WORK = 60_000  # of taking a node from the queue
+_PAIR_WORK = 40  # of extending a label by a segment
+_EXACT_WORK = 4_000  # of redoing that in rationals
 _RUNAWAY = 1e15  # a label with this multiple of the target is taken to be on a cycle that keeps it
-# A label is a row of COST, RISK and MASS. Two more columns say how it came about, and the last is 1 until it is used.
+# A label is a row: the COST and RISK that are left, and the MASS of the runs that get there. Then come the _VISIT that
+# made it, the number of its _PAIR of segment and parent label in that visit, and _NEW, which is 1 until it is extended.
 _VISIT, _PAIR, _NEW = 3, 4, 5
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """What the search for a scheduler below a target found."""
+
     refuted: bool = False  # proven: no deterministic safe scheduler costs less than the target
-    policy: Ints | None = None  # one that may
-    work: float = 0.0
+    policy: Ints | None = None  # a policy that may cost less, and has yet to be checked
+    work: float = 0.0  # that the search took
 
 
 class LabelSetting:
-    """For one task and its costs. It ignores `memoryless` and `required`, which only take schedulers away."""
+    """The label-setting search for one task and its costs.
+
+    It ignores `memoryless` and `required`, which only take schedulers away.
+    """
 
     def __init__(self, task: SynthesisTask, costs: Floats, multiplier: float, hint: Ints | None) -> None:
         g, self._task = task.graph, task
@@ -52,11 +61,8 @@ class LabelSetting:
         optimum = optimiser.solve(multiplier, hint)
         cheapest, safest = (optimiser.with_multiplier(optimum, extreme) for extreme in (0.0, math.inf))
         weighted = least_weighted(task, optimiser, np.array([multiplier]), optimum)
-        least = (
-            least_weighted(task, optimiser, np.zeros(1), cheapest),
-            lower_risks(g, task.usable, safest),
-            weighted,
-        )
+        least_costs = least_weighted(task, optimiser, np.zeros(1), cheapest)
+        least_risks = lower_risks(g, task.usable, safest)
         component = component_numbers(g.order, g.starts).astype(np.int64)
         position = np.argsort(np.lexsort((-weighted, -component)))
         self._optimum, self._component = optimum.policy, component
@@ -66,7 +72,7 @@ class LabelSetting:
             position=np.where(g.before_goal & g.safety_open, position, -1),
             stage=np.arange(len(position)),
             weights=np.array([(1.0, 0.0), (0.0, 1.0), (1.0, multiplier)]),
-            least=np.column_stack(least),
+            least=np.column_stack([least_costs, least_risks, weighted]),
         )
 
     def below(self, target: float, work: float, *, whole_components: bool) -> Outcome:
@@ -82,20 +88,21 @@ class LabelSetting:
 
 
 class _Pass:
+    """One search for one target. Its `policy` fills in the nodes that no segment decides."""
+
     def __init__(self, task: SynthesisTask, setting: Setting, policy: Ints, target: float) -> None:
-        """The policy is for the nodes that no segment decides."""
         self.task, self.setting, self.policy, self.target = task, setting, policy, target
         self._exact = ExactBudgets(task.product.mdp, setting)
         self._labels: dict[int, list[Floats]] = {}
         self._queue: list[tuple[int, int]] = []
         self._waiting: set[int] = set()
-        self._visits: list[
-            tuple[Floats, Ints]
-        ] = []  # the origins of their labels, and their segments' choices
-        self._best: Floats | None = None  # of the labels that were kept to the end
+        # For each visit to a node, the origins of its labels and the choices of its segments.
+        self._visits: list[tuple[Floats, Ints]] = []
+        self._best: Floats | None = None  # the best label that was kept to the end
         self._spent, self._count = 0.0, 0
 
     def run(self, work: float) -> Outcome:
+        """Extend labels, nearest to the start first, until none is left or the work is used up."""
         task = self.task
         risk = self._exact.rounded(task.bound.value)
         self._add(task.graph.initial, np.array([[self.target, risk, 1.0, -1, 0, 1]]))
@@ -108,8 +115,8 @@ class _Pass:
                 continue
             if not labels[-1, COST] < _RUNAWAY * self.target:
                 return Outcome(policy=self._policy(labels[-1]), work=self._spent)
-            budgets = np.ascontiguousarray(labels[:, :MASS])
-            segments, taken = segments_from(task.graph, self.setting, node, budgets, work - self._spent)
+            left = np.ascontiguousarray(labels[:, :MASS])
+            segments, taken = segments_from(task.graph, self.setting, node, left, work - self._spent)
             self._spent += taken + (_PAIR_WORK * len(labels) * len(segments.ends) if segments else 0)
             if segments is None or self._spent > work or self._count > _LABELS:
                 return Outcome(policy=self._policy(self._best), work=self._spent)
@@ -124,7 +131,7 @@ class _Pass:
             heapq.heappush(self._queue, (int(self.setting.position[node]), node))
 
     def _take(self, node: int) -> Floats:
-        """The node's labels that are neither dominated nor used yet."""
+        """Return the node's labels that are neither dominated nor extended yet, and mark them as extended."""
         self._waiting.remove(node)
         front = _merged(_front(np.concatenate(self._labels[node])))
         self._labels[node], new = [front], front[front[:, _NEW] == 1]
@@ -132,6 +139,7 @@ class _Pass:
         return new
 
     def _extend(self, labels: Floats, segments: Segments) -> None:
+        """Extend a node's labels by its segments. Queue the results, or keep the best of those that end nowhere."""
         length = int((segments.choices >= 0).sum(axis=1).max(initial=0))
         self._visits.append((labels[:, _VISIT:_NEW].copy(), segments.choices[:, :length].copy()))
         step = max(1, _PAIRS // len(labels))
@@ -146,17 +154,17 @@ class _Pass:
                     self._best = after[np.argmax(after[:, COST] * after[:, MASS])]
 
     def _after(self, labels: Floats, segments: Segments, numbers: Ints, end: int) -> Floats:
-        """What some segments with the same end leave of the labels, where that may be enough."""
+        """Return what the numbered segments, which share an end, leave of the labels, where that may be enough."""
         values = segments.values[numbers, None]
-        budgets, mass = labels[:, :MASS], values[..., MASS:]
-        left = (budgets - values[..., :MASS]) / mass * (1 + OUTWARD_ROUNDING)
-        # Without the minimum, a free cycle would raise them for ever.
-        left = np.where(mass == 1, np.minimum(left, budgets), left)
+        before, mass = labels[:, :MASS], values[..., MASS:]
+        left = (before - values[..., :MASS]) / mass * (1 + OUTWARD_ROUNDING)
+        # Without the minimum, a free cycle would raise a label for ever.
+        left = np.where(mass == 1, np.minimum(left, before), left)
         enough = (left >= 0).all(axis=2)
         if self.task.bound.strict:
             changes = (values[:, 0, RISK] > 0) | (values[:, 0, MASS] < 1)
             for i in np.flatnonzero(changes & (segments.choices[numbers, 1] < 0)):
-                left[i, :, RISK] = self._exact.after(budgets[:, RISK], segments.choices[numbers[i], 0])
+                left[i, :, RISK] = self._exact.after(before[:, RISK], segments.choices[numbers[i], 0])
                 self._spent += _EXACT_WORK * len(labels)
             enough &= left[..., RISK] > 0
         if end >= 0:
@@ -165,12 +173,12 @@ class _Pass:
         segment, label = np.nonzero(enough)
         after = np.ones((len(label), _NEW + 1))
         after[:, :MASS], after[:, MASS] = left[enough], labels[label, MASS] * mass[segment, 0, 0]
-        after[:, RISK] = np.minimum(after[:, RISK], 2)  # any above 1 admits all
+        after[:, RISK] = np.minimum(after[:, RISK], 2)  # any budget above 1 admits every scheduler
         after[:, _VISIT], after[:, _PAIR] = len(self._visits) - 1, numbers[segment] * len(labels) + label
         return after
 
     def _policy(self, label: Floats | None) -> Ints | None:
-        """The choices that led to a label. Where a node was decided twice, the later one counts."""
+        """Return the policy whose choices led to a label. Where a node was decided twice, the later choice counts."""
         if label is None:
             return None
         (visit, pair), path = label[_VISIT:_NEW], []
@@ -186,7 +194,7 @@ class _Pass:
 
 
 def _front(labels: Floats) -> Floats:
-    """The labels that no other dominates, by rising cost. Of equal ones, the first stays."""
+    """Return the labels that no other dominates, by rising cost. Of equal ones, the first stays."""
     labels = labels[np.lexsort((-labels[:, COST], -labels[:, RISK]))]
     better = np.ones(len(labels), np.bool_)
     better[1:] = labels[1:, COST] > np.maximum.accumulate(labels[:-1, COST])
@@ -194,7 +202,10 @@ def _front(labels: Floats) -> Floats:
 
 
 def _merged(front: Floats) -> Floats:
-    """A front of bounded size that dominates this one: neighbours give way to the one with most risk left."""
+    """Return a front of bounded size that dominates the given one.
+
+    Neighbours merge into the one with the most risk left, which gets the most cost left among them.
+    """
     if len(front) <= _FRONT:
         return front
     costs = front[:, COST]

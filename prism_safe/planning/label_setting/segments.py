@@ -19,18 +19,20 @@ from prism_safe.numerics.tolerances import FAR_FROM_UNDERFLOW, MACHINE_EPSILON, 
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import interruptible
 
-_NODES = 64  # the most that a segment may touch
-_SEGMENTS = 4096  # the most that a node may have
-_BRIEF_WORK, _MOST_WORK = 2e7, 2e9  # for one node: what takes a moment, and what may be left running
-_STEP_WORK = 60  # of fixing a choice, besides the elimination
+_NODES = 64  # the most nodes that a segment may touch
+_SEGMENTS = 4096  # the most segments that a node may have
+_BRIEF_WORK = 2e7  # operations for one node that take only a moment, and so need not be interruptible
+_MOST_WORK = 2e9  # the most operations for one node, which may be left running after an interrupt
+_STEP_WORK = 60  # operations for fixing a choice, besides the elimination
 
-# The columns of a row of the elimination. After these comes the probability of each node that has been touched.
+# The columns of a row of the elimination: cost, risk, the probability of leaving the undecided nodes, and from _FIRST
+# on the probability of each node that has been touched.
 COST, RISK, _SETTLED, _FIRST = 0, 1, 2, 3
-MASS = 2  # a finished segment has this in place of the rest
+MASS = 2  # in a finished segment, the column for the probability of reaching its end
 
 
 class Setting(NamedTuple):
-    """What stays the same for all nodes."""
+    """What the enumeration of segments needs to know, which is the same from every node."""
 
     mask: Bools
     costs: Floats
@@ -41,19 +43,22 @@ class Setting(NamedTuple):
 
 
 class Segments(NamedTuple):
-    ends: Ints  # -1 for none
+    """The segments from one node, with a row of each array for each of them."""
+
+    ends: Ints  # each segment's end, or -1 if it settles all runs
     values: Floats  # rows of cost, risk and mass, each rounded down
     choices: Ints  # rows, filled up with -1
 
 
 def segments_from(
-    g: Graph, setting: Setting, node: int, budgets: Floats, work: float
+    g: Graph, setting: Setting, node: int, labels: Floats, work: float
 ) -> tuple[Segments | None, float]:
-    """The segments that may keep one of the budgets, which are rows of cost and risk, and the work that it took.
+    """Return the segments from a node that may keep one of the labels, and the work that this took.
 
-    One is left out if another leaves more of each budget at the same end. None means that they are too many or long.
+    `labels` has rows of the cost and risk that are left. A segment is left out if another leaves more of each label
+    at the same end. The segments are None if they are too many or too long.
     """
-    run = partial(_enumerate, g, setting, node, budgets)
+    run = partial(_enumerate, g, setting, node, labels)
     found, complete, spent = run(min(work, _BRIEF_WORK))
     if not complete and _BRIEF_WORK < spent < work:
         found, complete, spent = interruptible(partial(run, min(work, _MOST_WORK)))
@@ -62,33 +67,36 @@ def segments_from(
 
 @kernel
 def _enumerate(
-    g: Graph, setting: Setting, start: int, budgets: Floats, work: float
+    g: Graph, setting: Setting, start: int, labels: Floats, work: float
 ) -> tuple[Segments, bool, float]:
-    """Depth-first search. `tables[d, i]` says where runs from the i-th fixed node end, once d + 1 are fixed."""
+    """Return the segments that a depth-first search finds, whether the search was complete, and its work.
+
+    `tables[d, i]` says where runs from the i-th fixed node end, once d + 1 nodes are fixed.
+    """
     found = Segments(
         np.empty(_SEGMENTS, np.int64), np.empty((_SEGMENTS, 3)), np.empty((_SEGMENTS, _NODES), np.int32)
     )
-    allowed, extremes = _allowances(setting.weights, budgets)
+    allowed, extremes = _allowances(setting.weights, labels)
     tables = np.empty((_NODES, _NODES, _FIRST + _NODES))
     nodes, touched = np.empty(_NODES, np.int64), np.empty(_NODES + 1, np.int64)
-    places, choices = np.empty(_NODES, np.int64), np.empty(_NODES, np.int64)  # of the fixed nodes
-    nodes[0], touched[0], places[0], choices[0] = start, 1, 0, g.choice_offsets[start] - 1
+    slots, choices = np.empty(_NODES, np.int64), np.empty(_NODES, np.int64)  # one for each fixed node
+    nodes[0], touched[0], slots[0], choices[0] = start, 1, 0, g.choice_offsets[start] - 1
     depth, count, spent, widest = 0, 0, 0.0, 0
     while depth >= 0 and spent <= work and count < _SEGMENTS:
         choices[depth] += 1
         choice = choices[depth]
-        if choice == g.choice_offsets[nodes[places[depth]] + 1]:
+        if choice == g.choice_offsets[nodes[slots[depth]] + 1]:
             depth -= 1
             continue
         if not setting.mask[choice]:
             continue
-        size = _fix(g, setting, tables, (nodes, places), choice, (depth, touched[depth]))
+        size = _fix(g, setting, tables, (nodes, slots), choice, (depth, touched[depth]))
         if size < 0:
             break
         spent += _STEP_WORK + (depth + 4) * size
         if size == 0:
             continue
-        # The tolerances' file has the argument for this factor.
+        # `FAR_FROM_UNDERFLOW` in `tolerances.py` has the argument for this factor.
         widest = max(widest, g.entry_offsets[choice + 1] - g.entry_offsets[choice])
         down = 1 - (depth + 2) ** 3 * (widest + size + 8) * MACHINE_EPSILON
         fits = True
@@ -108,10 +116,10 @@ def _enumerate(
                     last = j
         goes_on = ends > 1
         for i in range(depth + 1 if ends == 1 else 0):
-            goes_on |= setting.stage[nodes[places[i]]] == setting.stage[nodes[last]]
-        if goes_on:  # with the run that lags most
+            goes_on |= setting.stage[nodes[slots[i]]] == setting.stage[nodes[last]]
+        if goes_on:  # fix the node that is nearest to the start next
             depth += 1
-            touched[depth], places[depth], choices[depth] = size, last, g.choice_offsets[nodes[last]] - 1
+            touched[depth], slots[depth], choices[depth] = size, last, g.choice_offsets[nodes[last]] - 1
             continue
         found.ends[count] = nodes[last] if ends else -1
         found.values[count, COST] = tables[depth, 0, COST] * down
@@ -126,18 +134,18 @@ def _enumerate(
 
 
 @inner_kernel
-def _allowances(weights: Floats, budgets: Floats) -> tuple[Floats, Floats]:
-    """The most that a budget allows for each row of weights; and the least and most cost and risk of one."""
+def _allowances(weights: Floats, labels: Floats) -> tuple[Floats, Floats]:
+    """Return the most that any label allows for each row of weights, and the labels' ranges of cost and of risk."""
     allowed, extremes = np.empty(len(weights)), np.empty((2, 2))
     for k in range(len(weights)):
         allowed[k] = 0.0
-        for i in range(len(budgets)):
-            total = weights[k, COST] * budgets[i, COST] + weights[k, RISK] * budgets[i, RISK]
+        for i in range(len(labels)):
+            total = weights[k, COST] * labels[i, COST] + weights[k, RISK] * labels[i, RISK]
             allowed[k] = max(allowed[k], total * (1 + OUTWARD_ROUNDING) + TINY)
     for k in range(2):
-        extremes[k, 0], extremes[k, 1] = budgets[0, k], allowed[k]
-        for i in range(len(budgets)):
-            extremes[k, 0] = min(extremes[k, 0], budgets[i, k])
+        extremes[k, 0], extremes[k, 1] = labels[0, k], allowed[k]
+        for i in range(len(labels)):
+            extremes[k, 0] = min(extremes[k, 0], labels[i, k])
     return allowed, extremes
 
 
@@ -145,12 +153,12 @@ def _allowances(weights: Floats, budgets: Floats) -> tuple[Floats, Floats]:
 def _fix(
     g: Graph, setting: Setting, tables: Floats, local: tuple[Ints, Ints], choice: int, level: tuple[int, int]
 ) -> int:
-    """Eliminate one more node, without subtracting. Returns how many nodes have been touched now.
+    """Fix a choice and eliminate its node, without subtracting. Return how many nodes have been touched now.
 
     That is 0 if the choice closes a cycle that is never left, and -1 if the tables or doubles do not suffice.
     """
-    (nodes, places), (depth, before) = local, level
-    size, own = before, _FIRST + places[depth]
+    (nodes, slots), (depth, before) = local, level
+    size, own = before, _FIRST + slots[depth]
     for j in range(_FIRST + size):
         tables[depth, depth, j] = 0.0
     tables[depth, depth, COST] = setting.costs[choice]
@@ -163,18 +171,18 @@ def _fix(
             tables[depth, depth, RISK] += p * setting.least[target, RISK]
             tables[depth, depth, _SETTLED] += p
             continue
-        place = fixed = 0
-        while place < size and nodes[place] != target:
-            place += 1
-        if place == size:
+        slot = fixed = 0
+        while slot < size and nodes[slot] != target:
+            slot += 1
+        if slot == size:
             if size == _NODES:
                 return -1
             nodes[size], tables[depth, depth, _FIRST + size] = target, 0.0
             size += 1
-        while fixed < depth and places[fixed] != place:
+        while fixed < depth and slots[fixed] != slot:
             fixed += 1
         if fixed == depth:
-            tables[depth, depth, _FIRST + place] += p
+            tables[depth, depth, _FIRST + slot] += p
         else:
             for j in range(_FIRST + before):
                 tables[depth, depth, j] += p * tables[depth - 1, fixed, j]
@@ -202,9 +210,10 @@ def _fix(
 def _insert(found: Segments, new: int, extremes: Floats) -> tuple[int, int]:
     """Keep the last segment unless another covers it, and drop those that it covers.
 
-    Returns how many are left, and how many comparisons were made.
+    Return how many segments are left, and how many comparisons were made.
     """
-    ends, values, choices = found  # one of a single choice covers none, since it may be redone exactly
+    # A segment of a single choice covers no other, since it may be redone exactly.
+    ends, values, choices = found
     for i in range(new - 1, -1, -1):
         if ends[i] == ends[new] and choices[i, 1] >= 0 and _covers(values, i, new, extremes):
             return new, new - i
@@ -223,16 +232,16 @@ def _insert(found: Segments, new: int, extremes: Floats) -> tuple[int, int]:
 
 @inner_kernel
 def _covers(values: Floats, a: int, b: int, extremes: Floats) -> bool:
-    """Whether `(budget - value) / mass` is for certain no less for a than for b. It is linear in the budget."""
+    """Return whether segment a certainly leaves no less of each label than segment b.
+
+    What is left is `(label - value) / mass`. That is linear in the label, so the extremes decide.
+    """
     mass_a, mass_b = values[a, MASS], values[b, MASS]
     if mass_a == mass_b:
         return bool(values[a, COST] <= values[b, COST] and values[a, RISK] <= values[b, RISK])
     for k in range(2):
-        for side in range(2):
-            more = extremes[k, side] * mass_b + values[b, k] * mass_a
-            if (
-                not more
-                > (extremes[k, side] * mass_a + values[a, k] * mass_b) * (1 + OUTWARD_ROUNDING) + TINY
-            ):
+        for j in range(2):
+            more = extremes[k, j] * mass_b + values[b, k] * mass_a
+            if not more > (extremes[k, j] * mass_a + values[a, k] * mass_b) * (1 + OUTWARD_ROUNDING) + TINY:
                 return False
     return True

@@ -13,7 +13,7 @@ from prism_safe.support.arrays import Floats
 
 
 class ExactBudgets:
-    """Lets a double stand for the rational that was rounded up to it. Any other double stands for itself.
+    """A record of the rational budget that each double was rounded up from. Any other double stands for itself.
 
     A budget that was computed in doubles may so come to mean one double less, which its outward rounding covers.
     """
@@ -23,16 +23,16 @@ class ExactBudgets:
         self._exact: dict[float, Fraction] = {}
 
     def rounded(self, budget: Fraction) -> float:
-        """The double for a budget. If that is taken by a smaller budget, it is the next one."""
+        """Return the double that stands for a budget, or the next one if a smaller budget has taken it."""
         double = float(budget)
         double = double if double >= budget else math.nextafter(double, math.inf)
-        return (
-            double if self._exact.setdefault(double, budget) >= budget else math.nextafter(double, math.inf)
-        )
+        is_taken = self._exact.setdefault(double, budget) < budget
+        return math.nextafter(double, math.inf) if is_taken else double
 
     def after(self, budgets: Floats, choice: int) -> Floats:
-        """What is left of budgets after a segment of one choice."""
-        node, risk, onward, leaves = self._mdp.sources[choice], Fraction(0), Fraction(0), Fraction(0)
+        """Return what is left of budgets after a segment of one choice, computed in rationals."""
+        node = self._mdp.sources[choice]
+        risk = onward = leaves = Fraction(0)
         for target, probability in self._mdp.successors(choice):
             leaves += probability * int(target != node)
             if self._setting.position[target] < 0:

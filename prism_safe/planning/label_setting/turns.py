@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-_FIRST_LOOK = 100  # most problems close sooner
-_PATIENCE = 1000  # from here on, progress puts off no turn
-_DOUBLINGS = 3  # of the subproblems. Branching has stalled if, at its pace, it needs more
-_BACKING_OFF = 4
+_FIRST_LOOK = 100  # subproblems before the first look at the gap. Most problems close sooner
+_PATIENCE = 1000  # subproblems after which a turn is due, whatever the progress
+_DOUBLINGS = 3  # branching has stalled if, at its pace, the subproblems have to double more often than this
+_BACKING_OFF = 4  # after a failed turn, the subproblems grow by this factor before the next
 
 
 class Turns:
+    """The schedule of turns. It looks at the gap each time that the number of subproblems has doubled."""
+
     def __init__(self, limit: int, *, at_once: bool) -> None:
-        """`limit` is the default number of subproblems. A turn comes `at_once` where turns have helped before."""
+        """Set the schedule for a default `limit` on subproblems. A turn comes `at_once` where turns have helped."""
         self.patience = min(_PATIENCE, limit // 2)
         self._first_look = min(_FIRST_LOOK, limit // 4)
         self._stalled, self._next = at_once, 1 if at_once else self._first_look
         self._gap: float | None = None  # at the last look
 
     def is_due(self, subproblems: int, gap: float, missing: float) -> bool:
-        """`missing` is the part of the gap between the bounds that has yet to be closed."""
+        """Return whether a turn is due. `missing` is the part of the gap between the bounds that has yet to close."""
         if subproblems < self._next:
             return False
         slow = self._gap is not None and missing > _DOUBLINGS * (self._gap - gap)
@@ -27,4 +29,5 @@ class Turns:
         return self._stalled
 
     def failed(self, subproblems: int) -> None:
+        """Put off the next turn, after one that did not close the gap."""
         self._next = max(_BACKING_OFF * subproblems, self._first_look)
