@@ -15,7 +15,11 @@ from prism_safe.support.arrays import Bools, Ints
 def branching_choice(
     task: SynthesisTask, mask: Bools, safe: PolicyValues, pivot: Pivot | None, admitted: bool
 ) -> int | None:
-    """A choice that keeps the relaxation's answer from being a scheduler of the class, if there is one."""
+    """Return a choice that keeps the relaxation's answer from being a scheduler of the class, or None.
+
+    That is one with which the `safe` policy breaks a tie between phases, or else the pivot's unsafe choice. Failing
+    those, it is the policy's most frequent choice that has an alternative, unless the policy was `admitted`.
+    """
     g = task.graph
     taken = trimmed(g, chosen(g, safe.policy))
     if task.breaks_ties(taken):
@@ -23,12 +27,13 @@ def branching_choice(
         return _most_taken(task, safe, taken & task.tied(missing))
     if pivot:
         return int(pivot.unsafe[pivot.node])
-    free = taken & (np.bincount(g.sources[mask], minlength=len(g.before_goal)) > 1)[g.sources]
+    has_alternative = np.bincount(g.sources[mask], minlength=len(g.before_goal)) > 1
+    free = taken & has_alternative[g.sources]
     return _most_taken(task, safe, free) if free.any() and not admitted else None
 
 
 def split(task: SynthesisTask, choice: int) -> tuple[Ints, Ints]:
-    """What to remove for the schedulers that take a choice, and for those that do not."""
+    """Return the choices to remove for the schedulers that take a choice, and those for the ones that do not."""
     g = task.graph
     this = np.arange(len(g.sources)) == choice
     others = (g.sources == g.sources[choice]) & ~this

@@ -23,12 +23,12 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion.completer import ShieldCompleter
 
-_SMALL = 300  # choices; rationals are cheap below this
+_SMALL = 300  # below this number of choices, rationals are cheap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CertifiedScheduler(PermissiveScheduler):
-    """Definition 2: one choice for each node, as the task asks, with a proven upper bound on its cost."""
+    """A scheduler of the task (the paper's Definition 2), with its certificates and a proven bound on its cost."""
 
     task: SynthesisTask
     solution: PolicyValues
@@ -37,11 +37,9 @@ class CertifiedScheduler(PermissiveScheduler):
 
     @property
     def values(self) -> list[float]:
-        """Its risk for each constraint, rounded. A certificate's can be a little above that."""
+        """The scheduler's risk for each constraint, rounded. A certificate's risk can be a little above that."""
         pairs = zip(self.certificates, self.risks[:, 0].tolist(), strict=True)
-        return [
-            float(proof.risk) if proof.scale == 1 else min(risk, float(proof.risk)) for proof, risk in pairs
-        ]
+        return [float(one.risk) if one.scale == 1 else min(risk, float(one.risk)) for one, risk in pairs]
 
     def at(self, model_costs: Floats, toll: float = 0.0) -> CertifiedScheduler:
         """Return the same scheduler with other costs, and a toll on each step."""
@@ -50,7 +48,7 @@ class CertifiedScheduler(PermissiveScheduler):
         return replace(self, solution=solution, upper=_upper(self.task, solution, costs))
 
     def cost_at(self, model_costs: Floats) -> float:
-        """Its cost in floating point, from the nodes on its route alone."""
+        """Return the scheduler's cost in floating point for other costs. Only the nodes on its route are evaluated."""
         g, costs = self.task.graph, self.task.product.costs(model_costs)
         return evaluate(g, self.solution.policy, costs, active=reached(g, self.allowed)).cost
 
@@ -58,9 +56,10 @@ class CertifiedScheduler(PermissiveScheduler):
 def admit(
     task: SynthesisTask, solution: PolicyValues, costs: Floats, *, exactly: bool = False, work: int = WORK
 ) -> CertifiedScheduler | Refusal:
-    """Check a policy: it arrives, is safe, belongs to the class, and some shield within the task allows it.
+    """Return a policy as a certified scheduler, or a refusal if it fails a check.
 
-    Only `exactly` is a refusal worth its proof. `work` limits the rationals.
+    It has to arrive, be safe, belong to the class, and be allowed by some shield within the task. A clearly unsafe
+    policy is refused as `UNDECIDED`, unless `exactly` asks for the proof. `work` limits the arithmetic in rationals.
     """
     g = task.graph
     allowed = trimmed(g, chosen(g, solution.policy))
@@ -86,7 +85,7 @@ def admit(
 def cheapest_inside(
     task: SynthesisTask, allowed: Bools, model_costs: Floats, hint: Ints | None, below: float = math.inf
 ) -> CertifiedScheduler | None:
-    """The best scheduler in a shield, if it costs less than `below` and belongs to the task's class."""
+    """Return the best scheduler in a shield, or None unless it costs less than `below` and passes the checks."""
     costs = task.product.costs(model_costs)
     solution = cheapest(task.graph, allowed, costs, hint, task.deadline)
     candidate = admit(task, solution, costs) if solution.cost < below else None
@@ -94,15 +93,16 @@ def cheapest_inside(
 
 
 def _upper(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> float:
-    """A proven upper bound on a policy's cost. It is the double nearest to κ only if the cost meets κ."""
+    """Return a proven upper bound on a policy's cost. It is the double nearest to κ only if the cost meets κ."""
     reduction = task.product.reduction
     costs, kappa = reduction.rounded_up(costs), reduction.kappa
     upper = upper_cost(task.graph, solution, costs)
     tie = kappa is not None and not kappa.admits(upper) and solution.cost <= kappa.value * (1 + NOISE)
-    loose = upper > solution.cost * (1 + (LOOSE_BOUND if len(costs) < _SMALL else LOOSE_BOUND_IF_LARGE))
+    is_small = len(costs) < _SMALL
+    loose = upper > solution.cost * (1 + (LOOSE_BOUND if is_small else LOOSE_BOUND_IF_LARGE))
     exact = None
     if (tie or loose) and math.isfinite(solution.cost):
-        work = WORK if tie or len(costs) < _SMALL else BRIEF_WORK
+        work = WORK if tie or is_small else BRIEF_WORK
         exact = exact_cost(task.product, solution.policy, costs, task.deadline, work)
     if exact is not None:
         # Each cost was read to within half a double.

@@ -25,7 +25,8 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.completion.completer import ShieldCompleter
 
-_FITTING_COLUMNS, _SAFER_POLICIES = 2, 16
+_FITTING_COLUMNS = 2  # how many of the cheapest columns that keep all bounds are offered
+_SAFER_POLICIES = 16  # the most policies that are priced in search of a first scheduler
 
 
 def safest_policies(task: SynthesisTask, hint: Ints | None) -> Iterator[Ints]:
@@ -38,16 +39,19 @@ def safest_policies(task: SynthesisTask, hint: Ints | None) -> Iterator[Ints]:
 
 
 class Incumbent:
+    """The best certified scheduler so far, and the heuristics that try to replace it."""
+
     def __init__(
         self, task: SynthesisTask, model_costs: Floats, start: CertifiedScheduler | None, toll: float = 0.0
     ) -> None:
         self._task, self._model_costs, self._toll = task, model_costs, toll
         self.costs = task.product.costs(model_costs, toll)
         self.best = start.at(model_costs, toll) if start else None
-        self._rounded: set[tuple[float, float]] = set()
+        self._rounded: set[tuple[float, float]] = set()  # cost and risk of the policies already rounded
 
     @property
     def upper(self) -> float:
+        """A proven upper bound on the cost of `best`, or infinity if there is no scheduler yet."""
         return math.inf if self.best is None else self.best.upper
 
     def adopt(self, scheduler: CertifiedScheduler | None) -> None:
@@ -68,12 +72,14 @@ class Incumbent:
                 return
 
     def round(self, optimiser: Optimiser, safe: PolicyValues, pivot: Pivot | None, enough: float) -> None:
-        """Make schedulers of the class from a safe policy, until one costs little `enough`."""
+        """Make schedulers of the task's class from a safe policy, until one costs no more than `enough`."""
         task, start = self._task, self._in_class(safe)
         if self.upper <= enough or math.isinf(start.cost) or not (start is safe or looks_safe(task, start)):
             return
         if task.randomized and pivot and enough < start.cost and (task.convex or start.cost <= self.upper):
-            self._mix(start, with_choices(task, start.policy, pivot.unsafe[pivot.node : pivot.node + 1]))
+            unsafe = with_choices(task, start.policy, pivot.unsafe[pivot.node : pivot.node + 1])
+            if (unsafe != start.policy).any():
+                self._offer_mixes(mixtures(task, start, unsafe), BRIEF_WORK)
         if (start.cost, start.risk) in self._rounded:  # branching mostly changes only the unsafe policy
             return
         self._rounded.add((start.cost, start.risk))
@@ -89,30 +95,36 @@ class Incumbent:
         *,
         thorough: bool,
     ) -> None:
-        """The same from the master's columns."""
+        """Make schedulers of the task's class from the master's columns, until one costs no more than `enough`.
+
+        Only a `thorough` call also tries the slow means: exchanges, safer policies, and mixes for a non-convex task.
+        """
         task, room = self._task, self._task.room + NOISE * self._task.scales
         fitting = [column for column in relaxed.columns if (column.risks <= room).all()]
         for column in sorted(fitting, key=lambda column: column.cost)[:_FITTING_COLUMNS]:
             if column.cost < self.upper * (1 - LEAST_IMPROVEMENT):
                 self.consider(column.policy)
         if task.randomized and self.upper > enough and (thorough or task.convex):
-            any(self._offer_policy(*mix) for mix in column_mixtures(task, generation, relaxed))
+            self._offer_mixes(column_mixtures(task, generation, relaxed), WORK)
         if self.upper <= enough or not thorough or relaxed.safe is None:
             return
         for policy in exchanges(task, generation.solver, optimiser, relaxed.multipliers, relaxed.safe.policy):
             self.consider(policy)
-        # Ever safer policies, each with more weight on the constraints that the last one missed.
+        # Without a scheduler, try ever safer policies, each with more weight on the constraints that the last missed.
         multipliers, policy = relaxed.multipliers, relaxed.optimum.policy
         least = (relaxed.safe.cost or 1.0) / task.scales / 100
         for _ in range(_SAFER_POLICIES if self.best is None else 0):
-            missed = generation.column(policy).risks > self._task.room
+            missed = generation.column(policy).risks > task.room
             multipliers = np.where(missed | ~missed.any(), np.maximum(2 * multipliers, least), multipliers)
             self.consider(policy := generation.price(optimiser, multipliers, policy).policy)
             if self.best is not None:
                 break
 
     def exchange(self, optimiser: Optimiser, relaxed: Relaxation, enough: float) -> None:
-        """Rounding only ever adds risk. This also gives some up in one place to take more in another."""
+        """Improve the relaxation's safe policy by exchanges, until a scheduler costs at most `enough`.
+
+        Rounding only ever adds risk. An exchange also gives some up in one node to take more in another.
+        """
         assert relaxed.safe is not None
         found = exchanges(self._task, LinearSolver(), optimiser, relaxed.multipliers, relaxed.safe.policy)
         for policy in found:
@@ -122,17 +134,20 @@ class Incumbent:
                 return
 
     def consider(self, policy: Ints) -> None:
-        """Keep what the class makes of a policy, if that is better and passes the checks."""
+        """Bring a policy into the task's class, and keep it if it is better and passes the checks."""
         self._offer(self._task, self._in_class(evaluate(self._task.graph, policy, self.costs)))
 
     def leave_room(self, optimiser: Optimiser, safe: PolicyValues, multiplier: float) -> None:
-        """Required choices need a share of the risk budget, so try ever safer policies."""
+        """Try ever safer policies, since the required choices need a share of the safety bound too."""
         for factor in 2.0 ** np.arange(1, 12):
             if self._offer(self._task, self._in_class(optimiser.with_multiplier(safe, multiplier * factor))):
                 return
 
     def may_meet_requirements(self, mask: Bools, hint: Ints | None) -> bool:
-        """False if no shield has the required choices and a scheduler within the mask."""
+        """Return False if provably no shield has the required choices and a scheduler within the mask.
+
+        If a shield is found, its policy is considered as the incumbent.
+        """
         task = self._task
         narrow = replace(task.untied(), permitted=mask | (task.required & task.permitted))
         shield = ShieldCompleter(narrow, hint).complete(task.required)
@@ -140,22 +155,18 @@ class Incumbent:
             self.consider(shield.policy)
         return shield is not Refusal.UNSAFE
 
-    def _mix(self, safe: PolicyValues, unsafe: Ints) -> None:
-        if (safe.policy == unsafe).all():
-            return
-        for task, policy in mixtures(self._task, safe, unsafe):
-            if self._offer_policy(task, policy, BRIEF_WORK):
+    def _offer_mixes(self, mixes: Iterator[tuple[SynthesisTask, Ints]], work: int) -> None:
+        """Offer randomised policies, each with the task that has its mixes, until one does not fail the checks."""
+        for task, policy in mixes:
+            costs = task.product.costs(self._model_costs, self._toll)
+            if self._offer(task, evaluate(task.graph, policy, costs), work):
                 return
-
-    def _offer_policy(self, task: SynthesisTask, policy: Ints, work: int = WORK) -> bool:
-        costs = task.product.costs(self._model_costs, self._toll)
-        return self._offer(task, evaluate(task.graph, policy, costs), work)
 
     def _in_class(self, solution: PolicyValues) -> PolicyValues:
         return in_class(self._task, solution, self.costs)
 
     def _offer(self, task: SynthesisTask, solution: PolicyValues, work: int = WORK) -> bool:
-        """Keep a policy if it is better and passes the checks. False only if it fails them."""
+        """Keep a policy if it is better and passes the checks. Return False only if it was checked and failed."""
         if solution.cost >= self.upper * (1 - LEAST_IMPROVEMENT):
             return True
         candidate = admit(task, solution, task.product.costs(self._model_costs, self._toll), work=work)

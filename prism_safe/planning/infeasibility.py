@@ -30,14 +30,13 @@ from prism_safe.synthesis.completion.kernels import ENDLESS
 
 Item = TypeVar("Item")
 
-_SMALLEST_POWER = 7  # tolerances are tried down to a millionth
+_SMALLEST_POWER = 7  # the least tolerance tried is 10 / 10**this, a millionth
 
 
 def any_scheduler(task: SynthesisTask, subproblems: int | None = None) -> CertifiedScheduler | Refusal:
-    """Return a certified scheduler of the task at any cost, if so many subproblems of branch and bound find one."""
-    if (
-        task.product.mdp.ranges
-    ):  # the search bounds risks at the model's own probabilities, so it can rule out little
+    """Return a certified scheduler of the task at any cost, or a refusal if so many `subproblems` find none."""
+    if task.product.mdp.ranges:
+        # The search bounds risks at the model's own probabilities, so it can rule out little.
         if hopeless_constraint(task) is not None:
             return Refusal.UNSAFE
         subproblems = subproblems or brief_subproblems(task)
@@ -47,7 +46,10 @@ def any_scheduler(task: SynthesisTask, subproblems: int | None = None) -> Certif
 
 
 def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
-    """Return the reason for a task that is proven impossible. `has_budget` says that the user asked for one."""
+    """Return the reason why a task that is proven impossible is so, in words for the user.
+
+    `has_budget` says that the user asked for a shield with a budget.
+    """
     problem, g = task.product.problem, task.graph
     is_feasible = _has_shield if problem.model.mdp.ranges else _is_feasible
     if task.restrictions and is_feasible(task.restricted([])):
@@ -87,11 +89,10 @@ def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
 
 
 def _why_not_at_worst(task: SynthesisTask) -> str:
-    """Says which bound would do, and which tolerance."""
-    problem, remedies = task.product.problem, []
-    tolerance, exact = problem.model.tolerance, task.restated(problem.with_tolerance(0))
+    """Explain that no shield is safe within the ranges, and name a bound or a tolerance with which one is."""
+    problem = task.product.problem
+    tolerance = problem.model.tolerance
     within = f"a tolerance of {float(tolerance):g}" if tolerance else "the intervals"
-    reason = f"No shield keeps {_all_of(problem.constraints)} for all probabilities within {within}."
     if task.is_joint and (number := hopeless_constraint(task)) is not None:
         alone = _with_only(task, [problem.constraints[number]])
         (least,) = ShieldCompleter(alone).worst_risks(alone.required)
@@ -101,11 +102,13 @@ def _why_not_at_worst(task: SynthesisTask) -> str:
                 f"No shield keeps {constraint.text} for all probabilities within {within}: "
                 f"at the worst of them, the best possible value is {constraint.as_written(least):.10g}."
             )
+    reason = f"No shield keeps {_all_of(problem.constraints)} for all probabilities within {within}."
+    remedies = []
     if not task.is_joint and (bound := _bound_that_does(task)):
         remedies.append(f"a bound of {bound}")
     if tolerance and (smaller := _tolerance_that_does(task)):
         remedies.append(option("tolerance", smaller))
-    elif tolerance and _has_shield(exact):
+    elif tolerance and _has_shield(task.restated(problem.with_tolerance(0))):
         remedies.append(option("tolerance", 0))
     if remedies:
         return f"{reason} It would do with {', or with '.join(remedies)}."
@@ -114,7 +117,10 @@ def _why_not_at_worst(task: SynthesisTask) -> str:
 
 
 def _bound_that_does(task: SynthesisTask) -> str | None:
-    """The least risk at the worst probabilities, rounded up to four digits."""
+    """Return a bound for which a shield exists, as text, or None.
+
+    It is the least risk at the worst probabilities, rounded up to four digits.
+    """
     problem, constraint = task.product.problem, task.product.constraint
     (least,) = ShieldCompleter(task).worst_risks(task.required)
     if not least < ENDLESS:
@@ -129,23 +135,23 @@ def _bound_that_does(task: SynthesisTask) -> str | None:
 
 
 def _tolerance_that_does(task: SynthesisTask) -> float | None:
-    """By bisection among the numbers of two digits."""
+    """Return the largest smaller tolerance of two digits for which bisection finds a shield, or None."""
     problem = task.product.problem
-    numbers = [
-        Fraction(digits, 10**power) for power in range(_SMALLEST_POWER, 1, -1) for digits in range(10, 100)
-    ]
-    numbers = [number for number in numbers if number < problem.model.tolerance]
-    doing = bisect.bisect(
-        numbers, False, key=lambda one: not _has_shield(task.restated(problem.with_tolerance(one)))
-    )
-    return float(numbers[doing - 1]) if doing else None
+    powers = range(_SMALLEST_POWER, 1, -1)
+    numbers = (Fraction(digits, 10**power) for power in powers for digits in range(10, 100))
+    smaller = [number for number in numbers if number < problem.model.tolerance]
+
+    def is_too_wide(tolerance: Fraction) -> bool:
+        return not _has_shield(task.restated(problem.with_tolerance(tolerance)))
+
+    count = bisect.bisect(smaller, False, key=is_too_wide)
+    return float(smaller[count - 1]) if count else None
 
 
 def _has_shield(task: SynthesisTask) -> bool:
-    """For certain, and without a search."""
-    return not isinstance(
-        ShieldCompleter(task.giving_up_only_at(task.required)).complete(task.required, prove=True), Refusal
-    )
+    """Return whether completion alone, without a search, finds a certified shield."""
+    completer = ShieldCompleter(task.giving_up_only_at(task.required))
+    return not isinstance(completer.complete(task.required, prove=True), Refusal)
 
 
 def _minimal(
@@ -156,11 +162,13 @@ def _minimal(
     for item in items:
         rest = [other for other in needed if other is not item]
         verdict = _is_feasible(task_with(rest))
-        needed, is_minimal = rest if verdict is False else needed, is_minimal and verdict is not None
+        needed = rest if verdict is False else needed
+        is_minimal &= verdict is not None
     return needed, is_minimal
 
 
 def _with_only(task: SynthesisTask, constraints: Sequence[Constraint]) -> SynthesisTask:
+    """Return the task with only these constraints, no restrictions and no ties between phases."""
     product = build_product(task.product.problem.with_constraints(tuple(constraints)))
     return SynthesisTask.unrestricted(product, randomized=task.randomized, deadline=task.deadline)
 
@@ -171,6 +179,7 @@ def _all_of(constraints: Sequence[Constraint]) -> str:
 
 
 def _why_not_one(task: SynthesisTask) -> str:
+    """Explain that no scheduler keeps the task's only constraint, and give the best possible value."""
     g, constraint = task.graph, task.product.constraint
     on_arrival = safest(g, prob1e_choices(g, task.permitted), None, task.deadline).risk
     reason = f"No scheduler keeps {constraint.text}: the "
@@ -179,7 +188,8 @@ def _why_not_one(task: SynthesisTask) -> str:
     if constraint.must_succeed:
         best = "greatest" if constraint.complement else "least"
         return f"{reason}{best} possible probability is {constraint.as_written(on_arrival):.10g}."
-    reason, least = f"{reason}least possible risk is {on_arrival:.10g}", _least_without_goal(task)
+    reason += f"least possible risk is {on_arrival:.10g}"
+    least = _least_without_goal(task)
     if least >= on_arrival * (1 - SAME_VALUE):
         return f"{reason}."
     objective = task.product.problem.objective
@@ -188,16 +198,18 @@ def _why_not_one(task: SynthesisTask) -> str:
 
 
 def _least_without_goal(task: SynthesisTask) -> float:
+    """Return the least risk among all policies, including those that may miss the goal."""
     return safest(without_goal(task.graph), task.permitted, None, task.deadline).risk
 
 
 def _missed_goal(task: SynthesisTask) -> str:
+    """Return the sentences that tell the user why a scheduler that may miss the goal does not count."""
     objective = task.product.problem.objective
     if objective and objective.is_endless:
         return "One under which a run may collect rewards for ever does not count; give the total a horizon, C<=k."
     if objective and objective.failed is not None:
         return "An episode ends only at the goal, or where that is out of reach."
-    if objective is None or objective.event or objective.goal is None:  # which take no failure cost
+    if objective is None or objective.event or objective.goal is None:  # these take no failure cost
         return "A scheduler that may miss the goal does not count."
     return (
         "A scheduler that may miss the goal does not count. If a run may also end in the hazard, "
@@ -206,16 +218,15 @@ def _missed_goal(task: SynthesisTask) -> str:
 
 
 def _cause(task: SynthesisTask) -> str:
+    """Return a clause that says what the task's restrictions would make impossible."""
     if not initial_has_choice(task.graph, prob1e_choices(task.graph, task.permitted, task.required)):
         return "the goal could no longer be reached almost surely"
     risks = ShieldCompleter(task).worst_risks(task.required)
     for view, risk in zip(task.product.views, risks, strict=True):
         if not view.bound.admits(risk * (1 + SAME_VALUE)):
-            return (
-                f"the risk would be at least {risk:.10g}"
-                if task.has_one_risk
-                else f"{view.constraint.text} would fail"
-            )
+            if task.has_one_risk:
+                return f"the risk would be at least {risk:.10g}"
+            return f"{view.constraint.text} would fail"
     if task.memoryless:
         return "the same choices in every phase would be unsafe or miss the goal"
     return "the constraints could no longer be kept together"
@@ -224,10 +235,10 @@ def _cause(task: SynthesisTask) -> str:
 def _is_feasible(task: SynthesisTask) -> bool | None:
     """Return whether the task has a scheduler, or None if a brief search does not tell."""
     if not task.is_joint:
-        found: object = ShieldCompleter(task).complete(task.required, prove=True)
-        if found is not Refusal.UNDECIDED and not (
-            found is Refusal.UNSAFE and task.randomized and task.memoryless
-        ):
-            return found is not Refusal.UNSAFE
+        shield = ShieldCompleter(task).complete(task.required, prove=True)
+        if not isinstance(shield, Refusal):
+            return True
+        if shield is Refusal.UNSAFE and not (task.randomized and task.memoryless):
+            return False
     found = any_scheduler(task, brief_subproblems(task))
     return None if found is Refusal.UNDECIDED else found is not Refusal.UNSAFE

@@ -5,10 +5,11 @@ from __future__ import annotations
 from prism_safe.product.task import SynthesisTask
 
 # Work is counted in transitions of the product.
-_WORK, _BRIEF_WORK = 1e8, 8e6
-_OVERHEAD = 15_000  # what a subproblem costs however small the model
-_COLUMN_FACTOR = 4  # how much more it costs with column generation
-_ROOT_SUBPROBLEMS = 2
+_WORK = 1e8  # of a search by default
+_BRIEF_WORK = 8e6  # of a brief search
+_OVERHEAD = 15_000  # the work of a subproblem, however small the model
+_COLUMN_FACTOR = 4  # a subproblem takes so many times the work with column generation
+_ROOT_SUBPROBLEMS = 2  # what a brief search gets on a model of any size
 
 
 def default_subproblems(task: SynthesisTask) -> int:

@@ -1,6 +1,7 @@
-"""Costs of both signs. A potential V turns a cost c into `c + Σ P·V(t) - V(s)`, which changes each total alike.
+"""Costs of both signs, made non-negative by a potential (potential-based reward shaping).
 
-That is at least 0 if V is a lower bound on the least cost from each node, and the same wherever runs end.
+A potential V turns a cost c into `c + Σ P·V(t) - V(s)`. If V is the same wherever runs end, that moves each total by
+the same amount. If V is a lower bound on the least cost that keeps the Bellman inequalities, no new cost is below 0.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from prism_safe.certificates.enclosure import lower_values
 from prism_safe.numerics.bellman import backup
 from prism_safe.numerics.evaluation import evaluate
-from prism_safe.numerics.graph import Graph, chosen, ordered_for, trimmed
+from prism_safe.numerics.graph import Graph, chosen, having, ordered_for, trimmed
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.reachability import end_component_choices, proper_policy
 from prism_safe.numerics.tolerances import CANCELLING_CYCLE, CERTIFICATE_MARGINS, NOISE, POTENTIAL_SLACK
@@ -23,15 +24,16 @@ from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline
 
-_SWEEPS = 3
+_SWEEPS = 3  # over each cyclic component, between two evaluations
 _MOST_TRIES = 1000  # a flat potential may count the largest gain this often. With more, it would lose digits
-_FAIR_SHARE = 0.01
+_FAIR_SHARE = 0.01  # of the gain that a flat potential promises; see `with_potential`
 Potential = tuple[Floats, Floats]  # each node's value, and about how large the totals are that cancel in it
 
 
 class _NegativeCycle(Exception):
+    """A cycle that gains. Its `choices` are the end component, among `cycles`, that has the cheapest choice."""
+
     def __init__(self, g: Graph, cycles: Bools, costs: Floats) -> None:
-        """Of some end components, the one with the cheapest choice."""
         first = np.argmin(np.where(cycles, costs, np.inf))
         self.choices = trimmed(g._replace(initial=int(g.sources[first])), cycles)
 
@@ -39,7 +41,10 @@ class _NegativeCycle(Exception):
 def with_potential(
     task: SynthesisTask, model_costs: Floats, unbounded: Callable[[list[int]], Error]
 ) -> SynthesisTask:
-    """The task for these costs, or any higher ones. `unbounded` is given the model's choices of a gainful cycle."""
+    """Return the task with a potential for these costs and any higher ones, if a negative cost needs one.
+
+    If a cycle gains, this raises the error that `unbounded` makes of the model's choices on that cycle.
+    """
     product = task.product
     costs = product.payments(model_costs) + product.reduction.surcharges
     if costs.min(initial=0) == 0:
@@ -58,12 +63,13 @@ def with_potential(
         try:
             least = _least(g, task.usable, mask, lowered, task.deadline, enough=enough)
             found = flat if least[0][g.initial] < enough else _checked(g, mask, costs, least) or flat
-        except _NegativeCycle:  # or one whose costs cancel, which has no room for slack
+        except _NegativeCycle:  # perhaps only one whose costs cancel, which gains once they are lowered
             found = flat
         potential, sizes = found or _with_room(task, g, mask, costs)
     except _NegativeCycle as cycle:
         choices = np.flatnonzero(cycle.choices)
-        raise unbounded(product.choice[choices[np.argsort(costs[choices], kind="stable")]].tolist()) from None
+        by_cost = choices[np.argsort(costs[choices], kind="stable")]
+        raise unbounded(product.choice[by_cost].tolist()) from None
     # A large cost that the best policy avoids says nothing about how closely the optimum can be known.
     size = max(sizes[g.initial], np.abs(costs[mask & (costs != 0)]).min())
     return replace(task, product=product.with_potential(potential, float(size)))
@@ -90,7 +96,10 @@ def _flat(g: Graph, mask: Bools, costs: Floats) -> Potential | None:
 
 @kernel
 def _flatten(g: Graph, mask: Bools, costs: Floats, potential: Potential, limit: float) -> bool:
-    """Give each component the value of trying its best way out until that succeeds. Returns False if there is none."""
+    """Give each component the value of trying its best way out until that succeeds.
+
+    Return False if a choice gains and never leaves its component, or if its tries would gain more than `limit`.
+    """
     (values, sizes), is_done = potential, np.zeros(len(g.before_goal))
     for k in range(len(g.starts) - 1):
         nodes, least, least_size = g.order[g.starts[k] : g.starts[k + 1]], np.inf, 0.0
@@ -118,24 +127,28 @@ def _checked(g: Graph, mask: Bools, costs: Floats, proposal: Potential | None) -
     return (checked, sizes) if checked.min() > 0 else None
 
 
-def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> tuple[Floats, Floats]:
-    """A potential that is proven except on cycles that cancel. A gain too small to see in one step adds up."""
-    # Large costs outside the end components would hide a gain inside them.
+def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> Potential:
+    """Return a potential that is proven except on cycles whose costs cancel.
+
+    All other choices need the proof, since a gain too small to see in one step adds up.
+    """
+    # This only raises for a cycle that gains, which large costs outside the end components would hide.
     _least(g, task.usable, mask, costs * end_component_choices(g, mask), task.deadline)
     values, sizes = _least(g, task.usable, mask, costs, task.deadline)
     reduced, room = reduction_for(None, g, None, values).unclipped(costs), np.zeros(len(costs))
     for margin in CERTIFICATE_MARGINS:
+        slack = POTENTIAL_SLACK * np.abs(costs) + room
         # A cycle with less to spare than this would be made to gain by the slack.
-        spare = 2 * (POTENTIAL_SLACK * np.abs(costs) + room) + NOISE * sizes[g.sources]
+        spare = 2 * slack + NOISE * sizes[g.sources]
         passing = mask & ~end_component_choices(g, mask & (reduced <= spare))
         try:
-            slack = (POTENTIAL_SLACK * np.abs(costs) + room) * passing
-            found = _least(g, task.usable, mask, costs - slack, task.deadline)
+            found = _least(g, task.usable, mask, costs - slack * passing, task.deadline)
         except _NegativeCycle:
             break
         if reduction_for(None, g, None, found[0]).unclipped(costs).min(initial=0, where=passing) == 0:
             return found
-        moves = g.probabilities * (g.targets != (sources := np.repeat(g.sources, np.diff(g.entry_offsets))))
+        sources = np.repeat(g.sources, np.diff(g.entry_offsets))
+        moves = g.probabilities * (g.targets != sources)
         room = margin * np.add.reduceat(moves * (sizes[sources] + sizes[g.targets]), g.entry_offsets[:-1])
     raise Error(
         "the rewards and probabilities are too far apart in size for floating point; "
@@ -151,12 +164,11 @@ def _least(
     It is policy iteration, in which a policy that no longer arrives has found a cycle that gains.
     """
     policy = proper_policy(g, usable, usable)
-    active = np.bincount(g.sources[mask], minlength=len(policy)) > 0
+    active = having(g, mask)
     while True:
         deadline.check()
-        paid, gained = (
-            evaluate(g, policy, np.maximum(side * costs, 0), active=active).costs for side in (1, -1)
-        )
+        paid = evaluate(g, policy, np.maximum(costs, 0), active=active).costs
+        gained = evaluate(g, policy, np.maximum(-costs, 0), active=active).costs
         if np.isinf(paid).any():
             raise _NegativeCycle(g, end_component_choices(g, chosen(g, policy) & mask), costs)
         values = paid - gained
@@ -167,7 +179,10 @@ def _least(
 @sweeping
 @kernel
 def _improve(g: Graph, mask: Bools, costs: Floats, policy: Ints, known: tuple[Floats, Floats]) -> bool:
-    """Switch in place for gains that are no rounding, given the values and their sizes before cancellation."""
+    """Switch choices in place where the gain is more than rounding, and return whether any was switched.
+
+    `known` has the policy's values and their sizes before cancellation.
+    """
     (values, sizes), switched = known, False
     for k in range(len(g.starts) - 1):
         for _ in range(_SWEEPS if g.starts[k + 1] - g.starts[k] > 1 else 1):

@@ -1,6 +1,8 @@
-"""The best safe scheduler for given costs: the relaxation, then best-first branch and bound.
+"""The best safe scheduler for given costs, by best-first branch and bound on the Lagrangian relaxation.
 
-Where that stalls, it takes turns with a search by labels, which has the same bounds to close.
+A subproblem is the set of schedulers that avoid some choices. Each deterministic scheduler of the task lies in an
+open or a closed subproblem, so the least of their bounds is a lower bound. The incumbent gives the upper bound.
+Where branching stalls, it takes turns with the label-setting search, which works on the same gap.
 """
 
 from __future__ import annotations
@@ -8,7 +10,6 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,60 +36,73 @@ from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
 from prism_safe.synthesis.completion.completer import hopeless_constraint
 
-_MASTER_SHARE, _CROSSING_SHARE = 10, 1000  # a relaxation is solved to one part in so many of the gap
-_HINT_BYTES = 500_000_000
-_COARSEST = 0.1  # gap for a search with a toll
+_MASTER_SHARE = 10  # column generation solves a relaxation to one part in so many of the gap
+_CROSSING_SHARE = 1000  # with one risk, a relaxation is solved to one part in so many of the gap
+_HINT_BYTES = 500_000_000  # the most memory for the hints of open subproblems
+_COARSEST = 0.1  # the widest relative gap that a search with a toll works towards
 
 
 class _Subproblem(NamedTuple):
-    bound: float
+    """The schedulers that take none of the `removed` choices."""
+
+    bound: float  # a proven lower bound on their cost
     number: int  # unique, so the heap compares no further
     removed: Ints  # the choices that branching has taken away
-    multipliers: Floats
-    hint: Ints | None
+    multipliers: Floats  # from which its relaxation starts
+    hint: Ints | None  # the policy from which its relaxation starts
 
 
 class Search:
-    """`lower` and `best` are valid at every moment, also when a limit or Ctrl-C ends `run` by an exception."""
+    """A search for the cheapest scheduler of a task, which can be stopped and run further.
+
+    `lower` and `best` are valid at every moment, also when a limit or Ctrl-C ends `run` by an exception.
+    """
 
     def __init__(
         self, task: SynthesisTask, model_costs: Floats, previous: Search | None = None, toll: float = 0.0
     ) -> None:
-        """A `previous` search with other costs gives the start. With a `toll` on each step, no bound is proven."""
-        self.task, self.solved, self._model_costs, self._toll = task, 0, model_costs, toll
+        """Prepare the search, starting from what a `previous` one found for other costs.
+
+        With a `toll` on each step, the search only proposes schedulers and multipliers, and proves no lower bound.
+        """
+        self.task, self._model_costs, self._toll = task, model_costs, toll
+        self.solved = 0  # subproblems so far. A search with a toll, an exchange or a turn counts as one
         self._incumbent = Incumbent(task, model_costs, previous.best if previous else None, toll)
         self._tolls = None if toll else Tolls(task, self._incumbent.costs)
-        self._tolled = 0  # subproblems that were searches with a toll, which have a limit of their own
+        self._tolled = 0  # how many of `solved` were searches with a toll, which have their own limit
         self._root: Relaxation | None = None
         # What a unit of each risk is worth.
         self.multipliers: Floats = np.zeros(len(task.views)) if previous is None else previous.multipliers
         self._generation: ColumnGeneration | None = None
         if needs_columns(task):
-            self._generation = ColumnGeneration(
-                task, self._incumbent.costs, previous._generation if previous else None
-            )
+            earlier = previous._generation if previous else None
+            self._generation = ColumnGeneration(task, self._incumbent.costs, earlier)
         self._optimum: Ints | None = None if previous is None else previous._optimum
         self._open = [_Subproblem(0.0, 0, np.empty(0, np.int64), self.multipliers, self._optimum)]
         self._numbers = itertools.count(1)
         self._closed = math.inf  # the least bound of the subproblems that are done with
-        self._ceiling = math.inf  # on what branching may claim
-        self._floor = 0.0  # what the searches with a toll have proven
+        self._ceiling = math.inf  # the highest lower bound that branching may claim
+        self._floor = 0.0  # the lower bound that the searches with a toll have proven
         self._closer: LabelCloser = LabelCloser(task, self._incumbent, previous._closer if previous else None)
-        self._unexchanged: tuple[Optimiser, Relaxation] | None = None  # the root, until branching is due
+        # The solved root, until exchanges have been tried on it. They wait until branching is due.
+        self._unexchanged: tuple[Optimiser, Relaxation] | None = None
 
     @property
     def best(self) -> CertifiedScheduler | None:
+        """The cheapest certified scheduler so far, if there is one."""
         return self._incumbent.best
 
     @property
     def upper(self) -> float:
+        """A proven upper bound on the cost of `best`, or infinity if there is no scheduler yet."""
         return self._incumbent.upper
 
     @property
     def lower(self) -> float:
-        """Infinite if it is proven that no scheduler meets the task."""
+        """A proven lower bound on the optimum. It is infinite if no scheduler meets the task."""
         branched = min(self._closed, self._open[0].bound if self._open else math.inf)
-        return min(max(min(branched, self._ceiling), self._floor, self._closer.lower), self.upper)
+        proven = max(min(branched, self._ceiling), self._floor, self._closer.lower)
+        return min(proven, self.upper)
 
     @property
     def can_go_on(self) -> bool:
@@ -102,7 +116,7 @@ class Search:
 
     @property
     def obstacle(self) -> str:
-        """Why a search that has ended left the gap open."""
+        """The reason, in words for the user, why a search that has ended left the gap open."""
         if self.task.randomized and not self.task.convex:
             return (
                 f"with {option('memoryless')} or {option('require')}, the randomised problem is not convex "
@@ -112,9 +126,8 @@ class Search:
             if self.best is None:
                 return "no scheduler could be certified, and none could be ruled out; loosen a bound a little"
             return "the bounds are as close as floating point can prove them here"
-        advice = f"; {option('randomized', True)} needs no such search" * (
-            self.task.convex and not self.task.randomized
-        )
+        would_mixes_help = self.task.convex and not self.task.randomized
+        advice = f"; {option('randomized', True)} needs no such search" if would_mixes_help else ""
         return f"branch and bound reached its limit of {self.solved} subproblems{advice}"
 
     def run(
@@ -125,48 +138,39 @@ class Search:
         *,
         rough: bool = False,
     ) -> None:
-        """Go on until the criterion is met or this many subproblems are done in all.
+        """Search until the criterion is met, or until so many `subproblems` are solved, counting earlier calls.
 
         `precision` is the relative gap that the bounds must be good for, if that is less than the criterion's.
         With `rough`, a scheduler is good enough if only one that loiters far longer could beat it.
         """
         while self._open and self.solved - self._tolled < subproblems:
-            if self.solved and max(self._open[0].bound, self._floor, self._closer.lower) >= criterion.cutoff(
-                self.upper
-            ):
+            proven = max(self._open[0].bound, self._floor, self._closer.lower)
+            if self.solved and proven >= criterion.cutoff(self.upper):
                 return
             self.task.deadline.check()
             if rough and self._tolls and self._tolls.suffices(criterion, self.best):
                 return
-            if self._tolls and (toll := self._tolls.lower(criterion, self.lower, self.best)):
+            gap = precision or criterion.precision(self.upper)
+            if self._tolls and (toll := self._tolls.next_toll(criterion, self.lower, self.best)):
                 self._search_with_toll(self._tolls, toll, min(criterion.precision(self.upper), _COARSEST))
-                self.solved, self._tolled = self.solved + 1, self._tolled + 1
-                continue
-            if self._unexchanged:
+                self._tolled += 1
+            elif self._unexchanged:
                 root, self._unexchanged = self._unexchanged, None
-                self._incumbent.exchange(
-                    *root, self.lower * (1 + (precision or criterion.precision(self.upper)) / 2)
-                )
-                self.solved += 1
-                continue
-            if not self._generation and self._closer.is_due(criterion, self.lower, self.solved):
-                self._closer.take_turn(
-                    criterion, self.lower, self.solved, float(self.multipliers[0]), self._optimum
-                )
-                self.solved += 1
-                continue
-            bound, children = self._expand(
-                self._open[0], criterion, precision or criterion.precision(self.upper)
-            )
+                self._incumbent.exchange(*root, self.lower * (1 + gap / 2))
+            elif not self._generation and self._closer.is_due(criterion, self.lower, self.solved):
+                multiplier = float(self.multipliers[0])
+                self._closer.take_turn(criterion, self.lower, self.solved, multiplier, self._optimum)
+            else:
+                bound, children = self._expand(self._open[0], criterion, gap)
+                self._closed = self._closed if children else min(self._closed, bound)
+                # The parent is removed last, so that `lower` stays valid in between.
+                for child in children:
+                    heapq.heappush(self._open, child)
+                heapq.heappop(self._open)
             self.solved += 1
-            # The children come in before their parent, the least subproblem, goes: `lower` stays valid in between.
-            self._closed = self._closed if children else min(self._closed, bound)
-            for child in children:
-                heapq.heappush(self._open, child)
-            heapq.heappop(self._open)
 
     def _search_with_toll(self, tolls: Tolls, toll: float, gap: float) -> None:
-        """Take a quick scheduler from the problem with a toll, and a lower bound from the multipliers of that."""
+        """Solve the root with a toll. Adopt its quick scheduler, and prove a lower bound at its multipliers."""
         tolled = Search(self.task, self._model_costs, self, toll)
         try:
             tolled.run(StoppingCriterion(gap / 4), 1)
@@ -176,11 +180,8 @@ class Search:
         if (relaxed := tolled._root) is None or relaxed.safe is None:
             tolls.end()
             return
-        tolls.optimum, self.multipliers, self._optimum = (
-            relaxed.value,
-            relaxed.multipliers,
-            relaxed.optimum.policy,
-        )
+        tolls.optimum = relaxed.value
+        self.multipliers, self._optimum = relaxed.multipliers, relaxed.optimum.policy
         if self._root is None:
             self._open[0] = self._open[0]._replace(multipliers=self.multipliers, hint=self._optimum)
         estimate = weighted_values(self.task.graph, relaxed.multipliers, relaxed.optimum)
@@ -189,42 +190,33 @@ class Search:
     def _expand(
         self, subproblem: _Subproblem, criterion: StoppingCriterion, gap: float
     ) -> tuple[float, list[_Subproblem]]:
-        """A bound for the subproblem, and its children if it needs any."""
+        """Solve a subproblem's relaxation. Return its lower bound, and the subproblems that take its place, if any."""
         task, mask = self.task, self._mask(subproblem)
         if mask is None:
             return math.inf, []
-        optimiser = Optimiser(
-            task.product.joint if self._generation else task.graph, mask, self._incumbent.costs, task.deadline
-        )
+        g = task.product.joint if self._generation else task.graph
+        optimiser = Optimiser(g, mask, self._incumbent.costs, task.deadline)
         is_root = subproblem.number == 0
         cutoff = math.inf if is_root else criterion.cutoff(self.upper)
-        relaxing = (
-            self._generation.relax
-            if self._generation
-            else partial(relax, task, on_safe=self._incumbent.secure)
-        )
-        relaxed = relaxing(
-            optimiser,
-            subproblem.multipliers,
-            subproblem.hint,
-            cutoff * (1 + gap / 100),
-            gap / (_MASTER_SHARE if self._generation else _CROSSING_SHARE),
-        )
+        arguments = optimiser, subproblem.multipliers, subproblem.hint, cutoff * (1 + gap / 100)
+        if self._generation:
+            relaxed = self._generation.relax(*arguments, gap / _MASTER_SHARE)
+        else:
+            relaxed = relax(task, *arguments, gap / _CROSSING_SHARE, on_safe=self._incumbent.secure)
         if relaxed.infeasible:
             return math.inf, []
         if is_root:
             bound, pivot = self._at_root(optimiser, relaxed, min(gap, criterion.precision(relaxed.value)))
-            # At a tie with one bound, no multipliers show that it cannot be kept.
+            # If a constraint's least risk ties with its bound, no multipliers show that it cannot be kept.
             if self._generation and self.best is None and hopeless_constraint(task) is not None:
                 return math.inf, []
             if task.randomized and not self._toll:
-                self._ceiling = bound  # branching speaks of deterministic schedulers only
+                self._ceiling = bound  # branching bounds deterministic schedulers only
         elif (bound := max(subproblem.bound, own_bound(task, optimiser, relaxed))) < cutoff:
             pivot = self._round(optimiser, relaxed, gap)
         if cutoff <= bound < self.upper:  # good enough for this criterion; a later one may ask for more
-            return bound, [
-                subproblem._replace(bound=bound, number=next(self._numbers), multipliers=relaxed.multipliers)
-            ]
+            number = next(self._numbers)
+            return bound, [subproblem._replace(bound=bound, number=number, multipliers=relaxed.multipliers)]
         if relaxed.safe is None or bound >= cutoff or (task.randomized and task.convex):
             return bound, []
         safe = pivot.safe if pivot else relaxed.safe
@@ -232,31 +224,31 @@ class Search:
         choice = branching_choice(task, mask, safe, pivot, admitted)
         if choice is None:
             return (math.inf if not admitted and self._is_ruled_out(mask, safe) else bound), []
-        hint = (
-            relaxed.optimum.policy if len(self._open) * safe.policy.nbytes < _HINT_BYTES else subproblem.hint
-        )
+        has_space = len(self._open) * safe.policy.nbytes < _HINT_BYTES
+        hint = relaxed.optimum.policy if has_space else subproblem.hint
         halves = (np.concatenate([subproblem.removed, removed]) for removed in split(task, choice))
         return bound, [
             _Subproblem(bound, next(self._numbers), removed, relaxed.multipliers, hint) for removed in halves
         ]
 
     def _mask(self, subproblem: _Subproblem) -> Bools | None:
-        """The choices that the subproblem's schedulers can take, or None if it has no scheduler."""
+        """Return the choices that the subproblem's schedulers can take, or None if it has no scheduler."""
         task, mask = self.task, self.task.usable.copy()
         mask[subproblem.removed] = False
         mask = prob1e_choices(task.graph, mask) if len(subproblem.removed) else mask
         if not initial_has_choice(task.graph, mask):
             return None
-        return (
-            mask
-            if not task.required.any() or self._incumbent.may_meet_requirements(mask, subproblem.hint)
-            else None
-        )
+        if task.required.any() and not self._incumbent.may_meet_requirements(mask, subproblem.hint):
+            return None
+        return mask
 
     def _at_root(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> tuple[float, Pivot | None]:
-        """The bound over all schedulers is Storm's, unless that is too weak and ours is better."""
-        task, self.multipliers, self._optimum = self.task, relaxed.multipliers, relaxed.optimum.policy
-        self._root = relaxed
+        """Round the root's relaxation. Return a lower bound over all schedulers, and the pivot if there is one.
+
+        The bound is Storm's, unless that is too weak and ours is better.
+        """
+        task = self.task
+        self._root, self.multipliers, self._optimum = relaxed, relaxed.multipliers, relaxed.optimum.policy
         if self._toll:
             return 0.0, self._round(optimiser, relaxed, gap)
         with storm_bound(task, optimiser, relaxed, gap) as answer:
@@ -273,22 +265,20 @@ class Search:
         return bound, pivot
 
     def _round(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> Pivot | None:
+        """Offer the incumbent schedulers made from a relaxation. Return the pivot, if the relaxation has one."""
         if relaxed.safe is None:
             return None
+        enough = relaxed.value * (1 + gap / 4)
         if self._generation:
-            is_due = relaxed is self._root or self.solved & (self.solved - 1) == 0  # at ever longer intervals
-            self._incumbent.round_columns(
-                self._generation, optimiser, relaxed, relaxed.value * (1 + gap / 4), thorough=is_due
-            )
+            is_due = relaxed is self._root or self.solved & (self.solved - 1) == 0  # at each power of 2
+            self._incumbent.round_columns(self._generation, optimiser, relaxed, enough, thorough=is_due)
             return self._generation.pivot(relaxed)
         pivot = find_pivot(self.task, optimiser, relaxed)
-        self._incumbent.round(
-            optimiser, pivot.safe if pivot else relaxed.safe, pivot, relaxed.value * (1 + gap / 4)
-        )
+        self._incumbent.round(optimiser, pivot.safe if pivot else relaxed.safe, pivot, enough)
         return pivot
 
     def _is_ruled_out(self, mask: Bools, only: PolicyValues) -> bool:
-        """Whether the mask holds just one scheduler, and that is inadmissible for certain."""
+        """Return whether the mask holds no scheduler but `only`, and that one provably fails the task."""
         g = self.task.graph
         alone = not (trimmed(g, mask) & ~chosen(g, only.policy)).any()
         return alone and admit(self.task, only, self._incumbent.costs, exactly=True) is Refusal.UNSAFE

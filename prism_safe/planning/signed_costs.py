@@ -12,24 +12,29 @@ from prism_safe.support.errors import Error
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.wording import option
 
-_NAMED_CHOICES = 4
+_NAMED_CHOICES = 4  # the most choices of a cycle that a message names
 
 
 def for_costs(task: SynthesisTask, costs: Floats, *, are_bounds: bool) -> SynthesisTask:
-    """The task for costs that may be negative, and for any higher ones."""
+    """Return the task made ready for costs that may be negative, and for any higher ones.
+
+    Raises an `Error` if they have no finite optimum. With `are_bounds`, its message blames the cost bounds.
+    """
     with orderly_interrupts(task.deadline):
         _refuse_endless_gains(task, costs, are_bounds)
         return with_potential(task, costs, lambda cycle: _unbounded(task.product.problem, cycle, are_bounds))
 
 
 def _refuse_endless_gains(task: SynthesisTask, model_costs: Floats, are_bounds: bool) -> None:
-    """A cycle that never leads to the goal is left out of planning. Without an end to the total, its gains count."""
+    """Raise an `Error` if an endless total can gain on a cycle that never leads to the goal.
+
+    Planning leaves such cycles out, but without an end to the total their gains count.
+    """
     product, g, objective = task.product, task.graph, task.product.problem.objective
-    if (
-        objective is None
-        or not objective.is_endless
-        or (costs := product.payments(model_costs)).min(initial=0) == 0
-    ):
+    if objective is None or not objective.is_endless:
+        return
+    costs = product.payments(model_costs)
+    if costs.min(initial=0) == 0:
         return
     trapped = trimmed(g, task.permitted) & ~prob1e_choices(g, task.permitted)
     cycles = end_component_choices(g, trapped)
@@ -43,6 +48,7 @@ def _refuse_endless_gains(task: SynthesisTask, model_costs: Floats, are_bounds: 
 
 
 def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
+    """Return the error that names a cycle of the model's choices on which a run gains without limit."""
     objective, model = problem.objective, problem.model
     assert objective is not None
     more = f" and {len(cycle) - _NAMED_CHOICES} more" * (len(cycle) > _NAMED_CHOICES)

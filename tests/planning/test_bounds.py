@@ -44,7 +44,7 @@ def test_a_crash_of_storm_leaves_our_bound(monkeypatch):
     assert result.lower <= 2.2 <= result.upper
 
 
-def test_a_limit_on_nodes_keeps_the_gap_open():
+def test_a_limit_on_subproblems_keeps_the_gap_open():
     result = prism_safe.solve(prism_safe.load(JANITOR), max_iterations=1)
     assert result.status == "stopped"
     assert result.lower <= 76.447652 and result.upper >= 76.619344

@@ -161,4 +161,4 @@ def test_labels_find_the_best_of_several_kinds_of_gambles(labels_first):
 def test_a_turn_comes_early_only_where_branching_is_slow(gaps, first):
     turns = Turns(6000, at_once=False)
     looks = zip((100, 200, 400, 800, 1600), gaps, strict=True)
-    assert next(nodes for nodes, gap in looks if turns.is_due(nodes, gap, gap - 1)) == first
+    assert next(solved for solved, gap in looks if turns.is_due(solved, gap, gap - 1)) == first

@@ -13,7 +13,7 @@ from prism_safe.numerics.visits import visits
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats, Ints, spans
 
-_EVALUATIONS = 12
+_EVALUATIONS = 12  # the most sets of switches that one rounding tries
 
 
 def in_class(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> PolicyValues:
@@ -21,6 +21,7 @@ def in_class(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> Poli
     if not task.memoryless:
         return solution
     product, g, policy = task.product, task.graph, solution.policy
+    # In each state, the node that matters most leads. Those on the route come before all others.
     matters = 1 + g.safety_open + (g.safety_open & g.before_goal)
     matters = np.where(on_route(g, policy), matters + 3, 4 - matters)
     nodes = np.flatnonzero(policy >= 0)
@@ -30,7 +31,7 @@ def in_class(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> Poli
 
 
 def with_choices(task: SynthesisTask, policy: Ints, choices: Ints) -> Ints:
-    """The policy changed to some choices; for a memoryless one, in every phase."""
+    """Return a copy of the policy that takes these choices; for a memoryless task, in every phase."""
     choices = np.flatnonzero(task.tied(chosen(task.graph, choices)))
     changed = policy.copy()
     changed[task.graph.sources[choices]] = choices
@@ -40,20 +41,24 @@ def with_choices(task: SynthesisTask, policy: Ints, choices: Ints) -> Ints:
 def greedy_rounding(
     task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, enough: float
 ) -> PolicyValues:
-    """Spend what a safe policy leaves of the risk budget on the switches that save most for their risk."""
-    g, budget = optimiser.g, float(task.bound.value) * (1 - BOUND_RESERVE)
+    """Return a safe policy after spending its spare risk on the switches that save most for their risk.
+
+    It stops once the cost is no more than `enough`.
+    """
+    g, most_risk = optimiser.g, float(task.bound.value) * (1 - BOUND_RESERVE)
     active = (g.before_goal & g.safety_open) | task.memoryless
     switches = None
     for _ in range(_EVALUATIONS):
         if solution.cost <= enough:
             break
         task.deadline.check()
-        switches = _improving_switches(task, optimiser, solution, budget) if switches is None else switches
+        if switches is None:
+            switches = _improving_switches(task, optimiser, solution, most_risk)
         if not len(switches):
             break
         policy = with_choices(task, solution.policy, switches)
         trial = evaluate(g, policy, optimiser.costs, solution, active & on_route(g, policy))
-        if trial.cost < solution.cost and trial.risk <= max(budget, solution.risk):
+        if trial.cost < solution.cost and trial.risk <= max(most_risk, solution.risk):
             solution, switches = evaluate(g, policy, optimiser.costs, trial, active), None
         else:
             switches = switches[: len(switches) // 2]
@@ -61,9 +66,9 @@ def greedy_rounding(
 
 
 def _improving_switches(
-    task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, budget: float
+    task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, most_risk: float
 ) -> Ints:
-    """Switches that fit the budget together, by their effects to first order; the best first."""
+    """Return cheaper choices that together keep the risk within `most_risk` to first order, the best first."""
     g = optimiser.g
     visited = visits(g, solution.policy)
     choices = spans(g.choice_offsets, np.flatnonzero(visited))[0]
@@ -72,32 +77,33 @@ def _improving_switches(
         return choices
 
     def rises(values: Floats) -> Floats:
-        return (
-            np.add.reduceat(g.probabilities[entries] * values[g.targets[entries]], rows[:-1]) - values[nodes]
-        )
+        ahead = np.add.reduceat(g.probabilities[entries] * values[g.targets[entries]], rows[:-1])
+        return ahead - values[nodes]
 
     with np.errstate(invalid="ignore"):  # a memoryless policy may not arrive from nodes that it avoids
         savings = -visited[nodes] * (optimiser.costs[choices] + rises(solution.costs))
-    savings, risks = (
-        np.where(optimiser.mask[choices], savings, -np.inf),
-        visited[nodes] * rises(solution.risks),
-    )
+    savings = np.where(optimiser.mask[choices], savings, -np.inf)
+    risks = visited[nodes] * rises(solution.risks)
     if task.memoryless:
         units, nodes = task.product.units[choices], task.product.sites[nodes]
         savings[:], risks[:] = np.bincount(units, savings)[units], np.bincount(units, risks)[units]
-    slack = max(0.0, budget - solution.risk)
+    slack = max(0.0, most_risk - solution.risk)
     offers = np.flatnonzero((savings > NOISE * solution.cost) & (risks <= slack))
     offers = offers[np.argsort(np.maximum(risks[offers], 0) / savings[offers], kind="stable")]
     return choices[_pack(offers, risks, nodes.astype(np.int64), int(nodes.max()), slack)]
 
 
 @kernel
-def _pack(offers: Ints, risks: Floats, places: Ints, most: int, slack: float) -> Ints:
+def _pack(offers: Ints, risks: Floats, groups: Ints, most: int, slack: float) -> Ints:
+    """Return the offers that fit into the slack when taken in order, at most one from each group.
+
+    The groups are numbered up to `most`. This overwrites `offers`.
+    """
     taken = np.zeros(most + 1, np.bool_)
     count = 0
     for offer in offers:
-        if risks[offer] <= slack and not taken[places[offer]]:
-            taken[places[offer]] = True
+        if risks[offer] <= slack and not taken[groups[offer]]:
+            taken[groups[offer]] = True
             slack -= risks[offer]
             offers[count] = offer
             count += 1

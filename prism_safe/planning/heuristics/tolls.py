@@ -17,36 +17,39 @@ from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
 
-_MOST_TOLLS = 10
-_MOST_STEPS = 1e8  # of a run. A certificate for more would need too much slack
-_SHARE = 0.25  # of the gap, which the toll may take
+_MOST_TOLLS = 10  # in one search. A toll that is tried without a scheduler counts as three
+_MOST_STEPS = 1e8  # expected steps of a run. A certificate for more would need too much slack
+_SHARE = 0.25  # the share of the gap that the toll may take
 _FALL = 10  # each toll is lower than the last by this factor at least
 
 
 class Tolls:
-    """The falling tolls of one search."""
+    """The falling tolls of one search. There are none unless the task has a cycle of nearly free choices."""
 
     def __init__(self, task: SynthesisTask, costs: Floats) -> None:
         g, self._largest = task.graph, float(costs.max(initial=0))
         free = task.usable & g.before_goal[g.sources] & (costs <= FREE_COST * self._largest)
         has_cycle = free.any() and len(components(g, free)[1]) <= len(g.before_goal)
         self._left, self._toll = _MOST_TOLLS * has_cycle, np.inf
-        self.optimum = np.inf  # over randomised schedulers with the latest toll, in floating point
+        self.optimum = np.inf  # the randomised optimum with the latest toll, in floating point
 
-    def lower(
+    def next_toll(
         self, criterion: StoppingCriterion, lower: float, best: CertifiedScheduler | None
     ) -> float | None:
         """Return the next toll, or None if the last one is not what keeps the bounds apart."""
         if self._left <= 0:
             return None
         if best is None:
-            self._left, self._toll = self._left - 3, min(self._toll / _FALL**2, self._largest or 1.0)
+            self._left -= 3
+            self._toll = min(self._toll / _FALL**2, self._largest or 1.0)
             return self._toll
         allowance, steps = best.upper * criterion.precision(best.upper), max(steps_of(best), 1)
-        is_too_long = steps > _MOST_STEPS and self._toll < np.inf  # else it was the best for other costs
+        # Before the first toll, a slow scheduler is only one that was the best for other costs.
+        is_too_long = steps > _MOST_STEPS and self._toll < np.inf
         if self.optimum - lower <= allowance / 2 or is_too_long or not allowance:
             return None
-        self._left, self._toll = self._left - 1, min(self._toll / _FALL, _SHARE * allowance / steps)
+        self._left -= 1
+        self._toll = min(self._toll / _FALL, _SHARE * allowance / steps)
         return self._toll
 
     def suffices(self, criterion: StoppingCriterion, best: CertifiedScheduler | None) -> bool:
@@ -56,6 +59,7 @@ class Tolls:
         return self._toll * steps_of(best) <= best.upper * criterion.precision(best.upper)
 
     def end(self) -> None:
+        """Give no further tolls."""
         self._left = 0
 
 
