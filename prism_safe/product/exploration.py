@@ -1,4 +1,8 @@
-"""The reachable triples of state, mode and step count, with their transitions."""
+"""Builds the product: its nodes are the reachable triples of state, mode and step count.
+
+A breadth-first search writes into arrays of a fixed size, and starts again with larger ones if those fill up. Node 0 is
+the initial node, and the step count never falls from one node to the next.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +19,16 @@ from prism_safe.product.size import count_without_steps, least_with_steps
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import Error
 
-MAX_UNROLLED_TRANSITIONS = 100_000_000
-_COPIES = 4  # of the model, which is enough for one safety property and a goal
+MAX_UNROLLED_TRANSITIONS = 100_000_000  # the largest product, unless `_COPIES` of the model have more
+# The first search has room for so many copies of the model, which is enough for one safety property and a goal.
+_COPIES = 4
 
 Matrix = tuple[Ints, Ints, Ints, Ints]  # the arrays of an `Mdp`, in its order
 
 
 class Explored(NamedTuple):
+    """The product's MDP with the origin of each node and choice. `Product` explains the fields."""
+
     mdp: Mdp
     state: Ints
     mode: Ints
@@ -31,14 +38,18 @@ class Explored(NamedTuple):
 
 
 def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) -> Explored:
-    """Each `staying` choice of the model gets a copy that gives up, where only a success is still awaited."""
+    """Return the reachable part of the product, or raise an `Error` if that is too large.
+
+    In nodes where only a success is still awaited, each `staying` choice of the model gets a copy that gives up.
+    """
     model, starts = problem.model.mdp, problem.model.initial_distribution
     weights = {p: len(model.fractions) + i for i, p in enumerate(dict.fromkeys(starts.values()))}
     draw = np.array(list(starts), np.int32), np.array([weights[p] for p in starts.values()], np.int32)
     fractions: tuple[Fraction, ...] = (*model.fractions, *weights) if len(starts) > 1 else model.fractions
     matrix = model.choice_offsets, model.entry_offsets, model.targets, model.probability_ids
-    episode = 0 if problem.goal is None else int(monitors.masks[-1] << monitors.shifts[-1])  # 0 once kept
-    offer = np.zeros(0, np.bool_) if staying is None else staying, episode
+    # These bits of a mode are 0 once the episode has ended.
+    episode_bits = 0 if problem.goal is None else int(monitors.masks[-1] << monitors.shifts[-1])
+    offer = np.zeros(0, np.bool_) if staying is None else staying, episode_bits
     copies, most = _COPIES, max(_COPIES * model.transitions, MAX_UNROLLED_TRANSITIONS)
     is_countable = not problem.memory.has_rules
     while True:
@@ -59,7 +70,7 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
 
 
 def _longest(model: Mdp) -> int:
-    """The most transitions of one state."""
+    """Return the largest number of transitions that one state has."""
     return int(np.diff(model.entry_offsets[model.choice_offsets]).max())
 
 
@@ -80,9 +91,13 @@ def _too_large(problem: Problem, capacity: int) -> Error:
 def _explore(
     draw: tuple[Ints, Ints], matrix: Matrix, monitors: Monitors, offer: tuple[Bools, int], room: Ints
 ) -> tuple[tuple[Ints, Ints, Ints], tuple[Ints, Bools], Matrix, bool]:
-    """Each node's state, mode and step; each choice's origin; the transitions; and whether they all fitted."""
-    groups, rows, targets, codes = matrix
-    (starts, start_codes), (staying, episode) = draw, offer
+    """Search breadth-first, with `room` for so many nodes, choices and transitions.
+
+    Return each node's state, mode and step; each choice's origin and whether it gives up; the arrays of the MDP; and
+    whether everything fitted. `draw` has the start states and the ids of their probabilities.
+    """
+    choice_offsets, entry_offsets, targets, codes = matrix
+    (starts, start_codes), (staying, episode_bits) = draw, offer
     # Pages that are never written cost no memory, so the arrays can have their worst-case sizes.
     most_nodes, most_choices, most_entries = room
     state, mode = np.empty(most_nodes + 1, np.int32), np.empty(most_nodes + 1, np.int32)
@@ -91,7 +106,7 @@ def _explore(
     new_rows = np.empty(most_choices + 1, np.int64)
     new_targets, new_codes = np.empty(most_entries, np.int32), np.empty(most_entries, np.int32)
     # A state's nodes form a list, latest first. Breadth-first search meets the step counts in order.
-    latest, earlier = np.full(len(groups) - 1, -1, np.int32), np.empty(most_nodes + 1, np.int32)
+    latest, earlier = np.full(len(choice_offsets) - 1, -1, np.int32), np.empty(most_nodes + 1, np.int32)
     last_step = 0
     for horizon in monitors.horizons:  # with numpy's `max`, each run would have to import half of scipy
         last_step = max(last_step, horizon)
@@ -107,11 +122,11 @@ def _explore(
         entries = len(starts)
         choice[0], new_groups[1], new_rows[1] = -1, 1, entries
     while node < nodes:
-        first, last = groups[state[node]], groups[state[node] + 1]
+        first, last = choice_offsets[state[node]], choice_offsets[state[node] + 1]
         resigned = given_up(monitors, mode[node]) if len(staying) else mode[node]
-        may_give_up = resigned != mode[node] and not mode[node] & episode and step[node] == last_step
+        may_give_up = resigned != mode[node] and not mode[node] & episode_bits and step[node] == last_step
         copies = 1 + may_give_up if mode[node] & monitors.open_bits else 0
-        more = copies * (rows[last] - rows[first])
+        more = copies * (entry_offsets[last] - entry_offsets[first])
         if (
             nodes + more > most_nodes
             or choices + copies * (last - first) > most_choices
@@ -124,7 +139,7 @@ def _explore(
             for c in range(first, last):
                 if giving_up and not staying[c]:
                     continue
-                for e in range(rows[c], rows[c + 1]):
+                for e in range(entry_offsets[c], entry_offsets[c + 1]):
                     t = targets[e]
                     entered, known = following(monitors, left, t, then), latest[t]
                     while known >= 0 and step[known] == then and mode[known] != entered:
@@ -141,5 +156,5 @@ def _explore(
         node += 1
         new_groups[node] = choices
     arrays = new_groups[: nodes + 1], new_rows[: choices + 1], new_targets[:entries], new_codes[:entries]
-    places = state[:nodes], mode[:nodes], step[:nodes]
-    return places, (choice[:choices], gives_up[:choices]), arrays, node == nodes
+    triples = state[:nodes], mode[:nodes], step[:nodes]
+    return triples, (choice[:choices], gives_up[:choices]), arrays, node == nodes

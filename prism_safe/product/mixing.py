@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.product.product import Product
-from prism_safe.support.arrays import Bools, Ints, spans
+from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 
 # Weights have this many decimals at most, so that the number in an exported file is the number checked.
 WEIGHT_DECIMALS = 15
@@ -17,24 +17,23 @@ WEIGHT_DECIMALS = 15
 
 @dataclass(frozen=True, eq=False)
 class Mixed:
-    """A product with mixes, and where the choices of the product without them went."""
+    """A product to which mixes were added, and how its choices relate to those of the old product."""
 
     product: Product
-    moved: Ints
-    mixes: Ints
+    moved: Ints  # the new number of each old choice
+    mixes: Ints  # the choices that are mixes
 
     def mask(self, mask: Bools) -> Bools:
-        """A set of the old choices, with the mixes and their parts."""
+        """Return a mask of the old product as one of the new, with all mixes and their parts added."""
         result = np.ones(self.product.mdp.choices, np.bool_)
         result[self.moved] = mask
         return result
 
     def policy(self, policy: Ints) -> Ints:
-        """A policy of the old product, changed to take the mixes."""
+        """Return a policy of the old product as one of the new, which takes the mix wherever there is one."""
         mdp = self.product.mdp
-        result = np.concatenate(
-            [np.where(policy < 0, -1, self.moved[policy]), mdp.choice_offsets[len(policy) : -1]]
-        )
+        in_old_nodes = np.where(policy < 0, -1, self.moved[policy])
+        result = np.concatenate([in_old_nodes, mdp.choice_offsets[len(policy) : -1]])
         result[mdp.sources[self.mixes]] = self.mixes
         return result.astype(np.int32)
 
@@ -49,7 +48,11 @@ def with_mixes(product: Product, riskier: Ints, safer: Ints, weight: Fraction) -
 def with_distributions(
     product: Product, parts: Ints, sizes: Ints, weights: Sequence[Fraction], weight_ids: Ints
 ) -> Mixed:
-    """Add mixes of so many parts each, in the order of their nodes. Part i has the weight `weights[weight_ids[i]]`."""
+    """Return the product with further mixes, which have to come in the order of their nodes.
+
+    `parts` lists the choices of all mixes, of which mix k has `sizes[k]`. Part i has the weight
+    `weights[weight_ids[i]]`.
+    """
     mdp, nodes = product.mdp, product.mdp.sources[parts[np.cumsum(sizes) - sizes]]
     at_row = mdp.choice_offsets[nodes + 1]
     at_entry = np.repeat(mdp.entry_offsets[at_row], sizes)
@@ -57,14 +60,13 @@ def with_distributions(
     lengths = np.concatenate([np.insert(np.diff(mdp.entry_offsets), at_row, sizes), np.diff(part_rows)])
     counts = np.diff(mdp.choice_offsets) + np.bincount(nodes, minlength=mdp.states)
     auxiliary, weight_codes = mdp.states + np.arange(len(parts)), len(mdp.fractions) + weight_ids
+    codes = np.insert(mdp.probability_ids, at_entry, weight_codes)
     extended = replace(
         mdp,
-        choice_offsets=np.cumsum(np.concatenate([[0], counts, np.ones(len(parts), np.int64)])),
-        entry_offsets=np.cumsum(np.concatenate([[0], lengths])),
+        choice_offsets=offsets_of(np.concatenate([counts, np.ones(len(parts), np.int64)])),
+        entry_offsets=offsets_of(lengths),
         targets=np.concatenate([np.insert(mdp.targets, at_entry, auxiliary), mdp.targets[part_entries]]),
-        probability_ids=np.concatenate(
-            [np.insert(mdp.probability_ids, at_entry, weight_codes), mdp.probability_ids[part_entries]]
-        ),
+        probability_ids=np.concatenate([codes, mdp.probability_ids[part_entries]]),
         fractions=(*mdp.fractions, *weights),
     )
     origin = np.concatenate([np.arange(mdp.states), mdp.sources[parts]])

@@ -12,13 +12,13 @@ from prism_safe.numerics.kernel import inner_kernel
 from prism_safe.support.arrays import Ints
 from prism_safe.support.errors import Error
 
-_NO_HORIZON = -1
+_NO_HORIZON = -1  # in `Monitors.horizons`, for a monitor that has none
 NO_STEP = -2  # a step at which no horizon lies
-_MODE_BITS = 31
+_MODE_BITS = 31  # a mode has to fit in an int32
 
 
 class Monitors(NamedTuple):
-    """The arrays have an item for each monitor. Monitor i is in the state `mode >> shifts[i] & masks[i]`."""
+    """All monitors as arrays with an item for each. Monitor i is in the state `mode >> shifts[i] & masks[i]`."""
 
     letters: Ints  # by the model's state, and then by monitor
     tables: Ints
@@ -30,14 +30,14 @@ class Monitors(NamedTuple):
     open_bits: int  # a mode has one of these for as long as any monitor is open
 
     def states(self, mode: Ints, number: int) -> Ints:
-        """Return the state of one monitor in each mode. The number after the last is that of one that is kept."""
+        """Return the state of one monitor in each mode. The number after the last monitor's always gives `KEPT`."""
         if number == len(self.shifts):
             return np.full_like(mode, KEPT)
         return mode >> int(self.shifts[number]) & int(self.masks[number])
 
 
 def together(monitors: Sequence[Monitor]) -> Monitors:
-    """Pack some monitors into arrays."""
+    """Return the monitors as one automaton, or raise an `Error` if their states do not fit in a mode."""
     widths = np.array([(FIRST + len(one.table) - 1).bit_length() for one in monitors])
     if widths.sum() > _MODE_BITS:
         raise Error("the properties have to remember too much together; drop one")

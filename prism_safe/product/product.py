@@ -25,7 +25,7 @@ _ARRIVED = np.array([2, 5, 0, 6])  # the last digit of a phase after the goal, b
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Product:
-    """Its nodes are the reachable triples of state, mode and step count.
+    """The model paired with its monitors. Its nodes are the reachable triples of state, mode and step count.
 
     A mix, that is an allowed distribution over choices, is a further choice of its node. It leads to one
     auxiliary node for each part, which has that part as its only choice. These follow the `plain` nodes.
@@ -35,54 +35,52 @@ class Product:
     problem: Problem
     monitors: Monitors
     mdp: Mdp
-    state: Ints
-    mode: Ints
-    step: Ints
+    state: Ints  # the model's state in each node
+    mode: Ints  # the monitors' states in each node, packed as `Monitors` says
+    step: Ints  # the step count in each node, which stops at the last horizon
     choice: Ints  # the model's choice behind each of ours, and -1 for a mix or the draw
     gives_up: Bools  # the choice also counts each awaited success as missed, so that a run may stay for good
-    plain: int
-    potential: Floats | None = None  # for costs of both signs; see `potential.py`
+    plain: int  # the number of nodes without those of mixes
+    potential: Floats | None = None  # for costs of both signs; see `planning/potential.py`
     size: float = 0.0  # with a potential, about how large the totals are that cancel in the optimum
-    focus: int | None = None  # in a view, the one constraint that it speaks of
+    focus: int | None = None  # in a view, the number of its constraint
 
     @cached_property
     def views(self) -> tuple[Product, ...]:
-        """One for each constraint, which is all that its `graph` and its `bound` then know of."""
+        """One product for each constraint, on the same nodes, whose `graph` and `bound` know only that constraint."""
         if self.focus is not None or len(self.problem.constraints) == 1:
             return (self,)
         return tuple(self._sharing(focus=i) for i in range(len(self.problem.constraints)))
 
     @property
     def constraint(self) -> Constraint:
-        """That of a view."""
-        (constraint,) = (
-            self.problem.constraints if self.focus is None else [self.problem.constraints[self.focus]]
-        )
+        """The constraint on which this view is focused, or the problem's only one."""
+        if self.focus is not None:
+            return self.problem.constraints[self.focus]
+        (constraint,) = self.problem.constraints
         return constraint
 
     @property
     def bound(self) -> Threshold:
+        """The bound of this view's constraint."""
         return self.constraint.bound
 
     @cached_property
     def graph(self) -> Graph:
-        """With the risk of the one constraint; or, if there are more or fewer, the `joint` one."""
+        """The graph with the risk of this view's constraint, or the `joint` graph if there is not exactly one."""
         if self.focus is None and len(self.problem.constraints) != 1:
             return self.joint
+        g = self._bare
         if isinstance(self.constraint, CostConstraint):
             charges = self.payments(self.constraint.costs)
-            return self._bare._replace(
-                safety_open=self.paying, violation_probability=charges, charges=charges
-            )
+            return g._replace(safety_open=self.paying, violation_probability=charges, charges=charges)
         is_open, violated = self._verdicts(self.problem.monitored.index(self.constraint))
-        g = self._bare._replace(safety_open=is_open, violated=violated)
-        return g._replace(
-            violation_probability=next_values(g, violated.astype(np.float64)) * is_open[g.sources]
-        )
+        violating = next_values(g, violated.astype(np.float64)) * is_open[g.sources]
+        return g._replace(safety_open=is_open, violated=violated, violation_probability=violating)
 
     @cached_property
     def joint(self) -> Graph:
-        """It has no risk of its own, but knows where some constraint is open and which choices can do harm."""
+        """A graph with no risk of its own. It knows where any constraint is open, and which choices can do harm."""
         g, graphs = self._bare, [view.graph for view in self.views]
         harm = sum((one.violation_probability for one in graphs), self.reduction.surcharges)
         is_open = np.logical_or.reduce([g.safety_open, *(one.safety_open for one in graphs)])
@@ -90,7 +88,7 @@ class Product:
 
     @cached_property
     def episodes(self) -> Graph:
-        """For running episodes: they end at the goal, and any broken constraint is a violation."""
+        """The graph on which episodes run: they end at the goal, and any broken constraint is a violation."""
         return self._bare._replace(before_goal=self.paying, violated=self.violations != 0)
 
     @cached_property
@@ -101,6 +99,7 @@ class Product:
 
     @cached_property
     def _bare(self) -> Graph:
+        """The graph with the goal, but with no risk."""
         return make_graph(self.mdp, before_goal=self.before_goal)
 
     @cached_property
@@ -116,7 +115,7 @@ class Product:
 
     @cached_property
     def phase(self) -> Ints:
-        """The mode as the manual numbers it."""
+        """The phase of each node, which is its monitors' verdicts as the manual numbers them."""
         phase, arrived = np.zeros(len(self.mode), np.int32), ~self.paying & (self.problem.goal is not None)
         for i in range(len(self.problem.monitored)):
             is_open, violated = self._verdicts(i)
@@ -127,7 +126,7 @@ class Product:
         return phase
 
     def _verdicts(self, monitor: int) -> tuple[Bools, Bools]:
-        """Where it is open, and where it is broken."""
+        """Return the nodes in which a monitor is open, and those in which it is broken."""
         states = self.monitors.states(self.mode, monitor)
         return states >= FIRST, states == BROKEN
 
@@ -141,6 +140,7 @@ class Product:
 
     @cached_property
     def auxiliary(self) -> Bools:
+        """The nodes that only draw the start state or take a part of a mix."""
         nodes = np.arange(self.mdp.states) >= self.plain
         nodes[0] = len(self.problem.model.initial_distribution) > 1
         return nodes
@@ -162,17 +162,17 @@ class Product:
 
     @cached_property
     def reduction(self) -> Reduction:
+        """The reduction of the objective to an expected total of costs that are at least 0."""
         objective, surcharge = self.problem.objective, None
         if objective and objective.event:
             surcharge = Surcharge(*self._verdicts(len(self.problem.probabilities)), 1.0)
         elif objective and objective.failed is not None:
-            surcharge = Surcharge(
-                self.paying, objective.failed[self.state] & ~self.paying, objective.failure_cost
-            )
+            failed = objective.failed[self.state] & ~self.paying
+            surcharge = Surcharge(self.paying, failed, objective.failure_cost)
         return reduction_for(objective, self._bare, surcharge, self.potential, self.size)
 
     def payments(self, model_costs: Floats) -> Floats:
-        """Costs of the model's choices as costs of ours. They stop at the goal."""
+        """Return the cost of each choice of the product, given those of the model's. Nothing is paid after the goal."""
         return np.where(self.paying[self.mdp.sources] & (self.choice >= 0), model_costs[self.choice], 0.0)
 
     def costs(self, model_costs: Floats, toll: float = 0.0) -> Floats:
@@ -181,25 +181,27 @@ class Product:
         return costs + toll * self.before_goal[self.mdp.sources] if toll else costs
 
     def with_potential(self, potential: Floats, size: float) -> Product:
+        """Return the product whose costs are reduced by a potential. The field `size` explains that argument."""
         return self._sharing(potential=potential, size=size)
 
     def restated(self, problem: Problem) -> Product:
-        """For a problem that differs only in its bounds and in the ranges of its probabilities."""
+        """Return the product for a problem that differs only in its bounds and in the ranges of its probabilities."""
         return replace(self, problem=problem, mdp=replace(self.mdp, ranges=problem.model.mdp.ranges))
 
     def _sharing(self, **changes: Floats | float) -> Product:
+        """Return a copy with some fields changed, which shares the cached arrays that do not depend on them."""
         other = replace(self, **changes)  # type: ignore[arg-type]
         vars(other).update(_bare=self._bare, paying=self.paying, before_goal=self.before_goal)
         return other
 
     def paid(self) -> Bools:
-        """The model's choices that a run can take before the goal."""
+        """Return the model's choices that a run can take before the goal."""
         paid = np.zeros(self.problem.model.mdp.choices, np.bool_)
         paid[self.choice[self.paying[self.mdp.sources] & (self.choice >= 0)]] = True
         return paid
 
     def lift(self, model_mask: Bools) -> Bools:
-        """A set of the model's choices as a set of ours, without mixes and their parts."""
+        """Return a mask of the model's choices as a mask of the product's, without mixes and their parts."""
         return model_mask[self.choice] & (self.choice >= 0) & (self.mdp.sources < self.plain)
 
     @cached_property
@@ -219,6 +221,7 @@ class Product:
 
 
 def build_product(problem: Problem) -> Product:
+    """Return the product of a problem, with choices that give up where a success could be awaited for ever."""
     monitors = together(problem.monitors)
     product = _product(problem, monitors, None)
     awaiting = product.before_goal & ~product.paying

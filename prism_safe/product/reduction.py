@@ -1,4 +1,9 @@
-"""Every objective as the one that planning knows: to minimise an expected total of costs that are at least 0."""
+"""Reduces every objective to the one that planning knows: to minimise an expected total of costs of at least 0.
+
+A probability or a failure cost becomes a surcharge on the step that decides it. Costs of both signs are shifted by a
+potential, as in potential-based reward shaping. For every scheduler that arrives, the true total and the reduced one
+differ by the same offset.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ from prism_safe.support.arrays import Bools, Floats
 
 
 class Surcharge(NamedTuple):
-    """What a run pays once, on moving from one set of nodes into another, or on starting in that."""
+    """An amount that a run pays once: on moving from the nodes `before` into those `after`, or on starting there."""
 
     before: Bools
     after: Bools
@@ -26,11 +31,14 @@ class Surcharge(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """A choice's reduced cost is its cost plus its shift. A scheduler's cost is its reduced one plus `offset`."""
+    """The map between true costs and reduced ones.
 
-    surcharges: Floats
+    A choice's reduced cost is its cost plus its shift. A scheduler's cost is its reduced one plus `offset`.
+    """
+
+    surcharges: Floats  # the expected surcharge of each choice
     shifts: Floats | None = None  # the surcharges, and the expected rise of the potential
-    errors: Floats | None = None  # bounds on the rounding in those
+    errors: Floats | None = None  # bounds on the rounding errors in `shifts`
     offset: Fraction = Fraction(0)
     objective: Objective | None = None
     # A gap that counts as closed, since an optimum near 0 may be a difference of large totals.
@@ -45,43 +53,44 @@ class Reduction:
         return bound and Threshold(bound.value - self.offset, bound.strict)
 
     def apply(self, costs: Floats) -> Floats:
-        """Reduced costs, rounded down."""
+        """Return the reduced cost of each choice, rounded down, and 0 where it is within `noise`."""
         reduced = self.unclipped(costs)
         return costs if self.shifts is None else np.where(reduced > self.noise, reduced, 0)
 
     def unclipped(self, costs: Floats) -> Floats:
-        """The same, but below 0 where the potential is not proven to be good enough."""
+        """Return the reduced costs, rounded down. They are below 0 where the potential is not proven good enough."""
         if self.shifts is None or self.errors is None:
             return costs
         return costs + self.shifts - self.errors - 2 * MACHINE_EPSILON * np.abs(costs)
 
     def rounded_up(self, reduced: Floats) -> Floats:
-        """From what `apply` gave. No cost is larger in size than its reduced one and its shift together."""
+        """Return upper bounds on the exact reduced costs, given the lower bounds that `apply` returned."""
         if self.errors is None:
             return reduced
+        # No cost is larger in size than its reduced one and its shift together.
         return np.maximum(reduced, self.noise) * (1 + 6 * MACHINE_EPSILON) + 4 * self.errors
 
     def invert(self, lower: float, upper: float) -> tuple[float, float]:
-        """Bounds on a reduced cost as bounds in the user's terms, rounded outwards."""
+        """Return bounds on a reduced cost as bounds in the user's terms, rounded outwards."""
         lower, upper = self._moved(lower, -math.inf), self._moved(upper, math.inf)
         return (0.0 - upper, 0.0 - lower) if self.objective and self.objective.maximise else (lower, upper)
 
     def attained(self, upper: float) -> float:
-        """What a scheduler with this bound on its reduced cost is sure to reach, in the user's terms."""
+        """Return the value, in the user's terms, that a scheduler with this bound on its reduced cost is sure of."""
         return self.invert(upper, upper)[0 if self.objective and self.objective.maximise else 1]
 
     def as_written(self, cost: float) -> float:
+        """Return a reduced cost in the user's terms, without directed rounding."""
         return (self.objective.sign if self.objective else 1) * (cost + float(self.offset)) + 0.0
 
     def _moved(self, bound: float, outwards: float) -> float:
+        """Return a bound plus the offset, rounded towards `outwards`, which is plus or minus infinity."""
         if not self.offset or math.isinf(bound):
             return bound
         exact = Fraction(bound) + self.offset
-        return (
-            float(exact)
-            if (float(exact) >= exact if outwards > 0 else float(exact) <= exact)
-            else math.nextafter(float(exact), outwards)
-        )
+        nearest = float(exact)
+        is_outside = nearest >= exact if outwards > 0 else nearest <= exact
+        return nearest if is_outside else math.nextafter(nearest, outwards)
 
 
 def reduction_for(
@@ -91,17 +100,18 @@ def reduction_for(
     potential: Floats | None,
     size: float = 0.0,
 ) -> Reduction:
-    surcharges, maximise = np.zeros(len(g.sources)), objective is not None and objective.maximise
+    """Return the reduction of an objective on a graph. `size` is about how large the totals are that cancel."""
+    surcharges = np.zeros(len(g.sources))
     if surcharge is None and potential is None:
         return Reduction(surcharges, objective=objective)
-    offset = Fraction(-1 if objective and objective.event and maximise else 0)  # 1 - risk is maximised
+    # To maximise a probability, 1 - risk, is to minimise risk - 1.
+    offset = Fraction(-1 if objective and objective.event and objective.maximise else 0)
     if surcharge is not None:
-        surcharges = (
-            next_values(g, np.where(surcharge.after, surcharge.amount, 0.0)) * surcharge.before[g.sources]
-        )
+        on_entering = np.where(surcharge.after, surcharge.amount, 0.0)
+        surcharges = next_values(g, on_entering) * surcharge.before[g.sources]
         offset += Fraction(surcharge.amount) * int(surcharge.after[g.initial])
-    resolution = LEAST_GAP / 10 * size
-    shifts, sizes, lengths = surcharges, surcharges, np.diff(g.entry_offsets)
+    shifts = sizes = surcharges
+    lengths = np.diff(g.entry_offsets)
     noise = np.zeros(len(g.sources))
     if potential is not None:
         # Differences keep the sum exact where all values are equal, as in a free cycle.
@@ -109,14 +119,9 @@ def reduction_for(
         shifts = shifts + np.add.reduceat(terms, g.entry_offsets[:-1])
         sizes = sizes + np.add.reduceat(np.abs(terms), g.entry_offsets[:-1])
         offset += Fraction(potential[g.initial]) - Fraction(potential[~g.before_goal][0])
-        if not potential[~g.before_goal][0]:  # one that was checked on cycles too is above 0 everywhere
+        # A potential that was checked on cycles too is above 0 everywhere.
+        if not potential[~g.before_goal][0]:
             noise = CANCELLING_CYCLE * np.abs(potential)[g.sources] * (sizes > 0)
-    return Reduction(
-        surcharges,
-        shifts,
-        (lengths + 6) * MACHINE_EPSILON * sizes,
-        offset,
-        objective,
-        resolution,
-        noise=noise,
-    )
+    errors = (lengths + 6) * MACHINE_EPSILON * sizes
+    resolution = LEAST_GAP / 10 * size
+    return Reduction(surcharges, shifts, errors, offset, objective, resolution, noise=noise)

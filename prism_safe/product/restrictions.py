@@ -16,31 +16,31 @@ from prism_safe.support.wording import notice, option
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
+    """One `--require` or `--forbid`, with the choices that its text names."""
+
     required: bool
     text: str
-    choices: Bools  # of the model
+    choices: Bools  # a mask of the model's choices
 
     def __str__(self) -> str:
         return option("require" if self.required else "forbid", self.text)
 
 
 def read_restrictions(model: Model, require: Sequence[str], forbid: Sequence[str]) -> list[Restriction]:
-    return [
-        _read(model, text, required)
-        for required, texts in ((True, require), (False, forbid))
-        for text in texts
-    ]
+    """Return the restrictions that the texts of `--require` and `--forbid` stand for, the required ones first."""
+    required = [_read(model, text, required=True) for text in require]
+    return required + [_read(model, text, required=False) for text in forbid]
 
 
 def choices_named(model: Model, text: str) -> Bools:
-    """By `ACTION` or `ACTION:GUARD`."""
+    """Return the mask of the model's choices that `ACTION` or `ACTION:GUARD` names."""
     action, colon, guard = text.partition(":")
     named = model.actions == _action_number(model, action)
     return named & model.where(guard)[model.mdp.sources] if colon else named
 
 
 def _action_number(model: Model, action: str) -> int:
-    """The number of an action, whose name may stand in brackets; `[]` is that of unnamed choices."""
+    """Return the number of an action, whose name may stand in brackets. `[]` names the choices without a name."""
     name = action.strip().removeprefix("[").removesuffix("]").strip()
     if name in model.action_names:
         return model.action_names.index(name)

@@ -40,6 +40,7 @@ class SchedulerClass:
 
 
 def _refuse_restricted_settling(task: SynthesisTask) -> None:
+    """Raise an `Error` if `--memoryless` or a `--forbid` meets a total in which a run may settle in a free cycle."""
     problem = task.product.problem
     if problem.objective is None or problem.objective.settled is None:
         return

@@ -12,11 +12,11 @@ from prism_safe.numerics.kernel import kernel
 from prism_safe.product.monitor import NO_STEP, Monitors, following
 from prism_safe.support.arrays import Ints
 
-_PERIODS = 64  # the longest period that is looked for
+_PERIODS = 64  # the longest period that is looked for, in steps
 
 
 def least_with_steps(model: Mdp, monitors: Monitors, state: Ints, mode: Ints, step: Ints) -> int:
-    """Return a bound from the nodes that a breadth-first search has found before it ran out of room.
+    """Return a lower bound on the transitions, from the nodes that the search found before it ran out of room.
 
     A layer is the nodes with one step count. If one holds all of an earlier one, so does each that comes a period
     later, until a monitor's horizon changes the rules.
@@ -35,7 +35,7 @@ def least_with_steps(model: Mdp, monitors: Monitors, state: Ints, mode: Ints, st
 
 
 def count_without_steps(model: Mdp, monitors: Monitors, starts: Ints, most: int) -> int:
-    """Return the number of transitions, or one above `most` as soon as that is passed. Giving up is not counted.
+    """Return the number of transitions, or some number above `most` once that is passed. Giving up is not counted.
 
     No monitor may have memory. Then a run only ever closes monitors, which lowers its mode. So the modes are searched
     one after the other, the highest first, each with arrays of the size of the model.
@@ -58,7 +58,7 @@ def count_without_steps(model: Mdp, monitors: Monitors, starts: Ints, most: int)
 def _search(
     arrays: tuple[Ints, Ints, Ints], monitors: Monitors, mode: int, seeds: Ints, visits: Ints
 ) -> tuple[int, Ints, Ints]:
-    """Enter some states in a mode. Returns its transitions, and the states that change it with their modes."""
+    """Search one mode from `seeds`. Return its number of transitions, the states that leave it, and their new modes."""
     groups, rows, targets = arrays
     queue, exits, modes = (
         np.empty(len(visits), np.int32),

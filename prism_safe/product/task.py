@@ -23,18 +23,22 @@ from prism_safe.support.limits import NEVER, Deadline
 
 @dataclass(frozen=True, eq=False)
 class SynthesisTask:
-    """A shield allows only `permitted` choices, and the `required` ones in every node that it reaches."""
+    """A product with the class of schedulers and shields that are asked for.
+
+    A shield allows only `permitted` choices, and the `required` ones in every node that it reaches.
+    """
 
     product: Product
     permitted: Bools
     required: Bools
-    restrictions: tuple[Restriction, ...] = ()  # from which those two were made
+    restrictions: tuple[Restriction, ...] = ()  # the options from which `permitted` and `required` were made
     memoryless: bool = False
     randomized: bool = False
     deadline: Deadline = NEVER
 
     @classmethod
     def unrestricted(cls, product: Product, **options: Any) -> SynthesisTask:
+        """Return the task that permits every choice and requires none. `options` are further fields."""
         everything = np.ones(product.mdp.choices, np.bool_)
         return cls(product, everything, ~everything, **options)
 
@@ -44,18 +48,16 @@ class SynthesisTask:
 
     @property
     def bound(self) -> Threshold:
-        """That of a view."""
+        """The bound of this view's constraint."""
         return self.product.bound
 
     @cached_property
     def views(self) -> tuple[SynthesisTask, ...]:
-        """The task with each constraint alone, on the same nodes."""
-        views = tuple(
-            self if one is self.product else replace(self, product=one) for one in self.product.views
-        )
+        """One task for each constraint alone, on the same nodes and with the same `usable` choices."""
+        views = [self if one is self.product else replace(self, product=one) for one in self.product.views]
         for view in views:
             vars(view)["usable"] = self.usable
-        return views
+        return tuple(views)
 
     @property
     def is_joint(self) -> bool:
@@ -73,7 +75,7 @@ class SynthesisTask:
         return not self.memoryless and not self.required.any()
 
     def giving_up_only_at(self, choices: Bools) -> SynthesisTask:
-        """An agent cannot choose to give up, so a shield does so only where a plan's `choices` do."""
+        """Return the task that permits giving up only at a plan's `choices`, as an agent cannot choose to give up."""
         if not self.product.may_give_up:
             return self
         return replace(self, permitted=self.permitted & (choices | ~self.product.gives_up))
@@ -83,34 +85,35 @@ class SynthesisTask:
         """The choices that no argument from the graph alone rules out."""
         permitted = self.permitted
         for view in self.product.views:
-            permitted = (
-                permitted & (view.graph.violation_probability == 0) if view.bound.value == 0 else permitted
-            )
+            if view.bound.value == 0:
+                permitted = permitted & (view.graph.violation_probability == 0)
         return prob1e_choices(self.graph, permitted, self.required)
 
     def rises(self, risks: Floats) -> Floats:
-        """How far each choice would raise its node's risks: the most for any constraint, as a share of its bound."""
+        """Return the most by which each choice would raise one of its node's risks, as a share of that risk's bound.
+
+        `risks` has a row for each constraint.
+        """
+        graphs = [view.graph for view in self.product.views]
         shares = [
             np.where(g.safety_open[g.sources], next_risks(g, row) - row[g.sources], -np.inf) / scale
-            for g, scale, row in zip(
-                (view.graph for view in self.product.views), self.scales, risks, strict=True
-            )
+            for g, scale, row in zip(graphs, self.scales, risks, strict=True)
         ]
         return np.max(shares, axis=0) if shares else np.zeros(len(self.permitted))
 
     def risks(self, policy: Ints) -> Floats:
-        """Those of a policy from each node, in a row for each constraint."""
+        """Return a policy's risk from each node, in a row for each constraint."""
         rows = [policy_risks(view.graph, policy) for view in self.product.views]
         return np.array(rows).reshape(len(rows), len(policy))
 
     @cached_property
     def scales(self) -> Floats:
-        """What makes the risks of different constraints comparable."""
+        """Each constraint's bound, or 1 where that is 0. Dividing by these makes different risks comparable."""
         return np.array([float(view.bound.value) or 1.0 for view in self.product.views])
 
     @cached_property
     def room(self) -> Floats:
-        """What is left of each bound after the initial node."""
+        """Each constraint's bound, less 1 if the initial node already violates the constraint."""
         return np.array([float(v.bound.value - int(v.graph.violated[v.graph.initial])) for v in self.views])
 
     def tied(self, choices: Bools) -> Bools:
@@ -138,7 +141,7 @@ class SynthesisTask:
         return self.tied(choices | self.required)
 
     def restricted(self, restrictions: Sequence[Restriction]) -> SynthesisTask:
-        """The same task with these restrictions in place of its own."""
+        """Return the task with these restrictions in place of its own."""
         required, forbidden = (np.zeros(self.product.mdp.choices, np.bool_) for _ in range(2))
         for restriction in restrictions:
             (required if restriction.required else forbidden)[self.product.lift(restriction.choices)] = True
@@ -146,9 +149,11 @@ class SynthesisTask:
         return replace(self, permitted=~forbidden, required=required, restrictions=tuple(restrictions))
 
     def restated(self, problem: Problem) -> SynthesisTask:
+        """Return the task for a problem that differs only in its bounds and in the ranges of its probabilities."""
         return replace(self, product=self.product.restated(problem))
 
     def with_mixes(self, mixed: Mixed) -> SynthesisTask:
+        """Return the task on a product with mixes, all of which are permitted and none required."""
         required = np.zeros(mixed.product.mdp.choices, np.bool_)
         required[mixed.moved] = self.required
         return replace(self, product=mixed.product, permitted=mixed.mask(self.permitted), required=required)
