@@ -2,8 +2,8 @@
 
 It is a model of the paper's constraints 1, 3 and 4, so by its Theorem 2 the choices are safe: a vector p with
 `p(init)` within the bound, 1 where the property is violated, and `p(s) >= Σ P(s,a,t)·p(t)` for each allowed choice.
-There is one for each constraint. That of a budget has the cost of the choice on the right-hand side too.
-Where probabilities have ranges, the inequality has to hold for all of them. Floating point proposes it;
+There is one for each constraint. For a cost constraint, the right-hand side also has the choice's charge.
+Where probabilities have ranges, the inequality has to hold for all of them. Floating point proposes p;
 integers or rationals check it.
 """
 
@@ -23,11 +23,11 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from prism_safe.certificates.enclosure import padded
+from prism_safe.certificates.enclosure import charges_or_zeros, padded
 from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks, is_inductive_exactly
 from prism_safe.model.problem import CostConstraint
 from prism_safe.numerics.bellman import next_risks
-from prism_safe.numerics.graph import Graph, best_choices, ordered_for, reached
+from prism_safe.numerics.graph import Graph, best_choices, having, ordered_for, reached
 from prism_safe.numerics.kernel import kernel, sweeping
 from prism_safe.numerics.nature import pivot_entry
 from prism_safe.numerics.reachability import end_component_choices
@@ -43,17 +43,17 @@ from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
 
-SCALE = 2**62
-# Small shields get their exact risks as the certificate, because a person can read those.
+SCALE = 2**62  # the integer that stands for a probability of 1
+# Shields with up to so many choices get their exact risks as the certificate, because a person can read those.
 READABLE_CHOICES = 100
-_READABLE_WORK = 3000
-_SMALL_CHOICES = 500
-_SWEEPS = 200
+_READABLE_WORK = 3000  # the work that such a certificate may take, in the unit of `exact.WORK`
+_SMALL_CHOICES = 500  # with up to so many choices, rationals get their full work even away from a tie
+_SWEEPS = 200  # the most sweeps over a large component; a small one gets more
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """`p(node)` is `values[node] / scale`, for the nodes that the allowed choices reach."""
+    """A proven bound p on the risk from each node that the allowed choices reach: `values[node] / scale`."""
 
     values: Ints | Mapping[int, Fraction]
     scale: int
@@ -64,23 +64,24 @@ class Certificate:
 
     @property
     def risk(self) -> Fraction:
+        """The bound on the risk from the initial node."""
         return self[0]
 
     @cached_property
     def denominator(self) -> int:
-        """A common one."""
+        """A common denominator of all values."""
         if isinstance(self.values, np.ndarray):
             return self.scale
         return math.lcm(*{value.denominator for value in self.values.values()})
 
     def whole(self, nodes: Ints, scale: int) -> NDArray[Any]:
-        """The values of some nodes times a multiple of the `denominator`, as Python's integers."""
+        """Return the values of some nodes times `scale`, a multiple of the `denominator`, as Python's integers."""
         if isinstance(self.values, np.ndarray):
             return self.values[nodes].astype(object) * (scale // self.scale)
         return np.array([int(self.values[node] * scale) for node in nodes.tolist()], object)
 
     def doubles(self, nodes: int) -> Floats:
-        """For all nodes, rounded up; 0 for those that it lacks."""
+        """Return the values of all `nodes` as doubles, rounded up. A node without a value gets 0."""
         if isinstance(self.values, np.ndarray):
             return (self.values / self.scale).astype(np.float64) * (1 + OUTWARD_ROUNDING)
         values = np.zeros(nodes)
@@ -99,25 +100,25 @@ class Refusal(Enum):
 
     @classmethod
     def given(cls, *, proven: object) -> Refusal:
+        """Return `UNSAFE` if that is proven, and else `UNDECIDED`."""
         return cls.UNSAFE if proven else cls.UNDECIDED
 
 
 def certify(
     product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int = WORK
 ) -> Certificates | Refusal:
-    """Prove that every scheduler within the allowed choices keeps the constraints.
+    """Return a certificate for each constraint, which proves every scheduler within `allowed` safe; or a `Refusal`.
 
-    `risks` estimates the worst risks, in a row for each constraint.
-    `allowed` has to hold choices in the nodes that it reaches, and only there. `work` limits the rationals.
+    `risks` estimates the worst risks, in a row for each constraint. `allowed` has to hold choices in the nodes that it
+    reaches, and only there. `work` limits the computation in rationals.
     """
     g = product.graph
-    decided = np.diff(g.choice_offsets) == 0
-    decided[g.sources[allowed]] = True
+    decided = having(g, allowed) | (np.diff(g.choice_offsets) == 0)
     if not decided[reached(g, allowed)].all():  # nothing would bound the risk from there on
         return Refusal.UNSAFE
     certificates = []
     for view, row in zip(product.views, risks, strict=True):
-        if isinstance(answer := _for_one(view, allowed, row, deadline, work), Refusal):
+        if isinstance(answer := _certify_view(view, allowed, row, deadline, work), Refusal):
             return answer
         certificates.append(answer)
     return tuple(certificates)
@@ -133,9 +134,11 @@ def certify_everywhere(
     *,
     only_exact: bool = False,
 ) -> Certificate | None:
-    """Bounds on a mask's risks from all of some nodes, which it does not leave, whatever the constraint's own bound.
+    """Return proven bounds on a mask's worst risks from all of `nodes`, or None if none are found.
 
-    They are no higher than a `known` certificate on its nodes. Rounded ones are no lower than `risks` elsewhere.
+    The mask must not leave `nodes`. The bounds need not keep the constraint's own bound. They are no higher than a
+    `known` certificate on its nodes, and elsewhere, if they are rounded, no lower than `risks`. With `only_exact`, only
+    the exact risks of a small mask are tried.
     """
     g = view.graph
     mask = mask & g.safety_open[g.sources]
@@ -161,15 +164,17 @@ def certify_everywhere(
 
 
 def _overlaid(certificate: Certificate, known: Certificate, where: Bools) -> Certificate:
+    """Return a certificate with the values of `known` in the nodes `where`, and those of `certificate` elsewhere."""
     scale, nodes = math.lcm(certificate.scale, known.denominator), np.flatnonzero(where)
     values = certificate.whole(np.arange(len(where)), scale)
     values[nodes] = known.whole(nodes, scale)
     return Certificate(values, scale)
 
 
-def _for_one(
+def _certify_view(
     product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
 ) -> Certificate | Refusal:
+    """Certify one constraint. Small shields try rationals first; others try integers, doubles and then rationals."""
     g = product.graph
     mask = allowed & g.safety_open[g.sources]
     if len(g.charges) and g.charges[end_component_choices(g, mask)].any():  # an agent could pay for ever
@@ -183,13 +188,15 @@ def _for_one(
         found = _in_doubles(product, allowed, risks, deadline)
     # Away from a tie, what has defeated doubles on a large model also makes rationals too long.
     is_tie = abs(risks[g.initial] - float(product.bound.value)) <= TIE * float(product.bound.value)
-    work = work if is_tie or np.count_nonzero(mask) <= _SMALL_CHOICES else min(work, BRIEF_WORK)
+    if not is_tie and np.count_nonzero(mask) > _SMALL_CHOICES:
+        work = min(work, BRIEF_WORK)
     return found or _in_rationals(product, allowed, risks, deadline, work)
 
 
 def _in_rationals(
     product: Product, allowed: Bools, risks: Floats, deadline: Deadline, work: int
 ) -> Certificate | Refusal:
+    """Return the exact worst risks as the certificate, if `work` is enough to find them and they keep the bound."""
     g = product.graph
     start = best_choices(g, allowed, -next_risks(g, risks))
     exact = exact_risks(product, allowed, start, worst=True, deadline=deadline, work=work)
@@ -199,6 +206,7 @@ def _in_rationals(
 
 
 def _in_integers(product: Product, mask: Bools, risks: Floats) -> Certificate | None:
+    """Return a certificate in fixed point that is near the estimated risks and keeps the bound, or None."""
     bound, initial = product.bound, product.graph.initial
     if risks[initial] * (1 - CERTIFICATE_MARGINS[0]) > bound.value:
         return None
@@ -218,13 +226,12 @@ def _estimates(product: Product, mask: Bools, risks: Floats) -> Iterator[tuple[F
     narrowest, *wider = CERTIFICATE_MARGINS
     yield risks, narrowest
     slack = _with_slack(product, mask, risks, 1 / max(_in_units(product, mask, risks)[0], 1))
-    is_close = _is_close(slack, risks)
-    yield from [(slack, narrowest)] * is_close
-    yield from ((risks, margin) for margin in wider)
-    yield from [(slack, narrowest)] * (not is_close)
+    widened = [(risks, margin) for margin in wider]
+    yield from [(slack, narrowest), *widened] if _is_close(slack, risks) else [*widened, (slack, narrowest)]
 
 
 def _is_close(estimate: Floats, risks: Floats) -> bool:
+    """Return whether an estimate lies no further above the risks than the widest margin would."""
     return bool((estimate - risks).max() <= CERTIFICATE_MARGINS[-1] * risks.max())
 
 
@@ -234,9 +241,9 @@ def unit_of(product: Product, mask: Bools, risks: Floats) -> float:
 
 
 def _with_slack(product: Product, mask: Bools, risks: Floats, unit: float) -> Floats:
+    """Return values a little above the worst risks, with room for a check in multiples of `unit`."""
     g = product.graph
-    charges = g.charges if len(g.charges) else np.zeros(len(mask))
-    return from_above(g, mask, charges, np.where(g.safety_open, risks, g.violated), unit)
+    return from_above(g, mask, charges_or_zeros(g), np.where(g.safety_open, risks, g.violated), unit)
 
 
 def _in_doubles(product: Product, allowed: Bools, risks: Floats, deadline: Deadline) -> Certificate | None:
@@ -249,16 +256,15 @@ def _in_doubles(product: Product, allowed: Bools, risks: Floats, deadline: Deadl
     doubles = doubles if len(g.charges) else np.minimum(doubles, 1)
     doubles = np.where(g.safety_open, np.maximum(doubles, 0), g.violated)  # constraint 3
     values = dict(zip(nodes.tolist(), map(Fraction, doubles[nodes].tolist()), strict=True))
-    is_proof = product.bound.admits(values[g.initial]) and is_inductive_exactly(
-        product, mask, values, deadline
-    )
-    return Certificate(values, 1) if is_proof else None
+    if product.bound.admits(values[g.initial]) and is_inductive_exactly(product, mask, values, deadline):
+        return Certificate(values, 1)
+    return None
 
 
 def _proposal(
     product: Product, mask: Bools, risks: Floats, margin: float, kept: Bools | None = None
 ) -> tuple[Certificate, bool]:
-    """The risks with a margin, and whether they could be made inductive outside the `kept` nodes."""
+    """Return the risks with a margin in fixed point, and whether they were made inductive outside the `kept` nodes."""
     scale, charges = _in_units(product, mask, risks)
     if scale < 2 or np.isnan(risks).any():
         return Certificate(np.zeros(len(risks), np.int64), 1), False
@@ -268,26 +274,25 @@ def _proposal(
     above = np.array([math.ceil(high * SCALE) for _, high in product.mdp.ends], np.int64)
     estimate = np.where(g.safety_open, np.minimum(padded(np.clip(risks, 0, most), margin), most), g.violated)
     values = np.ceil(estimate * scale).astype(np.int64)
-    is_inductive = _make_inductive(
-        g, mask, product.mdp.probability_ids, (below, above, charges), values, margin
-    )
+    rounded = below, above, charges
+    is_inductive = _make_inductive(g, mask, product.mdp.probability_ids, rounded, values, margin)
     return Certificate(values, scale), is_inductive
 
 
 def _in_units(product: Product, mask: Bools, risks: Floats) -> tuple[int, Ints]:
-    """The scale at which the risks fit in 62 bits, and a budget's charges at that scale, rounded up."""
-    g, budget = product.graph, product.constraint
-    if not isinstance(budget, CostConstraint):
+    """Return the scale at which the risks fit in 62 bits, and a cost constraint's charges at it, rounded up."""
+    g, constraint = product.graph, product.constraint
+    if not isinstance(constraint, CostConstraint):
         return SCALE, np.zeros(0, np.int64)
     largest = max(risks[g.sources[mask]].max(initial=1), g.charges[mask].max(initial=1))
     scale = SCALE >> math.frexp(min(largest, SCALE))[1] + 1
-    amounts = np.array([min(math.ceil(amount * scale), SCALE) for amount in budget.amounts], np.int64)
-    return scale, np.where(mask & (product.choice >= 0), amounts[budget.amount_ids[product.choice]], 0)
+    amounts = np.array([min(math.ceil(amount * scale), SCALE) for amount in constraint.amounts], np.int64)
+    return scale, np.where(mask & (product.choice >= 0), amounts[constraint.amount_ids[product.choice]], 0)
 
 
 @intrinsic
 def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
-    """`(high, low) + a * b` in 128 bits, as two halves again."""
+    """Return `(high, low) + a * b`, computed in 128 bits, as two halves again."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide, half = ir.IntType(128), ir.IntType(64)
@@ -305,7 +310,7 @@ def _add_product(context: Any, high: Any, low: Any, a: Any, b: Any) -> Any:
 def _make_inductive(
     g: Graph, mask: Bools, probability_ids: Ints, rounded: tuple[Ints, Ints, Ints], p: Ints, noise: float
 ) -> bool:
-    """Raise p until `charge + Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. False if that takes too many sweeps.
+    """Raise p in place until `charge + Σ P(s,a,t)·(p(t) - p(s)) <= 0` for each choice. Return False on giving up.
 
     For any number m, the sum is `m - p(s) + Σ P·(p(t) - m)`. In that, each probability is rounded, or moved within its
     range, to the side that makes it larger. With the right m nothing is lost by the latter. It is below 2^127 in size.

@@ -25,11 +25,11 @@ from prism_safe.numerics.tolerances import (
 )
 from prism_safe.support.arrays import Bools, Floats
 
-_SWEEPS = 100
+_SWEEPS = 100  # the most sweeps over a large component; a small one gets more
 
 
 def padded(values: Floats, margin: float) -> Floats:
-    """Values moved outwards: up for a positive margin, down for a negative one.
+    """Return the values moved outwards: up for a positive margin, down for a negative one.
 
     The map is curved, so by Jensen's inequality it gives slack even to a choice of no cost.
     """
@@ -71,15 +71,21 @@ def checked_lower_values(
 
 
 def lower_risks(g: Graph, mask: Bools, safest: PolicyValues) -> Floats:
-    """A proven lower bound on the least risk from each node. Nodes that the mask leaves out count as given."""
-    bounds = lower_values(
-        g, mask & g.safety_open[g.sources], g.charges if len(g.charges) else np.zeros(len(mask)), safest.risks
-    )
+    """Return a proven lower bound on the least risk from each node, near that of the `safest` policy.
+
+    The risks of nodes that have no choice in the mask are taken as given.
+    """
+    bounds = lower_values(g, mask & g.safety_open[g.sources], charges_or_zeros(g), safest.risks)
     return np.maximum(bounds, g.violated)
 
 
+def charges_or_zeros(g: Graph) -> Floats:
+    """Return what each choice adds to the risk by itself, which is 0 unless the graph is a cost constraint's."""
+    return g.charges if len(g.charges) else np.zeros(len(g.sources))
+
+
 def upper_cost(g: Graph, solution: PolicyValues, costs: Floats) -> float:
-    """A proven upper bound on the expected cost of a policy."""
+    """Return a proven upper bound on the expected cost of a policy, or infinity if none is found."""
     if not math.isfinite(solution.cost):
         return math.inf
     values = np.where(np.isfinite(solution.costs), solution.costs, 0)
@@ -91,7 +97,8 @@ def upper_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floa
     """Return a proven upper bound on the greatest expected reward in a mask from each node, near `values`; or None."""
     g = ordered_for(g, mask)
     for number, margin in enumerate((*CERTIFICATE_MARGINS[:2], *CERTIFICATE_MARGINS)):
-        values = from_above(g, mask, rewards, values) if number == 2 else values
+        if number == 2:  # the two narrowest margins have failed, so start again from values with slack
+            values = from_above(g, mask, rewards, values)
         bounds = padded(values, margin)
         if _repair(g, mask, rewards, bounds, margin):
             return bounds
@@ -101,7 +108,10 @@ def upper_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floa
 @sweeping
 @kernel
 def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float) -> bool:
-    """Move bounds outwards until each inequality holds for certain. False if that takes too many sweeps."""
+    """Move `bounds` outwards in place until each inequality holds for certain. Return whether that succeeded.
+
+    They are upper bounds if the margin is positive, and else lower ones. The number of sweeps is limited.
+    """
     targets, probabilities = g.targets, g.probabilities
     order, starts, outwards = g.order, g.starts, 1.0 if margin > 0 else -1.0
     for k in range(len(starts) - 1):
@@ -136,7 +146,7 @@ def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: floa
 
 @sub_kernel
 def _moved(g: Graph, c: int, bounds: Floats, amount: float, reward: float, margin: float) -> float:
-    """A node's bound, moved by an amount and at least to the next double."""
+    """Return the bound of choice c's node, moved by an amount and at least to the next double."""
     old = furthest = bounds[g.sources[c]]
     new = (
         old + amount

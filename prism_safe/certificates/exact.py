@@ -1,4 +1,8 @@
-"""Risks and costs as rationals, for the ties that no rounded number can decide."""
+"""Risks and costs as rationals, for the ties that no rounded number can decide.
+
+The method is policy iteration. A policy is evaluated by state elimination, one strongly connected component at a time,
+successors first. Nothing is rounded, so an answer is exact; where the work runs out, there is none.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,8 @@ from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
 
-WORK = 600_000  # multiplications of small rationals; long ones count for more
-BRIEF_WORK = 10_000  # where there is little to gain, or a candidate with more room is next in line
+WORK = 600_000  # the default limit, in multiplications of small rationals; long ones count for more
+BRIEF_WORK = 10_000  # the limit where there is little to gain, or a candidate with more room is next in line
 _ZERO, _ONE = Fraction(0), Fraction(1)
 
 Values = dict[int, Fraction]
@@ -36,9 +40,10 @@ def exact_risks(
     work: int = WORK,
     nodes: Bools | None = None,
 ) -> tuple[Values, Ints] | None:
-    """The greatest or least risk in a mask from each node that it reaches, or of `nodes`, and a policy that has it.
+    """Return the greatest (`worst`) or least risk in a mask from each node, with a policy that has it.
 
-    None if `work` is too little. For the least, `start` has to be a policy as `proper_policy` gives it.
+    The nodes are `nodes`, or by default those that the mask reaches. The result is None if `work` is too little. The
+    iteration begins at the policy `start`, which for the least risk has to be one as `proper_policy` gives it.
     """
     g = product.graph
     nodes = reached(g, mask) if nodes is None else nodes
@@ -69,58 +74,60 @@ def is_inductive_exactly(product: Product, mask: Bools, values: Values, deadline
 
 
 def exact_charges(product: Product) -> Callable[[int], Fraction]:
-    """What a choice in an open node adds to the risk by itself, which only a budget has."""
-    budget, choices = product.constraint, product.choice
-    if not isinstance(budget, CostConstraint):
+    """Return a function that gives what a choice in an open node adds to the risk by itself.
+
+    That is 0 unless the view's constraint is a cost constraint.
+    """
+    constraint, choices = product.constraint, product.choice
+    if not isinstance(constraint, CostConstraint):
         return lambda _: _ZERO
-    return lambda c: _ZERO if choices[c] < 0 else budget.amounts[budget.amount_ids[choices[c]]]
+    return lambda c: _ZERO if choices[c] < 0 else constraint.amounts[constraint.amount_ids[choices[c]]]
 
 
 def exact_cost(
     product: Product, policy: Ints, costs: Floats, deadline: Deadline, work: int
 ) -> Fraction | None:
-    """The expected cost of a policy that arrives, with costs read by `_as_written`."""
+    """Return the expected cost of a policy that arrives, or None if `work` is too little.
+
+    Each cost is read as the simple fraction that has its double, if there is one.
+    """
     g = product.graph
     nodes = on_route(g, policy)
     costly = nodes & ((policy >= 0) if costs[~g.before_goal[g.sources]].any() else g.before_goal)
     fixed = dict.fromkeys(np.flatnonzero(nodes & ~costly).tolist(), _ZERO)
-    try:
-        solver = _Solver(product, deadline, work)
-        values = solver.evaluate(np.where(costly, policy, -1), fixed, lambda c: _as_written(costs[c]))
-    except _TooMuchWork:
-        return None
-    return values[g.initial]
+    return _Solver(product, deadline, work).total(np.where(costly, policy, -1), fixed, costs)
 
 
 def exact_total(product: Product, policy: Ints, model_costs: Floats, deadline: Deadline) -> Fraction | None:
-    """The same for costs of any sign before their reduction, and with the failure cost."""
-    g, objective, payments = product.graph, product.problem.objective, product.payments(model_costs)
-    nodes = on_route(g, policy)
+    """Return the expected total of a policy that arrives, or None if that takes too much work.
+
+    The costs are the model's, of any sign and not reduced. The total includes the failure cost.
+    """
+    objective, nodes = product.problem.objective, on_route(product.graph, policy)
     ends = np.flatnonzero(nodes & ~product.paying)
     fixed = dict.fromkeys(ends.tolist(), _ZERO)
     if objective and objective.failed is not None:
         failed = ends[objective.failed[product.state[ends]]].tolist()
         fixed |= dict.fromkeys(failed, _as_written(objective.failure_cost))
-    try:
-        paying = np.where(nodes & product.paying, policy, -1)
-        values = _Solver(product, deadline, WORK).evaluate(paying, fixed, lambda c: _as_written(payments[c]))
-    except _TooMuchWork:
-        return None
-    return values[g.initial]
+    paying = np.where(nodes & product.paying, policy, -1)
+    return _Solver(product, deadline, WORK).total(paying, fixed, product.payments(model_costs))
 
 
 def _as_written(cost: float) -> Fraction:
-    """The simple fraction, such as 1/10 or 2/3, that has this double; else the double itself."""
+    """Return the simple fraction, such as 1/10 or 2/3, that has this double; or else the double itself."""
     simple = Fraction(cost).limit_denominator(10**6)
     return simple if float(simple) == cost else Fraction(cost)
 
 
 class _Solver:
+    """The steps of policy iteration in rationals. They raise `_TooMuchWork` once they have spent `work` together."""
+
     def __init__(self, product: Product, deadline: Deadline, work: int) -> None:
         self._product, self._deadline, self._work = product, deadline, work
-        self._picks: dict[int, list[tuple[int, Fraction]]] = {}  # for choices whose probabilities have ranges
+        self._picks: dict[int, list[tuple[int, Fraction]]] = {}  # the distributions picked within ranges
 
     def _spend(self, operations: int, result: Fraction) -> None:
+        """Count some operations on rationals as long as `result` against the work that is left."""
         length = result.denominator.bit_length()
         self._work -= operations * (1 + length // 256 + (length // 1024) ** 2)  # cancelling is quadratic
         self._deadline.check()
@@ -128,7 +135,7 @@ class _Solver:
             raise _TooMuchWork
 
     def worsen(self, policy: Ints, values: Values) -> bool:
-        """Move the probabilities of a policy's choices to the worst in their ranges. True if any gains by that."""
+        """Move the probabilities of a policy's choices to the worst in their ranges. Return whether any moved."""
         mdp, moved = self._product.mdp, False
         for c in policy[policy >= 0].tolist() if mdp.ranges else ():
             worst = worst_successors(mdp, c, values)
@@ -147,6 +154,7 @@ class _Solver:
     def improve(
         self, policy: Ints, mask: Bools, values: Values, charge: Callable[[int], Fraction], sign: int
     ) -> bool:
+        """Switch each node to its best choice, in place, and return whether any switched. `sign` 1 maximises."""
         mdp, switched = self._product.mdp, False
         for node in np.flatnonzero(policy >= 0).tolist():
             best = values[node]
@@ -159,7 +167,15 @@ class _Solver:
                         best, policy[node], switched = value, c, True
         return switched
 
+    def total(self, policy: Ints, fixed: Values, costs: Floats) -> Fraction | None:
+        """Return a policy's expected cost from the initial node, or None if the work runs out."""
+        try:
+            return self.evaluate(policy, fixed, lambda c: _as_written(costs[c]))[self._product.graph.initial]
+        except _TooMuchWork:
+            return None
+
     def evaluate(self, policy: Ints, fixed: Values, reward: Callable[[int], Fraction]) -> Values:
+        """Return a policy's expected reward from each node, given the `fixed` values where it has no choice."""
         g, values = self._product.graph, dict(fixed)
         order, starts = components(g, chosen(g, policy))
         for k in np.flatnonzero(policy[order[starts[:-1]]] >= 0).tolist():
@@ -168,16 +184,16 @@ class _Solver:
         return values
 
     def _eliminate(self, policy: dict[int, int], values: Values, reward: Callable[[int], Fraction]) -> None:
-        """Solve one component, all of whose successors have their values."""
+        """Solve one component, all of whose successors have their values, and add its nodes to `values`."""
         constants, rows = {}, {}
-        users: dict[int, set[int]] = defaultdict(set)
+        predecessors: dict[int, set[int]] = defaultdict(set)
         for node, c in policy.items():
             successors = self._successors(c)
             rows[node] = {t: p for t, p in successors if t in policy}
             constants[node] = sum((p * values[t] for t, p in successors if t not in policy), reward(c))
             self._spend(len(successors), constants[node])
             for target in rows[node]:
-                users[target].add(node)
+                predecessors[target].add(node)
         solved = []
         for node in policy:
             row = rows.pop(node)
@@ -185,13 +201,13 @@ class _Solver:
             row = {t: p / leaves for t, p in row.items()}
             constants[node] = constants[node] / leaves if leaves else _ZERO
             solved.append((node, row))
-            for user in sorted(users[node] & rows.keys()):
-                share = rows[user].pop(node)
-                constants[user] += share * constants[node]
-                self._spend(1 + len(row), max(share, constants[user], key=lambda one: one.denominator))
+            for source in sorted(predecessors[node] & rows.keys()):
+                share = rows[source].pop(node)
+                constants[source] += share * constants[node]
+                self._spend(1 + len(row), max(share, constants[source], key=lambda one: one.denominator))
                 for target, p in row.items():
-                    rows[user][target] = rows[user].get(target, _ZERO) + share * p
-                    users[target].add(user)
+                    rows[source][target] = rows[source].get(target, _ZERO) + share * p
+                    predecessors[target].add(source)
         for node, row in reversed(solved):
             values[node] = sum((p * values[t] for t, p in row.items()), constants[node])
             self._spend(len(row), values[node])

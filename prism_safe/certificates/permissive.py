@@ -28,22 +28,22 @@ class ShieldFacts:
 
 @dataclass(frozen=True, eq=False)
 class PermissiveScheduler:
-    """Definitions 4 and 6: the choices allowed in the nodes that they reach, and the proof of their safety."""
+    """A shield: the choices allowed in the nodes that they reach, with a proof of safety (Definitions 4 and 6)."""
 
     product: Product
     allowed: Bools
     certificates: Certificates
     locally_maximal: bool = False
     engine: str = "numeric"
-    most_permissive: bool | None = None  # for the engines that look for that
+    most_permissive: bool | None = None  # None unless the engine maximises the number of choices
 
     def allows(self, other: PermissiveScheduler) -> bool:
-        """Whether it has all the other's choices. With mixes, that takes the same product."""
+        """Return whether this shield allows all choices of another. Shields on different products never do."""
         return other.product is self.product and not (other.allowed & ~self.allowed).any()
 
     @cached_property
     def facts(self) -> ShieldFacts:
-        """A mix counts neither as an allowed nor as an enabled choice."""
+        """The shield's risk and counts. A mix counts neither as an allowed nor as an enabled choice."""
         nodes = self.covered & (self.product.phase == START)
         enabled = nodes[self.product.mdp.sources] & self.product.counted & (self.product.choice >= 0)
         return ShieldFacts(
@@ -58,6 +58,6 @@ class PermissiveScheduler:
 
     @cached_property
     def covered(self) -> Bools:
-        """The nodes that it reaches and in which something is left to decide, auxiliary ones aside."""
+        """The nodes that the shield reaches and in which something is left to decide, auxiliary ones aside."""
         nodes = reached(self.product.graph, self.allowed) & (np.diff(self.product.mdp.choice_offsets) > 0)
         return nodes & ~self.product.auxiliary

@@ -13,7 +13,10 @@ from prism_safe.support.arrays import Bools, Ints
 
 
 def looks_safe(task: SynthesisTask, solution: PolicyValues) -> bool:
-    """Floating point's verdict, except near the bound. A yes still needs a certificate to count."""
+    """Return whether a policy seems to keep the bound. Doubles decide, except near the bound, where `certify` does.
+
+    A policy that seems safe still needs a certificate to count.
+    """
     bound = float(task.bound.value)
     if not bound * (1 - NEAR_BOUND) <= solution.risk <= bound * (1 + NOISE):
         return solution.risk < bound
@@ -22,7 +25,10 @@ def looks_safe(task: SynthesisTask, solution: PolicyValues) -> bool:
 
 
 def safer_policy(task: SynthesisTask, mask: Bools, safest: PolicyValues) -> Ints | Refusal:
-    """Even the safest policy of a mask looks unsafe: prove that all are, or find a safe one in exact arithmetic."""
+    """Return a safe policy of a mask whose safest one looks unsafe in doubles, if exact arithmetic finds one.
+
+    The refusal is `UNSAFE` if every policy of the mask is proven unsafe.
+    """
     g = task.graph
     if not task.bound.admits(float(lower_risks(g, mask, safest)[g.initial])):
         return Refusal.UNSAFE
