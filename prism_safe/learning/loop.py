@@ -1,4 +1,8 @@
-"""The loop of the paper's Section 4 and Figure 4, which its Theorem 1 shows to be sound and complete."""
+"""The loop of the paper's Section 4 and Figure 4, which its Theorem 1 shows to be sound and complete.
+
+It looks for the cheapest safe scheduler while the costs are unknown. Episodes run only inside certified shields, and
+the optimum lies between the run's lower and upper bound at every moment.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +26,14 @@ class Method(Protocol):
         """Return a shield that allows a scheduler."""
 
     def next_deployment(self) -> Deployment | None:
-        """None if looking for one has decided the run."""
+        """Return the next shield to deploy with its plan, or None if looking for one has decided the run."""
 
-    def raise_lower_bound(self) -> None: ...
+    def raise_lower_bound(self) -> None:
+        """Plan with unseen costs at their lower bounds, and raise the run's lower bound to what that proves."""
 
 
 def learn_safely(run: Run, method: Method) -> None:
+    """Deploy shields until the run is decided. A limit raises `LimitReached`, and leaves the run valid."""
     method.raise_lower_bound()
     while not run.decided:  # step 4: κ is met or refuted, or the bounds have met
         deployment = method.next_deployment()  # step 1: a safe permissive scheduler

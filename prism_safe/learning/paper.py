@@ -31,16 +31,25 @@ DEFAULT_SECONDS = 600.0  # the loop may take exponentially many rounds, so it al
 
 
 class AsPrinted:
+    """The `Method` of `--method paper`, whose shields ignore the costs and whose lower bound ignores safety."""
+
     multipliers = None
 
     def __init__(self, run: Run) -> None:
         self._run, self._deployments = run, _deployments(run)
 
     def raise_lower_bound(self) -> None:
-        if initial_has_choice(self._run.task.graph, self._run.task.usable):
-            _raise_lower(self._run)
-        else:
-            self._run.raise_lower(math.inf)
+        """Do step 3 as printed: take the least expected cost with unseen costs at their lower bounds, safe or not."""
+        run, task = self._run, self._run.task
+        if not initial_has_choice(task.graph, task.usable):
+            run.raise_lower(math.inf)
+            return
+        costs = task.product.costs(run.estimate.optimistic())
+        optimiser = Optimiser(task.graph, task.usable, costs, task.deadline)
+        optimum = optimiser.solve(0.0)
+        unconstrained = Relaxation(np.zeros(1), optimum, optimum.cost)
+        with storm_bound(task, optimiser, unconstrained, run.criterion.precision(optimum.cost)) as bound:
+            run.raise_lower(max(own_bound(task, optimiser, unconstrained), bound()))
 
     def next_deployment(self) -> Deployment | None:
         return next(self._deployments, None)
@@ -50,6 +59,7 @@ class AsPrinted:
 
 
 def _deployments(run: Run) -> Iterator[Deployment]:
+    """Yield the deployments of one shield after another, and exclude each shield's optimum from later shields."""
     task, g = run.task, run.task.graph
     search = ShieldSearch(task, seed=run.settings.seed)
     tried = math.inf  # no scheduler in a shield so far costs less
@@ -61,9 +71,8 @@ def _deployments(run: Run) -> Iterator[Deployment]:
         if isinstance(found, Refusal):
             raise LimitReached("z3 could not decide whether a shield is left")
         # Exclusion clauses can be all that keeps a choice out.
-        shield = found.certified(
-            task.product, locally_maximal=search.is_maximal and math.isinf(tried), engine="smt"
-        )
+        is_maximal = search.is_maximal and math.isinf(tried)
+        shield = found.certified(task.product, locally_maximal=is_maximal, engine="smt")
         confirm(shield, task.deadline)
         best, bound = yield from _inside(run, shield)
         tried = min(tried, bound)
@@ -74,7 +83,7 @@ def _deployments(run: Run) -> Iterator[Deployment]:
 def _inside(
     run: Run, shield: PermissiveScheduler
 ) -> Generator[Deployment, None, tuple[CertifiedScheduler, float]]:
-    """Deploy a shield for as long as it may beat the best so far. Returns its optimum and a bound on that."""
+    """Yield deployments of a shield while it may beat the best so far. Return its optimum and a lower bound on that."""
     task = replace(run.task, permitted=shield.allowed)
     while True:
         search = Search(task, run.estimate.optimistic())
@@ -82,27 +91,16 @@ def _inside(
         if search.best is None:
             raise LimitReached(search.obstacle)
         run.consider(search.best)
-        if run.decided or (run.iterations and search.upper * (1 - LEAST_IMPROVEMENT) >= run.upper):
-            return search.best, search.lower
-        if run.iterations and search.lower >= run.criterion.cutoff(run.upper):
+        is_no_better = search.upper * (1 - LEAST_IMPROVEMENT) >= run.upper
+        is_within_gap = search.lower >= run.criterion.cutoff(run.upper)
+        if run.decided or (run.iterations and (is_no_better or is_within_gap)):
             return search.best, search.lower
         run.check_limits()
         yield Deployment(shield, search.best, tolerable=run.criterion.precision(run.upper) * search.upper / 2)
 
 
-def _raise_lower(run: Run) -> None:
-    """Step 3 as printed: the least expected cost with unseen costs at their lower bounds, safe or not."""
-    task = run.task
-    optimiser = Optimiser(
-        task.graph, task.usable, task.product.costs(run.estimate.optimistic()), task.deadline
-    )
-    optimum = optimiser.solve(0.0)
-    free, gap = Relaxation(np.zeros(1), optimum, optimum.cost), run.criterion.precision(optimum.cost)
-    with storm_bound(task, optimiser, free, gap) as bound:
-        run.raise_lower(max(own_bound(task, optimiser, free), bound()))
-
-
 def _exhausted(run: Run, tried: float) -> None:
+    """End a run that has no shield left. `tried` is a lower bound on the cost of the schedulers in those so far."""
     # A required choice can put an excluded scheduler into every shield of one that was never tried.
     if math.isinf(tried) or not run.task.required.any():
         run.raise_lower(tried)

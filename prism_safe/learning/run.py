@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -24,11 +23,11 @@ from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
 from prism_safe.synthesis.completion.completer import ShieldCompleter, ShieldDraft
 
-# A limit on the steps of all episodes together, so that a run of very long ones ends too.
-STEPS, STEPS_PER_CHOICE = 300_000_000, 5000
-_PATIENCE = 32
-# A resumed deployment is tried in an environment for this share of its episodes, and at least for so many.
-_TRIAL_SHARE, _LEAST_TRIAL = 0.05, 32
+STEPS = 300_000_000  # the most steps of all episodes together, so that a run of very long ones ends too
+STEPS_PER_CHOICE = 5000  # the steps that each choice of the product adds to that limit
+_PATIENCE = 32  # the episodes that a deployment waits for a new cost, unless the one before it found none
+_TRIAL_SHARE = 0.05  # a resumed deployment is tried in an environment for this share of its episodes
+_LEAST_TRIAL = 32  # the fewest episodes of such a trial
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Settings:
 
 @dataclass(eq=False)
 class Run:
-    """`lower`, `best`, `shield` and `iterations` are valid at every moment."""
+    """The state of a learning run. `lower`, `best`, `shield` and `iterations` are valid at every moment."""
 
     task: SynthesisTask
     criterion: StoppingCriterion
@@ -52,17 +51,17 @@ class Run:
     journal: Journal
     settings: Settings
 
-    lower: float = 0.0  # on the reduced cost
+    lower: float = 0.0  # a lower bound on the optimum, as a reduced cost
     best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
     shield: PermissiveScheduler | None = None  # the last one deployed
-    # The last one that allowed the best scheduler of its time.
+    # The last shield that allowed the best scheduler of its time.
     shield_of_best: PermissiveScheduler | None = None
     iterations: list[Iteration] = field(default_factory=list)
     _steps: int = 0
     _patience: int = _PATIENCE
     _clock: float = field(default_factory=time.monotonic)
-    _reported: int = 0
-    _replayed: int = 0
+    _reported: int = 0  # the number of deployments that `settings.progress` has been told of
+    _replayed: int = 0  # the number of deployments up to the last one that was read from the journal
     _stored: list[Entry] = field(default_factory=list)  # the journal as this run found it
 
     def __post_init__(self) -> None:
@@ -77,6 +76,7 @@ class Run:
 
     @property
     def upper(self) -> float:
+        """The best scheduler's reduced cost with unseen costs at their upper bounds, or infinity without one."""
         return math.inf if self.best is None else self.best.upper
 
     @property
@@ -96,6 +96,7 @@ class Run:
         return closed and bool(self.iterations)
 
     def raise_lower(self, lower: float) -> None:
+        """Raise the lower bound to a proven value, but not above the upper bound."""
         self.lower = min(max(self.lower, lower), self.upper)
 
     def consider(self, candidate: CertifiedScheduler | None) -> None:
@@ -107,6 +108,7 @@ class Run:
                 self.best = candidate
 
     def check_limits(self) -> None:
+        """Raise `LimitReached` if the limit on deployments, episodes or steps allows no further deployment."""
         if len(self.iterations) >= self.settings.max_iterations:
             raise LimitReached(
                 f"the limit of {self.settings.max_iterations} deployments was reached; raise {option('max_iterations')}"
@@ -130,9 +132,8 @@ class Run:
                 entry = self._deploy(deployment)
             else:
                 entry = self._resume(stored, deployment)
-            self._patience = (
-                _PATIENCE if entry.observed.choices else max(self._patience, entry.iteration.episodes) * 4
-            )
+            longer = 4 * max(self._patience, entry.iteration.episodes)
+            self._patience = _PATIENCE if entry.observed.choices else longer
         except ForeignCosts:
             if self.estimate.is_random:
                 self._withdraw_samples()
@@ -140,71 +141,74 @@ class Run:
             raise
         except BaseException:
             with suppress(LimitReached, MemoryError), grace():  # what the episodes so far showed still counts
-                self._lower_upper(deployment.shield, deployment.plan)
+                self._improve_upper(deployment.shield, deployment.plan)
             raise
-        self._lower_upper(deployment.shield, deployment.plan)
+        self._improve_upper(deployment.shield, deployment.plan)
 
-    def _lower_upper(self, shield: PermissiveScheduler, plan: CertifiedScheduler) -> None:
+    def _improve_upper(self, shield: PermissiveScheduler, plan: CertifiedScheduler) -> None:
+        """Keep the cheapest of the best scheduler, the plan and the shield's optimum, at the pessimistic costs."""
         self.consider(self.best)
         self.consider(plan)
-        # The Q-greedy scheduler is no better than this one.
+        # The Q-greedy scheduler is no better than the shield's optimum.
         costs, hint = self.estimate.pessimistic(), plan.solution.policy
         self.consider(cheapest_inside(plan.task, shield.allowed, costs, hint, below=self.upper))
         if self.best and shield.allows(self.best):
             self.shield_of_best = shield
 
     def cover_best(self, grow: Callable[[CertifiedScheduler], PermissiveScheduler] | None) -> None:
-        """See to it that `shield_of_best` allows the best scheduler. If no shield can be grown, it is that alone."""
+        """Make `shield_of_best` a shield that allows the best scheduler, with `grow` if no deployed one does.
+
+        If none can be grown, the shield is that scheduler with only what `--require` adds to it.
+        """
         best, known = self.best, (self.shield, self.shield_of_best)
         self.shield_of_best = best and next((one for one in known if one and one.allows(best)), None)
         if best is None or self.shield_of_best or self.shield is None:
             return
         self.shield_of_best = None if self.task.required.any() else best
-        with grace():
-            if self.task.required.any():
-                draft = ShieldCompleter(best.task, best.solution.policy).complete(best.allowed, prove=True)
-                if isinstance(draft, ShieldDraft):
-                    self.shield_of_best = draft.certified(
-                        best.product, locally_maximal=False, engine="numeric"
-                    )
+        if self.task.required.any():
+            with grace():
+                self.shield_of_best = _with_required(best)
         if grow is not None:
             self.task.deadline.check()
             self.shield_of_best = grow(best)
 
     def _forget_costs(self) -> None:
-        """The bounds rested on costs that have turned out to be another system's."""
-        best, self.best, self.lower = self.best, None, 0.0
-        self.iterations = [replace(row, **self._bounds()) for row in self.iterations]
+        """Withdraw the bounds, which rested on costs that have turned out to be another system's."""
+        best = self.best
+        self.best, self.lower = None, 0.0
+        lower, upper = self._bounds()
+        self.iterations = [replace(row, lower=lower, upper=upper) for row in self.iterations]
         with suppress(LimitReached, MemoryError), grace():
             self.best = best and best.at(self.estimate.bounds.upper)
 
     def _withdraw_samples(self) -> None:
-        """It takes many samples to tell another system, and those saved meanwhile would bias the journal's means."""
+        """Take this run's samples out of the journal again.
+
+        It takes many samples to tell another system, and those saved meanwhile would bias the journal's means.
+        """
         for number, entry in enumerate(list(self.journal.entries)):
-            is_stored = number < len(self._stored)
-            self.journal.write(
-                number,
-                self._stored[number] if is_stored else replace(entry, observed=Observed(by_outcome=True)),
-            )
+            emptied = replace(entry, observed=Observed(by_outcome=True))
+            self.journal.write(number, self._stored[number] if number < len(self._stored) else emptied)
 
     def report(self) -> None:
         """Put the present bounds in the latest deployment's row, and pass that on if it is new."""
         if not self.iterations:
             return
         spent = 0.0 if self._replayed == len(self.iterations) else time.monotonic() - self._clock
-        row, self._clock = self.iterations[-1], time.monotonic()
-        self.iterations[-1] = replace(row, **self._bounds(), seconds=row.seconds + spent)
+        self._clock = time.monotonic()
+        row = self.iterations[-1]
+        lower, upper = self._bounds()
+        self.iterations[-1] = replace(row, lower=lower, upper=upper, seconds=row.seconds + spent)
         if self._reported < len(self.iterations):
             self._reported = len(self.iterations)
             self.settings.progress(self.iterations[-1])
 
-    def _bounds(self) -> dict[str, Any]:
-        """In the user's terms."""
-        return dict(
-            zip(("lower", "upper"), self.task.product.reduction.invert(self.lower, self.upper), strict=True)
-        )
+    def _bounds(self) -> tuple[float, float]:
+        """Return the lower and the upper bound in the user's terms."""
+        return self.task.product.reduction.invert(self.lower, self.upper)
 
     def _deploy(self, deployment: Deployment) -> Entry:
+        """Run a deployment's episodes and return its entry, which is journalled even if they are cut short."""
         number, tally, finished = len(self.iterations), Tally(), False
         tally.save = lambda: self.journal.write(number, self._entry(deployment.shield, tally, finished))
         try:
@@ -220,25 +224,19 @@ class Run:
 
     def _resume(self, entry: Entry, deployment: Deployment) -> Entry:
         """Take over a deployment's costs. An environment first gets some episodes in which to contradict them."""
-        number, trial, unspent = (
-            len(self.iterations),
-            Tally(),
-            self.settings.max_episodes - self.journal.episodes,
-        )
+        number, trial = len(self.iterations), Tally()
+        episodes_left = self.settings.max_episodes - self.journal.episodes
         is_tried = self.environment.repeatable or not entry.observed.choices
         try:
             if not is_tried:
                 wanted = max(_LEAST_TRIAL, int(_TRIAL_SHARE * entry.iteration.episodes))
-                self._episodes(deployment, min(wanted, unspent), trial)
+                self._episodes(deployment, min(wanted, episodes_left), trial)
         except ForeignCosts:  # the file stays as it is
             trial = Tally()
             raise
         finally:
-            entry = (
-                entry.followed_by(self._entry(deployment.shield, trial, entry.finished))
-                if trial.episodes
-                else entry
-            )
+            if trial.episodes:
+                entry = entry.followed_by(self._entry(deployment.shield, trial, entry.finished))
             self._add_row(deployment.shield, entry)
             self._replayed = len(self.iterations)
             if trial.episodes:
@@ -252,26 +250,31 @@ class Run:
         return entry
 
     def _episodes(self, deployment: Deployment, most: int, tally: Tally) -> bool:
+        """Run up to `most` episodes with a new learner. Return False if a limit cut them short."""
         allowance = Allowance(self.episodes, self._patience, most, self._steps_left)
-        # With the seed of the stored episodes, a trial would draw their samples again, and they would count twice.
-        stored = (
-            [self.journal.episodes] if self.estimate.is_random and not self.environment.repeatable else []
-        )
-        seed = np.random.SeedSequence([self.settings.seed, len(self.iterations), *stored])
-        learner = make_learner(self.estimate, deployment, seed)
+        entropy = [self.settings.seed, len(self.iterations)]
+        if self.estimate.is_random and not self.environment.repeatable:
+            # With the seed of the stored episodes, a trial would draw their samples again, and they would count twice.
+            entropy.append(self.journal.episodes)
+        learner = make_learner(self.estimate, deployment, np.random.SeedSequence(entropy))
         return deploy(self.environment, self.estimate, deployment, learner, allowance, tally)
 
     def _entry(self, shield: PermissiveScheduler, tally: Tally, finished: bool) -> Entry:
+        """Return the journal's entry for the episodes of a deployment so far."""
         seconds = time.monotonic() - self._clock
-        row = Iteration(
-            **self._bounds(),
-            episodes=tally.episodes,
-            violations=tally.violations,
-            seconds=seconds,
-            shield=shield.facts,
-        )
+        row = Iteration(*self._bounds(), tally.episodes, tally.violations, seconds, shield.facts)
         return Entry(row, tally.steps, self.estimate.news(tally.observed), finished, self.environment.source)
 
     def _add_row(self, shield: PermissiveScheduler, entry: Entry) -> None:
-        self.shield, self._steps, self._clock = shield, self._steps + entry.steps, time.monotonic()
+        self.shield = shield
+        self._steps += entry.steps
+        self._clock = time.monotonic()
         self.iterations.append(entry.iteration)
+
+
+def _with_required(scheduler: CertifiedScheduler) -> PermissiveScheduler | None:
+    """Return a scheduler completed to a shield that also allows the required choices, or None if that fails."""
+    draft = ShieldCompleter(scheduler.task, scheduler.solution.policy).complete(scheduler.allowed, prove=True)
+    if not isinstance(draft, ShieldDraft):
+        return None
+    return draft.certified(scheduler.product, locally_maximal=False, engine="numeric")

@@ -27,13 +27,15 @@ from prism_safe.support.files import File, as_path, cannot_write, check_outputs
 from prism_safe.support.wording import notice, option
 
 _KIND, _VERSION = "prism_safe checkpoint", 2
-# It lacks only `source` and `kept`, so its records are read as they are.
+# The header of format 1. That format lacks only `source` and `kept`, so its records are read as they are.
 _FORMAT_1 = re.compile(rb'"format":\s*1')
 _UNTOUCHED = "it is left as it is, so give a new file name"
+# The lists of `Observed`, each with the type in which a record packs it. Only random costs have the last two.
+_LISTS = {"choices": "<i4", "costs": "<f8", "counts": "<i8", "squares": "<f8"}
 
 
 class Checkpoint(Journal):
-    """The journal in a file, which is created if need be. One of another problem is an `Error`."""
+    """A journal that is also kept in a file, which is created if need be. Another problem's file is an `Error`."""
 
     def __init__(self, path: File, task: SynthesisTask, estimate: CostEstimate) -> None:
         self._path, problem = as_path(path), fingerprint(task, estimate)
@@ -42,9 +44,8 @@ class Checkpoint(Journal):
             with ExitStack() as on_failure:
                 self._records = on_failure.enter_context(closing(Records(self._path)))
                 if self._records.is_empty:
-                    self._records.append(
-                        json.dumps({"kind": _KIND, "format": _VERSION, "problem": problem}) + "\n"
-                    )
+                    identity = {"kind": _KIND, "format": _VERSION, "problem": problem}
+                    self._records.append(json.dumps(identity) + "\n")
                 header, *lines = self._records.read() or [b""]
                 _check_header(self._path, header, problem)
                 self._saved = _entries(self._path, lines, estimate.model.mdp)
@@ -89,6 +90,7 @@ class Checkpoint(Journal):
 
 
 def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
+    """Raise an `Error` unless a file's first line is that of a checkpoint with the fingerprint `problem`."""
     try:
         header = json.loads(line)
     except (ValueError, RecursionError):
@@ -99,10 +101,8 @@ def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
         raise Error(
             f"{path}: this checkpoint has format {header.get('format')}, not 1 or {_VERSION}; {_UNTOUCHED}"
         )
-    if other := next(
-        (part for part in problem | header["problem"] if header["problem"].get(part) != problem.get(part)),
-        None,
-    ):
+    stored = header["problem"]
+    if other := next((part for part in problem | stored if stored.get(part) != problem.get(part)), None):
         other = re.sub(r"--([a-z-]+)", lambda flag: option(flag[1].replace("-", "_")), other)
         raise Error(
             f"{path}: this checkpoint is of another problem, which differs in its {other}; {_UNTOUCHED}"
@@ -110,31 +110,35 @@ def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
 
 
 def _record(number: int, entry: Entry, saved: Entry | None) -> dict[str, Any]:
-    """A deployment is saved again and again as it goes on, each time without the costs that are on file."""
+    """Return the record that saves an entry, of which `saved` is the version on file.
+
+    A deployment is saved again and again as it goes on, each time without the `kept` costs that are on file.
+    """
     new, old = entry.observed, saved.observed if saved else Observed()
     kept = len(old.choices) if old.choices == new.choices[: len(old.choices)] and not new.counts else 0
-    random = (
-        {"counts": _packed(new.counts, "<i8"), "squares": _packed(new.squares, "<f8")} if new.counts else {}
-    )
-    return {
+    record = {
         "number": number,
         "source": entry.source,
         "kept": kept,
         "iteration": iteration_object(entry.iteration) | {"shield": asdict(entry.iteration.shield)},
         "steps": int(entry.steps),
         "finished": bool(entry.finished),
-        "choices": _packed(new.choices[kept:], "<i4"),
-        "costs": _packed(new.costs[kept:], "<f8"),
-        **({"by_outcome": True} if new.by_outcome else {}),
-        **random,
+        "choices": _packed(new.choices[kept:], "choices"),
+        "costs": _packed(new.costs[kept:], "costs"),
     }
+    if new.by_outcome:
+        record["by_outcome"] = True
+    if new.counts:
+        record |= {"counts": _packed(new.counts, "counts"), "squares": _packed(new.squares, "squares")}
+    return record
 
 
-def _packed(numbers: Sequence[float], kind: str) -> str:
-    return base64.b64encode(np.array(numbers, kind).tobytes()).decode()
+def _packed(numbers: Sequence[float], name: str) -> str:
+    return base64.b64encode(np.array(numbers, _LISTS[name]).tobytes()).decode()
 
 
 def _entries(path: Path, lines: Sequence[bytes], mdp: Mdp) -> list[Entry]:
+    """Return the entries that a checkpoint's lines hold. A later record of a deployment replaces or extends it."""
     entries: list[Entry] = []
     for row, line in enumerate(lines, start=2):
         try:
@@ -157,12 +161,9 @@ def _entries(path: Path, lines: Sequence[bytes], mdp: Mdp) -> list[Entry]:
 
 
 def _entry(record: dict[str, Any], mdp: Mdp) -> Entry:
-    kinds = {"choices": "<i4", "costs": "<f8"} | (
-        {"counts": "<i8", "squares": "<f8"} if "counts" in record else {}
-    )
-    lists = {
-        name: np.frombuffer(base64.b64decode(record[name]), kind).tolist() for name, kind in kinds.items()
-    }
+    """Return the entry of one record, or raise `ValueError`, `LookupError` or `TypeError` if that is malformed."""
+    names = list(_LISTS) if "counts" in record else ["choices", "costs"]
+    lists = {name: np.frombuffer(base64.b64decode(record[name]), _LISTS[name]).tolist() for name in names}
     observed = Observed(**lists, by_outcome=bool(record.get("by_outcome")))
     items = range(mdp.transitions if observed.by_outcome else mdp.choices)
     if len(set(map(len, lists.values()))) > 1 or not all(item in items for item in observed.choices):
@@ -176,10 +177,4 @@ def _entry(record: dict[str, Any], mdp: Mdp) -> Entry:
         float(row["seconds"]),
         ShieldFacts(**row["shield"]),
     )
-    return Entry(
-        iteration,
-        int(record["steps"]),
-        observed,
-        bool(record["finished"]),
-        record.get("source"),
-    )
+    return Entry(iteration, int(record["steps"]), observed, bool(record["finished"]), record.get("source"))

@@ -14,13 +14,14 @@ from prism_safe.support.arrays import Bools
 
 
 def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
-    """A digest for each part, under the words by which a message names it."""
+    """Return a digest of each part of a learning problem, under the words by which a message names that part."""
     problem = task.product.problem
     classes = np.arange(problem.model.mdp.choices) if estimate.depends_on is None else estimate.cost_classes
     _, firsts, kinds = np.unique(classes, return_index=True, return_inverse=True)
+    constraints = [part for constraint in problem.constraints for part in _constraint(constraint)]
     return {
         "model or constants": digest_of(*_model(problem.model)),
-        "safety property": digest_of(*_safety(problem)),
+        "safety property": digest_of(*constraints),
         "performance property": digest_of(*_objective(problem)),
         "--randomized or --memoryless": digest_of(task.randomized, task.memoryless),
         "--require or --forbid": digest_of(_of_model(task, task.required), _of_model(task, ~task.permitted)),
@@ -31,10 +32,10 @@ def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
 
 
 def _model(model: Model) -> list[object]:
+    """Return the parts of a model's digest, which ignore the order of a choice's entries and of the actions' names."""
     mdp = model.mdp
-    order = np.argsort(
-        np.repeat(np.arange(mdp.choices), np.diff(mdp.entry_offsets)) << 32 | mdp.targets, kind="stable"
-    )
+    choices = np.repeat(np.arange(mdp.choices), np.diff(mdp.entry_offsets))
+    order = np.argsort(choices << 32 | mdp.targets, kind="stable")
     used = np.flatnonzero(np.bincount(mdp.probability_ids))
     exact = sorted({mdp.fractions[code] for code in used})
     names = sorted(model.action_names)
@@ -54,14 +55,10 @@ def _model(model: Model) -> list[object]:
     ]
 
 
-# What a problem of the paper's form does not have adds nothing, so that its digests stay as they are.
-def _safety(problem: Problem) -> list[object]:
-    return [part for constraint in problem.constraints for part in _constraint(constraint)]
-
-
+# What a problem of the paper's form does not have adds no part, so that its digests stay as they are.
 def _constraint(one: Constraint) -> list[object]:
     if isinstance(one, CostConstraint):
-        return ["budget", _threshold(one.bound), one.costs]
+        return ["budget", _threshold(one.bound), one.costs]  # stored digests depend on this word
     monitor = one.monitor
     parts: list[object] = [_threshold(one.bound), monitor.hazard, monitor.released, monitor.horizon]
     return parts + ["must succeed"] * one.must_succeed + [monitor.letters, monitor.table] * monitor.has_memory
@@ -71,12 +68,8 @@ def _objective(problem: Problem) -> list[object]:
     objective = problem.objective
     if objective is None:
         return []
-    parts: list[object] = [
-        objective.goal,
-        objective.reward,
-        _threshold(objective.bound),
-        *["max"] * objective.maximise,
-    ]
+    parts: list[object] = [objective.goal, objective.reward, _threshold(objective.bound)]
+    parts += ["max"] if objective.maximise else []
     parts += [] if objective.horizon is None else ["horizon", objective.horizon]
     return parts + ([] if objective.failed is None else [objective.failed, objective.failure_cost])
 
@@ -86,11 +79,12 @@ def _threshold(bound: Threshold | None) -> str:
 
 
 def _of_model(task: SynthesisTask, mask: Bools) -> Bools:
-    """A set of the product's choices as a set of the model's."""
+    """Return a mask of the product's choices as a mask of the model's."""
     return np.bincount(task.product.choice[mask], minlength=task.product.problem.model.mdp.choices) > 0
 
 
 def digest_of(*parts: object) -> str:
+    """Return the SHA-256 digest of some parts in hexadecimal. Arrays count by their values, and the rest as text."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):

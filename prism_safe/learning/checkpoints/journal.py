@@ -23,7 +23,7 @@ class Iteration:
 class Observed:
     """The costs that a deployment saw first; or for random costs, their sums with their `counts` and `squares`."""
 
-    # Rows of the built model, or its transitions if `by_outcome`.
+    # Choices of the model, or its transitions if `by_outcome`.
     choices: list[int] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
     by_outcome: bool = False
@@ -31,9 +31,9 @@ class Observed:
     squares: list[float] = field(default_factory=list)
 
     def followed_by(self, more: Observed) -> Observed:
-        if (
-            self.by_outcome != more.by_outcome
-        ):  # an older record, whose costs are for whole choices, stays as it is
+        """Return these observations with later ones added. A fixed cost is listed only once."""
+        # An older record, whose costs are for whole choices, stays as it is.
+        if self.by_outcome != more.by_outcome:
             return self
         known = set() if self.counts else set(self.choices)
         new = [i for i, choice in enumerate(more.choices) if choice not in known]
@@ -54,27 +54,24 @@ class Entry:
     steps: int
     observed: Observed
     finished: bool  # not cut short by a limit or an interrupt
-    source: str | None  # of the costs, as the `Environment` names it; format 1 does not say
+    source: str | None  # where the costs came from, as the `Environment` names it; format 1 does not say
 
     def followed_by(self, more: Entry) -> Entry:
-        """With further episodes of the same deployment."""
+        """Return this entry with further episodes of the same deployment added."""
         row, other = self.iteration, more.iteration
-        return replace(
-            more,
-            iteration=replace(
-                row,
-                episodes=row.episodes + other.episodes,
-                violations=row.violations + other.violations,
-                seconds=row.seconds + other.seconds,
-            ),
-            steps=self.steps + more.steps,
-            observed=self.observed.followed_by(more.observed),
+        both = replace(
+            row,
+            episodes=row.episodes + other.episodes,
+            violations=row.violations + other.violations,
+            seconds=row.seconds + other.seconds,
         )
+        observed = self.observed.followed_by(more.observed)
+        return replace(more, iteration=both, steps=self.steps + more.steps, observed=observed)
 
 
 @dataclass
 class Journal:
-    """This one is kept in memory only. A checkpoint is one that is also kept in a file."""
+    """The entries of a run's deployments, in memory. The subclass `Checkpoint` also keeps them in a file."""
 
     entries: list[Entry] = field(default_factory=list)
     name: str = "the checkpoint"
@@ -84,7 +81,8 @@ class Journal:
         return sum(entry.iteration.episodes for entry in self.entries)
 
     def write(self, number: int, entry: Entry) -> None:
+        """Store the entry of a deployment, in place of any earlier version of it."""
         self.entries[number : number + 1] = [entry]
 
     def close(self) -> None:
-        pass
+        """Release the journal's file, if it has one."""

@@ -15,12 +15,13 @@ from prism_safe.support.errors import Error
 
 
 def encode(record: dict[str, Any]) -> str:
+    """Return the line for a record: JSON with a checksum, and a newline."""
     text = json.dumps(record, allow_nan=False)
     return f'{{"crc": "{zlib.crc32(text.encode()):08x}", "record": {text}}}\n'
 
 
 def decode(line: bytes) -> Any:
-    """The record of a line without its newline. Raises `ValueError` if that is damaged."""
+    """Return the record of a line, given without its newline. Raise `ValueError` if the line is damaged."""
     head, _, text = line.removesuffix(b"}").partition(b', "record": ')
     if head != b'{"crc": "%08x"' % zlib.crc32(text):
         raise ValueError("the checksum is wrong")
@@ -28,7 +29,7 @@ def decode(line: bytes) -> Any:
 
 
 class Records:
-    """A file, created if need be, which no other process or thread can open in this way until it is closed."""
+    """A locked file of lines, created if need be. No other process or thread can lock it until it is closed."""
 
     def __init__(self, path: Path) -> None:
         self._descriptor, self._end = os.open(path, os.O_RDWR | os.O_CREAT, 0o666), 0
@@ -55,7 +56,7 @@ class Records:
         os.pwrite(self._descriptor, byte, offset)
 
     def read(self) -> list[bytes]:
-        """The complete lines. Any rest was cut short by a crash, and the next `append` replaces it."""
+        """Return the complete lines. Any rest was cut short by a crash, and the next `append` replaces it."""
         with open(self._descriptor, "rb", closefd=False) as file:
             data = file.read()
         self._end = data.rfind(b"\n") + 1

@@ -26,17 +26,14 @@ class CostBounds:
 def cost_bounds(
     problem: Problem, lower: float | str | None, upper: float | str | None, paid: Bools
 ) -> CostBounds:
-    """From bounds on the objective's reward, each a number or a reward structure.
+    """Return the bounds on the costs, given bounds on the objective's reward as numbers or reward structures.
 
-    They are NAME_lower and NAME_upper by default, or else the least and the largest reward, and 0 between them.
+    A bound that is None is the structure NAME_lower or NAME_upper if the model has it. Otherwise it is the least or the
+    largest reward of the `paid` choices, widened to include 0.
     """
-    assert problem.objective is not None
-    model, name, sign, noun = (
-        problem.model,
-        problem.objective.reward,
-        problem.objective.sign,
-        problem.objective.noun,
-    )
+    model, objective = problem.model, problem.objective
+    assert objective is not None
+    name, sign, noun = objective.reward, objective.sign, objective.noun
     lower = f"{name}_lower" if lower is None and f"{name}_lower" in model.reward_names else lower
     upper = f"{name}_upper" if upper is None and f"{name}_upper" in model.reward_names else upper
     defaults = lower is None or upper is None
@@ -56,6 +53,7 @@ def cost_bounds(
 
 
 def _bound(model: Model, bound: float | str, side: str) -> tuple[Floats, str]:
+    """Return one bound for each choice of the model, and the words by which a notice names it."""
     given = option(f"cost_{side}", bound)
     try:
         number = float(bound)

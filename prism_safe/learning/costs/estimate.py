@@ -22,10 +22,13 @@ from prism_safe.support.wording import option
 
 
 class CostEstimate:
-    """Items of one class cost the same: between its `low` and `high`, which meet once that cost is seen."""
+    """A lower and an upper bound on each cost, which tighten as costs are seen.
+
+    Items of one class cost the same: between its `low` and `high`, which meet once that cost is seen.
+    """
 
     is_random = False
-    confidence: float | None = None  # with which the bounds hold, if the costs are random
+    confidence: float | None = None  # for random costs, the probability with which all bounds hold
 
     def __init__(
         self,
@@ -36,25 +39,26 @@ class CostEstimate:
         *,
         by_outcome: bool = False,
     ) -> None:
-        """`by_outcome` is the default, where `depends_on` does not say whether the successor matters."""
+        """Start from the bounds of the `paid` choices, which are those that a run can take before the goal.
+
+        `depends_on` names the variables that decide a cost together with the action. If it is None, each item is a
+        class of its own, and `by_outcome` says whether the successor matters.
+        """
         self.model, self.bounds, self.paid, self.depends_on = model, bounds, paid, depends_on
         self._noun = "cost" if bounds.sign > 0 else "reward"
         self.by_outcome = by_outcome if depends_on is None else any(name.endswith("'") for name in depends_on)
         paid = self._per_item(paid)
-        self.cost_classes = (
-            np.arange(len(paid), dtype=np.int32) if depends_on is None else self._classes(depends_on)
-        )
+        self.cost_classes = self._classes(depends_on)
         count = int(self.cost_classes.max(initial=0)) + 1
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
         np.maximum.at(self.low, self.cost_classes[paid], self._per_item(bounds.lower)[paid])
         np.minimum.at(self.high, self.cost_classes[paid], self._per_item(bounds.upper)[paid])
         self.low[np.isinf(self.low)] = self.high[np.isinf(self.high)] = 0
-        self._witness = np.full(count, -1, np.int32)  # the item whose cost was seen
+        self._witness = np.full(count, -1, np.int32)  # for each class, the item whose cost was seen, or -1
         for item in np.flatnonzero(paid & _above(self.low, self.high)[self.cost_classes])[:1]:
             low, high = self._range(self.low[self.cost_classes[item]], self.high[self.cost_classes[item]])
-            shared = f" and the choices that {option('cost_depends_on')} joins to it" * (
-                depends_on is not None
-            )
+            joined = f" and the choices that {option('cost_depends_on')} joins to it"
+            shared = "" if depends_on is None else joined
             raise Error(
                 f"{model.name}: for {self.describe(item)}{shared}, the lower bound {low} "
                 f"on the {self._noun} is above the upper bound {high}; correct one of them"
@@ -62,30 +66,32 @@ class CostEstimate:
         np.maximum(self.low, self.high, out=self.high)
 
     def optimistic(self) -> Floats:
-        """For each choice."""
+        """Return a lower bound on the cost of each choice of the model."""
         return self.expected(self.low, outwards=-1)
 
     def pessimistic(self) -> Floats:
+        """Return an upper bound on the cost of each choice of the model."""
         return self.expected(self.high, outwards=1)
 
     def widths(self, choices: Ints) -> Floats:
-        """How uncertain the costs of these choices are."""
+        """Return the distance between the bounds on the cost of each of these choices of the model."""
         if not self.by_outcome:
             return self.high[self.cost_classes[choices]] - self.low[self.cost_classes[choices]]
         return self.expected(self.high - self.low)[choices]
 
     def expected(self, of_classes: Floats, outwards: int = 0) -> Floats:
-        """For each choice, rounded down or up. Where all its outcomes cost the same, nothing is rounded."""
+        """Return the expected value of each choice of the model, given a value for each cost class.
+
+        `outwards` is -1 to round down and 1 to round up. Where all outcomes of a choice cost the same, nothing is
+        rounded.
+        """
         values, mdp = of_classes[self.cost_classes], self.model.mdp
         if not self.by_outcome:
             return values
         firsts = mdp.entry_offsets[:-1]
         least, most = np.minimum.reduceat(values, firsts), np.maximum.reduceat(values, firsts)
-        error = (
-            (mdp.longest_row + 2)
-            * MACHINE_EPSILON
-            * np.add.reduceat(mdp.probabilities * np.abs(values), firsts)
-        )
+        sizes = np.add.reduceat(mdp.probabilities * np.abs(values), firsts)
+        error = (mdp.longest_row + 2) * MACHINE_EPSILON * sizes
         return np.clip(np.add.reduceat(mdp.probabilities * values, firsts) + outwards * error, least, most)
 
     def see(self, transition: int, cost: float, observed: Observed) -> None:
@@ -98,7 +104,7 @@ class CostEstimate:
             observed.costs.append(cost)
 
     def news(self, observed: Observed) -> Observed:
-        """What the present deployment has shown, for the journal."""
+        """Return a copy of what the present deployment has shown, for the journal."""
         return Observed(observed.choices[:], observed.costs[:], self.by_outcome)
 
     def absorb(self, observed: Observed) -> None:
@@ -106,7 +112,7 @@ class CostEstimate:
         self.record(*self.items_of(observed))
 
     def items_of(self, observed: Observed) -> tuple[Ints, Floats]:
-        """A cost that was stored for a whole choice holds for each of its transitions."""
+        """Return the observed items and their costs. A cost stored for a whole choice holds for all its transitions."""
         items, costs = np.array(observed.choices, np.int64), np.array(observed.costs, np.float64)
         if observed.by_outcome or not self.by_outcome:
             return items, costs
@@ -122,11 +128,12 @@ class CostEstimate:
         self._witness[cost_classes[new]] = items[firsts[new]]
 
     def as_meant(self, choice: int, cost: float) -> float:
-        """A cost from outside. One that rounding to single precision took past its bound is that bound."""
+        """Return a cost from an environment, or its bound if only rounding to single precision took it past that."""
         nearest = min(max(cost, self.bounds.lower[choice]), self.bounds.upper[choice])
         return float(nearest) if math.isclose(cost, nearest, rel_tol=SINGLE_PRECISION) else cost
 
     def check_bounds(self, choices: Ints, costs: Floats) -> None:
+        """Raise an `Error` if the cost of a choice is not finite or lies outside the bounds that the user gave."""
         low, high = self.bounds.lower[choices], self.bounds.upper[choices]
         for i in np.flatnonzero(_above(low, costs) | _above(costs, high) | ~np.isfinite(costs))[:1]:
             where = "in the model, or " * (self.model.outcome_rewards is None)
@@ -137,7 +144,7 @@ class CostEstimate:
             )
 
     def check(self, items: Ints, costs: Floats) -> None:
-        """Raise an error if costs contradict their bounds, each other, or those seen before. Learns nothing."""
+        """Raise an `Error` if costs contradict their bounds, each other, or those seen before. Nothing is recorded."""
         name, cost_classes = self.model.name, self.cost_classes[items]
         self.check_bounds(self._choices[items] if self.by_outcome else items, costs)
         _, firsts, first_of = np.unique(cost_classes, return_index=True, return_inverse=True)
@@ -179,76 +186,85 @@ class CostEstimate:
                 )
 
     def _clash(self, item: int, other: int, cost: float) -> str:
+        """Return the end of the message for an item whose cost differs from the `cost` seen at `other`, with advice."""
         random = f"if {self._noun}s are random, give {option('confidence', 0.95)}"
         if other != item:
             remedy = f"add what tells them apart to {option('cost_depends_on')}"
-            return f"{self.describe(other)} {self.says(cost)}; {remedy}" + f", or {random}" * (
-                not self.is_random
-            )
+            alternative = "" if self.is_random else f", or {random}"
+            return f"{self.describe(other)} {self.says(cost)}; {remedy}{alternative}"
         before = f"it {'cost' if self.bounds.sign > 0 else 'earned'} {self.shown(cost)} before"
         successor = f", and if they depend on the successor, add x' for its x to {option('cost_depends_on')}"
         return f"{before}; {random}" + successor * (not self.by_outcome)
 
     def shown(self, cost: float) -> str:
-        """In the user's terms."""
+        """Return a cost as text in the user's terms, in which a reward has its own sign."""
         return f"{self.bounds.sign * cost + 0.0:.12g}"
 
     def says(self, cost: float) -> str:
+        """Return the words "costs X" or "earns X" for a cost."""
         return f"{'costs' if self.bounds.sign > 0 else 'earns'} {self.shown(cost)}"
 
     def describe(self, item: int) -> str:
+        """Return the words by which a message names an item."""
         model = self.model
         if not self.by_outcome:
             return model.describe_choice(item)
         return f"{model.describe_choice(self._choices[item])} on its way to {model.describe(model.mdp.targets[item])}"
 
     def _range(self, low: float, high: float) -> list[str]:
+        """Return two bounds as texts in the user's terms, the lower one first."""
         return [self.shown(low), self.shown(high)][:: self.bounds.sign]
 
     def choice_of_transition(self, transition: int) -> int:
         return int(self._choices[transition])
 
     def class_of(self, transition: int) -> int:
+        """Return the cost class of a transition of the model."""
         return int(self.transition_classes[transition])
 
     @cached_property
     def transition_classes(self) -> Ints:
+        """The cost class of each transition of the model."""
         return self.cost_classes if self.by_outcome else self.cost_classes[self._choices]
 
     @cached_property
     def _choices(self) -> Ints:
-        """Of the transitions."""
-        return np.repeat(
-            np.arange(self.model.mdp.choices, dtype=np.int32), np.diff(self.model.mdp.entry_offsets)
-        )
+        """The choice to which each transition of the model belongs."""
+        mdp = self.model.mdp
+        return np.repeat(np.arange(mdp.choices, dtype=np.int32), np.diff(mdp.entry_offsets))
 
     def _per_item(self, of_choices: Any) -> Any:
         return of_choices[self._choices] if self.by_outcome else of_choices
 
-    def _classes(self, variables: Sequence[str]) -> Ints:
-        """By the action, the state's values of some variables, and the successor's of those with a prime."""
-        model = self.model
-        now, then = (
-            [name.removesuffix("'") for name in variables if name.endswith("'") == primed]
-            for primed in (False, True)
-        )
-        keys = _places(model, now)[model.mdp.sources] * len(model.action_names) + model.actions
-        keys = np.unique(keys, return_inverse=True)[1]
+    def _classes(self, variables: Sequence[str] | None) -> Ints:
+        """Return the cost class of each item. Without `variables`, each item is a class of its own.
+
+        A class is an action, the state's values of the plain variables, and the successor's of those with a prime.
+        """
+        model, mdp = self.model, self.model.mdp
+        if variables is None:
+            return np.arange(mdp.transitions if self.by_outcome else mdp.choices, dtype=np.int32)
+        now = [name for name in variables if not name.endswith("'")]
+        then = [name.removesuffix("'") for name in variables if name.endswith("'")]
+        keys = _ranks(_state_groups(model, now)[mdp.sources] * len(model.action_names) + model.actions)
         if self.by_outcome:
-            keys = np.unique(
-                keys[self._choices] * model.mdp.states + _places(model, then)[model.mdp.targets],
-                return_inverse=True,
-            )[1]
+            keys = _ranks(keys[self._choices] * mdp.states + _state_groups(model, then)[mdp.targets])
         return keys.astype(np.int32)
 
 
 def _above(these: Floats, those: Floats) -> Bools:
+    """Return where `these` exceed `those` by more than rounding explains."""
     return these - those > SAME_COST * np.abs(those)
 
 
-def _places(model: Model, variables: Sequence[str]) -> Ints:
-    """A number for each state, shared by those with the same values of the variables."""
-    places = np.zeros(model.mdp.states, np.int64)
+def _ranks(keys: Ints) -> Ints:
+    """Return the keys renumbered from 0 without gaps, in their order of size."""
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def _state_groups(model: Model, variables: Sequence[str]) -> Ints:
+    """Return a number for each state, shared by those with the same values of the variables."""
+    groups = np.zeros(model.mdp.states, np.int64)
     for name in variables:
         if name not in model.variables:
             known = ", ".join(model.variables)
@@ -256,5 +272,5 @@ def _places(model: Model, variables: Sequence[str]) -> Ints:
                 f"{option('cost_depends_on')}: {model.name} has no variable {name!r}; its variables are {known}"
             )
         values, ranks = np.unique(model.variables[name], return_inverse=True)
-        places = np.unique(places * len(values) + ranks, return_inverse=True)[1]
-    return places
+        groups = _ranks(groups * len(values) + ranks)
+    return groups

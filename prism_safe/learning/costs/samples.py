@@ -11,30 +11,29 @@ from prism_safe.support.arrays import Floats, Ints
 
 
 class Samples(NamedTuple):
-    """The first three are of the present deployment, and the last two make the mean before each sample."""
+    """Running totals of the costs drawn, with an item for each cost class in each array.
+
+    `counts`, `sums` and `squares` cover the present deployment. The totals of earlier deployments are needed for the
+    mean before each sample.
+    """
 
     counts: Ints
     sums: Floats
     squares: Floats  # of each sample's distance from the mean before it
-    witnesses: Ints  # the first transition of the model that gave one
+    witnesses: Ints  # the first transition of the model that gave a sample
     earlier_counts: Ints
-    earlier_sums: Floats  # with no sample, a guess
+    earlier_sums: Floats  # for a class with no earlier sample, a guess at its mean
 
     @classmethod
     def none(cls, guesses: Floats) -> Samples:
-        counts = np.zeros(len(guesses), np.int64)
-        return cls(
-            counts,
-            np.zeros(len(guesses)),
-            np.zeros(len(guesses)),
-            counts.copy(),
-            counts.copy(),
-            guesses.copy(),
-        )
+        """Return the totals before any sample, with a guess at the mean of each class."""
+        ints, floats = np.zeros(len(guesses), np.int64), np.zeros(len(guesses))
+        return cls(ints.copy(), floats.copy(), floats.copy(), ints.copy(), ints.copy(), guesses.copy())
 
 
 @inner_kernel
 def add_sample(samples: Samples, cost_class: int, transition: int, cost: float) -> None:
+    """Add a cost that a transition gave to the totals of its class."""
     own, earlier = samples.counts[cost_class], samples.earlier_counts[cost_class]
     before = samples.earlier_sums[cost_class]
     if own + earlier:
@@ -48,4 +47,5 @@ def add_sample(samples: Samples, cost_class: int, transition: int, cost: float) 
 
 @kernel
 def observe(samples: Samples, cost_class: int, transition: int, cost: float) -> None:
+    """Add a sample from Python. Kernels inline `add_sample` instead."""
     add_sample(samples, cost_class, transition, cost)

@@ -20,23 +20,26 @@ from prism_safe.numerics.visits import visits
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.heuristics.tolls import steps_of
 
-_LONGEST_EPISODE = 20_000_000
-_FIRST_BATCH = 16
-# Shares of the earlier episodes, since planning takes time too: if any new cost shows, and for random costs.
-_WORTHWHILE, _SAMPLING = 1 / 30, 1 / 6
-_UNCERTAINTY_LEFT = 0.25  # of the guide's, as a share of that at the start
-_WORTH = 4.0  # less uncertainty removed per episode is too little, as a multiple of the tolerable one
-_STALE = 0.2  # likewise, as a share of the average so far
-_SLOW = 0.1  # likewise, as a share of the gap
+_LONGEST_EPISODE = 20_000_000  # the most steps of any episode
+_FIRST_BATCH = 16  # the episodes of the first batch, and the fewest of any other
+# Planning takes time too, so a deployment that shows any new cost lasts for this share of the earlier episodes.
+_WORTHWHILE = 1 / 30
+_SAMPLING = 1 / 6  # with random costs, a deployment's episodes as a share of the earlier ones
+_UNCERTAINTY_LEFT = 0.25  # the guide counts as known once its uncertainty has fallen to this share
+_WORTH = 4.0  # a gain per episode is too little up to this multiple of the tolerable uncertainty
+_STALE = 0.2  # a gain per episode is too little up to this share of the average so far
+_SLOW = 0.1  # a gain per episode is too little up to this share of the gap, where a new plan is cheap
 _TOLL = 0.02  # the share of the gap that a learner would pay to save all the plan's steps
-# A plan and a shield take about so many sweeps, each over the product's transitions and so many more.
-_ROUND_SWEEPS, _ROUND_OVERHEAD = 400, 50_000
+_ROUND_SWEEPS = 400  # the work of a new plan and shield, in sweeps over the product's transitions
+_ROUND_OVERHEAD = 50_000  # the fixed work of each such sweep, in transitions
 _SMALL_MODEL = 50_000  # with up to so many transitions, a new plan is cheap enough to end any slow deployment
 
 
 class Deployment(NamedTuple):
+    """A shield to learn in, with the plan that guides the learner and the measures of when to stop."""
+
     shield: PermissiveScheduler
-    plan: CertifiedScheduler  # the best scheduler in it with unseen costs at their lower bounds
+    plan: CertifiedScheduler  # the best scheduler in the shield, with unseen costs at their lower bounds
     tolerable: float  # an expected cost of unseen choices that is small enough to stop at
     gap: float = 0.0  # by how much the best scheduler so far may cost more than the plan
 
@@ -46,9 +49,9 @@ class Allowance:
     """How long a deployment may go on."""
 
     earlier: int  # the episodes of all deployments before it
-    patience: int  # episodes without a new cost
-    episodes: int
-    steps: int
+    patience: int  # the episodes to wait for a new cost
+    episodes: int  # the most episodes
+    steps: int  # the steps after which no further batch begins
 
 
 def deploy(
@@ -59,41 +62,37 @@ def deploy(
     allowance: Allowance,
     tally: Tally,
 ) -> bool:
-    """Run a learner's episodes around the optimistic plan. False if a limit cut them short."""
+    """Run a learner's episodes in batches until they stop paying. Return False if a limit cut them short."""
     plan = deployment.plan
-    product, g = plan.product, plan.product.episodes
+    product, g, deadline = plan.product, plan.product.episodes, plan.task.deadline
     if estimate.is_random:
         batch = max(2 * _FIRST_BATCH, int(_SAMPLING * allowance.earlier))
-        environment.run(
-            q, product, min(batch, allowance.episodes), allowance.steps, tally, plan.task.deadline
-        )
+        environment.run(q, product, min(batch, allowance.episodes), allowance.steps, tally, deadline)
         return tally.episodes >= batch
     guide = np.where(g.before_goal, q.guide, np.int32(-1))
-    nodes = np.flatnonzero((frequencies := visits(g, guide)) * (np.append(product.choice, -1)[guide] >= 0))
-    choices, frequencies, widths = (
-        product.choice[guide[nodes]],
-        frequencies[nodes],
-        estimate.high - estimate.low,
-    )
-    payoff = _Payoff(
-        deployment, allowance, float(frequencies @ estimate.widths(choices)), environment.step_work
-    )
+    frequencies = visits(g, guide)
+    takes_model_choice = np.append(product.choice, -1)[guide] >= 0
+    nodes = np.flatnonzero(frequencies * takes_model_choice)
+    choices, frequencies = product.choice[guide[nodes]], frequencies[nodes]
+    widths = estimate.high - estimate.low
+    uncertainty = float(frequencies @ estimate.widths(choices))
+    payoff = _Payoff(deployment, allowance, uncertainty, environment.step_work)
     while True:
         batch = min(payoff.next_batch(tally), allowance.episodes - tally.episodes)
         if batch <= 0 or tally.steps >= allowance.steps:
             return False
         known = len(tally.observed.choices)
-        environment.run(q, product, batch, allowance.steps, tally, plan.task.deadline)
+        environment.run(q, product, batch, allowance.steps, tally, deadline)
         removed = float(widths[estimate.cost_classes[tally.observed.choices[known:]]].sum())
         if payoff.has_ended(tally, removed, float(frequencies @ estimate.widths(choices))):
             return True
 
 
 class _Payoff:
-    """Tells when a deployment has stopped paying.
+    """The rule that tells when a deployment has stopped paying.
 
-    Its gain is the width of the cost bounds that episodes remove. Its *uncertainty* is the expected width that an
-    episode of the guide still meets.
+    A deployment's *gain* is the width of the cost bounds that its episodes remove. Its *uncertainty* is the expected
+    width that an episode of the guide still meets.
     """
 
     def __init__(
@@ -103,7 +102,7 @@ class _Payoff:
         transitions = len(deployment.plan.product.graph.targets)
         self._round_steps = _ROUND_SWEEPS * (transitions + _ROUND_OVERHEAD) / step_work
         self._is_small = transitions <= _SMALL_MODEL
-        self._episodes = self._steps = self._last_gain = 0
+        self._episodes = self._steps = self._gained_at = 0
         self._gain = self._wasted_steps = 0.0
 
     def next_batch(self, tally: Tally) -> int:
@@ -112,18 +111,17 @@ class _Payoff:
         return max(_FIRST_BATCH, int(min(tally.episodes // 4, half_round)))
 
     def has_ended(self, tally: Tally, gain: float, uncertainty: float) -> bool:
-        """Take note of a batch of episodes with its gain, and of the uncertainty after it."""
-        deployment, allowance, rate = (
-            self._deployment,
-            self._allowance,
-            gain / (tally.episodes - self._episodes),
-        )
-        self._gain, self._last_gain = self._gain + gain, tally.episodes if gain else self._last_gain
+        """Take note of a batch's gain and of the uncertainty after it. Return whether the deployment should end."""
+        deployment, allowance = self._deployment, self._allowance
+        rate = gain / (tally.episodes - self._episodes)
+        self._gain += gain
+        if gain:
+            self._gained_at = tally.episodes
         if self._first_uncertainty:  # a new plan would go where something is still unknown
             self._wasted_steps += (tally.steps - self._steps) * (1 - uncertainty / self._first_uncertainty)
         self._episodes, self._steps = tally.episodes, tally.steps
 
-        has_waited = tally.episodes - self._last_gain >= max(allowance.patience, self._last_gain)
+        has_waited = tally.episodes - self._gained_at >= max(allowance.patience, self._gained_at)
         least_rate = max(_WORTH * deployment.tolerable, _STALE * self._gain / tally.episodes)
         if self._is_small or tally.steps >= self._round_steps:  # else a new plan is dearer than slow progress
             least_rate = max(least_rate, _SLOW * deployment.gap)
@@ -134,6 +132,7 @@ class _Payoff:
 
 
 def make_learner(estimate: CostEstimate, deployment: Deployment, seed: np.random.SeedSequence) -> Learner:
+    """Return a learner for a deployment, whose Q-values start at the optimistic optimum inside the shield."""
     plan, allowed = deployment.plan, deployment.shield.allowed
     task, product, g = plan.task, plan.task.product, plan.task.graph
     steps = product.paying[g.sources].astype(np.float64)

@@ -22,28 +22,34 @@ class Tally:
     violations: int = 0
     steps: int = 0
     observed: Observed = field(default_factory=Observed)
-    save: Callable[[], None] = lambda: None  # puts all this in the journal
+    save: Callable[[], None] = lambda: None  # writes the tally to the journal
 
 
 class ForeignCosts(Error):
-    """A checkpoint's costs are not those of the system at hand."""
+    """The error that a checkpoint's costs are not those of the system at hand."""
 
 
 class ModelIsOff(LimitReached):
-    """The episodes contradict the model's probabilities."""
+    """The end of a run whose episodes contradict the model's probabilities."""
 
 
 class Environment(Protocol):
-    source: str  # of the costs, as a checkpoint names it
+    """Where a learner's episodes run: the simulator, or the user's own system."""
+
+    source: str  # where the costs come from, as a checkpoint names it
     repeatable: bool  # its episodes cost nothing, and are the same for the same seed
     step_work: float  # about how long a step takes, in transitions that planning visits meanwhile
 
     def expect(self, journal: Journal) -> None:
-        """The run resumes from this. `ForeignCosts` is raised now, or when a step contradicts it."""
+        """Take note of the journal that the run resumes from.
+
+        If its costs are another system's, `ForeignCosts` is raised now, or later when a step contradicts them.
+        """
 
     def run(
         self, q: Learner, product: Product, episodes: int, steps: int, tally: Tally, deadline: Deadline
     ) -> None:
-        """So many more episodes, unless the tally gets to so many steps."""
+        """Run so many more episodes and add them to the tally. Stop early once the tally has reached `steps`."""
 
-    def true_cost(self, product: Product, policy: Ints) -> float | None: ...
+    def true_cost(self, product: Product, policy: Ints) -> float | None:
+        """Return a policy's value at the true costs, in the user's terms, or None if those are not known."""

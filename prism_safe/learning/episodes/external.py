@@ -23,11 +23,11 @@ from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice, option
 
-_SECONDS_UNSAVED = 0.5  # of a system's episodes, which is all that a process that is killed can lose
-_SECONDS_UNWATCHED = 0.01  # between looks at the deadline
-_MOST_ROUTINE = 500_000
-_NEW = -1, math.nan, math.nan  # no cost equals that of a step which is not routine
-_ENOUGH_EPISODES = 16  # to say that most are truncated
+_SECONDS_UNSAVED = 0.5  # the time between saves, which is all that a process that is killed can lose
+_SECONDS_UNWATCHED = 0.01  # the time between looks at the deadline
+_MOST_ROUTINE = 500_000  # the most routine steps that are remembered
+_NEW = -1, math.nan, math.nan  # stands for a step that is not routine, since no cost equals NaN
+_ENOUGH_EPISODES = 16  # the fewest episodes after which a notice may say that most are truncated
 _FALSE_REFUSALS = 1000  # one resumed run with random costs in so many is taken for that of another system
 
 
@@ -38,19 +38,20 @@ class System(Protocol):
         """Start an episode, and return its state."""
 
     def step(self, choice: int) -> tuple[int, float, bool, bool]:
-        """Take a choice. Returns the next state, the cost, and whether the episode terminated or was truncated."""
+        """Take a choice. Return the next state, the cost, and whether the episode terminated or was truncated."""
 
 
 class External:
-    """Runs the learner in a system, and checks that the system keeps to the model."""
+    """The `Environment` that runs the learner in the user's system, and checks that this keeps to the model."""
 
     source, repeatable, step_work = "environment", False, 4000.0
 
     def __init__(self, problem: Problem, system: System, estimate: CostEstimate) -> None:
         self._model, self._system, self._estimate = problem.model, system, estimate
-        self._next_save, self._watch = Deadline(_SECONDS_UNSAVED), Watch(problem)
-        self._stored, self._truncated, self._told = _StoredCosts(Journal(), estimate), 0, False
-        self._next_look, self._learn_and_choose = 0.0, learn_and_choose
+        self._watch, self._stored = Watch(problem), _StoredCosts(Journal(), estimate)
+        self._next_save, self._next_look = Deadline(_SECONDS_UNSAVED), 0.0
+        self._truncated, self._told_of_truncation = 0, False
+        self._learn_and_choose = learn_and_choose
         # Most steps show nothing new. By choice and successor, this has their node, and their cost as given and meant.
         self._routine: dict[tuple[int, int], tuple[int, float, float]] = {}
         self._product: Product | None = None
@@ -76,19 +77,21 @@ class External:
             self._episode(q, product, node, tally, deadline)
 
     def _episode(self, q: Learner, product: Product, node: int, tally: Tally, deadline: Deadline) -> None:
-        g, episode, step, over = product.episodes, tally.episodes - 1, 0, False
+        """Run one episode from a node, until it reaches the goal, is truncated, or is cut off."""
+        g, episode, step, truncated = product.episodes, tally.episodes - 1, 0, False
         before_goal, entry_offsets, cutoff = g.before_goal.item, g.entry_offsets, q.cutoff
         is_on = before_goal(node)
         c = choose(q, node, episode, step) if is_on else -1
-        while is_on and step < cutoff and not over:
-            node, cost, over = self._step(q, product, c, tally)
+        while is_on and step < cutoff and not truncated:
+            node, cost, truncated = self._step(q, product, c, tally)
             step, is_on = step + 1, before_goal(node)
             c = self._learn_and_choose(q, entry_offsets, (c, node, episode, step), cost, not is_on)
             if time.monotonic() > self._next_look:
                 self._look(tally, deadline)
-        self._count_truncated(over and is_on, step)
+        self._count_truncated(truncated and is_on, step)
 
     def _look(self, tally: Tally, deadline: Deadline) -> None:
+        """Save the tally if that is due, and check the deadline."""
         if not self._next_save.remaining:
             tally.save()
             self._next_save = Deadline(_SECONDS_UNSAVED)
@@ -96,7 +99,7 @@ class External:
         self._next_look = time.monotonic() + _SECONDS_UNWATCHED
 
     def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, float, bool]:
-        """Take a choice of the product. Returns the next node, the cost, and whether the episode was truncated."""
+        """Take a choice of the product. Return the next node, the cost, and whether the episode was truncated."""
         g, choice = product.episodes, product.choice.item(c)
         if choice < 0:  # a mix, which we resolve ourselves
             return int(g.targets[outcome(g.entry_offsets, g.probabilities, c, q.random)]), 0.0, False
@@ -115,7 +118,7 @@ class External:
     def _observe(
         self, q: Learner, product: Product, move: tuple[int, int], given: float, tally: Tally
     ) -> tuple[int, float]:
-        """Check a step against the model and the costs so far, and record it. Returns its node and its cost."""
+        """Check a step against the model and the costs so far, and record it. Return its node and its cost."""
         (c, state), g, estimate = move, product.episodes, self._estimate
         choice, entry = int(product.choice[c]), _entry_to(product, c, state)
         node, cost = int(g.targets[entry]), estimate.as_meant(choice, given)
@@ -140,15 +143,12 @@ class External:
                 raise ModelIsOff(alarm)
 
     def _count_truncated(self, is_truncated: bool, steps: int) -> None:
+        """Count an episode that has ended, and give one notice if most episodes are truncated before the goal."""
         self._truncated += is_truncated
         episodes = self._watch.episodes
-        if (
-            is_truncated
-            and not self._told
-            and episodes >= _ENOUGH_EPISODES
-            and 2 * self._truncated > episodes
-        ):
-            self._told = True
+        are_most_truncated = episodes >= _ENOUGH_EPISODES and 2 * self._truncated > episodes
+        if is_truncated and are_most_truncated and not self._told_of_truncation:
+            self._told_of_truncation = True
             notice(
                 "%d of %d episodes were truncated before the goal, the last after %d steps, so later costs go unseen; "
                 "raise the environment's time limit, or give the objective that horizon",
@@ -162,7 +162,7 @@ class External:
 
 
 class _StoredCosts:
-    """Compares a journal's costs with the system's, as steps show them."""
+    """A journal's costs, which are compared with the system's as steps show them."""
 
     def __init__(self, journal: Journal, estimate: CostEstimate) -> None:
         self._name, self._estimate = journal.name, estimate
@@ -179,12 +179,12 @@ class _StoredCosts:
                 self._untried.update(zip(estimate.cost_classes[items].tolist(), costs.tolist(), strict=True))
 
     def compare(self, transition: int, cost_class: int, cost: float) -> None:
+        """Raise `ForeignCosts` if a step's cost contradicts the journal: at once if fixed, or by drift if random."""
         estimate, stored = self._estimate, self._untried.pop(cost_class, None)
         if stored is not None and not math.isclose(cost, stored, rel_tol=SAME_COST):
             choice = estimate.model.describe_choice(estimate.choice_of_transition(transition))
-            self._refuse(
-                f"{choice} {estimate.says(stored)} there and {estimate.shown(cost)} in this environment"
-            )
+            there, here = estimate.says(stored), estimate.shown(cost)
+            self._refuse(f"{choice} {there} there and {here} in this environment")
         if self._intervals and (size := self._intervals.ranges[cost_class]) > 0:
             # In the same system both sums fall in expectation, by steps within a range of 1.
             self._steps += 1
@@ -203,11 +203,12 @@ class _StoredCosts:
 
 
 def _entry_to(product: Product, c: int, state: int) -> int:
+    """Return the entry by which choice c of the product leads to a state of the model, or raise an `Error`."""
     g, model = product.graph, product.problem.model
     first = int(g.entry_offsets[c])
-    for offset, reached in enumerate(product.state[g.targets[first : g.entry_offsets[c + 1]]].tolist()):
-        if reached == state:
-            return first + offset
+    states = product.state[g.targets[first : g.entry_offsets[c + 1]]].tolist()
+    if state in states:
+        return first + int(states.index(state))
     raise Error(
         f"the environment moved to {model.describe(state)} after {model.describe_choice(product.choice[c])}, "
         f"but {model.name} has no such transition; the guarantee holds only if they agree"

@@ -2,6 +2,9 @@
 
 A choice's Q-value is its cost, taken at the lower bound until it is seen, plus a learned value of what follows.
 That value starts at the optimistic optimum inside the shield, so whatever is untried and promising gets tried.
+It is infinite for a choice that the shield forbids, so no such choice is ever taken.
+
+The inner loops avoid branches, and their unsigned indices spare the test for a negative one.
 """
 
 from __future__ import annotations
@@ -16,23 +19,22 @@ from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel, sub_kernel
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-RATE = 0.3
-# The inner loops avoid branches, and their unsigned indices spare the test for a negative one.
+RATE = 0.3  # the learning rate of a choice with several outcomes
 
 
 class Learner(NamedTuple):
     """All that the learner knows. The true costs are not among it."""
 
     choice_offsets: Ints
-    future: Floats  # for each choice; infinite where the shield forbids it
-    cost_classes: Ints  # for each choice, an index into the next two
+    future: Floats  # for each choice, the learned value of what follows; infinite where the shield forbids it
+    cost_classes: Ints  # for each choice, an index into `costs` and `unseen`
     costs: Floats
     unseen: Bools
     shifts: Floats  # empty, or what the reduction adds to the cost of each choice
     guide: Ints  # a policy in the shield that arrives almost surely
     step_cost: float  # too small to matter, but it makes a cycle of free choices lose its appeal
     horizon: int  # an episode longer than this follows the guide home
-    cutoff: int  # and one longer than this is ended
+    cutoff: int  # an episode longer than this is ended
     random: NDArray[Any]  # the state of the random generator
 
 
@@ -42,7 +44,7 @@ class Outcomes(NamedTuple):
     firsts: Ints  # for each choice, its first transition in the model; -1 for a mix
     costs: Floats  # for each transition of the model
     spreads: Floats  # a cost is drawn uniformly from within this distance
-    classes: Ints
+    classes: Ints  # the cost class of each transition of the model
     assumed: Floats  # for each class, the fixed cost that the learner takes it to have; empty for random ones
     samples: Samples
 
@@ -55,7 +57,7 @@ NO_OUTCOMES = Outcomes(
 
 @inner_kernel
 def uniform(state: NDArray[Any]) -> float:
-    """The next number of a SplitMix64 generator, in [0, 1)."""
+    """Return the next number of a SplitMix64 generator, in [0, 1)."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     z = (state[0] ^ (state[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -64,6 +66,7 @@ def uniform(state: NDArray[Any]) -> float:
 
 @inner_kernel
 def _greedy(q: Learner, node: int) -> tuple[int, float]:
+    """Return the first choice of a node with the least Q-value, and that value."""
     best, least = -1, np.inf
     for c in range(q.choice_offsets[node], q.choice_offsets[node + 1]):
         value = q.costs[np.uint32(q.cost_classes[np.uint64(c)])] + q.future[np.uint64(c)]
@@ -79,12 +82,13 @@ def _guided(q: Learner, episode: int, step: int) -> bool:
 
 @kernel
 def choose(q: Learner, node: int, episode: int, step: int) -> int:
+    """Return the choice to take in a node: the guide's in a guided episode, and else the greedy one."""
     return int(q.guide[node]) if _guided(q, episode, step) else _greedy(q, node)[0]
 
 
 @inner_kernel
 def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int, arrived: bool) -> int:
-    """Learn from one step: its cost, and the node that it led to. Returns the greedy choice there."""
+    """Learn from one step: its cost, and the node that it led to. Return the greedy choice there."""
     if q.unseen[q.cost_classes[choice]]:
         q.unseen[q.cost_classes[choice]], q.costs[q.cost_classes[choice]] = False, cost
     best, value = (-1, 0.0) if arrived else _greedy(q, node)
@@ -100,7 +104,10 @@ def update(q: Learner, entry_offsets: Ints, choice: int, cost: float, node: int,
 def learn_and_choose(
     q: Learner, entry_offsets: Ints, move: tuple[int, int, int, int], cost: float, arrived: bool
 ) -> int:
-    """Do `update` and then `choose`, in one call from Python. A move is a choice, a node, an episode and a step."""
+    """Learn from a step and return the next choice, as `update` and `choose` do, in one call from Python.
+
+    `move` is the choice taken, the node that it led to, the number of the episode, and its steps so far.
+    """
     choice, node, episode, step = move
     best = update(q, entry_offsets, choice, cost, node, arrived)
     return int(q.guide[node]) if _guided(q, episode, step) else best
@@ -108,7 +115,7 @@ def learn_and_choose(
 
 @inner_kernel
 def outcome(entry_offsets: Ints, probabilities: Floats, choice: int, random: NDArray[Any]) -> int:
-    """A random entry of a choice."""
+    """Draw one of a choice's entries by their probabilities, and return it."""
     entry, left = entry_offsets[choice], uniform(random)
     for e in range(entry_offsets[choice], entry_offsets[choice + 1] - 1):
         left -= probabilities[np.uint64(e)]
@@ -118,6 +125,7 @@ def outcome(entry_offsets: Ints, probabilities: Floats, choice: int, random: NDA
 
 @sub_kernel
 def _draw_cost(q: Learner, outcomes: Outcomes, choice: int, offset: int, probability: float) -> None:
+    """Draw the cost of a choice's outcome number `offset` as a sample. A fixed cost also corrects the learner's."""
     transition = outcomes.firsts[choice] + offset
     cost_class = outcomes.classes[transition]
     cost = outcomes.costs[transition] + outcomes.spreads[transition] * (2 * uniform(q.random) - 1)
@@ -138,7 +146,7 @@ def simulate(
 ) -> tuple[int, int, int, int]:
     """Run the episodes whose numbers lie in a range on the simulator, until they or the steps are spent.
 
-    Returns the episodes, violations and steps, and how many choices it put in `newly_observed` as first seen.
+    Return the episodes, violations and steps, and how many choices it put in `newly_observed` as first seen.
     """
     (first, end), done, violations, taken, found = episodes, 0, 0, 0, 0
     true_costs, outcomes = world

@@ -18,22 +18,24 @@ from prism_safe.product.product import Product
 from prism_safe.support.arrays import Floats, Ints
 from prism_safe.support.limits import Deadline
 
-_STEPS_AT_A_TIME = 3_000_000  # between looks at the clock and at Ctrl-C
+_STEPS_AT_A_TIME = 3_000_000  # the steps between looks at the clock and at Ctrl-C
 
 
 class Simulator:
-    """Samples the model. It gives away the cost of a choice only when that is taken."""
+    """The `Environment` that samples the model. It gives away the cost of a choice only when that is taken."""
 
     source, repeatable, step_work = "simulator", True, 15.0
 
     def __init__(self, problem: Problem, estimate: CostEstimate, noise: float = 0.0) -> None:
+        """Check the true costs against their bounds. A cost is drawn from within the share `noise` of its mean."""
         self._estimate, self._costs, self._outcomes = estimate, problem.costs(), NO_OUTCOMES
-        self._of_items = problem.transition_costs() if estimate.by_outcome else self._costs
+        self._item_costs = problem.transition_costs() if estimate.by_outcome else self._costs
+        # The latest product, the true costs of its choices, and a buffer for those that are seen first.
         self._mapped: tuple[Product, Floats, Ints] | None = None
         # Bounds that fail at a choice never taken would give a wrong optimum, so they are refused up front.
         lengths = np.diff(problem.model.mdp.entry_offsets)
         paid = np.flatnonzero(np.repeat(estimate.paid, lengths) if estimate.by_outcome else estimate.paid)
-        estimate.check(paid, self._of_items[paid])
+        estimate.check(paid, self._item_costs[paid])
         if not (estimate.by_outcome or estimate.is_random):
             return
         costs, samples = problem.transition_costs(), Samples.none(estimate.low)
@@ -42,10 +44,8 @@ class Simulator:
         if isinstance(estimate, RandomCosts):
             paid = np.flatnonzero(np.repeat(estimate.paid, lengths))
             estimate.check_bounds(np.repeat(np.arange(len(lengths)), lengths)[paid], costs[paid])
-            samples, self.source = (
-                estimate.samples,
-                f"simulator with the costs and noise {digest_of(costs, spreads)[:8]}",
-            )
+            samples = estimate.samples
+            self.source = f"simulator with the costs and noise {digest_of(costs, spreads)[:8]}"
         self._outcomes = NO_OUTCOMES._replace(
             costs=costs, spreads=spreads, classes=estimate.transition_classes, samples=samples
         )
@@ -56,44 +56,35 @@ class Simulator:
         if self._mapped is None or self._mapped[0] is not product:
             self._mapped = product, product.payments(self._costs), np.empty(len(q.unseen), np.int32)
             if len(self._outcomes.costs):
-                firsts = np.where(
-                    product.choice >= 0, product.problem.model.mdp.entry_offsets[product.choice], -1
-                )
+                offsets = product.problem.model.mdp.entry_offsets
+                firsts = np.where(product.choice >= 0, offsets[product.choice], -1)
                 self._outcomes = self._outcomes._replace(firsts=firsts)
-        (_, costs, newly_observed), estimate, end = self._mapped, self._estimate, tally.episodes + episodes
+        _, costs, newly_observed = self._mapped
+        estimate, outcomes = self._estimate, self._outcomes
+        g, end = product.episodes, tally.episodes + episodes
         is_fixed_by_outcome = estimate.by_outcome and not estimate.is_random
         while tally.episodes < end and tally.steps < steps:
             deadline.check()
-            outcomes = (
-                self._outcomes._replace(assumed=estimate.low.copy())
-                if is_fixed_by_outcome
-                else self._outcomes
-            )
-            counts = simulate(
-                q,
-                product.episodes,
-                (costs, outcomes),
-                (tally.episodes, end),
-                _STEPS_AT_A_TIME,
-                newly_observed,
-            )
-            items = product.choice[newly_observed[: counts[3]]]
             if is_fixed_by_outcome:
-                items = outcomes.samples.witnesses[
-                    (outcomes.samples.counts > 0) & (estimate.low < estimate.high)
-                ]
-            tally.episodes += counts[0]
-            tally.violations += counts[1]
-            tally.steps += counts[2]
+                outcomes = outcomes._replace(assumed=estimate.low.copy())
+            world, numbers = (costs, outcomes), (tally.episodes, end)
+            done, violations, taken, found = simulate(q, g, world, numbers, _STEPS_AT_A_TIME, newly_observed)
+            items = product.choice[newly_observed[:found]]
+            if is_fixed_by_outcome:
+                is_new = (outcomes.samples.counts > 0) & (estimate.low < estimate.high)
+                items = outcomes.samples.witnesses[is_new]
+            tally.episodes += done
+            tally.violations += violations
+            tally.steps += taken
             tally.observed.choices += items.tolist()
-            tally.observed.costs += self._of_items[items].tolist()
-            estimate.record(items, self._of_items[items])
+            tally.observed.costs += self._item_costs[items].tolist()
+            estimate.record(items, self._item_costs[items])
 
     def expect(self, journal: Journal) -> None:
-        """Refuse a journal whose costs are not this simulator's. For random ones, the `source` has told."""
+        """Refuse a journal whose costs are not this simulator's. Random costs are told apart by `source` instead."""
         for entry in () if self._estimate.is_random else journal.entries:
             items, costs = self._estimate.items_of(entry.observed)
-            if not np.allclose(self._of_items[items], costs, rtol=SAME_COST, atol=0):
+            if not np.allclose(self._item_costs[items], costs, rtol=SAME_COST, atol=0):
                 raise ForeignCosts(
                     f"{journal.name} holds other costs than the model has; give a new file name"
                 )

@@ -1,4 +1,9 @@
-"""The default method: plan with optimism, grow a shield around the plan, learn inside it, and plan again."""
+"""The default method: plan with optimism, grow a shield around the plan, learn inside it, and plan again.
+
+This is optimism in the face of uncertainty. The plan is the best safe scheduler with unseen costs at their lower
+bounds, so whatever bounds its cost from below also bounds the optimum. Its episodes either confirm it or show new
+costs.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +23,20 @@ from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.synthesiser import Engine, Synthesiser
 
-_GROWTH_WORK = 7e6  # for each shield, in transitions visited
-_TOLERABLE, _NEGLIGIBLE = 0.5, 0.1  # uncertainty in the plan's cost, as shares of the gap
-# Each bit of it can double the subproblems of branch and bound, so this often a deployment comes first.
+_GROWTH_WORK = 7e6  # the work of growing each shield, in transitions visited
+_TOLERABLE = 0.5  # the uncertainty that a deployment may leave in the plan, as a share of the wanted gap
+_NEGLIGIBLE = 0.1  # an uncertainty that is not worth a deployment, as a share of the wanted gap
+# How many times a deployment may come before a long search, whose subproblems any uncertainty can multiply.
 _POSTPONEMENTS = 4
 _LOITERING = 0.1  # a survey is due if loitering may save this share of the best cost
 
 
 class Optimistic:
+    """The default `Method`, which builds each shield around the best safe scheduler at the optimistic costs."""
+
     def __init__(self, run: Run, engine: Engine) -> None:
-        self._run, self._synthesiser, self._stalled = run, Synthesiser(engine, _GROWTH_WORK), False
+        self._run, self._synthesiser = run, Synthesiser(engine, _GROWTH_WORK)
+        self._stalled = False  # whether the search, and not the costs, holds the gap open
         self._search = Search(run.task, run.estimate.optimistic())
         self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
         self._survey: CertifiedScheduler | None = None
@@ -50,7 +59,8 @@ class Optimistic:
             raise LimitReached(self._search.obstacle)
         run.check_limits()
         gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
-        return Deployment(self.shield_around(plan), plan, self._tolerable * _wanted(run) * plan.upper, gap)
+        tolerable = self._tolerable * _wanted_gap(run) * plan.upper
+        return Deployment(self.shield_around(plan), plan, tolerable, gap)
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
         if (last := self._run.shield) and last.allows(plan):
@@ -59,49 +69,39 @@ class Optimistic:
         return self._synthesiser.around(plan.task, plan, plan.solution.policy, wanted)
 
     def _plan(self) -> bool:
-        """Search as far as what is known makes worthwhile. True if the search, not the costs, holds the gap open."""
-        run, search, self._tolerable = self._run, self._search, _TOLERABLE
-        subproblems, self._survey = default_subproblems(run.task), None
+        """Search as far as the known costs make worthwhile. Return whether it is the search that holds the gap open."""
+        run, search = self._run, self._search
+        self._tolerable, self._survey = _TOLERABLE, None
+        subproblems = default_subproblems(run.task)
+        few = subproblems // 200
         _advance(run, search, 1.0, subproblems, rough=True)  # as far as a first plan
-        if self._is_held_by_loitering() and self._has_survey():
+        if self._is_held_by_loitering() and self._find_survey():
             return False
         while search.best is not None and not run.decided and run.upper > 0:
             # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
-            wanted, uncertainty = _wanted(run), 1 - search.upper / run.upper
+            wanted, uncertainty = _wanted_gap(run), 1 - search.upper / run.upper
             if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
-                _advance(
-                    run,
-                    search,
-                    max(uncertainty / 4, wanted / 2),
-                    search.solved + subproblems // 200,
-                    rough=True,
-                )
+                _advance(run, search, max(uncertainty / 4, wanted / 2), search.solved + few, rough=True)
                 return False
-            if (
-                uncertainty > _NEGLIGIBLE * wanted
-                and search.solved > subproblems // 200
-                and self._postponements
-            ):
+            if uncertainty > _NEGLIGIBLE * wanted and search.solved > few and self._postponements:
                 self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
                 return False
             before = search.solved
             _advance(run, search, wanted - max(uncertainty, 0), min(subproblems, 2 * before))
             if search.solved == before:
-                return (
-                    uncertainty <= _NEGLIGIBLE * wanted or 1 - search.lower / max(search.upper, TINY) > wanted
-                )
+                unproven = 1 - search.lower / max(search.upper, TINY)
+                return uncertainty <= _NEGLIGIBLE * wanted or unproven > wanted
         return False
 
     def _is_held_by_loitering(self) -> bool:
         """Return whether the gap is wide, and most of it lies between the quick plan and a scheduler that loiters."""
         run, search = self._run, self._search
         below_plan, above_plan = search.upper - run.lower, run.upper - search.upper
-        return (
-            search.may_loiter and not run.decided and below_plan > max(_LOITERING * run.upper, 2 * above_plan)
-        )
+        is_wide = below_plan > max(_LOITERING * run.upper, 2 * above_plan)
+        return search.may_loiter and not run.decided and is_wide
 
-    def _has_survey(self) -> bool:
-        """Look for a survey of the choices that may be free."""
+    def _find_survey(self) -> bool:
+        """Look for a survey of the choices that may be free, and return whether there is one."""
         estimate, task = self._run.estimate, self._run.task
         least, most = task.product.costs(estimate.optimistic()), task.product.costs(estimate.pessimistic())
         wanted = (least == 0) & (most > 0)
@@ -110,19 +110,19 @@ class Optimistic:
         return self._survey is not None
 
 
-def _wanted(run: Run) -> float:
-    """The relative gap that would end the run."""
+def _wanted_gap(run: Run) -> float:
+    """Return the relative gap that would end the run."""
     return 1 - run.criterion.cutoff(run.upper) / run.upper if 0 < run.upper < math.inf else run.criterion.gap
 
 
 def _advance(run: Run, search: Search, gap: float, subproblems: int, *, rough: bool = False) -> None:
+    """Continue a search until it closes `gap` or has solved `subproblems`, and pass its bounds on to the run."""
     best = search.best if search.solved else None
     try:
         # The gap is a share of what a scheduler may really cost. The plan's own cost may still be next to nothing.
         resolution = gap * run.upper if math.isfinite(run.upper) else 0.0
-        search.run(
-            StoppingCriterion(gap, resolution=resolution), subproblems, precision=_wanted(run), rough=rough
-        )
+        criterion = StoppingCriterion(gap, resolution=resolution)
+        search.run(criterion, subproblems, precision=_wanted_gap(run), rough=rough)
     finally:
         run.raise_lower(search.lower)
     if search.best is not best:

@@ -23,7 +23,7 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 _LIKELY = 0.9  # a trip goes as laid only if each step has at least this probability
-_DECIMALS = 8
+_DECIMALS = 8  # the decimals of the weights in a survey's mixes
 
 
 def survey(task: SynthesisTask, wanted: Bools, model_costs: Floats) -> CertifiedScheduler | None:
@@ -67,7 +67,7 @@ def _trips(g: Graph, mask: Bools, wanted: Bools) -> Floats:
 
 
 class _Tree:
-    """The shortest paths from a root, along the edges from `tails[i]` to `heads[i]`."""
+    """The tree of shortest paths from a root, along the edges from `tails[i]` to `heads[i]`. `has` marks its nodes."""
 
     def __init__(self, tails: Ints, heads: Ints, root: int, size: int) -> None:
         from scipy.sparse import csr_array
