@@ -17,10 +17,10 @@ from prism_safe.support.arrays import Floats
 def backup(
     g: Graph, choice: int, skipped: int, costs: Floats, risks: Floats, cost: float = 0.0
 ) -> tuple[float, float, float]:
-    """`cost + Σ P·costs`, `Σ P·risks` and `Σ P`, over the successors of a choice other than `skipped`.
+    """Return `cost + Σ P·costs`, `Σ P·risks` and `Σ P`, over the successors of a choice other than `skipped`.
 
-    With the choice's own node skipped, dividing the first two by the third solves its self-loop. A caller that
-    needs one vector passes it twice, and the compiler drops the second sum.
+    With the choice's own node skipped, dividing the first two by the third solves its self-loop. A caller that needs
+    one vector passes it twice, and the compiler drops the second sum.
     """
     risk = leaves = 0.0
     for e in range(g.entry_offsets[choice], g.entry_offsets[choice + 1]):
@@ -34,7 +34,7 @@ def backup(
 
 @kernel
 def next_values(g: Graph, values: Floats) -> Floats:
-    """For each choice, the expected value of its successor."""
+    """Return, for each choice, the expected value of its successor."""
     result = np.empty(len(g.sources))
     for c in range(len(result)):
         result[c] = backup(g, c, -1, values, values)[0]
@@ -42,6 +42,6 @@ def next_values(g: Graph, values: Floats) -> Floats:
 
 
 def next_risks(g: Graph, risks: Floats) -> Floats:
-    """For each choice, the risk of taking it, at the worst probabilities."""
+    """Return the risk of taking each choice, given the nodes' risks and nature's worst probabilities."""
     ahead = next_values(worst_case(g, risks), risks)
     return ahead + g.charges if len(g.charges) else ahead

@@ -1,4 +1,8 @@
-"""The expected cost and the risk of one policy, in floating point. These numbers guide; they prove nothing."""
+"""Policy evaluation: the expected cost and the risk of one policy, in floating point, which proves nothing.
+
+The policy's Markov chain is solved one strongly connected component at a time, successors first. So all values that a
+component needs from outside are final when its turn comes.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from prism_safe.numerics.nature import worst_case
 from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-_PICKS = 50
+_NATURE_ROUNDS = 50  # the most times that nature picks new probabilities against one policy
 HUGE = 1e100  # stands for a finite cost that doubles cannot resolve
 
 
@@ -27,63 +31,72 @@ class PolicyValues(NamedTuple):
     costs: Floats
     risks: Floats
 
-    # The initial node of a product is 0.
     @property
     def cost(self) -> float:
+        """The expected cost from node 0, which is the initial node of a product."""
         return float(self.costs[0])
 
     @property
     def risk(self) -> float:
+        """The risk from node 0."""
         return float(self.risks[0])
 
 
 def evaluate(
     g: Graph, policy: Ints, costs: Floats, near: PolicyValues | None = None, active: Bools | None = None
 ) -> PolicyValues:
-    """Evaluate a policy, starting at the values of `near`. Those stay as they are outside `active`."""
+    """Return a policy's cost and risk from every node.
+
+    The values of `near` are the first guess, and are kept as they are outside the `active` nodes.
+    """
     values = np.zeros(len(policy)) if near is None else near.costs.copy()
     risks = g.violated.astype(np.float64) if near is None else near.risks.copy()
     followed = policy if active is None else np.where(active, policy, np.int32(-1))
-    (order, starts), part = policy_components(g, followed), PolicyValues(followed, values, risks)
-    place, done = np.zeros(len(policy), np.int32), 0
-    while (done := _solve_components(g, part, costs, (order, starts), place, done)) >= 0:
-        _solve_large(g, part, costs, order[starts[done] : starts[done + 1]], place)
+    order, starts = policy_components(g, followed)
+    part = PolicyValues(followed, values, risks)
+    slots, done = np.zeros(len(policy), np.int32), 0
+    while (done := _solve_components(g, part, costs, (order, starts), slots, done)) >= 0:
+        _solve_large(g, part, costs, order[starts[done] : starts[done + 1]], slots)
         done += 1
     return PolicyValues(policy, values, risks)
 
 
 def policy_risks(g: Graph, policy: Ints) -> Floats:
-    """A policy's risks, or its totals of a budget. With ranges, policy iteration finds the worst probabilities."""
+    """Return a policy's risk from every node, which for a cost constraint is the expected total of the charges.
+
+    If the graph has ranges, policy iteration for nature finds the worst probabilities.
+    """
 
     def risks_in(graph: Graph) -> Floats:
         values = evaluate(graph, policy, g.violation_probability, active=g.safety_open)
         return np.minimum(values.costs, HUGE) if len(g.charges) else values.risks
 
     risks = risks_in(g)
-    for _ in range(_PICKS if len(g.ranges) else 0):
+    for _ in range(_NATURE_ROUNDS if len(g.ranges) else 0):
         risks, before = risks_in(worst_case(g, risks)), risks
         if (risks <= before * (1 + LEAST_CHANGE)).all():
             break
     return risks
 
 
-def _solve_large(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, place: Ints) -> None:
+def _solve_large(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, slots: Ints) -> None:
+    """Solve, in place, a component that is not quick to eliminate."""
     policy, values, risks = solution
     guess = np.array([np.where(values[nodes] < HUGE, values[nodes], 0), risks[nodes]])
     known = _known_terms(g, solution, costs, nodes)
-    _store(g, solution, nodes, solve(extract(g, policy, nodes, place), known, guess))
+    _store(g, solution, nodes, solve(extract(g, policy, nodes, slots), known, guess))
 
 
 @sweeping
 @kernel
 def _solve_components(
-    g: Graph, solution: PolicyValues, costs: Floats, parts: tuple[Ints, Ints], place: Ints, first: int
+    g: Graph, solution: PolicyValues, costs: Floats, parts: tuple[Ints, Ints], slots: Ints, first: int
 ) -> int:
-    """Solve the components from `first` on. Returns the first that is not quick to eliminate, or -1 at the end."""
+    """Solve the components from `first` on, and return the first that is not quick to eliminate, or -1 at the end."""
     (policy, values, risks), (order, starts) = solution, parts
     for k in range(first, len(starts) - 1):
         if starts[k + 1] - starts[k] > 1:
-            if not _solve_cycle(g, solution, costs, order[starts[k] : starts[k + 1]], place):
+            if not _solve_cycle(g, solution, costs, order[starts[k] : starts[k + 1]], slots):
                 return k
             continue
         node = order[starts[k]]
@@ -99,9 +112,9 @@ def _solve_components(
 
 
 @sub_kernel
-def _solve_cycle(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, place: Ints) -> bool:
+def _solve_cycle(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, slots: Ints) -> bool:
     """Solve a component of several nodes if that is quick. Otherwise return False, with nothing changed."""
-    system, is_left = extract(g, solution.policy, nodes, place), False
+    system, is_left = extract(g, solution.policy, nodes, slots), False
     for share in system.exits:
         is_left |= share > 0
     if not is_left:
@@ -140,6 +153,7 @@ def _known_terms(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints) -
 
 @kernel
 def _store(g: Graph, solution: PolicyValues, nodes: Ints, solved: Floats) -> None:
+    """Write a component's solved costs and risks into the solution. Those that overflowed become `HUGE` and 1."""
     for i in range(len(nodes)):
         solution.costs[nodes[i]] += solved[0, i] if solved[0, i] < HUGE else HUGE
         if g.safety_open[nodes[i]]:

@@ -1,4 +1,4 @@
-"""The arrays that kernels work on, and the questions about them that need no numbers.
+"""An MDP as the arrays that kernels work on, and its graph analysis: reachability and strongly connected components.
 
 A set of choices is a Boolean mask. A policy gives each node one choice, or -1 for none.
 """
@@ -13,28 +13,31 @@ from prism_safe.model.mdp import Mdp
 from prism_safe.numerics.kernel import kernel
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-_ALL = np.zeros(0, np.bool_)  # in place of a mask
+_ALL = np.zeros(0, np.bool_)  # tells `_components` to take every choice
 
 
 class Graph(NamedTuple):
-    """An MDP whose nodes know what is left to decide. A node with nothing left has no choices."""
+    """An MDP as flat arrays, with what is still undecided in each node: the goal and one constraint.
+
+    A node in which nothing is undecided has no choices. An *entry* is one successor of one choice.
+    """
 
     initial: int
-    choice_offsets: Ints
-    entry_offsets: Ints
-    targets: Ints
+    choice_offsets: Ints  # node n has the choices from `choice_offsets[n]` up to `choice_offsets[n + 1]`
+    entry_offsets: Ints  # choice c has the entries from `entry_offsets[c]` up to `entry_offsets[c + 1]`
+    targets: Ints  # the successor of each entry
     probabilities: Floats
-    sources: Ints
+    sources: Ints  # the node of each choice
     before_goal: Bools  # the goal is still to be reached
     safety_open: Bools  # the safety property is still open
     violated: Bools
     violation_probability: Floats  # each choice's probability of violating the property in this very step
-    charges: Floats  # empty, or for a budget each choice's cost. Its expected total is then the "risk"
+    charges: Floats  # empty, or each choice's cost under a cost constraint, whose risk is their total
     ranges: Floats  # empty, or for each entry the least and the most that its probability may really be
     back_offsets: Ints  # node n is entered by `back_choices[back_offsets[n]:back_offsets[n + 1]]`
     back_choices: Ints
-    order: Ints  # see `components`
-    starts: Ints
+    order: Ints  # the nodes, one strongly connected component after another, with successors first
+    starts: Ints  # where each component begins in `order`
 
 
 def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
@@ -55,7 +58,7 @@ def graph_of(
 ) -> Graph:
     """Return the graph with these transitions, which starts in node 0 and has no risk and no ranges."""
     back_offsets, back_choices = _predecessors(len(before_goal), entry_offsets, targets)
-    order, starts = _components(_spans(choice_offsets), entry_offsets, targets, _ALL)
+    order, starts = _components(_choice_ranges(choice_offsets), entry_offsets, targets, _ALL)
     return Graph(
         initial=0,
         choice_offsets=choice_offsets,
@@ -77,31 +80,34 @@ def graph_of(
 
 
 def without_goal(g: Graph) -> Graph:
-    """The same graph with no goal to reach."""
+    """Return the graph with no goal left to reach in any node."""
     return g._replace(before_goal=np.zeros_like(g.before_goal))
 
 
 def ordered_for(g: Graph, mask: Bools) -> Graph:
-    """The same graph, for work inside a mask: that may have far smaller components."""
+    """Return the graph with the components of a mask, which may be far smaller, for work inside that mask."""
     order, starts = components(g, mask)
     return g._replace(order=order, starts=starts)
 
 
 def chosen(g: Graph, policy: Ints) -> Bools:
-    """The choices of a policy, as a mask."""
+    """Return the choices of a policy as a mask."""
     mask = np.zeros(len(g.sources) + 1, np.bool_)
     mask[policy] = True
     return mask[:-1]
 
 
 def trimmed(g: Graph, mask: Bools) -> Bools:
-    """The choices of a mask at the nodes that it reaches."""
+    """Return the mask without the choices of the nodes that it does not reach."""
     return mask & reached(g, mask)[g.sources]
 
 
 def components(g: Graph, mask: Bools) -> tuple[Ints, Ints]:
-    """Strongly connected components, successors first: the i-th is `order[starts[i]:starts[i + 1]]`."""
-    return _components(_spans(g.choice_offsets), g.entry_offsets, g.targets, mask)
+    """Return `order` and `starts` for the strongly connected components of a mask, with successors first.
+
+    The nodes of the i-th component are `order[starts[i]:starts[i + 1]]`.
+    """
+    return _components(_choice_ranges(g.choice_offsets), g.entry_offsets, g.targets, mask)
 
 
 def component_numbers(order: Ints, starts: Ints) -> Ints:
@@ -119,23 +125,23 @@ def having(g: Graph, mask: Bools) -> Bools:
 
 
 def policy_components(g: Graph, policy: Ints) -> tuple[Ints, Ints]:
-    """The same for a policy's choices, without the nodes that have none."""
+    """Return the `components` of a policy's Markov chain, without the nodes in which it has no choice."""
     firsts = policy.astype(np.int64)
     return _components((firsts, firsts + (firsts >= 0)), g.entry_offsets, g.targets, _ALL)
 
 
 def on_route(g: Graph, policy: Ints) -> Bools:
-    """The nodes that a policy reaches. They are often few, and its values at the start depend on no others."""
+    """Return the nodes that a policy reaches. They are often few, and its values at the start depend on no others."""
     return reached(g, chosen(g, policy))
 
 
-def _spans(choice_offsets: Ints) -> tuple[Ints, Ints]:
+def _choice_ranges(choice_offsets: Ints) -> tuple[Ints, Ints]:
     return choice_offsets[:-1], choice_offsets[1:]
 
 
 @kernel
 def reached(g: Graph, mask: Bools) -> Bools:
-    """The nodes that the choices of a mask reach from the initial one."""
+    """Return the nodes that the choices of a mask reach from the initial node."""
     targets, seen = g.targets, np.zeros(len(g.before_goal), np.bool_)
     queue = np.empty(len(seen), np.int32)
     queue[0], seen[g.initial] = g.initial, True
@@ -155,7 +161,7 @@ def reached(g: Graph, mask: Bools) -> Bools:
 
 @kernel
 def best_choices(g: Graph, mask: Bools, scores: Floats) -> Ints:
-    """The policy that takes, in each node, the first choice of the mask with the least score."""
+    """Return the policy that takes, in each node, the first choice of the mask with the least score."""
     policy = np.empty(len(g.choice_offsets) - 1, np.int32)
     for node in range(len(policy)):
         best = -1
@@ -168,6 +174,7 @@ def best_choices(g: Graph, mask: Bools, scores: Floats) -> Ints:
 
 @kernel
 def _predecessors(nodes: int, entry_offsets: Ints, targets: Ints) -> tuple[Ints, Ints]:
+    """Return the `back_offsets` and `back_choices` of a graph, by a counting sort of its entries."""
     offsets = np.zeros(nodes + 2, np.int64)
     for target in targets:
         offsets[target + 2] += 1
@@ -185,11 +192,15 @@ def _predecessors(nodes: int, entry_offsets: Ints, targets: Ints) -> tuple[Ints,
 def _components(
     choices: tuple[Ints, Ints], entry_offsets: Ints, targets: Ints, mask: Bools
 ) -> tuple[Ints, Ints]:
-    # Tarjan's algorithm. Nodes are numbered breadth-first, so taking roots and members from the last
-    # to the first keeps memory access sequential and lets one sweep carry values a long way.
+    """Return `order` and `starts` as `components` does, by Tarjan's algorithm without recursion.
+
+    `choices` has the first choice of each node, or -1 to leave the node out, and the end of its choices. Nodes are
+    numbered breadth-first, so taking roots and members from the last to the first keeps memory access sequential and
+    lets one sweep carry values a long way.
+    """
     (firsts, ends), nodes = choices, len(choices[0])
     index, low = np.zeros(nodes, np.int32), np.empty(nodes, np.int32)
-    member_of = np.zeros(nodes, np.int32)  # from 1
+    member_of = np.zeros(nodes, np.int32)  # each node's component, counted from 1
     stack, path = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
     path_choice, path_entry = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
     starts = np.zeros(nodes + 2, np.int64)

@@ -1,4 +1,4 @@
-"""Compilation of the hot loops."""
+"""The decorators that compile hot loops, the *kernels*, with numba."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def in_python(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def sweeping(function: Function) -> Function:
-    """For a kernel that sweeps its first argument, a graph, many times: the run's deadline does not wait for it."""
+    """Make a kernel `interruptible` on large graphs. It is for one that sweeps its first argument many times."""
 
     @wraps(function, updated=())
     def call(g: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -53,14 +53,15 @@ def sweeping(function: Function) -> Function:
 
 
 def for_types_of(function: Function, *examples: Any) -> Function:
-    """Return a kernel's code for arguments of exactly these types. Finding it takes most of a call from Python."""
+    """Return a kernel's code for exactly the types of the examples, which spares each call the slow dispatch."""
     compile_for = getattr(function, "compile", None)
     code = compile_for and compile_for(tuple(map(numba.typeof, examples)))
     return cast(Function, code) if callable(code) else function
 
 
 def _compiled(function: Function, **options: Any) -> Function:
-    options |= {"_nrt": not _ALLOCATING.isdisjoint(function.__code__.co_names), "no_cfunc_wrapper": True}
+    allocates = not _ALLOCATING.isdisjoint(function.__code__.co_names)
+    options |= {"_nrt": allocates, "no_cfunc_wrapper": True}
     options = {name: value for name, value in options.items() if name == "inline" or _is_an_option(name)}
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if not numba.config.DISABLE_JIT:
@@ -68,7 +69,7 @@ def _compiled(function: Function, **options: Any) -> Function:
     if compile_for := getattr(dispatcher, "_compile_for_args", None):
 
         def compile_meanwhile(*arguments: Any) -> Any:
-            """Compiling takes seconds, which a deadline does not wait for."""
+            """Compile in a thread, since that takes seconds and a deadline must not wait for it."""
             try:
                 return interruptible(partial(compile_for, *arguments))
             finally:
@@ -79,7 +80,7 @@ def _compiled(function: Function, **options: Any) -> Function:
 
 
 def _is_an_option(name: str) -> bool:
-    """Return whether this numba has a private option. All that we use only shorten compilation."""
+    """Return whether this numba has a private option. Those used here only shorten compilation."""
     try:
         from numba.core.registry import cpu_target
 
@@ -89,7 +90,7 @@ def _is_an_option(name: str) -> bool:
 
 
 def warm_up() -> None:
-    """numba sets up its runtime before its first kernel. This lets a waiting caller have that done early."""
+    """Set up numba's runtime now, while the caller is waiting anyway, and not before the first kernel."""
     with suppress(ImportError, AttributeError, TypeError):
         from numba.core.registry import cpu_target
         from numba.core.runtime import rtsys

@@ -41,13 +41,12 @@ _DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_|sub_)?kernel\b")
 class Helper:
     """A second process that compiles kernels ahead of need, once one is missing from the cache."""
 
-    entry: str | None = (
-        None  # its function, as "module:name". The caller that will need those kernels sets this
-    )
+    # The function that it runs, as "module:name". The caller that will need those kernels sets this.
+    entry: str | None = None
 
 
 def kernel_sources() -> list[Path]:
-    """The files that define kernels or the constants in them. A change to any of them renews all kernels."""
+    """Return the files that define kernels or the constants in them. A change to any of them renews all kernels."""
     files = sorted(_PACKAGE.rglob("*.py"))
     return [path for path in files if path.stem == "tolerances" or _DEFINES_KERNELS.search(path.read_bytes())]
 
@@ -67,6 +66,8 @@ def attach(dispatcher: Any, name: str) -> None:
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method of the cache so that any failure but a lack of memory gives a notice, and returns None."""
+
     def call(*arguments: Any, **keywords: Any) -> Any:
         try:
             return method(*arguments, **keywords)
@@ -79,12 +80,13 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _KernelCache:
-    """Each signature of a kernel has a file: a checksum, and the compiled code."""
+    """The cache of one kernel. Each signature has a file with a checksum and the compiled code."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
     def load(self, signature: Any, context: Any) -> Any:
+        """Return the compiled code for a signature, or None after announcing that it has to be compiled."""
         from numba.core import compiler
         from numba.core.runtime import rtsys
 
@@ -102,9 +104,11 @@ class _KernelCache:
         return None
 
     def save(self, signature: Any, compiled: Any) -> None:
+        """Store the compiled code in the first folder that takes it."""
         from numba.core import serialize
 
-        code, name = serialize.dumps(compiled._reduce()), self._file_name(signature, compiled.codegen)
+        code = serialize.dumps(compiled._reduce())
+        name = self._file_name(signature, compiled.codegen)
         for folder in _folders():
             with suppress(OSError):
                 return _store(folder / name, hashlib.sha256(code).digest() + code)
@@ -114,9 +118,8 @@ class _KernelCache:
         )
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        fields = [
-            getattr(kind, "fields", None) for kind in signature
-        ]  # of named tuples, whose types omit them
+        # The type of a named tuple omits its fields.
+        fields = [getattr(kind, "fields", None) for kind in signature]
         return f"{self._name}-{_digest(f'{signature} {fields} {codegen.magic_tuple()}'.encode())}"
 
 
@@ -126,7 +129,7 @@ def _start_helper(entry: str) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for folder in _folders() if cores > 1 and not memory_is_capped() else ():
         try:
-            _make(folder)
+            _make_folder(folder)
             with (folder / "lock").open("w") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 helper = Child(entry, lock.fileno())
@@ -139,7 +142,8 @@ def _start_helper(entry: str) -> None:
         return
 
 
-def _make(folder: Path) -> None:
+def _make_folder(folder: Path) -> None:
+    """Create a folder of the cache. Inside the package, first remove those of other versions."""
     if not folder.exists() and folder.parent == _IN_PACKAGE:
         for outdated in _IN_PACKAGE.glob(f"kernels-{sys.implementation.cache_tag}-*"):
             if outdated != folder:
@@ -148,7 +152,7 @@ def _make(folder: Path) -> None:
 
 
 def _store(path: Path, data: bytes) -> None:
-    _make(path.parent)
+    _make_folder(path.parent)
     draft = path.with_name(f"{path.name}.{os.getpid()}")
     try:
         draft.write_bytes(data)
@@ -158,7 +162,7 @@ def _store(path: Path, data: bytes) -> None:
 
 
 def _folders() -> Iterator[Path]:
-    """In the order in which they are tried."""
+    """Yield the folders that may hold the cache, in the order in which they are tried."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen) / _version()
     else:
@@ -176,11 +180,10 @@ def _folders() -> Iterator[Path]:
 
 @cache
 def _version() -> str:
-    parts = [
-        f"{numba.__version__} {np.__version__}".encode(),
-        *(path.read_bytes() for path in kernel_sources()),
-    ]
-    return f"kernels-{sys.implementation.cache_tag}-{_digest(b''.join(parts))}"
+    """Return the name of the cache's folder, which changes with Python, numba, numpy and the kernels' sources."""
+    libraries = f"{numba.__version__} {np.__version__}".encode()
+    sources = b"".join(path.read_bytes() for path in kernel_sources())
+    return f"kernels-{sys.implementation.cache_tag}-{_digest(libraries + sources)}"
 
 
 def _digest(data: bytes) -> str:

@@ -25,19 +25,18 @@ _SCATTER = 2_654_435_761  # a prime, so that its multiples run through a row of 
 def worst_successors(mdp: Mdp, choice: int, risks: Mapping[int, Fraction]) -> list[tuple[int, Fraction]]:
     """Return each successor of a choice with its exact probability in the distribution of the greatest risk."""
     entries = slice(*mdp.entry_offsets[choice : choice + 2])
-    targets, ranges = (
-        mdp.targets[entries].tolist(),
-        np.array([mdp.ends[i] for i in mdp.probability_ids[entries]]),
-    )
-    row: Any = SimpleNamespace(
-        entry_offsets=(0, len(targets)), targets=targets, ranges=ranges, probabilities={}
-    )
-    in_python(_share_out)(row, 0, risks, risks[targets[in_python(pivot_entry)(row, 0, risks)]])
-    return list(zip(targets, row.probabilities.values(), strict=True))
+    targets = mdp.targets[entries].tolist()
+    ranges = np.array([mdp.ends[i] for i in mdp.probability_ids[entries]])
+    offsets = (0, len(targets))
+    # This stands in for a `Graph` with a single choice.
+    g: Any = SimpleNamespace(entry_offsets=offsets, targets=targets, ranges=ranges, probabilities={})
+    pivot = risks[targets[in_python(pivot_entry)(g, 0, risks)]]
+    in_python(_share_out)(g, 0, risks, pivot)
+    return list(zip(targets, g.probabilities.values(), strict=True))
 
 
 def worst_case(g: Graph, risks: Floats) -> Graph:
-    """The graph with those probabilities within its ranges that do most harm, given the successors' risks."""
+    """Return the graph with the probabilities within its ranges that do most harm, given the nodes' risks."""
     if len(g.ranges):
         g = g._replace(probabilities=np.empty_like(g.probabilities))
         _make_all_worst(g, risks)
@@ -58,6 +57,7 @@ def make_worst(g: Graph, choice: int, risks: Floats) -> None:
 
 @inner_kernel
 def _share_out(g: Graph, choice: int, risks: Floats, pivot: float) -> None:
+    """Set a choice's probabilities, in place, to the worst distribution with this risk as its pivot."""
     first, last, left = g.entry_offsets[choice], g.entry_offsets[choice + 1], 1
     for e in range(first, last):
         g.probabilities[e] = g.ranges[e, int(risks[g.targets[e]] > pivot)]
@@ -71,7 +71,7 @@ def _share_out(g: Graph, choice: int, risks: Floats, pivot: float) -> None:
 
 @inner_kernel
 def pivot_entry(g: Graph, choice: int, risks: Floats | Ints) -> int:
-    """The entry of least risk such that all riskier ones can be at their high ends. This is quickselect."""
+    """Return a choice's entry of least risk such that all riskier ones can be at their upper ends, by quickselect."""
     first, last = g.entry_offsets[choice], g.entry_offsets[choice + 1]
     below = above = -1
     for i in range(last - first):

@@ -23,13 +23,16 @@ Solver = Callable[[Point], Point]  # from weights that sum to 1, to a point with
 
 @dataclass(eq=False)
 class _Face:
+    """A face of the polytope: the points whose weighted sum is `height`."""
+
     weights: tuple[Fraction, ...]
     height: Fraction  # the weighted sum of the points on it
     touching: frozenset[int]  # the numbers of those points, and -1 - i for each objective i of weight 0
-    is_confirmed: bool = False
+    is_confirmed: bool = False  # the solver has no point beyond it by more than the precision
 
     @cached_property
     def rounded(self) -> tuple[Point, float]:
+        """The weights and the height as doubles."""
         return tuple(map(float, self.weights)), float(self.height)
 
     def beyond(self, point: Point) -> Fraction | float:
@@ -61,7 +64,8 @@ def corners(solve: Solver, objectives: int, precision: float) -> list[Point]:
 
 def _spanning(solve: Solver, objectives: int, precision: float) -> list[Point]:
     """Return points of the solver beyond whose faces it has none that lies further than the precision."""
-    points, zeros = [solve((1 / objectives,) * objectives)], frozenset(range(-objectives, 0))
+    points = [solve((1 / objectives,) * objectives)]
+    zeros = frozenset(range(-objectives, 0))
     faces = [
         _Face(tuple(Fraction(i == j) for j in range(objectives)), Fraction(value), zeros - {-1 - i} | {0})
         for i, value in enumerate(points[0])
@@ -79,7 +83,7 @@ def _spanning(solve: Solver, objectives: int, precision: float) -> list[Point]:
 
 
 def _with_point(faces: Sequence[_Face], point: Point, number: int) -> list[_Face]:
-    """Return the faces once a point has been added."""
+    """Return the faces of the polytope once the point with this number has been added."""
     distances = [face.beyond(point) for face in faces]
     cut = [face for face, distance in zip(faces, distances, strict=True) if distance > 0]
     clear = [face for face, distance in zip(faces, distances, strict=True) if distance < 0]
@@ -101,6 +105,7 @@ def _with_point(faces: Sequence[_Face], point: Point, number: int) -> list[_Face
 
 
 def _are_adjacent(one: _Face, other: _Face, faces: Sequence[_Face]) -> bool:
+    """Return whether two faces meet in a ridge: they share enough points, and no third face has all of those."""
     shared = one.touching & other.touching
     return len(shared) >= len(one.weights) - 1 and sum(shared <= face.touching for face in faces) == 2
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,54 +22,58 @@ from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import NEVER, Deadline
 
-Weights = tuple[float, float]  # of cost and of risk
+Weights = tuple[float, float]  # the weight of cost, and that of risk
 
-_SWEEPS = 3
-_EVALUATIONS = 300
+_SWEEPS = 3  # the most sweeps over a cyclic component between two evaluations
+_EVALUATIONS = 300  # the most evaluations in one run of policy iteration
 
 
 @dataclass(frozen=True, eq=False)
 class Optimiser:
-    """Minimises `cost + multiplier * risk` inside a Prob1E mask. An infinite multiplier asks for the least risk."""
+    """A solver for the least `cost + multiplier * risk` inside a Prob1E mask.
+
+    An infinite multiplier asks for the least risk.
+    """
 
     g: Graph
     mask: Bools
     costs: Floats
     deadline: Deadline = NEVER
-    on_step: Callable[[], object] = field(
-        default=lambda: None
-    )  # for a caller that counts work, and may raise
+    on_step: Callable[[], object] = lambda: None  # for a caller that counts work, and may raise
 
     def solve(self, multiplier: float, hint: Ints | None = None) -> PolicyValues:
-        """Start afresh, from as much of the policy `hint` as fits the mask."""
+        """Return the best policy for a multiplier, starting from as much of the policy `hint` as fits the mask."""
         g, mask = self.g, self.mask
         policy = direct_policy(g, mask) if hint is None else proper_policy(g, mask, chosen(g, hint))
         start = evaluate(g, policy, self.costs)
         return self._iterate(start, multiplier, np.ones(len(start.policy), np.bool_))
 
     def resume(self, solution: PolicyValues) -> PolicyValues:
-        """The cheapest policy, going on from that of an optimiser with the same mask and other costs."""
+        """Return the cheapest policy, starting from the solution of an optimiser with this mask and other costs."""
         start = evaluate(self.g, solution.policy, self.costs, solution)
         return self._iterate(start, 0.0, np.ones(len(start.policy), np.bool_))
 
     def solve_part(self, multiplier: float, hint: Ints, near: PolicyValues, active: Bools) -> PolicyValues:
-        """Solve for some nodes only; the others keep the values of `near`."""
+        """Return the best policy for the `active` nodes only. The other nodes keep the values of `near`."""
         policy = proper_policy(self.g, self.mask, chosen(self.g, hint))
         return self._iterate(evaluate(self.g, policy, self.costs, near, active), multiplier, active)
 
     def with_multiplier(self, solution: PolicyValues, multiplier: float) -> PolicyValues:
-        """Go on from a solution of this optimiser. The multiplier matters only where both cost and risk do."""
+        """Return the best policy for another multiplier, starting from a solution of this optimiser.
+
+        Only the nodes in which both cost and risk still count are solved again.
+        """
         return self._iterate(solution, multiplier, self.g.before_goal & self.g.safety_open)
 
     def _iterate(self, current: PolicyValues, multiplier: float, active: Bools) -> PolicyValues:
-        g, weights = self.g, (0.0, 1.0) if math.isinf(multiplier) else (1.0, float(multiplier))
+        g = self.g
+        weights = (0.0, 1.0) if math.isinf(multiplier) else (1.0, float(multiplier))
         for number in range(_EVALUATIONS):
             self.deadline.check()
             self.on_step()
             swept = PolicyValues(current.policy.copy(), current.costs.copy(), current.risks.copy())
-            if _improve(
-                g, self.mask, self.costs, active, swept, weights, sweeps=0 if number % 3 == 2 else _SWEEPS
-            ):
+            sweeps = 0 if number % 3 == 2 else _SWEEPS
+            if _improve(g, self.mask, self.costs, active, swept, weights, sweeps=sweeps):
                 return swept
             better = evaluate(g, swept.policy, self.costs, swept, active)
             if np.isinf(better.costs).any():  # rounding noise closed a cycle
@@ -79,12 +83,12 @@ class Optimiser:
 
 
 def cheapest(g: Graph, mask: Bools, costs: Floats, hint: Ints | None, deadline: Deadline) -> PolicyValues:
-    """The cheapest policy in a Prob1E mask, whatever its risk."""
+    """Return the cheapest policy in a Prob1E mask, whatever its risk."""
     return Optimiser(g, mask, costs, deadline).solve(0.0, hint)
 
 
 def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> PolicyValues:
-    """The policy of least risk in a Prob1E mask. Its costs count steps, or are a budget's."""
+    """Return the policy of least risk in a Prob1E mask. Its costs count steps, or a cost constraint's charges."""
     if len(g.charges):
         policy, totals, _ = cheapest(g, mask, g.charges, hint, deadline)
         return PolicyValues(policy, totals, totals)
@@ -96,7 +100,7 @@ def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> Poli
 def _improve(
     g: Graph, mask: Bools, costs: Floats, active: Bools, solution: PolicyValues, weights: Weights, sweeps: int
 ) -> bool:
-    """Improve a policy and its values in place. Returns True if they are final: no cycle has felt a switch.
+    """Improve a policy and its values in place. Return whether they are final: no switch can have affected a cycle.
 
     With 0 `sweeps`, the values in cycles stay as they are, which makes it a step of Howard's method.
     """

@@ -1,4 +1,8 @@
-"""Reaching the goal almost surely: which choices keep it possible, and a policy that does it."""
+"""Reaching the goal almost surely: which choices keep it possible, and a policy that does it.
+
+Prob1E and the maximal end components are greatest fixed points. Each round removes only choices that cannot belong to
+the answer, until none is left to remove. Both depend on the graph alone, and not on the probabilities.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from prism_safe.support.arrays import Bools, Ints
 
 
 def prob1e_choices(g: Graph, mask: Bools, forced: Bools | None = None) -> Bools:
-    """The choices of a mask after which the mask can still reach the goal almost surely.
+    """Return the choices of a mask after which the mask can still reach the goal almost surely.
 
     A node that loses one of its `forced` choices is lost as a whole.
     """
@@ -26,32 +30,31 @@ def prob1e_choices(g: Graph, mask: Bools, forced: Bools | None = None) -> Bools:
 
 
 def initial_has_choice(g: Graph, mask: Bools) -> bool:
-    """Whether a Prob1E mask has anything to offer in the initial node."""
+    """Return whether a Prob1E mask has a choice in the initial node, or that node needs none."""
     choices = mask[g.choice_offsets[g.initial] : g.choice_offsets[g.initial + 1]]
     return len(choices) == 0 or bool(choices.any())
 
 
 def proper_policy(g: Graph, mask: Bools, preferred: Bools) -> Ints:
-    """A policy in a Prob1E mask that arrives almost surely, and stays clear of hazards after that if it can.
+    """Return a policy in a Prob1E mask that arrives almost surely, and then stays clear of hazards if it can.
 
-    Policy iteration has to start from such a one: no single step towards it would look like an improvement.
+    It takes `preferred` choices where it can. Policy iteration has to start from such a policy, since no single step
+    towards one would look like an improvement.
     """
     policy, _ = attractor(g, mask, preferred)
-    return np.where(
-        g.before_goal, policy, best_choices(g, mask, -2.0 * harmless_choices(g, mask) - preferred)
-    )
+    after_goal = best_choices(g, mask, -2.0 * harmless_choices(g, mask) - preferred)
+    return np.where(g.before_goal, policy, after_goal)
 
 
 def direct_policy(g: Graph, mask: Bools) -> Ints:
-    """Return a policy as `proper_policy` does, which also brings the goal as much nearer as one step can.
+    """Return a policy as `proper_policy` does, in which each step brings the goal as much nearer as it can.
 
     A choice that merely may lead nearer can drift away from the goal, and take astronomically long to arrive.
     """
     policy, order = attractor(g, mask, mask)
     _straighten(g, mask, policy, order)
-    return np.where(
-        g.before_goal, policy, best_choices(g, mask, np.where(harmless_choices(g, mask), 0.0, 1.0))
-    )
+    after_goal = best_choices(g, mask, np.where(harmless_choices(g, mask), 0.0, 1.0))
+    return np.where(g.before_goal, policy, after_goal)
 
 
 @kernel
@@ -75,14 +78,14 @@ def _straighten(g: Graph, mask: Bools, policy: Ints, order: Ints) -> None:
 
 
 def harmless_choices(g: Graph, mask: Bools) -> Bools:
-    """After the goal, the choices with which a run can stay clear of all harm for ever."""
+    """Return the choices after the goal with which a run can stay clear of all harm for ever."""
     clear = mask & (g.violation_probability == 0) | g.before_goal[g.sources]
     _prune(g, clear, np.zeros_like(mask))
     return clear & ~g.before_goal[g.sources]
 
 
 def end_component_choices(g: Graph, mask: Bools) -> Bools:
-    """The choices of a mask that a run inside it can take again and again, for ever."""
+    """Return the choices in the end components of a mask: those that a run inside it can take infinitely often."""
     mask = mask.copy()
     while _keep_inside(g, mask, *components(g, mask)):
         _prune(g, mask, np.zeros_like(mask))
@@ -91,7 +94,7 @@ def end_component_choices(g: Graph, mask: Bools) -> Bools:
 
 @kernel
 def _keep_inside(g: Graph, mask: Bools, order: Ints, starts: Ints) -> bool:
-    """Remove, in place, the choices that may leave their component. True if there were any."""
+    """Remove, in place, the choices that may leave their component. Return whether there were any."""
     component, removed = np.empty(len(order), np.int32), False
     for k in range(len(starts) - 1):
         for i in range(starts[k], starts[k + 1]):
@@ -105,16 +108,12 @@ def _keep_inside(g: Graph, mask: Bools, order: Ints, starts: Ints) -> bool:
 
 @kernel
 def attractor(g: Graph, mask: Bools, preferred: Bools) -> tuple[Ints, Ints]:
-    """For each node on the way to the goal a choice that may bring it closer, and those nodes, nearest first.
+    """Return a policy whose choices may each bring the goal closer, and the nodes that it covers, nearest first.
 
-    A choice that is not preferred is taken only when the preferred ones lead no further.
+    It covers the nodes before the goal from which the mask can reach it, and is -1 elsewhere. A choice that is not
+    preferred is taken only when the preferred ones lead no further.
     """
-    back_offsets, back_choices, sources, before_goal = (
-        g.back_offsets,
-        g.back_choices,
-        g.sources,
-        g.before_goal,
-    )
+    offsets, entering, sources, before_goal = g.back_offsets, g.back_choices, g.sources, g.before_goal
     nodes = len(before_goal)
     policy, fallback = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
     queue, waiting = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
@@ -135,8 +134,8 @@ def attractor(g: Graph, mask: Bools, preferred: Bools) -> tuple[Ints, Ints]:
             tail += 1
         target = queue[head]
         head += 1
-        for i in range(back_offsets[target], back_offsets[target + 1]):
-            c = back_choices[i]
+        for i in range(offsets[target], offsets[target + 1]):
+            c = entering[i]
             node = sources[c]
             if mask[c] and before_goal[node] and policy[node] < 0:
                 if preferred[c]:
@@ -150,7 +149,10 @@ def attractor(g: Graph, mask: Bools, preferred: Bools) -> tuple[Ints, Ints]:
 
 @kernel
 def _prune(g: Graph, mask: Bools, forced: Bools) -> None:
-    """Remove, in place, the lost nodes' choices and every choice that may lead to a lost node."""
+    """Remove, in place, the lost nodes' choices and every choice that may lead to a lost node.
+
+    A node with choices is lost once the mask has none of them left, or lacks a `forced` one.
+    """
     choice_offsets = g.choice_offsets
     left = np.zeros(len(choice_offsets) - 1, np.int32)
     lost = np.empty(len(left), np.int32)

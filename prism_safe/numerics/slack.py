@@ -26,7 +26,7 @@ from prism_safe.numerics.reachability import attractor, end_component_choices
 from prism_safe.numerics.tolerances import LEAK, MACHINE_EPSILON, NEGLIGIBLE_VALUE, STEP_SLACK
 from prism_safe.support.arrays import Bools, Floats, offsets_of, spans
 
-_IMPROVEMENTS = 20
+_IMPROVEMENTS = 20  # the most rounds of policy iteration in `from_above`
 
 
 def from_above(g: Graph, mask: Bools, rewards: Floats, values: Floats, unit: float = 0.0) -> Floats:
@@ -34,16 +34,16 @@ def from_above(g: Graph, mask: Bools, rewards: Floats, values: Floats, unit: flo
 
     Nodes without a choice in the mask keep their values. `unit` is the absolute precision of the check, if it has one.
     """
-    g, active = without_goal(g)._replace(safety_open=np.zeros_like(g.safety_open)), having(g, mask)
+    g = without_goal(g)._replace(safety_open=np.zeros_like(g.safety_open))
+    active = having(g, mask)
     # A run could collect slack in an end component for ever. The values are equal there, and need none.
     rewards = rewards + rounding_room(g, mask, values, unit) * ~end_component_choices(g, mask)
     policy = best_choices(g, mask, -rewards - next_values(worst_case(g, values), values))
     for _ in range(_IMPROVEMENTS):
         near = PolicyValues(policy, values, np.zeros_like(values))
         values = evaluate(worst_case(g, values), policy, rewards, near, active).costs
-        gains = (
-            rewards + next_values(worst_case(g, values), values) - values[g.sources] * (1 + STEP_SLACK / 2)
-        )
+        backed_up = rewards + next_values(worst_case(g, values), values)
+        gains = backed_up - values[g.sources] * (1 + STEP_SLACK / 2)
         switches = best_choices(g, mask & (gains > 0), -gains)
         if (switches < 0).all():
             break
@@ -73,21 +73,25 @@ def from_below(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats
     end component without rewards. So each of those is collapsed into one node first.
     """
     free = end_component_choices(g, mask & (rewards == 0))
-    numbers, sink = component_numbers(*components(g, free)), len(values)
+    numbers = component_numbers(*components(g, free))
     values = np.where(having(g, free) & ~g.before_goal, 0.0, values)  # here a run may stay for good
     active = having(g, mask) & (g.before_goal | ~having(g, free))
+    # One node heads each collapsed component. A new last node, the sink, stands for all that are not active.
+    sink = len(values)
     heads = np.full(len(values), sink, np.int32)
     heads[numbers] = np.arange(len(values))
     heads = np.where(active, heads[numbers], np.int32(sink))
 
     choices = np.flatnonzero(mask & ~free & active[g.sources])
     choices = choices[np.argsort(heads[g.sources[choices]], kind="stable")]
-    sources, (entries, rows) = heads[g.sources[choices]], spans(g.entry_offsets, choices)
     if not len(choices):
         return values
+    sources = heads[g.sources[choices]]
+    entries, rows = spans(g.entry_offsets, choices)
     targets, probabilities = heads[g.targets[entries]], g.probabilities[entries]
     leaves = np.add.reduceat(probabilities * (targets != np.repeat(sources, np.diff(rows))), rows[:-1])
     choice_offsets = offsets_of(np.bincount(sources, minlength=sink + 1))
+    # Each choice gets one more entry, which leaks into the sink.
     leaky = graph_of(
         choice_offsets,
         rows + np.arange(len(rows)),

@@ -20,11 +20,14 @@ REWARD_ROUNDING = 1e-14
 # maximality rests on, only if the risk passes the bound by this much at least: 2,700u. Safety does not depend on it.
 CLEARLY_ABOVE_BOUND = 3e-13
 # `most_permissive` rests on HiGHS cutting off no shield. The bound is loosened by this much, absolutely, which is
-# above HiGHS's own tolerances; and a probability below the second is left out, which relaxes the program further.
-MILP_SLACK, MILP_NEGLIGIBLE = 1e-5, 1e-6
-# `check` takes a verdict from doubles only if the value is this far from its threshold, a hundred times the precision
-# that Storm is asked for. A verdict of multi(...) has to survive moving its thresholds by ten times that one's.
-CHECK_MARGIN, MULTI_NUDGE = 1e-6, Fraction(1, 10**5)
+# above HiGHS's own tolerances.
+MILP_SLACK = 1e-5
+# A probability below this is left out of HiGHS's program, which relaxes it further.
+MILP_NEGLIGIBLE = 1e-6
+# `check` takes a verdict from doubles only if the value is this far from its threshold: 100 times `CHECK_PRECISION`.
+CHECK_MARGIN = 1e-6
+# A verdict of multi(...) has to survive moving its thresholds by this much: 10 times `MULTI_PRECISION`.
+MULTI_NUDGE = Fraction(1, 10**5)
 # Segments eliminate k nodes without subtracting, in rows of n terms. Each step is exact for rows that are off by
 # (k + 1)·(n + 8)·u at most, and a result is a quotient of polynomials of degree k + 1 in them with no negative
 # coefficient. So it is off by less than (k + 1)³·(n + 8) times `MACHINE_EPSILON`, if no product underflows. A
@@ -38,30 +41,33 @@ CANCELLING_CYCLE = 1e-13
 
 # --- What the user is promised. The manual states each.
 
-DEFAULT_GAP = 0.001
-LEAST_GAP = 1e-9  # bounds are rounded outwards, so they never quite meet
+DEFAULT_GAP = 0.001  # the gap between the bounds at which a result counts as optimal
+NOISY_GAP = 0.05  # the default gap with random costs
+DEFAULT_CONFIDENCE = 0.95  # the probability that all bounds of a run with random costs hold
+LEAST_GAP = 1e-9  # the least gap that can be asked for: bounds are rounded outwards, so they never meet
 SAME_COST = 1e-9  # costs that differ by less are one cost, computed in two ways
-SINGLE_PRECISION = 2.0**-22  # a few operations on float32 rewards
+SINGLE_PRECISION = 2.0**-22  # the error of a few operations on float32 rewards
 SUM_OF_PROBABILITIES = Fraction(1, 10**5)  # PRISM's own tolerance for a distribution
 UNNOTICED_SUM = Fraction(1, 10**9)  # doubles, or rounding to a dozen decimals, miss 1 by less
 # A float in a table stands for a fraction up to this denominator if it is this near. The second is for float32.
 FLOAT_FRACTIONS = ((10**6, Fraction(1, 10**14)), (10**3, Fraction(1, 2**22)))
-DEFAULT_CONFIDENCE, NOISY_GAP = 0.95, 0.05
-CHECK_PRECISION, MULTI_PRECISION = Fraction(1, 10**8), Fraction(1, 10**6)  # the second is absolute
+CHECK_PRECISION = Fraction(1, 10**8)  # what `check` asks of Storm for a value
+MULTI_PRECISION = Fraction(1, 10**6)  # what `check` asks of Storm for multi(...), absolutely
 
 # --- Proposing certificates and bounds
 
 CERTIFICATE_MARGINS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # a wider one is tried if too much is left to repair
-THINNEST_MARGIN = 4e-15  # a last one, where the first overshoots the safety bound
-STEP_SLACK = 4e-14  # for each step, where margins fail: ten times what an iteration leaves in an equation
-LEAK = 1e-12  # likewise for a lower bound: ten times the least gain that policy iteration follows
+THINNEST_MARGIN = 4e-15  # the last margin, for where the first overshoots the safety bound
+STEP_SLACK = 4e-14  # the slack of a step where margins fail: ten times what iterating leaves in an equation
+LEAK = 1e-12  # the slack of a step in a lower bound: ten times the least gain that policy iteration follows
 LOOSE_LOWER_BOUND = 1e-7  # a checked bound this far below its estimate is worth another proposal
 TIE = 1e-9  # on a large model, only a risk this near its bound is worth long rationals
 TINY_BOUND = 1e-9  # for a bound below this, multiples of 2^-62 may be too coarse
-CLEARLY_BELOW_BOUND = 2e-11  # a shield with more risk than this needs its certificate before it grows on
+CLEARLY_BELOW_BOUND = 2e-11  # a shield nearer than this to its bound needs its certificate before it grows on
 NEAR_BOUND = 1e-10  # a policy this far below the bound, or `NOISE` above it, is judged by its certificate
-CLEARLY_UNSAFE = 1e-6  # and one this far above it is not worth trying for a certificate
-LOOSE_BOUND, LOOSE_BOUND_IF_LARGE = 1e-10, 1e-7  # an upper bound this far above the cost is worth rationals
+CLEARLY_UNSAFE = 1e-6  # a policy this far above the bound is not worth trying for a certificate
+LOOSE_BOUND = 1e-10  # an upper bound this far above the cost is worth rationals
+LOOSE_BOUND_IF_LARGE = 1e-7  # takes the place of `LOOSE_BOUND` on a large model
 # A potential is proposed for costs that are this much lower, so that it passes its check.
 POTENTIAL_SLACK = 1e-11
 STORM_PRECISIONS = (1e-12, 1e-6)  # the finest that doubles can reach, and the coarsest that is asked for
@@ -85,12 +91,11 @@ NOISE = 1e-12  # values from different orders of summing count as equal within t
 LEAST_IMPROVEMENT = 1e-10  # a scheduler has to be cheaper by this much to be worth a certificate
 SAME_VALUE = 1e-9  # two solutions of the same equations, or a solution and its proven bound
 DUAL_NOISE = 1e-14  # the rounding in μ·λ, below which the search for μ cannot see
-KRYLOV_GAIN = (
-    1e-9  # BiCGSTAB starts again once its residual is this much smaller, since it drifts from the true one
-)
+# BiCGSTAB starts again once its residual is this much smaller, since that drifts from the true one.
+KRYLOV_GAIN = 1e-9
 GAP_RESERVE = 1e-6  # a search closes the gap a little further than asked, so that rounding cannot reopen it
 
-# --- Using up the risk budget. What is left over gives the certificate room.
+# --- Using up a bound. These shares of it are left over, which gives the certificate room.
 
 BOUND_RESERVE = 1e-9  # for a deterministic scheduler
 MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6, 1e-4)  # for a mix in one state, tried in turn
@@ -103,11 +108,10 @@ MASTER_TOLERANCE = 1e-9  # in shares of each bound: ten times the finest that Hi
 
 SMALLEST_DOUBLE = 5e-324
 TINY = 1e-300  # keeps a logarithm or a quotient finite
-NEGLIGIBLE_VALUE = (
-    1e-60  # an iteration does not wait for a cost, a risk or a number of visits to move by less
-)
-LEAST_RISK = 1e-30  # the same for the first guess at μ, which has to be multiplied further
-LEAST_VISITS, LEAST_FLOW = 1e-6, 1e-12  # so that choices off the plan have an order too
+NEGLIGIBLE_VALUE = 1e-60  # an iteration does not wait for a cost, a risk or a count of visits to move by less
+LEAST_RISK = 1e-30  # keeps the first guess at μ finite, with room to multiply it further
+LEAST_VISITS = 1e-6  # added to each node's visits, so that choices off the plan have an order too
+LEAST_FLOW = 1e-12  # added to the flow into each node, so that choices off the plan have an order too
 STEP_COST = 1e-9  # as a share of the least cost: it makes a cycle of free choices lose its appeal
 SMALLEST_FOR_STORM = 1e-280  # Storm writes a number as a quotient, whose denominator must fit a double
 CANCELLATION = 1e-15  # what doubles may leave of a probability such as 1-0.7-0.3
@@ -116,5 +120,7 @@ CANCELLATION = 1e-15  # what doubles may leave of a probability such as 1-0.7-0.
 
 SEVEN_DIGITS = 1e-7  # numbers this close print the same
 FLAT_AXIS = 1e-5  # a narrower range has no ticks that differ
-AGREES_WITH_STORM, STORM_MULTI_PRECISION = 1e-6, 2e-4  # the second is twice Storm's own, which is absolute
-VERIFIED_RISK, LEAST_VERIFIED_RISK = Fraction(1, 2**60), Fraction(1, 2**200)  # good to a double, unless tiny
+AGREES_WITH_STORM = 1e-6  # a value of Storm's that is this near to the bounds agrees with them
+STORM_MULTI_PRECISION = 2e-4  # twice Storm's own precision for multi(...), which is absolute
+VERIFIED_RISK = Fraction(1, 2**60)  # `verify` encloses a risk this narrowly, which is good to a double
+LEAST_VERIFIED_RISK = Fraction(1, 2**200)  # a smaller risk is enclosed only as narrowly as this one

@@ -1,4 +1,7 @@
-"""How often a policy visits each node."""
+"""The expected number of visits to each node under a policy, also called its occupation measure.
+
+Components are solved from the start of a run onwards, so all flow into one is known when its turn comes.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +23,13 @@ def visits(g: Graph, policy: Ints) -> Floats:
     Where a run stays for good, each node that it visits counts as often as that part of the graph is entered.
     """
     order, starts = policy_components(g, np.where(on_route(g, policy), policy, np.int32(-1)))
-    counts, place, left = np.zeros(len(policy)), np.zeros(len(policy), np.int32), len(starts) - 1
+    counts, slots = np.zeros(len(policy)), np.zeros(len(policy), np.int32)
     counts[g.initial] = 1.0
-    while (left := _visit_components(g, policy, (order, starts), counts, place, left)) >= 0:
+    left = len(starts) - 1
+    while (left := _visit_components(g, policy, (order, starts), counts, slots, left)) >= 0:
         nodes = order[starts[left] : starts[left + 1]]
         entering = counts[None, nodes]
-        (solved,) = solve(extract(g, policy, nodes, place), entering, entering, forwards=True)
+        (solved,) = solve(extract(g, policy, nodes, slots), entering, entering, forwards=True)
         _pass_on(g, policy, nodes, solved, counts)
     return counts
 
@@ -33,11 +37,11 @@ def visits(g: Graph, policy: Ints) -> Floats:
 @sweeping
 @kernel
 def _visit_components(
-    g: Graph, policy: Ints, parts: tuple[Ints, Ints], counts: Floats, place: Ints, left: int
+    g: Graph, policy: Ints, parts: tuple[Ints, Ints], counts: Floats, slots: Ints, left: int
 ) -> int:
-    """Turn the entries into the components before `left` into visits, from the start of a run onwards.
+    """Turn the inflow of the components before `left` into visits, from the start of a run onwards.
 
-    Returns the first component that is not quick to eliminate, or -1 at the end.
+    Return the first component that is not quick to eliminate, or -1 at the end.
     """
     order, starts = parts
     for k in range(left - 1, -1, -1):
@@ -50,7 +54,7 @@ def _visit_components(
                 counts[g.targets[e]] += counts[node] * g.probabilities[e] * (g.targets[e] != node)
             continue
         nodes = order[starts[k] : starts[k + 1]]
-        system, solved, entered, is_left = extract(g, policy, nodes, place), np.empty(len(nodes)), 0.0, False
+        system, solved, entered, is_left = extract(g, policy, nodes, slots), np.empty(len(nodes)), 0.0, False
         for i in range(len(nodes)):
             solved[i], entered = counts[nodes[i]], entered + counts[nodes[i]]
             is_left |= system.exits[i] > 0
@@ -68,7 +72,7 @@ def _visit_components(
 
 @kernel
 def _pass_on(g: Graph, policy: Ints, nodes: Ints, solved: Floats, counts: Floats) -> None:
-    """Record the visits to a component's nodes, and add those that leave it to the entries into later nodes."""
+    """Record the visits to a component's nodes, and add the flow that leaves it to the inflow of later nodes."""
     for i in range(len(nodes)):
         solved[i], choice = solved[i] if solved[i] < HUGE else HUGE, policy[nodes[i]]
         for e in range(g.entry_offsets[choice], g.entry_offsets[choice + 1]):

@@ -12,10 +12,10 @@ from prism_safe.numerics.equations.system import System
 from prism_safe.numerics.kernel import kernel, sub_kernel
 from prism_safe.support.arrays import Ints
 
-_SMALLEST_PART = 24  # nodes
-_LARGER_SIDE = 0.75  # of a part, at most
-_HUB = 20  # times the mean number of neighbours
-_DONE = -1  # in place of the number of a part
+_SMALLEST_PART = 24  # a part with at most this many nodes is not cut
+_LARGER_SIDE = 0.75  # the greatest share of a part that a cut may leave on one side
+_HUB = 20  # a node with more than this many times the mean number of neighbours is eliminated last
+_DONE = -1  # stands for the part of a node that is a hub, or in a cut
 
 
 @kernel
@@ -61,6 +61,7 @@ def dissect(system: System, most_work: float) -> tuple[Ints, float]:
 
 @sub_kernel
 def _undirected(system: System) -> tuple[Ints, Ints]:
+    """Return the offsets and the neighbours of the system's graph, with each entry as an edge in both directions."""
     size = len(system.leaves)
     offsets, neighbours = np.zeros(size + 2, np.int64), np.empty(2 * len(system.columns), np.int32)
     for i in range(size):
@@ -82,7 +83,7 @@ def _undirected(system: System) -> tuple[Ints, Ints]:
 def _search(
     graph: tuple[Ints, Ints], root: int, new_part: int, arrays: tuple[Ints, Ints, Ints], start: int
 ) -> int:
-    """Move what the root reaches within its part to a new part, and queue it by level. Returns the queue's end."""
+    """Move what the root reaches within its part to a new part, and queue it by level. Return the queue's end."""
     (offsets, neighbours), (part, level, queue) = graph, arrays
     own, head, end = part[root], start, start + 1
     queue[start], part[root], level[root] = root, new_part, 0
@@ -99,7 +100,7 @@ def _search(
 
 @sub_kernel
 def _cut(nodes: Ints, level: Ints, part: Ints, widths: Ints) -> int:
-    """Move to the end the level that is narrowest among those in the middle. Returns how many nodes are before it."""
+    """Move the narrowest of the middle levels to the end of `nodes`, and return how many nodes are before it."""
     depth = level[nodes[-1]] + 1
     for k in range(depth):
         widths[k] = 0

@@ -16,12 +16,16 @@ from prism_safe.numerics.kernel import kernel
 from prism_safe.numerics.tolerances import TINY
 from prism_safe.support.arrays import Floats, Ints
 
-_QUICK_WORK, _QUICK_FILL = 24, 8  # for each entry
-_SMALL_WORK, _SMALL_FILL = 500_000, 60_000  # what any system may take
+# The limits of `factor_quickly`, as operations and as entries of the factors.
+_QUICK_WORK, _QUICK_FILL = 24, 8  # operations and entries for each entry of the system
+_SMALL_WORK, _SMALL_FILL = 500_000, 60_000  # further operations and entries that any system may take
 
 
 class Factors(NamedTuple):
-    """Row i has its lower triangle from `offsets[2i]` on, and its upper one from `offsets[2i + 1]` on."""
+    """The LU factors of a system, as sparse rows.
+
+    Row i has its lower triangle from `offsets[2i]` on, and its upper one from `offsets[2i + 1]` on.
+    """
 
     offsets: Ints
     columns: Ints
@@ -39,7 +43,7 @@ def factor_quickly(system: System) -> Factors:
 
 @kernel
 def factor(system: System, work: int, fill: int) -> Factors:
-    """Factor a system in its own order, with limits on the operations and on the entries of the factors."""
+    """Factor a system in its own order, with at most `work` operations and `fill` entries in the factors."""
     size = len(system.leaves)
     room, reserve = min(fill, size * size), 0.8 * work / size  # the first rows may not use up the work of all
     offsets, pivots, exits = np.zeros(2 * size + 1, np.int64), np.empty(size), np.empty(size)

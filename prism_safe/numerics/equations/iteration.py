@@ -14,12 +14,12 @@ from prism_safe.numerics.tolerances import CONVERGED, KRYLOV_GAIN, MACHINE_EPSIL
 from prism_safe.support.arrays import Floats
 
 _BATCH = 6  # sweeps between looks at their progress
-_MOST_BATCHES = 25
-_RESTARTS = 6
+_MOST_BATCHES = 25  # batches of sweeps before Gauss-Seidel is given up
+_RESTARTS = 6  # the most runs of BiCGSTAB on one system
 
 
 def by_sweeps(system: System, known: Floats, x: Floats) -> bool:
-    """Improve `x` in place by Gauss-Seidel, for as long as that converges quickly. Returns whether it is solved."""
+    """Improve `x` in place by Gauss-Seidel, for as long as that converges quickly. Return whether it is solved."""
     last_move = np.inf
     for _ in range(_MOST_BATCHES):
         is_solved, move = _sweeps(system, known, x, _BATCH)
@@ -30,7 +30,7 @@ def by_sweeps(system: System, known: Floats, x: Floats) -> bool:
 
 
 def by_krylov(system: System, known: Floats, x: Floats, iterations: int) -> bool:
-    """Improve `x` in place by BiCGSTAB, with a limit on its iterations. Returns whether it is solved.
+    """Improve `x` in place by BiCGSTAB, with a limit on its iterations. Return whether it is solved.
 
     BiCGSTAB is precise only relative to the largest unknown. So it is started again on the equations that still fail.
     """
@@ -51,33 +51,34 @@ def _bicgstab(system: System, errors: Floats, iterations: int) -> tuple[Floats, 
     scale = np.abs(errors).max()
     residual = errors / scale
     shadow, direction, x = residual + 1, residual, np.zeros_like(errors)
-    best, least, alignment = x, 1.0, _dot(shadow, residual)
+    best, least = x, 1.0
+    alignment = _dot(shadow, residual)
     for done in range(1, iterations + 1):
         step, effect = _preconditioned(system, direction)
         length = alignment / _dot(shadow, effect)
         halfway = residual - length * effect
         second_step, second_effect = _preconditioned(system, halfway)
         second_length = _dot(second_effect, halfway) / (_dot(second_effect, second_effect) or 1.0)
-        x, residual = x + length * step + second_length * second_step, halfway - second_length * second_effect
+        x = x + length * step + second_length * second_step
+        residual = halfway - second_length * second_effect
         if (size := np.abs(residual).max()) < least:
             best, least = x, size
         if not size > KRYLOV_GAIN:
             return best * scale, done
         alignment, earlier = _dot(shadow, residual), alignment
-        direction = residual + alignment / earlier * length / second_length * (
-            direction - second_length * effect
-        )
+        momentum = alignment / earlier * length / second_length
+        direction = residual + momentum * (direction - second_length * effect)
     return best * scale, iterations
 
 
 def _dot(these: Floats, those: Floats) -> np.float64:
-    """BLAS would use threads, and its sum would depend on how many."""
+    """Return the dot product without BLAS, whose sum would depend on its number of threads."""
     return np.einsum("i,i", these, those)
 
 
 @kernel
 def _sweeps(system: System, known: Floats, x: Floats, sweeps: int) -> tuple[bool, float]:
-    """Sweep in place. Returns whether `x` has settled, and the sum of the moves in the last sweep."""
+    """Sweep in place. Return whether `x` has settled, and the sum of the moves in the last sweep."""
     offsets, columns, shares, leaves, _ = system
     settled, moves = False, 0.0
     for _ in range(sweeps):

@@ -1,4 +1,4 @@
-"""Picks the solver for a component that cannot be eliminated quickly in its own order.
+"""The choice of a solver for a component that cannot be eliminated quickly in its own order.
 
 Sweeps come first, and are given up when they creep. Nested dissection then tells what elimination would cost. If that
 is much, BiCGSTAB gets about as much work first. So no component takes more than a few times what the best would.
@@ -18,12 +18,12 @@ from prism_safe.numerics.kernel import BRIEF_TRANSITIONS
 from prism_safe.support.arrays import Floats, Ints
 from prism_safe.support.limits import interruptible
 
-# All work is in operations for each entry of the system.
-_CHEAP_ELIMINATION = 600
-_ITERATION = 16  # of BiCGSTAB
-_MOST_WORK = 50_000
-_MOST_FILL = 60  # entries of the factors for each entry of the system
-_SMALL_SYSTEM = 100_000  # entries. The limits are never lower than those for this size
+# Work is in operations for each entry of the system.
+_CHEAP_ELIMINATION = 600  # up to this work, elimination goes before BiCGSTAB
+_ITERATION = 16  # the work of one iteration of BiCGSTAB
+_MOST_WORK = 50_000  # the most work that one solver gets
+_MOST_FILL = 60  # the most entries of the factors for each entry of the system
+_SMALL_SYSTEM = 100_000  # a system with fewer entries gets the limits of one with this many
 
 
 def solve(system: System, known: Floats, guess: Floats, *, forwards: bool = False) -> Floats:
@@ -37,8 +37,10 @@ def solve(system: System, known: Floats, guess: Floats, *, forwards: bool = Fals
 
 
 def _solve(system: System, known: Floats, guess: Floats, forwards: bool) -> Floats:
-    swept, turn = (transposed(system), slice(None, None, -1)) if forwards else (system, slice(None))
-    terms, solutions = known[:, turn].copy(), (guess * known.any(axis=1, keepdims=True))[:, turn].copy()
+    swept = transposed(system) if forwards else system
+    turn = slice(None, None, -1 if forwards else 1)  # `transposed` reverses the unknowns
+    terms = known[:, turn].copy()
+    solutions = (guess * known.any(axis=1, keepdims=True))[:, turn].copy()
     if all(by_sweeps(swept, *pair) for pair in zip(terms, solutions, strict=True)):
         return solutions[:, turn]
     entries = len(system.columns)
@@ -58,6 +60,7 @@ def _solve(system: System, known: Floats, guess: Floats, forwards: bool) -> Floa
 
 
 def _eliminated(system: System, order: Ints, known: Floats, forwards: bool) -> Floats | None:
+    """Return the solutions by elimination in this order, or None if that passes the limits."""
     size = max(len(system.columns), _SMALL_SYSTEM)
     factors = factor(reordered(system, order), _MOST_WORK * size, _MOST_FILL * size)
     if not factors.complete:

@@ -26,18 +26,21 @@ class System(NamedTuple):
 
 
 @kernel
-def extract(g: Graph, policy: Ints, nodes: Ints, place: Ints) -> System:
-    """Return the equations of some nodes, numbered in their order. `place` has a 0 for each node, before and after."""
+def extract(g: Graph, policy: Ints, nodes: Ints, slots: Ints) -> System:
+    """Return the equations of some nodes under a policy, numbered in the order of `nodes`.
+
+    `slots` is scratch space with a 0 for each node of the graph, before the call and after it.
+    """
     size, entries = len(nodes), 0
     for i in range(size):
-        place[nodes[i]] = i + 1
+        slots[nodes[i]] = i + 1
         entries += g.entry_offsets[policy[nodes[i]] + 1] - g.entry_offsets[policy[nodes[i]]]
     offsets, columns, shares = np.zeros(size + 1, np.int64), np.empty(entries, np.int32), np.empty(entries)
     leaves, exits, count = np.zeros(size), np.zeros(size), 0
     for i in range(size):
         choice = policy[nodes[i]]
         for e in range(g.entry_offsets[choice], g.entry_offsets[choice + 1]):
-            column = place[g.targets[e]] - 1
+            column = slots[g.targets[e]] - 1
             if column == i:
                 continue
             leaves[i] += g.probabilities[e]
@@ -48,7 +51,7 @@ def extract(g: Graph, policy: Ints, nodes: Ints, place: Ints) -> System:
                 count += 1
         offsets[i + 1] = count
     for node in nodes:
-        place[node] = 0
+        slots[node] = 0
     return System(offsets, columns[:count], shares[:count], leaves, exits)
 
 
@@ -67,9 +70,8 @@ def transposed(system: System) -> System:
     Visits flow the other way than values, and so a sweep in the new order again follows the flow.
     """
     last = len(system.leaves) - 1
-    rows, columns = (
-        last - system.columns,
-        np.repeat(np.arange(last, -1, -1, dtype=np.int32), np.diff(system.offsets)),
-    )
-    order, offsets = np.argsort(rows, kind="stable"), offsets_of(np.bincount(rows, minlength=last + 1))
+    rows = last - system.columns
+    columns = np.repeat(np.arange(last, -1, -1, dtype=np.int32), np.diff(system.offsets))
+    order = np.argsort(rows, kind="stable")
+    offsets = offsets_of(np.bincount(rows, minlength=last + 1))
     return System(offsets, columns[order], system.shares[order], system.leaves[::-1].copy(), np.zeros(0))
