@@ -1,4 +1,4 @@
-"""Names for the array types, and for ranges of indices."""
+"""Names for the array types, and helpers for sparse rows that are stored as offsets."""
 
 from __future__ import annotations
 
@@ -13,25 +13,26 @@ Ints = NDArray[np.signedinteger[Any]]
 
 
 def offsets_of(lengths: Ints) -> Ints:
-    """Where rows of these lengths begin, and where the last one ends."""
+    """Return the offsets at which rows of these lengths begin, followed by the end of the last row."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
 
 
 def spans(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
-    """The indices `offsets[i]:offsets[i + 1]` of all items in a row, and the offsets into that row."""
+    """Return the indices `offsets[i]:offsets[i + 1]` of all the items, concatenated, and the offsets into those."""
     lengths = offsets[items + 1] - offsets[items]
     packed = offsets_of(lengths)
     return np.repeat(offsets[items] - packed[:-1], lengths) + np.arange(packed[-1]), packed
 
 
 def spread(seeds: Bools, tails: Ints, heads: Ints) -> Bools:
-    """The seeds, and all that they reach along the edges from `tails[i]` to `heads[i]`."""
+    """Return a mask of the seeds and all that they reach along the edges from `tails[i]` to `heads[i]`."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order
 
-    root, firsts = len(seeds), np.flatnonzero(seeds)
+    root = len(seeds)  # an extra vertex with an edge to each seed
+    firsts = np.flatnonzero(seeds)
     edges = np.append(tails, np.full(len(firsts), root)), np.append(heads, firsts)
     graph = csr_array((np.ones(len(edges[0])), edges), shape=(root + 1, root + 1))
     found = np.zeros(root + 1, np.bool_)

@@ -23,7 +23,7 @@ getattr(importlib.import_module(module), function)(*map(int, descriptors.split()
 
 
 class Child:
-    """Runs the function "module:name" on some file descriptors. Starting it may raise an `OSError`."""
+    """A process that runs the function "module:name" on some file descriptors. Starting it may raise `OSError`."""
 
     def __init__(self, function: str, *descriptors: int) -> None:
         lifeline, self._held_end = os.pipe()
@@ -46,18 +46,22 @@ class Child:
             os.close(lifeline)
 
     def kill(self) -> None:
+        """End the process, and wait until it has gone."""
         self.process.kill()
         self.process.wait()
         os.close(self._held_end)
 
     def disown(self) -> None:
-        """After a fork: the child belongs to the other process, and this one must not keep it alive."""
+        """Let go of the child after a fork. It belongs to the other process, and this one must not keep it alive."""
         os.close(self._held_end)
         self.process.returncode = 0  # so that it is never waited for here
 
 
 def die_with_parent(lifeline: int) -> None:
-    """`lifeline` is a pipe that the parent holds and never writes to, so it becomes readable only when that is gone."""
+    """Make this process end as soon as its parent has gone.
+
+    `lifeline` is a pipe that the parent holds and never writes to, so it becomes readable only at that moment.
+    """
     if sys.platform == "linux":
         # The kernel's SIGIO ends the process even while native code holds the interpreter's lock.
         signal.signal(signal.SIGIO, signal.SIG_DFL)
@@ -66,6 +70,6 @@ def die_with_parent(lifeline: int) -> None:
         fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC | os.O_NONBLOCK)
         with contextlib.suppress(BlockingIOError):
             os.read(lifeline, 1)
-            os._exit(0)  # it went before the signal was set up
+            os._exit(0)  # the parent went before the signal was set up
     else:
         threading.Thread(target=lambda: (os.read(lifeline, 1), os._exit(0)), daemon=True).start()

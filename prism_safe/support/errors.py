@@ -12,7 +12,7 @@ class Error(Exception):
     """Bad input or usage. The message names the place, the cause and the remedy.
 
     Attributes:
-        result: If it ended `learn`, `solve` or `shield` under way, what was found by then; else None.
+        result: What `learn`, `solve` or `shield` had found when this error ended it under way; else None.
 
     Example:
         >>> try:

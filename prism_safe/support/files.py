@@ -15,12 +15,14 @@ File = str | os.PathLike[str]
 
 
 def as_path(path: File) -> Path:
+    """Return a user's argument as a `Path`, or raise `Error` if it is not a path."""
     if not isinstance(path, str | os.PathLike):
         raise Error(f"expected the path of a file, not {path!r}")
     return Path(path)
 
 
 def write_atomically(path: File, pieces: Iterable[str]) -> None:
+    """Write the pieces of a text to a file, which is replaced in one step and keeps its permissions."""
     with _scratch(path) as (scratch, target):
         with scratch.open("w", encoding="utf-8", errors="replace", newline="") as file:
             file.writelines(pieces)
@@ -33,7 +35,8 @@ def write_atomically(path: File, pieces: Iterable[str]) -> None:
 
 def check_outputs(outputs: Sequence[File], inputs: Sequence[File] = ()) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace an input or each other."""
-    read, written = {_identity(path): path for path in inputs}, set()
+    read = {_identity(path): path for path in inputs}
+    written = set()
     for path in outputs:
         with _scratch(path):
             identity = _identity(path)
@@ -47,6 +50,7 @@ def check_outputs(outputs: Sequence[File], inputs: Sequence[File] = ()) -> None:
 
 
 def cannot_write(path: File, error: Exception) -> Error:
+    """Return the `Error` that tells the user why a file could not be written, and what to do."""
     cause = getattr(error, "strerror", None) or error
     remedy = "create its folder first" if isinstance(error, FileNotFoundError) else "choose another place"
     return Error(f"{path}: cannot write the file ({cause}); {remedy}")
@@ -54,7 +58,7 @@ def cannot_write(path: File, error: Exception) -> Error:
 
 @contextmanager
 def _scratch(path: File) -> Iterator[tuple[Path, Path]]:
-    """A new file beside the target, which is gone afterwards, and the target behind any links."""
+    """Yield a new file beside the target, which is gone afterwards, and the target behind any links."""
     scratch = None
     try:
         target = Path(os.path.realpath(as_path(path)))
@@ -74,6 +78,7 @@ def _scratch(path: File) -> Iterator[tuple[Path, Path]]:
 
 
 def _identity(path: File) -> object:
+    """Return a key that is equal for all names of one file, whether it exists yet or not."""
     try:
         status = Path(path).stat()
     except (OSError, ValueError):

@@ -20,7 +20,7 @@ from prism_safe.support.wording import option
 
 Value = TypeVar("Value")
 
-# Those that ask a process to end, with the handlers that Python starts with.
+# The signals that ask a process to end, with the handlers that Python starts with.
 SIGNALS: dict[int, Any] = {
     signal.SIGINT: signal.default_int_handler,
     signal.SIGTERM: signal.SIG_DFL,
@@ -28,19 +28,21 @@ SIGNALS: dict[int, Any] = {
 }
 GRACE = 0.6  # seconds past a deadline in which a step may secure what it has
 _GLANCE = 0.05  # seconds between looks at the clock while native code runs
-_BACKGROUND = "prism_safe native call"
+_BACKGROUND = "prism_safe native call"  # the name of the threads of `interruptible`
 
 
 @dataclass
 class _Interrupts:
+    """The process's record of Ctrl-C and the signals that act like it."""
+
     deferred: bool = False  # inside `orderly_interrupts`
-    time: float = math.inf  # of the one that is being deferred
-    terminating: bool = False
+    time: float = math.inf  # when the interrupt that is being deferred came
+    terminating: bool = False  # SIGTERM or SIGHUP has come
 
 
 @dataclass
 class Cancellation:
-    """Lets another thread end the work of a `cancellable` block, as a time limit would."""
+    """A handle with which another thread ends the work of a `cancellable` block, as a time limit would."""
 
     time: float = math.inf
 
@@ -64,7 +66,7 @@ class Deadline:
 
     @property
     def remaining(self) -> float:
-        """Seconds left: at least 0, and infinite without a limit."""
+        """The seconds that are left: at least 0, and infinite without a limit."""
         end = min(self._end, _INTERRUPTS.time) if self._heeds_ctrl_c else self._end
         if self._heeds_ctrl_c and (cancellation := _CANCELLATION.get()):
             end = min(end, cancellation.time)
@@ -76,7 +78,7 @@ class Deadline:
             raise time_is_up()
 
     def during(self, items: Iterable[Value]) -> Iterator[Value]:
-        """The items, with a `check` before each."""
+        """Yield the items, and `check` the deadline before each."""
         for item in items:
             self.check()
             yield item
@@ -87,12 +89,13 @@ _RUN: ContextVar[Deadline] = ContextVar("deadline of the run", default=NEVER)
 
 
 def time_is_up() -> LimitReached:
+    """Return the error that says that the time limit was reached."""
     return LimitReached(f"the time limit was reached; raise {option('timeout')} to go further")
 
 
 @contextmanager
 def grace(seconds: float = GRACE) -> Iterator[None]:
-    """In the block, every deadline comes a little later. Several such blocks share that time."""
+    """Make every deadline come some seconds later inside the block. Several such blocks share that time."""
     previous = _GRACE.set(max(seconds, _GRACE.get()))
     try:
         yield
@@ -102,6 +105,7 @@ def grace(seconds: float = GRACE) -> Iterator[None]:
 
 @contextmanager
 def cancellable() -> Iterator[Cancellation]:
+    """Yield a `Cancellation` that brings forward every deadline in the block that heeds Ctrl-C."""
     previous = _CANCELLATION.set(cancellation := Cancellation())
     try:
         yield cancellation
@@ -121,7 +125,7 @@ def _on_signal(number: int, _frame: object) -> None:
 
 @contextmanager
 def signals_as_interrupts() -> Iterator[None]:
-    """In the block, SIGTERM and SIGHUP act as Ctrl-C does. A signal that is handled or ignored stays so."""
+    """Make SIGTERM and SIGHUP act as Ctrl-C inside the block. A signal that is handled or ignored stays so."""
     ours = [number for number in SIGNALS if _in_main_thread() and signal.getsignal(number) == SIGNALS[number]]
     try:
         for number in ours:
@@ -135,12 +139,13 @@ def signals_as_interrupts() -> Iterator[None]:
 
 @contextmanager
 def orderly_interrupts(deadline: Deadline) -> Iterator[None]:
-    """In the block, Ctrl-C makes every deadline come, and is raised when the block has wound down.
+    """Defer Ctrl-C inside the block: it makes every deadline come, and is raised when the block has wound down.
 
-    Raised at a random place, it could be garbled by numba, swallowed by z3, or leave bounds half updated.
-    A second Ctrl-C is raised at once. `interruptible` calls in the block keep to the deadline.
+    Raised at a random place, it could be garbled by numba, swallowed by z3, or leave bounds half updated. A second
+    Ctrl-C is raised at once. `interruptible` calls in the block keep to the deadline.
     """
-    outermost, previous = _in_main_thread() and not _INTERRUPTS.deferred, _RUN.set(deadline)
+    outermost = _in_main_thread() and not _INTERRUPTS.deferred
+    previous = _RUN.set(deadline)
     with signals_as_interrupts():
         _INTERRUPTS.deferred |= outermost
         try:
@@ -148,7 +153,8 @@ def orderly_interrupts(deadline: Deadline) -> Iterator[None]:
         finally:
             _RUN.reset(previous)
             if outermost:
-                came, _INTERRUPTS.time, _INTERRUPTS.deferred = _INTERRUPTS.time, math.inf, False
+                came, _INTERRUPTS.time = _INTERRUPTS.time, math.inf
+                _INTERRUPTS.deferred = False
                 if came < math.inf:
                     raise KeyboardInterrupt
 
@@ -165,10 +171,11 @@ def _in_main_thread() -> bool:
 def interruptible(
     work: Callable[[], Value], *, meanwhile: Callable[[], object] = lambda: None, patience: float = 0.0
 ) -> Value:
-    """Do work that cannot look at the clock, in a thread, so that this one stays free to.
+    """Return the result of work that cannot look at the clock, by doing it in a thread while this one looks.
 
-    `patience` seconds after the run's deadline it is abandoned: it ends by itself, and its result is dropped.
-    So it has to be of bounded length, and write to nothing that outlives the exception.
+    `meanwhile` is called at each look. `patience` seconds after the run's deadline, the work is abandoned with
+    `LimitReached`: it ends by itself, and its result is dropped. So it has to be of bounded length, and write to
+    nothing that outlives the exception.
     """
     future: Future[Value] = Future()
 
@@ -190,10 +197,11 @@ def interruptible(
 
 
 def has_abandoned_work() -> bool:
-    """Whether Python would wait for an `interruptible` call before it exits."""
+    """Return whether Python would wait for an `interruptible` call before it exits."""
     return any(thread.name == _BACKGROUND for thread in threading.enumerate())
 
 
 def memory_is_capped() -> bool:
+    """Return whether the process has a limit on its address space or its data."""
     limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return any(limit != resource.RLIM_INFINITY for limit in limits)

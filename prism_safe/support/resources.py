@@ -16,12 +16,12 @@ MODELS = _ROOT / "models"
 
 
 def bundled_models() -> dict[str, Path]:
-    """The bundled models by file name."""
+    """Return the paths of the bundled models by file name."""
     return {path.name: path for path in sorted(MODELS.glob("*.prism"))}
 
 
 def version() -> str:
-    """A checkout need not be installed, so there it comes from the project file."""
+    """Return the package's version. In a checkout, which need not be installed, it comes from the project file."""
     import tomllib
     from importlib import metadata
 
@@ -31,13 +31,12 @@ def version() -> str:
 
 
 class MissingExtra(Error, ModuleNotFoundError):
-    """Callers may look for either kind."""
+    """An optional dependency is not installed. Callers may catch this as either of its base classes."""
 
     @classmethod
     def of(cls, feature: str, package: str, extra: str) -> MissingExtra:
-        """It says how to install the extra: from the checkout if there is one, else as the package itself."""
-        root = MODELS.parent
-        wanted = f"{root}[{extra}]" if (root / "pyproject.toml").is_file() else package
-        editable = ["-e"] * (wanted != package)  # so that the checkout stays what is imported
-        command = shlex.join([sys.executable, "-m", "pip", "install", *editable, wanted])
+        """Return the error with a command that installs the checkout's extra, or else the missing package."""
+        # An editable install, so that the checkout stays what is imported.
+        wanted = ["-e", f"{_ROOT}[{extra}]"] if (_ROOT / "pyproject.toml").is_file() else [package]
+        command = shlex.join([sys.executable, "-m", "pip", "install", *wanted])
         return cls(f"{feature} needs {package}; install it with: {command}")

@@ -19,7 +19,7 @@ class Waiting:
 
 
 def option(keyword: str, value: object = None) -> str:
-    """An option as the reader writes it: `--cost-upper 5` in a shell, `cost_upper=5` in Python."""
+    """Return an option as the reader writes it: `--cost-upper 5` in a shell, `cost_upper=5` in Python."""
     if not _AS_FLAGS.get():
         return keyword if value is None else f"{keyword}={value!r}"
     flag = _FLAGS.get(keyword, f"--{keyword.replace('_', '-')}")
@@ -27,11 +27,13 @@ def option(keyword: str, value: object = None) -> str:
 
 
 def in_shell() -> bool:
+    """Return whether messages are being worded for the command line."""
     return _AS_FLAGS.get()
 
 
 @contextmanager
 def for_shell() -> Iterator[None]:
+    """Word the messages inside the block for the command line, with options as flags."""
     previous = _AS_FLAGS.set(True)
     try:
         yield
@@ -40,27 +42,29 @@ def for_shell() -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str], otherwise: str, quote: str = "'") -> str:
-    """The remedy for an unknown word: the closest known one, if any is close."""
+    """Return the remedy for an unknown word: "did you mean ...?" if a known one is close, and else `otherwise`."""
     by_lower_case = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower()[:100], by_lower_case, n=1)
     return f"did you mean {quote}{by_lower_case[close[0]]}{quote}?" if close else otherwise
 
 
 def listing(names: Iterable[str], quote: str = "") -> str:
-    """Some names for a message, cut short if there are many."""
+    """Return names as a list for a message, cut short if there are many, or "none"."""
     quoted = [f"{quote}{name}{quote}" for name in names]
     more = f" and {len(quoted) - 20} more" if len(quoted) > 20 else ""
     return ", ".join(quoted[:20]) + more or "none"
 
 
 def state_text(valuation: Mapping[str, object]) -> str:
-    """`(x=1, done=false)`."""
+    """Return a state as messages show it, such as `(x=1, done=false)`."""
     return f"({', '.join(f'{name}={str(value).lower()}' for name, value in valuation.items())})"
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 state" or "1,000 states"."""
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def notice(text: str, *values: object) -> None:
+    """Tell the user something that is no error, as a warning of the package's logger."""
     logging.getLogger("prism_safe").warning(text, *values)
