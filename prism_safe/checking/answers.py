@@ -35,60 +35,62 @@ _REDUCTIONS = {
 
 @dataclass(frozen=True)
 class Outcome:
+    """The value of a property, with what a Pareto curve or a printing filter adds to it."""
+
     value: Value
-    precision: float | None = None  # of a Pareto curve
-    states: tuple[tuple[Valuation, Value], ...] | None = None  # that a filter prints
+    precision: float | None = None  # the precision of a Pareto curve's points
+    states: tuple[tuple[Valuation, Value], ...] | None = None  # the states that a filter prints, with values
 
 
-def answer(node: Expression, checker: Checker) -> Outcome:
-    """The value of a resolved property."""
+def answer(expression: Expression, checker: Checker) -> Outcome:
+    """Return the outcome of a resolved property."""
     space = checker.numeric.space
-    match node:
+    match expression:
         case Multi():
             if space.initials > 1:
-                raise node.at.error("multi(...) needs one initial state; narrow the init block")
-            measures = [measure for measure in node.objectives if isinstance(measure, Measure)]
+                raise expression.at.error("multi(...) needs one initial state; narrow the init block")
+            measures = [measure for measure in expression.objectives if isinstance(measure, Measure)]
             return Outcome(*trade_off(checker, [(item, _conditions(item, checker)) for item in measures]))
         case Filter(operator="range"):
-            values = _selected(node, checker, exact=False)
+            values = _selected(expression, checker, exact=False)
             return Outcome((values.min().item(), values.max().item()))
         case Filter(operator="print" | "printall"):
-            return _printed(node, checker)
-    return Outcome(_initially(_values(node, checker, space.table['"init"'], exact=False), checker))
+            return _printed(expression, checker)
+    return Outcome(_initially(_values(expression, checker, space.table['"init"'], exact=False), checker))
 
 
-def _printed(node: Filter, checker: Checker) -> Outcome:
-    """As in PRISM, print leaves out 0 and false, and the value is that of the operand alone."""
+def _printed(item: Filter, checker: Checker) -> Outcome:
+    """Return the outcome of a print or printall filter.
+
+    As in PRISM, print leaves out the states with 0 or false, and the value is that of the operand alone.
+    """
     space = checker.numeric.space
-    chosen = _values(node.states, checker, np.ones(space.mdp.states, bool), exact=False)
-    values = _values(node.operand, checker, chosen | space.table['"init"'], exact=False)
-    rows = _in_order(
-        np.flatnonzero(chosen if node.operator == "printall" else chosen & (values != 0)), checker
-    )
+    chosen = _satisfying(item.states, checker)
+    values = _values(item.operand, checker, chosen | space.table['"init"'], exact=False)
+    shown = chosen if item.operator == "printall" else chosen & (values != 0)
     states = []
-    for row in rows.tolist():
-        checker.deadline.check()
+    for row in checker.deadline.during(_in_order(np.flatnonzero(shown), checker).tolist()):
         states.append(({name: own[row].item() for name, own in space.variables.items()}, values[row].item()))
     return Outcome(_initially(values, checker), states=tuple(states))
 
 
 def _initially(values: Array, checker: Checker) -> Value:
-    """As in PRISM, a condition must hold in all initial states, and a number that differs is a range."""
+    """Return the one value that stands for all initial states.
+
+    As in PRISM, a condition must hold in all of them, and a number that differs between them gives a range.
+    """
     values = values[: checker.numeric.space.initials]
     low, high = values.min().item(), values.max().item()
-    return (
-        low
-        if values.dtype == bool or len(values) == 1 or np.isclose(low, high, CHECK_MARGIN / 10, 0)
-        else (low, high)
-    )
+    is_single = values.dtype == bool or len(values) == 1 or np.isclose(low, high, CHECK_MARGIN / 10, 0)
+    return low if is_single else (low, high)
 
 
-def _values(node: Expression, checker: Checker, wanted: Bools, exact: bool) -> Array:
-    """A value for each state, which is right in the `wanted` ones."""
+def _values(expression: Expression, checker: Checker, wanted: Bools, exact: bool) -> Array:
+    """Return an expression's value in each state. Only those in the `wanted` states are computed."""
     table = dict(checker.numeric.space.table)
 
     def plain(part: Expression, exact: bool) -> Expression:
-        """The part with a new column of the table in place of each operator and filter."""
+        """Return the part with a new column of the table in place of each operator and filter."""
         if isinstance(part, Operation):
             exact = exact or part.operator not in _CONTINUOUS
             return replace(part, operands=tuple([plain(operand, exact) for operand in part.operands]))
@@ -98,47 +100,50 @@ def _values(node: Expression, checker: Checker, wanted: Bools, exact: bool) -> A
             table[name] = _column(part, checker, wanted, exact)
         return Name(name, type=part.type)
 
-    expression = plain(node, exact)
-    values = evaluate(expression, States(table, np.flatnonzero(wanted)))
+    values = evaluate(plain(expression, exact), States(table, np.flatnonzero(wanted)))
     everywhere = np.zeros(len(wanted), values.dtype)
     everywhere[wanted] = values
     return everywhere
 
 
-def _column(node: Measure | LeastBound | Filter, checker: Checker, wanted: Bools, exact: bool) -> Array:
-    if isinstance(node, Filter):
-        values = _selected(node, checker, exact)
-        return np.full(len(wanted), _REDUCTIONS[node.operator](values))  # type: ignore[operator]
-    if isinstance(node, LeastBound):
-        return quantiles(checker, node, _conditions(node.measure, checker), wanted)
-    if node.relation:
-        return checker.truths(node, _conditions(node, checker), wanted)
-    return checker.values(node, _conditions(node, checker), wanted, exact)
+def _column(part: Measure | LeastBound | Filter, checker: Checker, wanted: Bools, exact: bool) -> Array:
+    """Return the value of one operator or filter in each state. It is right in the `wanted` states."""
+    if isinstance(part, Filter):
+        values = _selected(part, checker, exact)
+        return np.full(len(wanted), _REDUCTIONS[part.operator](values))  # type: ignore[operator]
+    if isinstance(part, LeastBound):
+        return quantiles(checker, part, _conditions(part.measure, checker), wanted)
+    if part.relation:
+        return checker.truths(part, _conditions(part, checker), wanted)
+    return checker.values(part, _conditions(part, checker), wanted, exact)
 
 
 def _conditions(measure: Measure, checker: Checker) -> list[Bools]:
-    everywhere = np.ones(checker.numeric.mdp.states, bool)
-    return [_values(condition, checker, everywhere, exact=False) for condition in measure.conditions]
+    return [_satisfying(condition, checker) for condition in measure.conditions]
 
 
-def _selected(node: Filter, checker: Checker, exact: bool) -> Array:
-    """The values that a filter reduces."""
-    space = checker.numeric.space
-    chosen = _values(node.states, checker, np.ones(space.mdp.states, bool), exact=False)
+def _satisfying(condition: Expression, checker: Checker) -> Bools:
+    """Return the states in which a condition holds."""
+    return _values(condition, checker, np.ones(checker.numeric.mdp.states, bool), exact=False)
+
+
+def _selected(item: Filter, checker: Checker, exact: bool) -> Array:
+    """Return the values that a filter reduces: those of its operand in the states that it selects."""
+    chosen = _satisfying(item.states, checker)
     rows = np.flatnonzero(chosen)
-    if len(rows) != 1 and node.operator == "state":
-        raise node.at.error(
+    if len(rows) != 1 and item.operator == "state":
+        raise item.at.error(
             f"{len(rows):,} states satisfy this filter; select exactly one, or use min or max"
         )
-    if len(rows) == 0 and node.operator not in ("forall", "exists", "count", "sum"):
-        raise node.at.error("no state satisfies this filter; widen its condition")
-    if node.operator == "first":
+    if len(rows) == 0 and item.operator not in ("forall", "exists", "count", "sum"):
+        raise item.at.error("no state satisfies this filter; widen its condition")
+    if item.operator == "first":
         rows = _in_order(rows, checker)[:1]
         chosen = np.arange(len(chosen)) == rows[0]
-    return _values(node.operand, checker, chosen, exact)[rows]
+    return _values(item.operand, checker, chosen, exact)[rows]
 
 
 def _in_order(rows: Ints, checker: Checker) -> Ints:
-    """PRISM orders states by their values."""
+    """Return the states sorted as PRISM sorts them, by the values of their variables."""
     columns = [column[rows] for column in checker.numeric.space.variables.values()]
     return rows[np.lexsort(columns[::-1])] if columns else rows

@@ -53,8 +53,8 @@ class Answer:
     name: str | None
     text: str
     value: Value | None = None
-    precision: float | None = None  # of a Pareto curve
-    states: tuple[tuple[Valuation, Value], ...] | None = None  # that a filter prints
+    precision: float | None = None  # the precision of a Pareto curve's points
+    states: tuple[tuple[Valuation, Value], ...] | None = None  # the states that a filter prints, with values
     error: Error | None = None
 
 
@@ -67,16 +67,16 @@ def check(
     max_states: int = DEFAULT_MAX_STATES,
     timeout: float | None = None,
 ) -> tuple[Summary | None, Iterator[Answer]]:
-    """Build a model as `load` does, and answer its properties one by one as they are asked for.
+    """Build a model as `load` does. Return its summary, and an iterator that answers its properties one by one.
 
-    Each property is answered or refused by itself, and only the time limit ends them all. If all are refused
-    as they are read, the model is not built and there is no summary.
+    Each property is answered or refused by itself, and only the time limit ends them all. If all are refused as they
+    are read, the model is not built and there is no summary.
     """
     deadline = Deadline(timeout)
     checked, build = read(model, props, properties, constants, max_states, deadline)
     resolver = PropertyResolver(checked)
     resolved = [(item, _resolved(item, resolver)) for item in checked.properties]
-    refused = [Answer(item.name, item.text, error=node) for item, node in resolved if isinstance(node, Error)]
+    refused = [Answer(item.name, item.text, error=one) for item, one in resolved if isinstance(one, Error)]
     if refused and len(refused) == len(resolved):
         return None, iter(refused)
     space = build()
@@ -91,11 +91,12 @@ def _resolved(item: Property, resolver: PropertyResolver) -> Expression | Error:
         return error
 
 
-def _answer(item: Property, node: Expression | Error, checker: Checker) -> Answer:
-    if isinstance(node, Error):
-        return Answer(item.name, item.text, error=node)
+def _answer(item: Property, expression: Expression | Error, checker: Checker) -> Answer:
+    """Return a property's answer, with any error inside it. Only the time limit is raised."""
+    if isinstance(expression, Error):
+        return Answer(item.name, item.text, error=expression)
     try:
-        found = answer(node, checker)
+        found = answer(expression, checker)
     except MemoryError:
         error: Error = LimitReached(item.at.report(OUT_OF_MEMORY))
     except StormFailure as failure:
@@ -113,11 +114,11 @@ def _answer(item: Property, node: Expression | Error, checker: Checker) -> Answe
 
 
 def _summary(checked: CheckedInput, numeric: Numeric) -> Summary:
-    program, scope, mdp = checked.signature, checked.scope, numeric.mdp
+    signature, scope, mdp = checked.signature, checked.scope, numeric.mdp
     constants = [name for name, item in scope.definitions.items() if isinstance(item, Constant)]
     return Summary(
-        name=program.name,
-        kind=program.kind,
+        name=signature.name,
+        kind=signature.kind,
         states=mdp.states,
         initial_states=numeric.space.initials,
         choices=mdp.choices,
@@ -125,12 +126,13 @@ def _summary(checked: CheckedInput, numeric: Numeric) -> Summary:
         constants={name: _value(name, scope) for name in constants},
         variables=tuple(numeric.space.variables),
         labels=tuple(scope.labels),
-        rewards=tuple(program.reward_names),
+        rewards=tuple(signature.reward_names),
         properties=len(checked.properties),
     )
 
 
 def _value(name: str, scope: Scope) -> bool | int | float | None:
+    """Return the value of a constant, or None if it has none."""
     try:
         value = scope.resolve(Name(name))
     except Error:

@@ -12,8 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from prism_safe.checking.measures import Checker, numbers_of
-from prism_safe.language.queries import Measure
+from prism_safe.checking.measures import Checker, Question, numbers_of
 from prism_safe.language.semantics.evaluation import Array
 from prism_safe.model.nature import Nature
 from prism_safe.numerics.tolerances import INTERVAL_PRECISION
@@ -24,9 +23,10 @@ _FORMULAS = {"U": 'P%s=? [ "a" U "b" ]', "F": 'R{"r"}%s=? [ F "a" ]', "C": 'R{"r
 
 @dataclass(frozen=True)
 class IntervalChecker(Checker):
-    def _optimum(
-        self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, maximise: bool, exact: bool
-    ) -> Array:
+    """A `Checker` for a model with ranges."""
+
+    def _optimum(self, question: Question, exact: bool) -> Array:
+        measure, conditions, wanted, maximise = question
         # Under a bare threshold, nature is on the scheduler's side: both try to break it.
         upwards = maximise if measure.nature is None else (measure.nature == "max") != measure.complement
         steps = _Steps(self, maximise, upwards, exact)
@@ -37,21 +37,23 @@ class IntervalChecker(Checker):
         if measure.form == "U":
             within, target = conditions
             if measure.last is None:
-                rest = steps.unbounded("U", {"a": within, "b": target})
+                rest = steps.unbounded("U", conditions)
             else:
                 rest = steps.back(measure.last - measure.first, numbers_of(target, exact), within & ~target)
             return steps.back(measure.first, rest, within, otherwise=numbers_of(np.zeros_like(within), exact))
         costs = self.costs(measure, conditions, exact)
         if measure.last is not None:
             return steps.back(measure.last, numbers_of(np.zeros_like(wanted), exact), costs=costs)
-        return steps.unbounded(measure.form, dict(zip("a", conditions, strict=False)), costs)
+        return steps.unbounded(measure.form, conditions, costs)
 
 
 @dataclass(frozen=True)
 class _Steps:
+    """The solver for one direction of the scheduler and one of nature."""
+
     checker: IntervalChecker
     maximise: bool  # the scheduler's direction
-    upwards: bool  # nature's
+    upwards: bool  # nature's direction
     exact: bool
 
     def back(
@@ -63,10 +65,15 @@ class _Steps:
         otherwise: Array | None = None,
         costs: Array | int = 0,
     ) -> Array:
-        """The values so many steps earlier. States that are not `moving` keep theirs, or have them `otherwise`."""
-        best, groups = np.maximum if self.maximise else np.minimum, self.checker.numeric.mdp.choice_offsets
+        """Return the values so many steps earlier, by value iteration.
+
+        States that are not `moving` keep their values, or get those of `otherwise` if that is given.
+        """
+        mdp = self.checker.numeric.mdp
+        best = np.maximum if self.maximise else np.minimum
         for _ in self.checker.deadline.during(range(steps)):
-            earlier = best.reduceat(costs + self._expected(self._picks(values), values), groups[:-1])
+            expected = np.add.reduceat(self._picks(values) * values[mdp.targets], mdp.entry_offsets[:-1])
+            earlier = best.reduceat(costs + expected, mdp.choice_offsets[:-1])
             if moving is not None:
                 earlier = np.where(moving, earlier, values if otherwise is None else otherwise)
             if (earlier == values).all():
@@ -74,15 +81,16 @@ class _Steps:
             values = earlier
         return values
 
-    def unbounded(self, form: str, labels: dict[str, Bools], costs: Array | None = None) -> Array:
-        query = self.checker.task(
-            _FORMULAS[form] % ("max" if self.maximise else "min"),
-            self.exact,
-            labels=labels,
-            choice_rewards={} if costs is None else {"r": costs},
-        )
-        noise, lengths = 0 if self.exact else 4 * float(INTERVAL_PRECISION), np.diff(query.entry_offsets)
-        mdp, sign, before = self.checker.numeric.mdp, 1 if self.upwards else -1, None
+    def unbounded(self, form: str, conditions: Sequence[Bools], costs: Array | None = None) -> Array:
+        """Return the values of the form "U", "F" or "C" with no step bound, by strategy iteration for nature."""
+        formula = _FORMULAS[form] % ("max" if self.maximise else "min")
+        rewards = {} if costs is None else {"r": costs}
+        query = self.checker.query(formula, self.exact, conditions, choice_rewards=rewards)
+        mdp = self.checker.numeric.mdp
+        lengths = np.diff(mdp.entry_offsets)
+        noise = 0 if self.exact else 4 * float(INTERVAL_PRECISION)
+        sign = 1 if self.upwards else -1
+        before = None
         while True:
             values = self.checker.unbounded(query, form, self.maximise, INTERVAL_PRECISION)
             # A choice that may lead to an infinite value does so under all picks.
@@ -90,16 +98,13 @@ class _Steps:
             # Tiny gains add up in a long run. So each is taken, and only the values end the search.
             if before is not None and not (sign * (finite - before) > noise * finite).any():
                 return values
-            picks, rises = self._picks(finite), finite[mdp.targets] - finite[mdp.sources].repeat(lengths)
+            picks = self._picks(finite)
+            rises = finite[mdp.targets] - finite[mdp.sources].repeat(lengths)
             gains = sign * np.add.reduceat((picks - query.probabilities) * rises, mdp.entry_offsets[:-1]) > 0
             if not gains.any():
                 return values
             before = finite
             query = replace(query, probabilities=np.where(gains.repeat(lengths), picks, query.probabilities))
-
-    def _expected(self, probabilities: Array, values: Array) -> Array:
-        mdp = self.checker.numeric.mdp
-        return np.add.reduceat(probabilities * values[mdp.targets], mdp.entry_offsets[:-1])
 
     @cached_property
     def _nature(self) -> Nature:

@@ -1,4 +1,4 @@
-"""Puts one multi(...) to Storm, and reads its answer."""
+"""The translation of one multi(...) into a query for Storm, and of Storm's answer back."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.checking.measures import MIRRORED, Checker
-from prism_safe.checking.unfolding import Monitor, Unfolding, unfold
+from prism_safe.checking.unfolding import RewardMonitor, Unfolding, unfold
 from prism_safe.language.queries import Measure
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery, number
@@ -18,7 +18,7 @@ from prism_safe.support.arrays import Bools
 Objective = tuple[Measure, Sequence[Bools]]  # a measure and the states in which its conditions hold
 Result = float | bool | tuple[tuple[float, ...], ...]
 
-_DECIMALS = 20  # of a point, so that no toll shows in it
+_DECIMALS = 20  # the decimals to which a point is rounded, so that no toll shows in it
 
 
 def ask(
@@ -29,7 +29,10 @@ def ask(
     precision: Fraction,
     toll: Fraction = Fraction(0),
 ) -> Result:
-    """`toll` is added to each cost on the way to a goal."""
+    """Return Storm's answer to a multi(...): a verdict, an optimum, or the sorted corners of a Pareto curve.
+
+    `toll` is added to each cost on the way to a goal.
+    """
     product = _unfolded(checker, objectives)
     arrived = iter(product.arrived)
     formulas, labels, rewards = [], {}, {}
@@ -48,15 +51,15 @@ def ask(
         path = {"F": f'F "b{index}"', "C": f"C{steps}"}.get(measure.form, "LRA")
         formulas.append(f'R{{"r{index}"}}{_question(measure)} [ {path} ]')
     formula = f"multi({', '.join(formulas)})"
-    task = StormQuery.on(
-        product.mdp, formula, exact, labels=labels, choice_rewards=rewards, initial=product.mdp.initial
-    )
-    asked, task = [measure for measure, _ in objectives if measure.relation is None], _with_prelude(task)
+    query = StormQuery.on(product.mdp, formula, exact, labels=labels, choice_rewards=rewards)
+    # Storm fails if the initial state settles an objective, so a new last state, the prelude, leads to it.
+    query = replace(query.with_last_state(product.mdp.initial), initial=query.states)
+    asked = [measure for measure, _ in objectives if measure.relation is None]
     if len(asked) < 2:
-        result, _ = worker.call("prism_safe.storm.solver:multi", task, precision, deadline=checker.deadline)
+        result, _ = worker.call("prism_safe.storm.solver:multi", query, precision, deadline=checker.deadline)
         return 1 - result if isinstance(result, float) and asked[0].complement else result
     signs = [1 if measure.maximises != measure.complement else -1 for measure in asked]
-    corners = worker.call("prism_safe.storm.solver:curve", task, signs, precision, deadline=checker.deadline)
+    corners = worker.call("prism_safe.storm.solver:curve", query, signs, precision, deadline=checker.deadline)
     points = {
         tuple(round(1 - x if m.complement else x, _DECIMALS) for m, x in zip(asked, point, strict=True))
         for point in corners
@@ -65,33 +68,26 @@ def ask(
 
 
 def _unfolded(checker: Checker, objectives: Sequence[Objective]) -> Unfolding:
-    """The model with the rewards of all reward bounds counted."""
-    numeric, start = checker.numeric, np.zeros(1, np.int64)
-    monitors = [
-        Monitor(
-            measure, masks[0], masks[1], [numeric.command_costs(bound.reward) for bound in measure.bounds]
-        )
-        for measure, masks in objectives
-        if measure.bounds
-    ]
+    """Return the model with the rewards of all reward bounds counted in its states."""
+    numeric, mdp = checker.numeric, checker.numeric.mdp
+    start = np.zeros(1, np.int64)
+    monitors = []
+    for measure, masks in objectives:
+        if measure.bounds:
+            costs = [numeric.command_costs(bound.reward) for bound in measure.bounds]
+            monitors.append(RewardMonitor(measure, masks[0], masks[1], costs))
     if not monitors:
-        return Unfolding(
-            numeric.mdp, start, np.arange(numeric.mdp.states), np.arange(numeric.mdp.choices), []
-        )
+        return Unfolding(mdp, start, np.arange(mdp.states), np.arange(mdp.choices), [])
     if not numeric.is_plain:
         raise monitors[0].at.error(
             "multi(...) does not support a reward bound in a DTMC that has several commands in one state; "
             "check this objective on its own"
         )
-    return unfold(numeric.mdp, monitors, start, max_states=checker.max_states, deadline=checker.deadline)
-
-
-def _with_prelude(task: StormQuery) -> StormQuery:
-    """Storm fails if the initial state settles an objective, so a new last state comes one step before it."""
-    return replace(task.with_last_state(task.initial), initial=task.states)
+    return unfold(mdp, monitors, start, max_states=checker.max_states, deadline=checker.deadline)
 
 
 def _question(measure: Measure) -> str:
+    """Return what follows a measure's P or R in Storm's formula, such as "max=?", with any complement undone."""
     if measure.relation is None or measure.threshold is None:
         return "max=?" if measure.maximises != measure.complement else "min=?"
     if measure.complement:

@@ -21,7 +21,10 @@ from prism_safe.model.ranges import Range
 
 @dataclass(frozen=True, eq=False)
 class Numeric:
-    """Exact numbers are arrays of `Fraction` objects. In a DTMC, a state's commands are equally likely."""
+    """The transitions and rewards of a state space, as doubles or as arrays of `Fraction` objects.
+
+    In a DTMC, a state's commands are equally likely. Rewards go by name, and the name None counts steps.
+    """
 
     space: StateSpace
     sign: int = 0  # with 1 only the gains count, and with -1 only the losses. With 0, a loss is an error
@@ -46,7 +49,8 @@ class Numeric:
 
         Its states are the model's, followed by one for each enabled command.
         """
-        mdp, counts = self.space.mdp, np.diff(self.space.mdp.choice_offsets)
+        mdp = self.space.mdp
+        counts = np.diff(mdp.choice_offsets)
         sizes, of_state = distinct(counts)
         return Mdp(
             mdp.initial,
@@ -58,10 +62,11 @@ class Numeric:
         )
 
     def state_rewards(self, name: str | None, exact: bool) -> Array:
+        """Return the reward of each state, without those of its choices."""
         return self._rewards(name, exact)[0]
 
     def costs(self, name: str | None, exact: bool) -> Array:
-        """For each choice, its own reward plus that of its state. The name None counts steps."""
+        """Return, for each choice of `mdp`, its own reward plus that of its state."""
         of_states, of_choices = self._rewards(name, exact)
         groups = self.space.mdp.choice_offsets
         if self.is_plain:
@@ -69,7 +74,7 @@ class Numeric:
         return of_states + np.add.reduceat(of_choices, groups[:-1]) / np.diff(groups).astype(of_states.dtype)
 
     def command_costs(self, name: str | None) -> Array:
-        """The exact costs before a DTMC's commands are averaged, which is what a single path gathers."""
+        """Return the exact costs before a DTMC's commands are averaged, which is what a single path gathers."""
         of_states, of_choices = self._rewards(name, exact=True)
         return of_choices + np.repeat(of_states, np.diff(self.space.mdp.choice_offsets))
 
@@ -88,16 +93,17 @@ class Numeric:
         return name is not None and any((own < 0).any() for own in self._doubles(name))
 
     def _rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
+        """Return the rewards of the states and of the commands, as far as `sign` counts them. All are at least 0."""
         if name is not None and not self.sign and self.is_negative(name):
             raise self.space.blame_negative(name, self._remedy_for_negative())
         zero: Any = Fraction(0) if exact else 0.0  # rounding may hide a tiny negative reward in doubles
-        of_states, of_choices = (
-            np.maximum((self.sign or 1) * own, zero) for own in self._signed_rewards(name, exact)
-        )
-        return of_states, of_choices
+        of_states, of_choices = self._signed_rewards(name, exact)
+        sign = self.sign or 1
+        return np.maximum(sign * of_states, zero), np.maximum(sign * of_choices, zero)
 
     @cached_property
     def _doubles(self) -> Callable[[str], tuple[Array, Array]]:
+        """A function from a name to the rewards in doubles, which remembers its last answer."""
         return lru_cache(1)(self.space.rewards)
 
     def _remedy_for_negative(self) -> str:
@@ -113,10 +119,11 @@ class Numeric:
         return remedy
 
     def _signed_rewards(self, name: str | None, exact: bool) -> tuple[Array, Array]:
+        """Return the rewards of the states and of the commands as the model gives them."""
         if name is None:
             one = Fraction(1) if exact else 1.0
             return np.full(self.space.mdp.states, one), np.full(self.space.mdp.choices, 0 * one)
-        doubles = self._doubles(name)  # which also refuses undefined ones
+        doubles = self._doubles(name)  # this also refuses undefined rewards
         if not exact:
             return doubles
         rationals = Rationals()

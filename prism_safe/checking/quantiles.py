@@ -19,25 +19,24 @@ from prism_safe.language.queries import LeastBound, RewardBound, with_bounds
 from prism_safe.support.arrays import Bools, Floats
 
 
-def quantiles(checker: Checker, node: LeastBound, conditions: Sequence[Bools], wanted: Bools) -> Floats:
-    """The least bound in each of the `wanted` states, or infinity if none is enough."""
-    measure, mdp = node.measure, checker.numeric.mdp
-    costs = set(checker.numeric.command_costs(node.reward).tolist())
+def quantiles(checker: Checker, item: LeastBound, conditions: Sequence[Bools], wanted: Bools) -> Floats:
+    """Return a quantile's least bound in each of the `wanted` states, or infinity if no bound is enough."""
+    measure, mdp = item.measure, checker.numeric.mdp
+    costs = set(checker.numeric.command_costs(item.reward).tolist())
     step = unit(costs)
     possible = wanted & checker.truths(measure, conditions, wanted)
     certain = checker.truths(replace(measure, relation=">"), conditions, wanted)
-    # Otherwise the threshold is the limit itself. If a bound attains that, paths need no cycle that costs,
-    # unless a minimising scheduler gains by delay or other bounds count too.
+    # Where only `possible` holds, the threshold is the limit itself. If a bound attains that, paths need no
+    # cycle that costs, unless a minimising scheduler gains by delay or other bounds count too.
     acyclic = int(mdp.states * max(costs) / step) if step else 0
-    is_decisive = measure.is_unbounded and (
-        measure.direction == "max" or measure.threshold == 1 or mdp.choices == mdp.states
-    )
+    no_gain_by_delay = measure.direction == "max" or measure.threshold == 1 or mdp.choices == mdp.states
+    is_decisive = measure.is_unbounded and no_gain_by_delay
 
     @cache
     def holds(level: int) -> Bools:
-        if node.reward is None and measure.is_unbounded:  # steps alone need no larger model
+        if item.reward is None and measure.is_unbounded:  # steps alone need no larger model
             return checker.truths(replace(measure, last=level), conditions, possible)
-        bounded = with_bounds(measure, RewardBound(node.reward, "<=", level * step))
+        bounded = with_bounds(measure, RewardBound(item.reward, "<=", level * step))
         return checker.truths(bounded, conditions, possible)
 
     def least(state: int) -> float:
@@ -47,7 +46,7 @@ def quantiles(checker: Checker, node: LeastBound, conditions: Sequence[Bools], w
             if high >= acyclic and not certain[state]:
                 if is_decisive:
                     return math.inf
-                raise node.at.error(
+                raise item.at.error(
                     "the threshold is the probability without a bound, and whether any bound attains it "
                     "cannot be decided; lower the threshold a little"
                 )

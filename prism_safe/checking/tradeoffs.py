@@ -24,14 +24,14 @@ from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import LimitReached, StormFailure
 from prism_safe.support.limits import Deadline
 
-_SURELY = Measure("U", (), relation=">=", threshold=Fraction(1))
-_PATIENCE = 10  # seconds for doubles, and as many again for every 10,000 transitions
+_SURELY = Measure("U", (), relation=">=", threshold=Fraction(1))  # P>=1 [ a U b ]
+_PATIENCE = 10  # seconds for a try in doubles or at a finer curve, and as many again per 10,000 transitions
 
 
 def trade_off(checker: Checker, objectives: Sequence[Objective]) -> tuple[Result, float | None]:
-    """The optimum, verdict or Pareto points over all schedulers, and the precision of those points.
+    """Return the optimum, verdict or Pareto points over all schedulers, and the precision of such points.
 
-    It is false if no scheduler keeps the thresholds.
+    The result is False if no scheduler keeps the thresholds.
     """
     asked = [objective for objective in objectives if not objective[0].relation]
     bounded = [objective for objective in objectives if objective[0].relation]
@@ -56,20 +56,22 @@ def trade_off(checker: Checker, objectives: Sequence[Objective]) -> tuple[Result
 
 
 def _alone(checker: Checker, measure: Measure, masks: Sequence[Bools]) -> float:
+    """Return the optimum of one objective in the initial state, with no regard to the others."""
     return float(checker.values(measure, masks, checker.numeric.space.table['"init"'], exact=False)[0])
 
 
 def _is_total(measure: Measure) -> bool:
-    """Whether it is a reward that may be infinite."""
+    """Return whether a measure is a total reward with no step bound, which may be infinite."""
     return measure.form in ("F", "C") and measure.last is None
 
 
 def _is_feasible(checker: Checker, bounded: Sequence[Objective]) -> bool:
-    """Whether one scheduler keeps all thresholds, given that each can be kept."""
+    """Return whether one scheduler keeps all thresholds, given that each can be kept."""
     return len(bounded) == 1 or bool(_solve(checker, [*bounded, *_arrivals(checker, bounded)]))
 
 
 def _optimum(checker: Checker, asked: Objective, bounded: Sequence[Objective]) -> Result:
+    """Return the optimum of one objective under the thresholds of the others, or False if there is none."""
     bounded = [*bounded, *_arrivals(checker, [asked, *bounded])]
     if not _is_feasible(checker, bounded):
         return False  # asked for an optimum under thresholds that exclude each other, Storm may hang
@@ -77,13 +79,17 @@ def _optimum(checker: Checker, asked: Objective, bounded: Sequence[Objective]) -
 
 
 def _curve(checker: Checker, objectives: Sequence[Objective]) -> tuple[Result, float]:
-    """Ever finer curves, until one takes too long. The first has all the time that there is."""
+    """Return the finest Pareto curve that does not take too long, and its precision.
+
+    The first and coarsest curve may take all the time that there is.
+    """
     for measure, masks in objectives:
         if _is_total(measure) and math.isinf(_alone(checker, measure, masks)):
             raise measure.at.error("this reward is infinite at its best, so there is no curve; leave it out")
     # A curve cannot have the threshold that `_arrivals` adds.
     toll = IDLING_TOLL if _arrivals(checker, objectives) else Fraction(0)
-    best, reached = _solve(checker, objectives, COARSER_CURVES[0], toll), COARSER_CURVES[0]
+    reached = COARSER_CURVES[0]
+    best = _solve(checker, objectives, reached, toll)
     if best is False:
         raise objectives[0][0].at.error("no scheduler keeps all these rewards finite; leave one out")
     for precision in (*COARSER_CURVES[1:], MULTI_PRECISION):
@@ -102,25 +108,25 @@ def _solve(
     precision: Fraction = MULTI_PRECISION,
     toll: Fraction = Fraction(0),
 ) -> Result:
+    """Return Storm's answer, from doubles where those can be trusted, and else from exact arithmetic."""
     measures = [measure for measure, _ in objectives]
     tight = any(m.threshold == 0 or (m.is_probability and m.threshold == 1) for m in measures)
-    long_run = next((m for m in measures if m.form in ("S", "LRA")), None)  # which Storm has only in doubles
+    # Storm has long-run averages only in doubles.
+    long_run = next((m for m in measures if m.form in ("S", "LRA")), None)
     try:
-        if not (toll or tight or checker.prefers_exact) or (long_run and not toll):
+        if not toll and (long_run or not (tight or checker.prefers_exact)):
             result = _in_doubles(checker, objectives, precision)
-            if result is not None and (
-                long_run or not isinstance(result, float) or result >= SMALL_FOR_MULTI
-            ):
+            is_precise = not isinstance(result, float) or result >= SMALL_FOR_MULTI
+            if result is not None and (long_run or is_precise):
                 return result
         if long_run:
             raise long_run.at.error(
                 "this multi(...) needs exact arithmetic, which is not supported with a long-run average; "
                 "move the thresholds a little, or check each objective on its own"
             )
-        is_curve = sum(measure.relation is None for measure in measures) > 1  # which is never finished at 0
-        return ask(
-            checker, objectives, exact=True, precision=precision if is_curve else Fraction(0), toll=toll
-        )
+        if sum(measure.relation is None for measure in measures) < 2:
+            precision = Fraction(0)  # only a curve would never be finished at 0
+        return ask(checker, objectives, exact=True, precision=precision, toll=toll)
     except InfiniteReward:
         for measure in measures:
             if _is_total(measure) and measure.maximises:
@@ -135,7 +141,7 @@ def _patience(checker: Checker) -> float:
 
 
 def _in_doubles(checker: Checker, objectives: Sequence[Objective], precision: Fraction) -> Result | None:
-    """The answer if doubles can give it. At a tie they may give the wrong one, or search without end."""
+    """Return the answer if doubles can give it, and else None. At a tie they may be wrong, or search without end."""
     hurried = replace(checker, deadline=Deadline(min(_patience(checker), checker.deadline.remaining)))
     try:
         result = ask(hurried, objectives, exact=False, precision=precision)
@@ -143,7 +149,7 @@ def _in_doubles(checker: Checker, objectives: Sequence[Objective], precision: Fr
             nudged = [(_nudged(measure, stricter=result), masks) for measure, masks in objectives]
             return result if ask(hurried, nudged, exact=False, precision=precision) is result else None
     except LimitReached:
-        if hurried.deadline.remaining:  # it is the size, which exact numbers would only make worse
+        if hurried.deadline.remaining:  # the limit was on size, which exact numbers would only make worse
             raise
         checker.deadline.check()
         return None
@@ -151,7 +157,10 @@ def _in_doubles(checker: Checker, objectives: Sequence[Objective], precision: Fr
 
 
 def _arrivals(checker: Checker, objectives: Sequence[Objective]) -> list[Objective]:
-    """To miss the goal costs infinitely much, but Storm lets a scheduler that idles for free get away."""
+    """Return objectives that demand to reach a goal almost surely, for each goal before which a run can idle.
+
+    To miss the goal costs infinitely much, but Storm lets a scheduler that idles for free get away.
+    """
     costly = [(measure, masks[0]) for measure, masks in objectives if measure.form == "F"]
     goals = {goal.tobytes(): goal for _, goal in costly}
     return [
@@ -162,7 +171,7 @@ def _arrivals(checker: Checker, objectives: Sequence[Objective]) -> list[Objecti
 
 
 def _is_attainable(checker: Checker, measure: Measure, masks: Sequence[Bools]) -> bool:
-    """Whether some scheduler keeps this one threshold, or has a finite cost. If none does, Storm may hang."""
+    """Return whether some scheduler keeps this one threshold, or has a finite cost. If none does, Storm may hang."""
     initial = checker.numeric.space.table['"init"']
     if measure.relation:
         favourable = "max" if measure.relation.startswith(">") else "min"
@@ -173,6 +182,7 @@ def _is_attainable(checker: Checker, measure: Measure, masks: Sequence[Bools]) -
 
 
 def _can_idle(checker: Checker, measures: Sequence[Measure], goal: Bools) -> bool:
+    """Return whether a run can stay away from the goal for ever with none of the measures' rewards."""
     mdp = checker.numeric.mdp
     costs = sum(checker.numeric.costs(measure.reward, exact=False) for measure in measures)
     free = (costs == 0) & ~goal[mdp.sources]
@@ -186,12 +196,12 @@ def _can_idle(checker: Checker, measures: Sequence[Measure], goal: Bools) -> boo
 
 
 def _nudged(measure: Measure, stricter: bool) -> Measure:
+    """Return the measure with its threshold, if it has one, made a little stricter or looser."""
     if measure.threshold is None or measure.relation is None:
         return measure
     up = measure.relation.startswith(">") == stricter
-    moved = max(
-        Fraction(0), measure.threshold + (1 if up else -1) * MULTI_NUDGE * max(Fraction(1), measure.threshold)
-    )
+    nudge = MULTI_NUDGE * max(Fraction(1), measure.threshold)
+    moved = max(Fraction(0), measure.threshold + (nudge if up else -nudge))
     return replace(measure, threshold=min(moved, Fraction(1)) if measure.is_probability else moved)
 
 

@@ -12,10 +12,8 @@ from prism_safe.language.semantics.evaluation import Array
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
 
-_FIRST_TURN, _TRANSITIONS_PER_SECOND = (
-    2.0,
-    10_000,
-)  # seconds for a method, and one more for so many transitions
+_FIRST_TURN = 2.0  # seconds for each method in the first round
+_TRANSITIONS_PER_SECOND = 10_000  # the first round gives one more second for so many transitions
 
 
 def first_to_end(
@@ -30,16 +28,15 @@ def first_to_end(
 
     `by_storm` takes a deadline and whether to use rationals. With `only_exact`, it is never asked for doubles.
     """
-    seconds, turn = _FIRST_TURN + transitions / _TRANSITIONS_PER_SECOND, 0
+    seconds = _FIRST_TURN + transitions / _TRANSITIONS_PER_SECOND
+    turn = 0
     while True:
-        is_exact, own = (
-            only_exact or turn % 2 == 1,
-            Deadline(min(seconds * 4 ** (turn // 2), deadline.remaining)),
-        )
+        is_exact = only_exact or turn % 2 == 1
+        own = Deadline(min(seconds * 4 ** (turn // 2), deadline.remaining))
         try:
             return by_storm(own, is_exact), is_exact
         except LimitReached:
-            if own.remaining:  # it is the size, which no other method would help
+            if own.remaining:  # the limit was on size, so no other method would help
                 raise
         deadline.check()
         if turn == 0 and (values := by_us()) is not None:

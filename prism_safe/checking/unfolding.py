@@ -1,7 +1,7 @@
-"""Turns a reward-bounded `a U b` into plain reachability, by counting the rewards in the state.
+"""The reduction of a reward-bounded `a U b` to plain reachability, by counting the rewards in the state.
 
-Storm's own treatment of reward bounds answers only in initial states, does not end on a reward of 0.1 in
-doubles, and can crash.
+Storm's own treatment of reward bounds answers only in initial states, does not end on a reward of 0.1 in doubles, and
+can crash.
 """
 
 from __future__ import annotations
@@ -21,18 +21,19 @@ from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import option
 
-_FAILED, _ARRIVED, _COUNTING = 0, 1, 2  # a monitor's memory is one of the first two, or the last plus counts
+# A monitor's memory is `_FAILED`, `_ARRIVED`, or `_COUNTING` plus its counts, packed into one number.
+_FAILED, _ARRIVED, _COUNTING = 0, 1, 2
 _MOST_KEYS = 2**62  # a state and its memories are one 64-bit integer
 
 
 def unit(costs: Iterable[Fraction]) -> Fraction:
-    """The greatest number of which all costs are multiples, or 0 if all are 0."""
+    """Return the greatest number of which all costs are multiples, or 0 if all are 0."""
     ratios = [cost.as_integer_ratio() for cost in costs]
     return Fraction(math.gcd(*(top for top, _ in ratios)), math.lcm(*(bottom for _, bottom in ratios)))
 
 
 class _Counter:
-    """One bound in whole units: the count is to stay at most `limit`, or to reach it."""
+    """One reward bound in whole units. The count has to stay at most `limit` if `is_upper`, and else to reach it."""
 
     def __init__(self, bound: RewardBound, costs: Array) -> None:
         different = set(listed := costs.tolist())
@@ -44,8 +45,11 @@ class _Counter:
         self.gains = np.array([units[cost] for cost in listed], np.int64)
 
 
-class Monitor:
-    """Follows one measure along a path. `costs` has, for each of its bounds, the exact cost of each choice."""
+class RewardMonitor:
+    """An automaton that follows one reward-bounded `allowed U goal` along a path.
+
+    `costs` has, for each of the measure's bounds, the exact cost of each choice.
+    """
 
     def __init__(self, measure: Measure, allowed: Bools, goal: Bools, costs: Sequence[Array]) -> None:
         self.at, self._allowed, self._goal = measure.at, allowed, goal
@@ -53,7 +57,7 @@ class Monitor:
         self.size = _COUNTING + math.prod(counter.limit + 1 for counter in self._counters)
 
     def after(self, memory: Ints, choices: Ints | None, states: Ints) -> Ints:
-        """The memory once the choices have led to the states. With None, the paths start there."""
+        """Return the memories once the choices have led to the states. With no choices, the paths start there."""
         rest, counts, radix = memory - _COUNTING, np.zeros_like(memory), 1
         within, enough = np.ones(len(memory), bool), np.ones(len(memory), bool)
         for counter in self._counters:
@@ -71,17 +75,19 @@ class Monitor:
 
 @dataclass(frozen=True, eq=False)
 class Unfolding:
+    """The product of a model with some reward monitors."""
+
     mdp: Mdp
     starts: Ints  # the state that each start has become
-    states: Ints  # the original of each state
-    choices: Ints  # and of each choice
+    states: Ints  # the model's state behind each state
+    choices: Ints  # the model's choice behind each choice
     arrived: list[Bools]  # for each monitor, the states in which its formula has come true
 
 
 def unfold(
-    mdp: Mdp, monitors: Sequence[Monitor], starts: Ints, *, max_states: int, deadline: Deadline
+    mdp: Mdp, monitors: Sequence[RewardMonitor], starts: Ints, *, max_states: int, deadline: Deadline
 ) -> Unfolding:
-    """What can be reached from the starts."""
+    """Return the part of the product of a model and its monitors that can be reached from the starts."""
     shape = (*(monitor.size for monitor in monitors), mdp.states)
     if math.prod(shape) > _MOST_KEYS:
         raise monitors[0].at.error(
@@ -93,7 +99,7 @@ def unfold(
         return np.ravel_multi_index((*new, states), shape)
 
     def expanded(keys: Ints) -> tuple[Ints, Ints, Ints]:
-        """The choices of some states, their entries, and the keys that those lead to."""
+        """Return the choices of some states, their entries, and the keys that those lead to."""
         *memories, states = np.unravel_index(keys, shape)
         choices, owners = _ranges(mdp.choice_offsets, states)
         entries, taken = _ranges(mdp.entry_offsets, choices)
@@ -107,10 +113,8 @@ def unfold(
         deadline.check()
         seen |= found
         if len(seen) > max_states:
-            message = (
-                f"counting the rewards takes more than {max_states:,} states; raise {option('max_states')}"
-            )
-            raise LimitReached(monitors[0].at.report(message))
+            message = f"counting the rewards takes more than {max_states:,} states"
+            raise LimitReached(monitors[0].at.report(f"{message}; raise {option('max_states')}"))
         found = set(expanded(np.fromiter(found, np.int64))[2].tolist()) - seen
     keys = np.sort(np.fromiter(seen, np.int64))
     del seen
@@ -125,6 +129,6 @@ def unfold(
 
 
 def _ranges(offsets: Ints, owners: Ints) -> tuple[Ints, Ints]:
-    """All indices from offsets[o] up to offsets[o + 1], and for each the position of its o in `owners`."""
+    """Return the indices `offsets[o]:offsets[o + 1]` of all owners, and for each the position of its owner."""
     indices, packed = spans(offsets, owners)
     return indices, np.repeat(np.arange(len(owners)), np.diff(packed))
