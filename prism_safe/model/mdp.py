@@ -14,11 +14,12 @@ from prism_safe.support.arrays import Bools, Floats, Ints, spread
 
 @dataclass(frozen=True, eq=False)
 class Mdp:
-    """Definition 1. `choice_offsets` delimit the choices of each state, `entry_offsets` the entries of each choice.
+    """An MDP with exact probabilities (Definition 1 of the paper), in compressed sparse rows.
 
-    Entry e leads to `targets[e]` with the exact probability `fractions[probability_ids[e]]`. Those of a choice are
-    positive, sum to exactly 1 and lead to different states. With `ranges`, they are just one distribution of those
-    that may hold, and each step may have another. No range contains 0.
+    `choice_offsets` delimit the choices of each state, and `entry_offsets` the entries of each choice. Entry e leads to
+    `targets[e]` with the probability `fractions[probability_ids[e]]`. The probabilities of a choice are positive, sum
+    to exactly 1 and lead to different states. With `ranges`, they are just one of the distributions that may hold, and
+    each step may have another. No range contains 0.
     """
 
     initial: int
@@ -44,9 +45,8 @@ class Mdp:
     @cached_property
     def probabilities(self) -> Floats:
         """Each entry's probability, rounded to the nearest double."""
-        return np.array([p.numerator / p.denominator for p in self.fractions], np.float64)[
-            self.probability_ids
-        ]
+        doubles = np.array([p.numerator / p.denominator for p in self.fractions], np.float64)
+        return doubles[self.probability_ids]
 
     @cached_property
     def ends(self) -> list[tuple[Fraction, Fraction]]:
@@ -61,19 +61,20 @@ class Mdp:
 
     @cached_property
     def longest_row(self) -> int:
+        """The largest number of successors that a choice has."""
         return int(np.diff(self.entry_offsets).max(initial=0))
 
     def ancestors(self, targets: Bools, through: Bools | None = None) -> Bools:
-        """The targets, and the states with a path to one on which all earlier states are `through`."""
+        """Return the targets, and the states with a path to one on which all earlier states are `through`."""
         sources = np.repeat(self.sources, np.diff(self.entry_offsets))
-        counts = slice(None) if through is None else through[sources]
-        return spread(targets, self.targets[counts], sources[counts])
+        edges = slice(None) if through is None else through[sources]
+        return spread(targets, self.targets[edges], sources[edges])
 
     def choices_of(self, state: int) -> range:
         return range(self.choice_offsets[state], self.choice_offsets[state + 1])
 
     def successors(self, choice: int) -> list[tuple[int, Fraction]]:
-        """The exact distribution of a choice."""
+        """Return each successor of a choice with its exact probability."""
         entries = slice(self.entry_offsets[choice], self.entry_offsets[choice + 1])
         pairs = zip(self.targets[entries].tolist(), self.probability_ids[entries].tolist(), strict=True)
         return [(target, self.fractions[code]) for target, code in pairs]

@@ -16,7 +16,10 @@ Valuation = dict[str, int | bool]
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The whole reachable state space, numbered as Storm numbers it."""
+    """An MDP with the names of its variables, actions, labels and rewards.
+
+    It holds the whole reachable state space. The states of a PRISM model are numbered as Storm numbers them.
+    """
 
     name: str  # the file, as messages name it
     mdp: Mdp
@@ -28,38 +31,42 @@ class Model:
     where: Callable[[str], Bools]  # the states in which a PRISM expression holds
     label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
     starts: Mapping[int, Fraction] | None = None  # several start states, with their probabilities
-    outcome_rewards: Floats | None = None  # of a model from a table: the reward of each transition
-    # Of its transitions that stand for outcomes with different rewards: those, whose mean the above has.
+    outcome_rewards: Floats | None = None  # for a model from a table, the mean reward of each transition
+    # For each transition that merges a table's outcomes with different rewards, those rewards.
     varying_rewards: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
-    # For variables that a user may leave out.
+    # The values of the variables that a user may leave out when naming a state.
     defaults: Mapping[str, int | bool] = field(default_factory=dict)
-    # For each action with which a run settles, the one that an environment has for it.
+    # For each action with which a run settles, the original action, which an environment knows.
     twins: Mapping[str, str] = field(default_factory=dict)
-    intervals: tuple[Range, ...] = ()  # of an interval model: the ranges of `mdp` as they are written
-    tolerance: Fraction = Fraction(0)  # by which those have been widened
+    intervals: tuple[Range, ...] = ()  # for an interval model, the ranges of `mdp` as they are written
+    tolerance: Fraction = Fraction(0)  # the share of itself by which each probability may be off
 
     @property
     def initial_distribution(self) -> Mapping[int, Fraction]:
+        """The probability of each start state."""
         return self.starts or {int(self.mdp.initial): Fraction(1)}
 
     def valuation(self, state: int) -> Valuation:
+        """Return the value of each variable in a state."""
         return {name: values[state].item() for name, values in self.variables.items()}
 
     def action(self, choice: int) -> str:
+        """Return the name of a choice's action, or "" if it has none."""
         return self.action_names[self.actions[choice]]
 
     def describe(self, state: int) -> str:
+        """Return a state as messages show it."""
         return state_text(self.valuation(state))
 
     def describe_choice(self, choice: int) -> str:
+        """Return a choice as messages show it."""
         return f"action [{self.action(choice)}] in state {self.describe(self.mdp.sources[choice])}"
 
 
 def for_which_probabilities(model: Model, tolerance: float) -> list[str]:
-    """A sentence on what a guarantee covers, unless that is just the model's own probabilities."""
+    """Return a sentence on which probabilities a guarantee covers, or none if it covers just the model's own."""
     off = f"off by up to {100 * tolerance:.10g}% of itself"
     if model.intervals:
-        return [
-            f"This holds for all probabilities within the intervals{f', with each end {off}' * bool(tolerance)}."
-        ]
+        ends = f", with each end {off}" if tolerance else ""
+        return [f"This holds for all probabilities within the intervals{ends}."]
     return [f"This holds with each probability {off}."] if tolerance else []

@@ -17,9 +17,11 @@ import numpy as np
 from prism_safe.model.names import unused
 from prism_safe.support.arrays import Bools, Ints
 
-# The two verdicts are the first states of every monitor. It starts in the third, and is open from there on.
-KEPT, BROKEN, FIRST = 0, 1, 2
-_MOST_STEPS = 2**31 - 1
+# The states of a monitor. The two verdicts come first, and all states from `FIRST` on are open.
+KEPT = 0  # the property holds, whatever follows
+BROKEN = 1  # the property is violated, whatever follows
+FIRST = 2  # the state in which a monitor starts
+_MOST_STEPS = 2**31 - 1  # the largest step count that a run remembers
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +101,15 @@ class Memory:
         """Return the step count and the rule states that a number stands for."""
         if not self.has_rules:
             return memory, [0] * len(self._sizes[1:])
-        step, *rules = (
-            memory // weight % size for weight, size in zip(self._weights, self._sizes, strict=True)
-        )
+        digits = zip(self._weights, self._sizes, strict=True)
+        step, *rules = (memory // weight % size for weight, size in digits)
         return step, rules
 
     def columns(self, memory: Any) -> dict[str, Any]:
-        """Return the value of each variable, for a number or an array."""
+        """Return the value of each variable in a packed memory, which may be a number or an array."""
         step, rules = self.unpack(memory)
         return {name: [step, *rules][digit] for name, digit in self._digits.items()}
 
     def number(self, values: dict[str, int]) -> int:
-        """Return the number for a value of each variable."""
+        """Return the packed memory in which the variables have these values."""
         return sum(values[name] * self._weights[digit] for name, digit in self._digits.items())

@@ -21,7 +21,7 @@ _ACTIONS: WeakKeyDictionary[Model, tuple[tuple[str, ...], Ints]] = WeakKeyDictio
 
 
 def state_numbers(model: Model) -> dict[tuple[Any, ...], int]:
-    """The number of each state, by its values in the order of the variables."""
+    """Return the number of each state, keyed by its values in the order of the variables."""
     if model not in _STATES:
         rows = zip(*(values.tolist() for values in model.variables.values()), strict=True)
         _STATES[model] = dict(zip(rows, range(model.mdp.states), strict=False)) or {(): 0}
@@ -29,7 +29,7 @@ def state_numbers(model: Model) -> dict[tuple[Any, ...], int]:
 
 
 def find_state(model: Model, valuation: Mapping[str, Any]) -> int:
-    """The state with these values. Raises an `Error` that says what is wrong with them."""
+    """Return the state with these values, or raise an `Error` that says what is wrong with them."""
     if model.defaults and isinstance(valuation, Mapping):
         valuation = {**model.defaults, **valuation}
     try:
@@ -41,7 +41,7 @@ def find_state(model: Model, valuation: Mapping[str, Any]) -> int:
 
 
 def check_start(model: Model, state: int) -> None:
-    """That an environment starts where the model may."""
+    """Raise an `Error` unless the state in which an environment starts is a start state of the model."""
     if state not in (starts := model.initial_distribution):
         others = f" or one of {len(starts) - 1:,} others" * (len(starts) > 1)
         raise Error(
@@ -51,14 +51,14 @@ def check_start(model: Model, state: int) -> None:
 
 
 def _fault(model: Model, valuation: Mapping[str, Any]) -> str:
+    """Return a message that says why a valuation names no state."""
     variables = f"the variables are {listing(model.variables)}"
     if not isinstance(valuation, Mapping):
         return f"a state is a mapping from variables to values, not {valuation!r}; {variables}"
     for name in valuation:
         if name not in model.variables:
-            return (
-                f"{model.name} has no variable {name!r}; {suggestion(str(name), model.variables, variables)}"
-            )
+            remedy = suggestion(str(name), model.variables, variables)
+            return f"{model.name} has no variable {name!r}; {remedy}"
     if missing := [name for name in model.variables if name not in valuation]:
         return f"the state has no value for {listing(missing)}; in {model.name} {variables}"
     values = ", ".join(f"{name}={_shown(valuation[name])}" for name in model.variables)
@@ -72,7 +72,7 @@ def _shown(value: object) -> str:
 
 
 def action_numbers(model: Model) -> tuple[tuple[str, ...], Ints]:
-    """Names that tell all choices of a state apart, and for each choice the number of its name.
+    """Return names that tell all choices of a state apart, and for each choice the number of its name.
 
     A choice without an action is `[]`. Where choices of one state share a name, they are `go#1`, `go#2`, ...
     """
@@ -92,6 +92,7 @@ def action_numbers(model: Model) -> tuple[tuple[str, ...], Ints]:
 
 
 def action_name(model: Model, choice: int) -> str:
+    """Return the name that tells a choice from the others of its state, such as `go` or `go#2`."""
     names, numbers = action_numbers(model)
     return names[numbers[choice]]
 
@@ -105,5 +106,5 @@ def find_choice(model: Model, state: int, action: str | int) -> int:
 
 
 def unused(name: str, taken: Any) -> str:
-    """The name, with as many underscores before it as set it apart from the user's names."""
+    """Return `name`, with as many underscores before it as it takes not to be among the `taken` names."""
     return unused(f"_{name}", taken) if name in taken else name

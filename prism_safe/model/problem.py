@@ -31,6 +31,7 @@ class Threshold:
     strict: bool = False
 
     def admits(self, amount: Fraction | float) -> bool:
+        """Return whether an amount keeps the bound."""
         return amount < self.value if self.strict else amount <= self.value
 
 
@@ -49,6 +50,7 @@ class Safety:
         return self.monitor.must_succeed
 
     def as_written(self, risk: Fraction | float) -> float:
+        """Return a risk as the probability that the property's text speaks of."""
         return float(1 - risk if self.complement else risk)
 
 
@@ -63,9 +65,11 @@ class CostConstraint:
 
     @cached_property
     def costs(self) -> Floats:
+        """The cost of each choice, as a double."""
         return np.array(self.amounts, np.float64)[self.amount_ids]
 
     def as_written(self, total: Fraction | float) -> float:
+        """Return an expected total as the property's text speaks of it, which is unchanged."""
         return float(total)
 
 
@@ -74,7 +78,7 @@ Constraint = Safety | CostConstraint
 
 @dataclass(frozen=True)
 class ConstraintValue:
-    """How a scheduler, or at worst a shield, does on a constraint, in the terms of its text."""
+    """The value of a constraint under a scheduler, or at worst under a shield, in the terms of its text."""
 
     property: str
     value: float | None
@@ -85,8 +89,9 @@ class ConstraintValue:
 class Objective:
     """An expected total over an episode, or the probability of an `event`: to be optimised, or kept within `bound`.
 
-    An episode ends at the `goal` or after `horizon` steps. An event has one only if a budget comes with it.
-    Whatever is maximised is a cost with the opposite sign to all but the user, and `bound` is one on that cost.
+    An episode ends at the `goal` or after `horizon` steps. With an event, there are episodes only if the problem has a
+    cost constraint. Inside the package, whatever is maximised is a cost with the opposite sign, and `bound` is a bound
+    on that cost.
     """
 
     text: str
@@ -103,24 +108,25 @@ class Objective:
 
     @property
     def sign(self) -> int:
+        """The factor, 1 or -1, that turns the user's value into a cost and back."""
         return -1 if self.maximise else 1
 
     def failure_costs(self, mdp: Mdp) -> Floats:
-        """What each choice of the model is expected to cost by failing."""
+        """Return for each choice the failure cost times its probability of entering a `failed` state."""
         if self.failed is None:
             return np.zeros(mdp.choices)
-        return self.failure_cost * np.add.reduceat(
-            mdp.probabilities * self.failed[mdp.targets], mdp.entry_offsets[:-1]
-        )
+        failing = mdp.probabilities * self.failed[mdp.targets]
+        return self.failure_cost * np.add.reduceat(failing, mdp.entry_offsets[:-1])
 
     @property
     def noun(self) -> str:
+        """The word that messages use for the objective's value."""
         return "probability" if self.event else "reward" if self.maximise else "cost"
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """The paper's ψ and φ. Without an objective, only a shield can be asked for."""
+    """An objective and its constraints: the paper's ψ and φ. Without an objective, only a shield can be asked for."""
 
     objective: Objective | None
     constraints: tuple[Constraint, ...]
@@ -150,17 +156,17 @@ class Problem:
 
     @property
     def goal(self) -> Bools | None:
-        """None if the problem has no episodes."""
+        """The states in which an episode ends, or None if the problem has no episodes."""
         return None if self.objective is None else self.objective.goal
 
     @cached_property
     def probabilities(self) -> tuple[Safety, ...]:
-        """The constraints that are no budgets."""
+        """The constraints that bound a probability, as opposed to an expected cost."""
         return tuple(constraint for constraint in self.constraints if isinstance(constraint, Safety))
 
     @cached_property
     def monitored(self) -> tuple[Safety, ...]:
-        """What a run has to remember the verdict on, in the order of the digits of a phase."""
+        """The properties whose verdicts a run has to remember, in the order of the digits of a phase."""
         event = self.objective and self.objective.event
         return (*self.probabilities, event) if event else self.probabilities
 
@@ -179,19 +185,19 @@ class Problem:
 
     @cached_property
     def counting(self) -> tuple[str, int] | None:
-        """The property that counts the most steps, and how many; None if none does."""
+        """The text and the horizon of the property that counts the most steps, or None if none counts steps."""
         counts = [(safety.text, safety.monitor.horizon) for safety in self.monitored]
         counts += [(self.objective.text, self.objective.horizon)] if self.objective else []
         return max(((text, n) for text, n in counts if n is not None), key=lambda pair: pair[1], default=None)
 
     @property
     def has_one_risk(self) -> bool:
-        """Whether the one constraint is on a probability, as in the paper."""
+        """Whether there is just one constraint and it bounds a probability, as in the paper."""
         return len(self.constraints) == len(self.probabilities) == 1
 
     @property
     def failing_at_once(self) -> float:
-        """What the start states that have already failed add to the objective. No choice pays that."""
+        """The amount that start states which have already failed add to the objective. No choice pays it."""
         objective, starts = self.objective, self.model.initial_distribution
         if objective is None or objective.failed is None:
             return 0.0
@@ -214,13 +220,14 @@ class Problem:
         return sign * model.outcome_rewards + 0.0
 
     def first_risk(self, risks: Sequence[Fraction | float]) -> float | None:
-        """Of the values of all constraints, that of the first probability."""
+        """Return the value of the first constraint on a probability, or None. `risks` has one for each constraint."""
         pairs = zip(self.constraints, risks, strict=True)
         return next((float(risk) for constraint, risk in pairs if isinstance(constraint, Safety)), None)
 
     def constraint_values(
         self, risks: Sequence[Fraction | float] | None, multipliers: Sequence[float] | None = None
     ) -> tuple[ConstraintValue, ...]:
+        """Return the value and the multiplier of each constraint as a result shows them to the user."""
         return tuple(
             ConstraintValue(
                 one.text,
@@ -237,7 +244,7 @@ class Problem:
         return Problem(self.model, Specification(self.objective, constraints))
 
     def with_failure_cost(self, cost: float | None) -> Problem:
-        """An episode also ends once no scheduler can reach the goal, and then costs that much more."""
+        """Return the problem in which an episode also ends, at this extra cost, once the goal is out of reach."""
         objective, name = self.objective, option("failure_cost")
         if cost is None:
             return self
@@ -252,7 +259,10 @@ class Problem:
         return self.with_objective(changed)
 
     def with_tolerance(self, tolerance: float | Fraction | None) -> Problem:
-        """Each transition's probability may be off by this share of itself. A float is read as it prints."""
+        """Return the problem in which each transition's probability may be off by this share of itself.
+
+        A float is read as it prints, so 0.1 is exactly a tenth. None leaves the problem as it is.
+        """
         if tolerance is None:
             return self
         if isinstance(tolerance, bool) or not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < 1):
@@ -260,7 +270,8 @@ class Problem:
                 f"{option('tolerance')} has to be at least 0 and below 1, not {tolerance!r}; "
                 "with 0.1, each probability may be off by a tenth of itself"
             )
-        model, share = self.model, tolerance if isinstance(tolerance, Fraction) else Fraction(str(tolerance))
+        model = self.model
+        share = tolerance if isinstance(tolerance, Fraction) else Fraction(str(tolerance))
         if share == model.tolerance:
             return self
         written = model.intervals or map(Range.of, model.mdp.fractions)
@@ -268,7 +279,7 @@ class Problem:
         return replace(self, model=replace(model, mdp=replace(model.mdp, ranges=ranges), tolerance=share))
 
     def without_ranges(self) -> Problem:
-        """With the model's own probabilities, which for an interval model lie in the middle."""
+        """Return the problem with the model's own probabilities only, which for an interval model lie in the middle."""
         mdp = replace(self.model.mdp, ranges=())
         return replace(self, model=replace(self.model, mdp=mdp, intervals=(), tolerance=Fraction(0)))
 

@@ -15,7 +15,7 @@ from typing import Any
 
 
 def worst_distribution(ranges: Sequence[tuple[Fraction, Fraction]], values: Sequence[Any]) -> list[Fraction]:
-    """The probabilities within the ranges that make the expected value greatest."""
+    """Return the probabilities within the ranges that make the expected value greatest."""
     probabilities = [low for low, _ in ranges]
     left = 1 - sum(probabilities)
     for i in sorted(range(len(values)), key=values.__getitem__, reverse=True) if left else ():
@@ -28,7 +28,10 @@ def worst_distribution(ranges: Sequence[tuple[Fraction, Fraction]], values: Sequ
 def expected_levels(
     ends: Sequence[tuple[Fraction, Fraction]], spent: Sequence[Fraction | int], ahead: Sequence[Sequence[int]]
 ) -> list[int]:
-    """Those of a choice, at the worst probabilities and rounded up. The arguments have an item for each successor."""
+    """Return the levels of a choice: the expectation of what it spends plus each level `ahead`.
+
+    They are taken at the worst probabilities, and rounded up. The arguments have an item for each successor.
+    """
     levels = []
     for column in zip(*ahead, strict=True):
         values = [amount + level for amount, level in zip(spent, column, strict=True)]
@@ -38,7 +41,10 @@ def expected_levels(
 
 
 def share(budget: int, expected: Sequence[int], own: Sequence[int], most: int | None) -> int:
-    """What a successor with its `own` levels gets, after a choice whose first `expected` level the budget covers."""
+    """Return the budget of a successor that has the levels `own`, after a choice that has the levels `expected`.
+
+    `budget` has to cover the first expected level. What exceeds the last is passed on, up to a budget of `most`.
+    """
     for k in range(len(own) - 1):
         if budget < expected[k + 1]:
             return own[k] + (budget - expected[k]) * (own[k + 1] - own[k]) // (expected[k + 1] - expected[k])

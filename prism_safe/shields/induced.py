@@ -15,16 +15,19 @@ from prism_safe.support.arrays import Bools, Ints, spans
 
 @dataclass(frozen=True, eq=False)
 class Induced:
-    """Option o has the branches `rows[o]:rows[o + 1]`. Every other array has a value for each branch."""
+    """The branches of a table's options: one for each transition of each part.
+
+    Option o has the branches `rows[o]:rows[o + 1]`. Every other array has a value for each branch.
+    """
 
     table: Table
     rows: Ints
     source: Ints  # an entry
     target: Ints  # an entry, or -1 where the table has none
-    state: Ints  # these three say what is entered
+    state: Ints  # with `phase` and `memory`, the place that the branch enters
     phase: Ints
     memory: Ints
-    violates: Ints  # a bit for each probability
+    violates: Ints  # a bit for each probability that the branch violates
     part: Ints  # of the table
     transition: Ints  # of the model
     # Numerators and denominators that take the place of the model's probabilities.
@@ -33,23 +36,27 @@ class Induced:
     def probabilities(
         self, branches: slice | Bools, picks: Integers | None = None
     ) -> tuple[Integers, Integers]:
-        """Numerators and denominators, perhaps with other `picks` for these branches."""
+        """Return the numerators and the denominators of some branches' probabilities, times their parts' weights.
+
+        `picks` takes the place of the model's probabilities for these branches.
+        """
         mdp = self.table.problem.model.mdp
         if picks is None and self.picks is not None:
             picks = self.picks[:, branches]
         elif picks is None:
             picks = split(mdp.fractions)[:, mdp.probability_ids[self.transition[branches]]]
-        numerators, denominators = (
-            split(self.table.weights)[:, self.table.weight_ids[self.part[branches]]] * picks
-        )
+        weights = split(self.table.weights)[:, self.table.weight_ids[self.part[branches]]]
+        numerators, denominators = weights * picks
         return numerators, denominators
 
 
 def induce(table: Table) -> Induced:
+    """Return the MDP that a table induces."""
     mdp = table.problem.model.mdp
     transition, offsets = spans(mdp.entry_offsets, table.choice)
     rows = offsets[table.part_offsets]
-    source, state = np.repeat(table.owners, np.diff(rows)), mdp.targets[transition]
+    source = np.repeat(table.owners, np.diff(rows))
+    state = mdp.targets[transition]
     part = np.repeat(np.arange(len(table.choice)), np.diff(offsets))
     phase, memory, violates = phases.enter(
         table.problem, table.phase[source], table.memory[source], state, table.gives_up[part]
@@ -70,13 +77,13 @@ def induce(table: Table) -> Induced:
 
 
 def split(fractions: Sequence[Fraction]) -> Integers:
-    """A row of numerators and a row of denominators."""
+    """Return fractions as an array with a row of numerators and a row of denominators."""
     return np.array([[p.numerator for p in fractions], [p.denominator for p in fractions]], object)
 
 
 def common_denominators(
     numerators: Integers, denominators: Integers, rows: Ints
 ) -> tuple[Integers, Integers]:
-    """Bring each row's fractions to one denominator. Returns the new numerators, and one for each row."""
+    """Bring each row's fractions to one denominator. Return the new numerators, and the denominator of each row."""
     common = np.lcm.reduceat(denominators, rows[:-1])
     return numerators * (np.repeat(common, np.diff(rows)) // denominators), common

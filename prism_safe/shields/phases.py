@@ -15,7 +15,7 @@ from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
 from prism_safe.model.problem import Constraint, CostConstraint, Problem
 from prism_safe.support.arrays import Bools, Ints
 
-START = 0
+START = 0  # both cost and risk are left to decide
 VIOLATED = 1  # only cost is left to decide
 ARRIVED = 2  # only risk is left to decide
 RELEASED = 3  # the safety property can no longer be violated; only cost is left
@@ -28,37 +28,41 @@ _DIGITS = np.array([RELEASED, VIOLATED, START])  # for a monitor that is kept, b
 
 
 def verdict(phase: Any, number: int) -> Any:
-    """`START` while a probability is open, and else `VIOLATED` or `RELEASED`. `OVER` counts as released."""
+    """Return the verdict that a phase has for the monitored property with this number.
+
+    It is `START` while the property is open, and else `VIOLATED` or `RELEASED`. The phase `OVER` counts as released.
+    """
     return np.where(phase == OVER, RELEASED, _VERDICT[phase // 10**number % 10])
 
 
 def paying(problem: Problem, phase: Any) -> Any:
-    """Whether the episode is still on."""
+    """Return whether the episode is still on in a phase, so that costs count."""
     return ~_HAS_ARRIVED[phase % 10] & (problem.goal is not None)
 
 
 def is_open(problem: Problem, constraint: Constraint, phase: Any) -> Any:
-    """Whether more may be added to a constraint's value."""
+    """Return whether more may be added to a constraint's value in a phase."""
     if isinstance(constraint, CostConstraint):
         return paying(problem, phase)
     return verdict(phase, problem.monitored.index(constraint)) == START
 
 
 def before_goal(problem: Problem, phase: Any) -> Any:
-    """Whether a run has to move on: the episode is on, or a success is awaited."""
+    """Return whether a run in a phase has to move on, because the episode is on or a success is awaited."""
     result = paying(problem, phase)
     for number, safety in enumerate(problem.monitored):
-        result = result | (verdict(phase, number) == START) if safety.must_succeed else result
+        if safety.must_succeed:
+            result = result | (verdict(phase, number) == START)
     return result
 
 
 def is_phase(problem: Problem, phase: int) -> bool:
+    """Return whether a number has the digits of a phase in which something is left to decide."""
     digits = str(phase)
     if phase < 0 or len(digits) > max(len(problem.monitored), 1):
         return False
-    return digits[-1] in ("012356" if len(problem.monitored) > 1 else "0123") and set(digits[:-1]) <= set(
-        "013"
-    )
+    last_digits = "012356" if len(problem.monitored) > 1 else "0123"
+    return digits[-1] in last_digits and set(digits[:-1]) <= set("013")
 
 
 def enter(
@@ -92,18 +96,17 @@ def as_named(problem: Problem, phase: int, memory: int, state: int) -> int:
     verdicts = _verdicts(problem, phase)
     if problem.goal is not None:
         step, rules = problem.memory.unpack(memory)
-        verdicts[-1] = (
-            START if _read(problem.monitors[-1], rules[-1], state, step, False) >= FIRST else RELEASED
-        )
+        entered = _read(problem.monitors[-1], rules[-1], state, step, False)
+        verdicts[-1] = START if entered >= FIRST else RELEASED
     return phase if START in verdicts else OVER
 
 
 def _verdicts(problem: Problem, phase: Any) -> list[Any]:
     """Return the verdict of each monitor of the problem."""
     verdicts = [verdict(phase, number) for number in range(len(problem.monitored))]
-    return (
-        verdicts if problem.goal is None else [*verdicts, np.where(paying(problem, phase), START, RELEASED)]
-    )
+    if problem.goal is not None:
+        verdicts.append(np.where(paying(problem, phase), START, RELEASED))
+    return verdicts
 
 
 def _phase(problem: Problem, verdicts: list[Any]) -> Any:

@@ -14,7 +14,7 @@ from prism_safe.model.problem import Problem
 from prism_safe.shields import phases
 from prism_safe.support.errors import Error
 
-_REMEMBERED_STEPS = 200_000
+_REMEMBERED_STEPS = 200_000  # the most answers of `entering` that are cached for a problem
 _ENTERED: WeakKeyDictionary[Problem, dict[tuple[int, ...], tuple[Place, int]]] = WeakKeyDictionary()
 
 
@@ -47,7 +47,7 @@ def describe(problem: Problem, state: int, phase: int, memory: int) -> str:
 
 
 class RuntimeShield(Protocol):
-    """All that it takes to keep an agent compliant (Definition 5), whether or not the shield has a budget."""
+    """The interface that keeps an agent compliant with a shield (Definition 5), with or without a budget."""
 
     @property
     def problem(self) -> Problem: ...
@@ -89,25 +89,23 @@ def locate(problem: Problem, valuation: Mapping[str, Any], phase: int | None) ->
     layout, remembered = problem.memory, {}
     if layout.variables and isinstance(valuation, Mapping):
         valuation = dict(valuation)
-        remembered = {
-            name: _remembered(problem, name, valuation.pop(name, None)) for name in layout.variables
-        }
+        for name in layout.variables:
+            remembered[name] = _remembered(problem, name, valuation.pop(name, None))
     state = find_state(problem.model, valuation)
     step, rules = layout.unpack(layout.number(remembered))
     if phase is None and not layout.has_rules:
         return entering(problem, Place(-1, phases.START, step - 1), state)[0]
-    if not (
-        isinstance(phase, int | np.integer) and (phase == phases.OVER or phases.is_phase(problem, phase))
-    ):
+    named = phase if isinstance(phase, int | np.integer) else -1  # which is no phase
+    if named != phases.OVER and not phases.is_phase(problem, named):
         digits = f"with a digit for each of {len(problem.monitored)} probabilities"
         wanted = digits if len(problem.monitored) > 1 else f"from 0 to {phases.OVER}"
         raise Error(f"the phase has to be a whole number {wanted}, not {phase!r}")
     memory = int(layout.pack(min(step, layout.last_step), rules))
-    return Place(state, phases.as_named(problem, int(phase), memory, state), memory)
+    return Place(state, phases.as_named(problem, int(named), memory, state), memory)
 
 
 def _remembered(problem: Problem, name: str, value: object) -> int:
-    """Check a user's value for a variable of the memory. Any step count beyond the last is the one after that."""
+    """Check and return a user's value for a variable of the memory. A step count is capped at one past the last."""
     layout = problem.memory
     if problem.counting and name == layout.step_name:
         if not (isinstance(value, int | np.integer) and value >= 0):

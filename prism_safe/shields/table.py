@@ -22,16 +22,16 @@ Integers = NDArray[Any]  # of Python's integers, which never overflow
 
 
 class Refuted(Error):
-    """A table does not fit the problem, or is not safe. The message names the state at fault."""
+    """The error for a table that does not fit the problem, or is not safe. The message names the state at fault."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Table:
-    """Entry e is a state with a phase and a memory. Its options lie between two `option_offsets`.
+    """A scheduler or a shield as a list of entries, each with its options. It is a `RuntimeShield`.
 
-    An option is a distribution, whose parts lie between two `part_offsets`; mostly there is one. Part i takes
-    the model's choice `choice[i]` with the probability `weights[weight_ids[i]]`. A scheduler has one option in
-    each entry. A table is a `RuntimeShield`.
+    An entry is a state with a phase and a memory. Its options lie between two `option_offsets`, and a scheduler has
+    just one. An option is a distribution, whose parts lie between two `part_offsets`; mostly there is one. Part i takes
+    the model's choice `choice[i]` with the probability `weights[weight_ids[i]]`.
     """
 
     problem: Problem
@@ -52,6 +52,7 @@ class Table:
 
     @property
     def permissive(self) -> bool:
+        """Whether the table is a shield, and not a scheduler."""
         return self.bounds is not None
 
     @cached_property
@@ -68,17 +69,14 @@ class Table:
         return entering(self.problem, BEFORE, state)[0]
 
     def options(self, place: Place) -> list[Distribution]:
-        """Where nothing is left to decide, every choice is one."""
+        """Return what the table allows in a place. Where nothing is left to decide, that is every choice."""
         if (entry := self.entry(place)) >= 0:
             return self.distributions(entry)
         if self.dispensable(place.state, place.phase):
             return [[Part(choice, Fraction(1))] for choice in self.problem.model.mdp.choices_of(place.state)]
         kind = "shield" if self.permissive else "scheduler"
-        others = [
-            str(phase)
-            for phase in np.sort(self.phase[(self.state == place.state) & (self.memory == place.memory)])
-        ]
-        hint = f"; it has that state in phase {' and '.join(others)}" if others else ""
+        others = np.sort(self.phase[(self.state == place.state) & (self.memory == place.memory)])
+        hint = f"; it has that state in phase {' and '.join(map(str, others))}" if len(others) else ""
         raise Error(
             f"the {kind} does not cover {describe(self.problem, *place[:3])}, "
             f"because no run that keeps to it gets there{hint}"
@@ -126,6 +124,7 @@ class Table:
         return int(counted.sum()), int(allowed.sum()), int(enabled.sum())
 
     def distributions(self, entry: int) -> list[Distribution]:
+        """Return the options of an entry."""
         return [
             [
                 Part(int(self.choice[i]), self.weights[self.weight_ids[i]], bool(self.gives_up[i]))
@@ -135,57 +134,58 @@ class Table:
         ]
 
     def find(self, state: Any, phase: Any, memory: Any) -> Any:
-        """The entry for a state, a phase and a memory, or -1. It takes numbers or arrays."""
+        """Return the entry for a state, a phase and a memory, or -1. It takes numbers or arrays."""
         keys, entries = self._sorted
         wanted = self.key(state, phase, memory)
         places = keys.searchsorted(wanted)
         return np.where(keys[places] == wanted, entries[places], -1)
 
     def key(self, state: Any, phase: Any, memory: Any) -> Any:
-        """One number for the three."""
+        """Return one number for a state, a phase and a memory, by which entries are looked up."""
         ranks = self._phases.searchsorted(phase)
         ranks = np.where(self._phases[ranks] == phase, ranks, len(self._phases) - 1)
         return (np.int64(memory) * len(self._phases) + ranks) * self.problem.model.mdp.states + state
 
     @cached_property
     def _phases(self) -> Ints:
-        """Those of the entries, and one that stands for all others."""
+        """The phases of the entries in ascending order, and a last one that stands for all others."""
         return np.append(np.unique(self.phase), np.iinfo(np.int64).max)
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints]:
+        """The keys in ascending order and their entries, with a sentinel whose entry is -1."""
         keys = self.key(self.state, self.phase, self.memory)
         order = np.argsort(keys, kind="stable")
         return np.append(keys[order], np.iinfo(np.int64).max), np.append(order, -1)
 
     def dispensable(self, state: Any, phase: Any) -> Any:
-        """Whether neither cost nor risk is left to decide, so that no entry is needed."""
-        over, unpaid = phase == phases.OVER, np.logical_not(phases.before_goal(self.problem, phase))
-        if not np.any(unpaid != over):
+        """Return whether neither cost nor risk is left to decide in a state and a phase, so that no entry is needed."""
+        over = phase == phases.OVER
+        decided = np.logical_not(phases.before_goal(self.problem, phase))
+        if not np.any(decided != over):
             return over
         for number, harmless in enumerate(self._harmless):
-            unpaid = unpaid & (harmless[state] | (phases.verdict(phase, number) != phases.START))
-        return unpaid
+            decided = decided & (harmless[state] | (phases.verdict(phase, number) != phases.START))
+        return decided
 
     @cached_property
     def _harmless(self) -> list[Bools]:
         return [phases.harmless(self.problem, safety.monitor) for safety in self.problem.monitored]
 
     def only(self, entries: Ints) -> Table:
-        """The table of these entries."""
+        """Return the table that has just these entries, in this order."""
         kept_options, options = spans(self.option_offsets, entries)
         kept, parts = spans(self.part_offsets, kept_options)
-        places = {name: getattr(self, name)[entries] for name in ("state", "phase", "memory")}
+        fields = {name: getattr(self, name)[entries] for name in ("state", "phase", "memory")}
+        fields |= {name: getattr(self, name)[kept] for name in ("choice", "gives_up", "weight_ids")}
         bounds = self.bounds and (self.bounds[0][:, entries], self.bounds[1][:, entries])
-        shares: dict[str, Any] = {
-            name: getattr(self, name)[kept] for name in ("choice", "gives_up", "weight_ids")
-        }
-        return replace(self, option_offsets=options, part_offsets=parts, bounds=bounds, **places, **shares)
+        return replace(self, option_offsets=options, part_offsets=parts, bounds=bounds, **fields)
 
     def columns(self) -> dict[str, Ints | Bools]:
-        """The value of each variable in each entry, and under a step bound the count."""
+        """Return the value in each entry of each variable of the model and of the memory."""
         columns = {name: values[self.state] for name, values in self.problem.model.variables.items()}
         return columns | self.problem.memory.columns(self.memory)
 
     def describe(self, entry: int) -> str:
+        """Return an entry as messages show it."""
         return describe(self.problem, self.state[entry], self.phase[entry], self.memory[entry])

@@ -1,4 +1,4 @@
-"""Between tables and the product, on which synthesis and planning work."""
+"""Conversions between tables and the product, on which synthesis and planning work."""
 
 from __future__ import annotations
 
@@ -12,18 +12,20 @@ from prism_safe.product.mixing import with_distributions
 from prism_safe.product.product import Product, build_product
 from prism_safe.shields.induced import split
 from prism_safe.shields.table import Integers, Table
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.arrays import Bools, Ints, offsets_of
 from prism_safe.support.errors import Error
 
 
 def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
-    """The table of a scheduler, or with `permissive` that of a shield with its certificate."""
-    product, mdp, nodes = scheduler.product, scheduler.product.mdp, np.flatnonzero(scheduler.covered)
+    """Return the table of a scheduler, or with `permissive` that of a shield with its certificates."""
+    product, mdp = scheduler.product, scheduler.product.mdp
+    nodes = np.flatnonzero(scheduler.covered)
     taken = np.flatnonzero(scheduler.allowed & scheduler.covered[mdp.sources])
     sizes = np.where(product.choice[taken] < 0, np.diff(mdp.entry_offsets)[taken], 1)
-    parts = np.append(0, np.cumsum(sizes))
+    parts = offsets_of(sizes)
     origin = np.repeat(taken, sizes)
-    codes, mixed = np.full(len(origin), len(mdp.fractions)), product.choice[origin] < 0
+    codes = np.full(len(origin), len(mdp.fractions))  # that of the weight 1, which is appended below
+    mixed = product.choice[origin] < 0
     # A mix leads to one auxiliary node for each of its parts.
     branches = (np.repeat(mdp.entry_offsets[taken] - parts[:-1], sizes) + np.arange(len(origin)))[mixed]
     origin[mixed], codes[mixed] = mdp.choice_offsets[mdp.targets[branches]], mdp.probability_ids[branches]
@@ -45,9 +47,9 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
 
 
 def _bounds(certificates: Certificates, nodes: Ints) -> tuple[Integers, Integers]:
-    both = np.array([_fractions(one, nodes) for one in certificates], object).reshape(
-        len(certificates), 2, len(nodes)
-    )
+    """Return the numerators and the denominators of the bounds in some nodes, with a row for each certificate."""
+    rows = [_fractions(one, nodes) for one in certificates]
+    both = np.array(rows, object).reshape(len(certificates), 2, len(nodes))
     return both[:, 0], both[:, 1]
 
 
@@ -61,14 +63,15 @@ def _fractions(certificate: Certificate, nodes: Ints) -> tuple[Integers, Integer
 
 
 def on_product(table: Table) -> tuple[Product, Bools, Ints]:
-    """The product with the table's mixes, the choices in it that the table allows, and each entry's node."""
+    """Return the product with the table's mixes, the choices in it that the table allows, and each entry's node."""
     product = build_product(table.problem)
     entries = table.find(product.state, product.phase, product.memory)
     # Nodes without choices are in no table, although one with the same phase may be.
     covered = np.flatnonzero((entries >= 0) & (np.diff(product.mdp.choice_offsets) > 0) & ~product.auxiliary)
     nodes = np.empty(len(table), np.int64)
     nodes[entries[covered]] = covered
-    owners, sizes = np.repeat(nodes[table.owners], np.diff(table.part_offsets)), np.diff(table.part_offsets)
+    sizes = np.diff(table.part_offsets)
+    owners = np.repeat(nodes[table.owners], sizes)
     keys = _keys(product, product.mdp.sources, product.gives_up, product.choice)  # which ascend
     wanted = _keys(product, owners, table.gives_up, table.choice)
     choices = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
@@ -85,4 +88,5 @@ def on_product(table: Table) -> tuple[Product, Bools, Ints]:
 
 
 def _keys(product: Product, nodes: Ints, gives_up: Bools, choices: Ints) -> Ints:
+    """Return one number for each combination of a node, whether it gives up, and a choice of the model."""
     return (2 * nodes.astype(np.int64) + gives_up) * product.problem.model.mdp.choices + choices
