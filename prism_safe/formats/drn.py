@@ -20,7 +20,11 @@ from prism_safe.support.arrays import Floats, Ints
 
 
 def lines(table: Table) -> Iterator[str]:
-    """The entries; the states in which nothing is left to decide, each with a loop; and the draw of a start state."""
+    """Yield the text of the `.drn` file of a table.
+
+    Its states are the entries, then those in which nothing is left to decide, each with a loop, and then, if there are
+    several start states, one that draws among them.
+    """
     problem, induced = table.problem, induce(table)
     first_states, first_phases, first_memory, first_violated = phases.at_start(problem)
     # What follows is for each branch, and then for each start.
@@ -51,15 +55,15 @@ def lines(table: Table) -> Iterator[str]:
 
 
 def _violated(problem: Problem, phase: Ints) -> Ints:
-    """A bit for each probability."""
+    """Return for each phase a bit for each probability that is violated in it."""
     bits = ((phases.verdict(phase, i) == phases.VIOLATED) << i for i in range(len(problem.monitored)))
     return sum(bits, np.zeros(len(phase), np.int64))
 
 
 def _labels(table: Table, ends: Ints, violated: Ints, initial: int) -> list[str]:
-    """The model's own labels, and some that state the properties whatever their form.
+    """Return the labels of each state of the file as text: the model's own, and some that state the properties.
 
-    The format knows only the labels that some state has, so one that nothing reaches gets any others.
+    The format knows only the labels that some state has, so a last state that nothing reaches gets any others.
     """
     problem, model, states = table.problem, table.problem.model, np.append(table.state, ends)
     holds = {"init": np.arange(len(states)) == initial}
@@ -70,9 +74,8 @@ def _labels(table: Table, ends: Ints, violated: Ints, initial: int) -> list[str]
         name = _numbered("violated", problem, safety) if safety in problem.constraints else "unwanted"
         holds[unused(name, holds)] = bits >> i & 1 == 1
     if problem.goal is not None:
-        holds[unused("arrived", holds)] = np.append(
-            ~phases.paying(problem, table.phase), np.ones(len(ends), bool)
-        )
+        has_arrived = ~phases.paying(problem, table.phase)
+        holds[unused("arrived", holds)] = np.append(has_arrived, np.ones(len(ends), bool))
     texts = np.full(len(states), "", object)
     for name, where in holds.items():
         texts[where] += f" {name}"
@@ -82,6 +85,7 @@ def _labels(table: Table, ends: Ints, violated: Ints, initial: int) -> list[str]
 
 
 def _numbered(word: str, problem: Problem, constraint: Constraint) -> str:
+    """Return a word, followed by the position of the constraint if the problem has several."""
     return word if len(problem.constraints) == 1 else f"{word}_{problem.constraints.index(constraint) + 1}"
 
 
@@ -90,35 +94,35 @@ def _label(name: str) -> str:
 
 
 def _word(name: str) -> str:
-    """The format splits names at spaces, and Storm's properties take only these characters."""
+    """Return a name with `_` for each character that Storm's properties do not take, or at which the format splits."""
     return re.sub(r"[^A-Za-z0-9_]", "_", name)
 
 
 def _rewards(table: Table) -> dict[str, Floats]:
-    """For each option the objective's reward, unless the model has only its bounds, and the cost of each budget."""
-    problem, objective, rewards = table.problem, table.problem.objective, {}
-    weights, paying = (
-        np.array(table.weights, float)[table.weight_ids],
-        phases.paying(problem, table.phase[table.owners]),
-    )
+    """Return the reward structures of the file by name, each with an amount for each option.
+
+    They are the objective's reward, unless the model has only its bounds, and the cost of each cost constraint.
+    """
+    problem, model, objective = table.problem, table.problem.model, table.problem.objective
+    weights = np.array(table.weights, float)[table.weight_ids]
+    paying = phases.paying(problem, table.phase[table.owners])
+    rewards = {}
 
     def expected(costs: Floats) -> Floats:
         return np.add.reduceat(weights * costs[table.choice], table.part_offsets[:-1]) * paying
 
-    if objective and not objective.event and objective.reward in (None, *problem.model.reward_names):
-        costs = (
-            problem.model.costs(objective.reward) if objective.reward else np.ones(problem.model.mdp.choices)
-        )
-        costs = costs + objective.sign * objective.failure_costs(problem.model.mdp)
+    if objective and not objective.event and objective.reward in (None, *model.reward_names):
+        costs = model.costs(objective.reward) if objective.reward else np.ones(model.mdp.choices)
+        costs = costs + objective.sign * objective.failure_costs(model.mdp)
         rewards[_word(objective.reward or "steps")] = expected(costs)
-    for budget in problem.constraints:
-        if isinstance(budget, CostConstraint):
-            rewards[unused(_numbered("budget", problem, budget), rewards)] = expected(budget.costs)
+    for constraint in problem.constraints:
+        if isinstance(constraint, CostConstraint):
+            rewards[unused(_numbered("budget", problem, constraint), rewards)] = expected(constraint.costs)
     return rewards
 
 
 def _first_rewards(problem: Problem, rewards: dict[str, Floats]) -> str:
-    """The draw costs nothing, unless it may fail at once."""
+    """Return the rewards of the draw of a start state as text. It costs nothing, unless it may fail at once."""
     amounts, objective = [0.0] * len(rewards), problem.objective
     if objective and objective.failed is not None and objective.reward in (None, *problem.model.reward_names):
         amounts[0] = problem.failing_at_once
@@ -126,6 +130,7 @@ def _first_rewards(problem: Problem, rewards: dict[str, Floats]) -> str:
 
 
 def _headings(table: Table, rewards: dict[str, Floats]) -> Iterator[str]:
+    """Return for each option the line with its action and its rewards."""
     names, numbers = action_numbers(table.problem.model)
     words = [*(name.replace("[]", "__NOLABEL__") for name in names), "__MIX__"]
     actions = np.where(table.outright, numbers[table.choice[table.part_offsets[:-1]]], -1).tolist()
@@ -136,21 +141,19 @@ def _headings(table: Table, rewards: dict[str, Floats]) -> Iterator[str]:
 
 
 def _branches(induced: Induced, targets: Ints) -> Iterator[str]:
+    """Yield for each option the lines of its transitions. A mix has one line for each target."""
     table, mdp = induced.table, induced.table.problem.model.mdp
-    order = np.argsort(
-        np.repeat(np.arange(len(table.owners)), np.diff(induced.rows)) << 32 | targets, kind="stable"
-    )
+    options = np.repeat(np.arange(len(table.owners)), np.diff(induced.rows))
+    order = np.argsort(options << 32 | targets, kind="stable")
     texts = [f" : {fraction_text(*p.as_integer_ratio())}\n" for p in mdp.fractions]
     heads, codes = targets[order].tolist(), mdp.probability_ids[induced.transition[order]].tolist()
-    for outright, (first, last) in zip(
-        table.outright.tolist(), itertools.pairwise(induced.rows.tolist()), strict=True
-    ):
+    rows = itertools.pairwise(induced.rows.tolist())
+    for outright, (first, last) in zip(table.outright.tolist(), rows, strict=True):
         if outright:
             yield "".join([f"\t\t{heads[i]}{texts[codes[i]]}" for i in range(first, last)])
             continue
         merged: dict[int, Fraction] = defaultdict(Fraction)
         for i in range(first, last):
-            merged[heads[i]] += (
-                table.weights[table.weight_ids[induced.part[order[i]]]] * mdp.fractions[codes[i]]
-            )
+            weight = table.weights[table.weight_ids[induced.part[order[i]]]]
+            merged[heads[i]] += weight * mdp.fractions[codes[i]]
         yield "".join(f"\t\t{head} : {fraction_text(*p.as_integer_ratio())}\n" for head, p in merged.items())

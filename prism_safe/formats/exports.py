@@ -16,17 +16,18 @@ _WRITERS = {".json": json_lines, ".csv": csv_lines, ".txt": text_lines, ".drn": 
 
 
 def files_of(path: File, *, randomized: bool, is_shield: bool, budget: bool = False) -> list[Path]:
-    """The files that an export writes. It is an `Error` if its format is unknown, or cannot hold what is asked."""
+    """Return the files that an export writes. Raise an `Error` if the format is unknown or cannot hold the table."""
     path = as_path(path)
-    if path.suffix.lower() not in _WRITERS:
+    suffix = path.suffix.lower()
+    if suffix not in _WRITERS:
         raise Error(f"{path}: the extension chooses the format; use one of {', '.join(_WRITERS)}")
-    if path.suffix.lower() == ".py" and not is_shield:
+    if suffix == ".py" and not is_shield:
         raise Error(f"{path}: a guard is made from a shield; for a scheduler, use .json, .csv, .txt or .drn")
-    if budget and path.suffix.lower() not in (".json", ".py"):
+    if budget and suffix not in (".json", ".py"):
         raise Error(
             f"{path}: this format cannot hold the memory of {option('budget', True)}; use .json or .py"
         )
-    if path.suffix.lower() != ".csv":
+    if suffix != ".csv":
         return [path]
     if randomized:
         raise Error(
@@ -43,12 +44,9 @@ def check_model(path: File, model: Model) -> None:
 
 
 def export(table: Table, path: File) -> None:
-    main, *companions = files_of(
-        path,
-        randomized=not table.outright.all(),
-        is_shield=table.permissive,
-        budget=bool(table.caps),
-    )
+    """Write a table to a file in the format of its extension, with any companion file that the format has."""
+    mixed = not table.outright.all()
+    main, *companions = files_of(path, randomized=mixed, is_shield=table.permissive, budget=bool(table.caps))
     check_model(main, table.problem.model)
     write_atomically(main, _WRITERS[main.suffix.lower()](table))
     for companion in companions:

@@ -1,4 +1,7 @@
-"""`.py`: the code of `guard_template.py`, and a shield as one string of JSON. No name from the model becomes code."""
+"""`.py`: a guard, which is the code of `guard_template.py` with a shield as one string of JSON.
+
+No name from the model becomes code.
+"""
 
 from __future__ import annotations
 
@@ -17,13 +20,15 @@ from prism_safe.shields import budget_rule, phases
 from prism_safe.shields.budget_table import BudgetTable, bits_of
 from prism_safe.shields.induced import induce
 from prism_safe.shields.table import Table
+from prism_safe.support.arrays import offsets_of
 
 _IMPORT = "from prism_safe.shields.budget_rule import expected_levels, share\n"
 _NO_DATA = '_DATA = "{}"\n'
-_LINE = 100
+_LINE = 100  # characters of JSON in each line of the guard
 
 
 def lines(table: Table) -> Iterator[str]:
+    """Yield the text of the guard for a shield."""
     rule: tuple[Any, ...] = (budget_rule.worst_distribution, budget_rule.expected_levels, budget_rule.share)
     code = inspect.getsource(guard_template).replace("  # noqa: F401", "").removesuffix(_NO_DATA)
     yield code.replace(_IMPORT, "\n" + "\n\n".join(map(inspect.getsource, rule)))
@@ -34,11 +39,15 @@ def lines(table: Table) -> Iterator[str]:
 
 
 def _structure(table: Table) -> dict[str, Any]:
-    """The draw of a start is one more choice of the model, and one more part."""
+    """Return the guard's data on the model and the table.
+
+    The draw of a start state is stored as one more choice of the model, and one more part of the table.
+    """
     problem, model, induced = table.problem, table.problem.model, induce(table)
-    mdp, (names, numbers) = model.mdp, action_numbers(model)
+    mdp = model.mdp
+    names, numbers = action_numbers(model)
     states, phase, memory, violates = phases.at_start(problem)
-    branches = np.append(0, np.cumsum(np.diff(mdp.entry_offsets)[table.choice]))
+    branches = offsets_of(np.diff(mdp.entry_offsets)[table.choice])
     arrays = {
         "choices": mdp.choice_offsets,
         "action": numbers,
@@ -67,20 +76,21 @@ def _structure(table: Table) -> dict[str, Any]:
 
 
 def _budgets(table: Table) -> dict[str, Any]:
+    """Return the guard's data for sharing out budgets. For a shield without budgets, most of its lists are empty."""
     problem, model = table.problem, table.problem.model
     ends = [*model.mdp.ends, *((p, p) for p in model.initial_distribution.values())]
     if not isinstance(table, BudgetTable):
         empty = "scales", "starting", "caps", "levels", "charges", "bits"
         return {"ends": _encoded(ends)} | {name: [] for name in empty}
-    paying, charges, charge = phases.paying(problem, table.phase[table.owners]), [], []
+    paying = phases.paying(problem, table.phase[table.owners])
+    charges, charge = [], []  # for each constraint: its amounts, and for each part an index into those
     for one in problem.constraints:
-        charges.append([Fraction(0), *(one.amounts if isinstance(one, CostConstraint) else ())])
-        ids = (
-            (1 + one.amount_ids[table.choice]) * paying
-            if isinstance(one, CostConstraint)
-            else 0 * table.choice
-        )
-        charge.append([*ids.tolist(), 0])
+        if isinstance(one, CostConstraint):
+            charges.append([Fraction(0), *one.amounts])
+            charge.append([*((1 + one.amount_ids[table.choice]) * paying).tolist(), 0])
+        else:
+            charges.append([Fraction(0)])
+            charge.append([0] * (len(table.choice) + 1))
     numbers = {
         "scales": table.scales,
         "starting": table.starting,
@@ -89,13 +99,15 @@ def _budgets(table: Table) -> dict[str, Any]:
         "ends": ends,
         "charges": charges,
     }
-    return {"bits": bits_of(problem), "charge": charge} | {
-        name: _encoded(one) for name, one in numbers.items()
-    }
+    encoded = {name: _encoded(one) for name, one in numbers.items()}
+    return {"bits": bits_of(problem), "charge": charge} | encoded
 
 
 def _encoded(value: Any) -> Any:
-    """Python reads decimal integers only up to some length, and hexadecimal ones of any."""
+    """Return nested numbers with each integer as hexadecimal text, and each fraction as a pair of those.
+
+    Python reads decimal integers only up to some length, and hexadecimal ones of any.
+    """
     if isinstance(value, Fraction):
         value = value.as_integer_ratio()
     if isinstance(value, list | tuple):

@@ -26,7 +26,7 @@ class GuardError(ValueError):
 
 
 class Guard:
-    """Follows one episode at a time. `seed` is for the draws of a randomised shield, and of `choose`."""
+    """A shield that follows one episode at a time. `seed` is for the draws of a randomised shield, and of `choose`."""
 
     def __init__(self, seed: int | None = None) -> None:
         self._random = random.Random(seed)
@@ -34,16 +34,16 @@ class Guard:
         self._budgets: list[int] = []
 
     def reset(self, state: Mapping[str, Any]) -> None:
-        """Begin an episode."""
+        """Begin an episode in a state, given by the values of its variables."""
         self._state, self._budgets = None, _data()["starting"]
         self._move(_data()["draw"], state, "an episode cannot start in")
 
     def allowed(self) -> list[str]:
-        """The actions that may be taken now."""
+        """Return the names of the actions that may be taken now."""
         return list(self._current())
 
     def choose(self, wanted: str) -> str:
-        """The wanted action if it is allowed, a draw from a mix that has it, or else any allowed one."""
+        """Return the wanted action if it is allowed, a draw from a mix that has it, or else any allowed action."""
         if wanted in self._current():
             return wanted
         for mix in self._mixes:
@@ -66,11 +66,13 @@ class Guard:
         return None if not amounts else amounts[0] if len(amounts) == 1 else amounts
 
     def _current(self) -> dict[str, int]:
+        """Return the part of each allowed action, by its name."""
         if self._state is None:
             raise GuardError("no episode is under way; call reset() first")
         return self._allowed
 
     def _move(self, part: int, valuation: Mapping[str, Any], refusal: str) -> None:
+        """Go on to the successor of a part that has these values. `refusal` opens the message if there is none."""
         data, self._state = _data(), None
         successors = _successors(part)
         fitting = [i for i, (state, *_) in enumerate(successors) if _fits(state, valuation)]
@@ -86,6 +88,7 @@ class Guard:
         self._enter(state, entry)
 
     def _enter(self, state: int, entry: int) -> None:
+        """Work out what is allowed in a state, whose entry is -1 if the shield has none."""
         data = _data()
         if entry < 0:  # nothing is left to decide
             options = [[~choice] for choice in _span("choices", state)]
@@ -105,7 +108,7 @@ class Guard:
         return all(levels[0] <= budget for levels, budget in zip(_expected(part), self._budgets, strict=True))
 
     def _keep_to(self, mix: list[int]) -> None:
-        """An agent that could pick after seeing a draw would change its odds, so the draw is all that is left."""
+        """Draw one part of a mix, and allow only that: an agent that could still pick another would change the odds."""
         weights = [Fraction(*_data()["weights"][_data()["weight"][part]]) for part in mix]
         whole = math.lcm(*(weight.denominator for weight in weights))
         drawn = Fraction(self._random.randrange(whole), whole)
@@ -139,6 +142,7 @@ def _name(part: int) -> str:
 
 
 def _fits(state: int, valuation: Mapping[str, Any]) -> bool:
+    """Return whether a state has these values. Optional variables may be left out."""
     variables, optional = _data()["variables"], _data()["optional"]
     return (
         isinstance(valuation, Mapping)
@@ -151,7 +155,10 @@ def _fits(state: int, valuation: Mapping[str, Any]) -> bool:
 
 
 def _successors(part: int) -> list[tuple[int, int, int, int]]:
-    """For each its state, its probability's number, its entry, and a bit for each property that it violates."""
+    """Return for each successor of a part its state, its probability's number, its entry, and what it violates.
+
+    The last is a bit for each property.
+    """
     data, transitions = _data(), _span("transitions", _choice(part))
     rest = [(-1, 0)] * len(transitions)
     if part >= 0:
@@ -167,6 +174,7 @@ def _levels(entry: int) -> list[list[int]]:
 
 @lru_cache(maxsize=100_000)
 def _expected(part: int) -> list[list[int]]:
+    """Return the expected levels of a part for each constraint."""
     data, successors = _data(), _successors(part)
     ends = [data["ends"][number] for _, number, _, _ in successors]
     ranges = [(Fraction(*low), Fraction(*high)) for low, high in ends]

@@ -24,16 +24,14 @@ from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import counted
 
 _BOUND = re.compile(r"([0-9]{1,200000})(?:/(0*[1-9][0-9]{0,200000}))?")
-_MOST_PLACES = 400
-
-
+_MOST_PLACES = 400  # the limit on a weight's decimal exponent, which keeps its fraction small
 REMEDY = "give a .json file to which a scheduler or a shield was saved"
 _OPENING = re.compile(r"\s*\[\s*(\]\s*\Z)?")
 _BETWEEN = re.compile(r"\s*(?:,\s*|(\]\s*\Z))")
 
 
 class Entries:
-    """Numbers with a point are read as decimals, so nothing is rounded."""
+    """The items of a file's JSON list, decoded one at a time. Numbers with a point are decimals, so none is rounded."""
 
     def __init__(self, path: File) -> None:
         self._name, self._at = as_path(path), 0
@@ -48,8 +46,9 @@ class Entries:
 
     @property
     def place(self) -> str:
-        """FILE:LINE:COLUMN of the latest entry."""
-        line, column = self._text.count("\n", 0, self._at) + 1, self._at - self._text.rfind("\n", 0, self._at)
+        """The position of the latest entry, as FILE:LINE:COLUMN."""
+        line = self._text.count("\n", 0, self._at) + 1
+        column = self._at - self._text.rfind("\n", 0, self._at)
         return f"{self._name}:{line}:{column}"
 
     def __iter__(self) -> Iterator[Any]:
@@ -70,11 +69,11 @@ class Entries:
 
 
 class _Malformed(Exception):
-    pass
+    """An entry does not have the layout of an export."""
 
 
 def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
-    """The file's table, whose choices belong to their states and whose weights sum to 1."""
+    """Return the table in a file, after checking that its choices belong to their states and its weights sum to 1."""
     if not isinstance(problem, Problem):
         raise Error(f"expected a problem after the path, not {problem!r}; make one with prism_safe.load(...)")
     entries, reader = Entries(path), _Reader(problem)
@@ -114,6 +113,7 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
 
 
 def _with_budgets(table: Table, reader: _Reader) -> BudgetTable:
+    """Return the table with the budgets and the levels that the reader has found."""
     count, size = len(table.problem.constraints), len(table)
     if table.bounds is None or not table.outright.all():
         raise Refuted("only a shield without mixes can have a budget")
@@ -131,12 +131,12 @@ def _with_budgets(table: Table, reader: _Reader) -> BudgetTable:
 
 
 class _Reader:
+    """A builder that checks a file's entries one by one, and collects them into the arrays of a `Table`."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._model, self._remembered = problem, problem.model, problem.memory.variables
-        self._groups, self._actions = (
-            problem.model.mdp.choice_offsets.tolist(),
-            problem.model.actions.tolist(),
-        )
+        self._groups = problem.model.mdp.choice_offsets.tolist()
+        self._actions = problem.model.actions.tolist()
         self._labels = [[name] if name else [] for name in problem.model.action_names]
         self._places: list[int] = []  # state, phase and memory of each entry
         self._options, self._parts = [0], [0]
@@ -153,13 +153,13 @@ class _Reader:
         self.certain: list[bool] = []  # for each option of a shield with a budget
 
     def table(self) -> Table:
+        """Return the table of the entries that have been added, without any budgets."""
         state, phase, memory = np.array(self._places, np.int64).reshape(-1, 3).T
-        exact = (
-            np.array(self._bounds, object)
-            .reshape(len(self._bounds) and -1, len(self._problem.constraints), 2)
-            .T
-        )
-        exact = exact if exact.size else np.empty((2, len(self._problem.constraints), len(state)), object)
+        count = len(self._problem.constraints)
+        if self._bounds:
+            exact = np.array(self._bounds, object).reshape(-1, count, 2).T
+        else:
+            exact = np.empty((2, count, len(state)), object)
         return Table(
             problem=self._problem.with_tolerance(self._tolerance),
             state=state,
@@ -175,6 +175,7 @@ class _Reader:
         )
 
     def add(self, entry: Any) -> None:
+        """Add an entry. Raise `_Malformed` if its layout is wrong, and an `Error` if it does not fit the problem."""
         values, phase, choices = _field(entry, "s", dict), _field(entry, "m", int), _field(entry, "c", list)
         if phase not in self._phases and not phases.is_phase(self._problem, phase):
             if phase < 10 and len(self._problem.monitored) < 2:
@@ -188,9 +189,7 @@ class _Reader:
         if self._permissive is None:
             self._permissive = not (isinstance(choices[0], dict) and "prob" in choices[0])
         if self._permissive:
-            self._add_bounds(
-                _field(entry, "bounds", list) if "bounds" in entry else [_field(entry, "bound", str)]
-            )
+            self._add_bounds(entry)
             self._add_allowed(state, choices)
             if "levels" in entry:
                 self._add_rationed(state, entry, len(choices))
@@ -213,6 +212,7 @@ class _Reader:
         return layout.number(remembered)
 
     def _add_rationed(self, state: int, entry: Any, certain: int) -> None:
+        """Add the options of an entry that depend on the budget, which follow its `certain` ones, and its levels."""
         self._add_allowed(state, more := _field(entry, "more", list))
         self.certain += [True] * certain + [False] * len(more)
         pairs = _field(entry, "levels", list)
@@ -223,6 +223,7 @@ class _Reader:
         self.levels += [_whole(level, "levels") for pair in pairs for level in pair]
 
     def _add_of_the_file(self, entry: Any) -> None:
+        """Take the tolerance and the starting budgets, which one entry has for the whole file."""
         if ("tolerance" in entry and self._tolerance is not None) or ("budget" in entry and self.budgets):
             raise _Malformed('only one entry may have the "tolerance", and one the "budget"')
         if "tolerance" in entry:
@@ -235,11 +236,11 @@ class _Reader:
                 raise _Malformed('"scale" has to be above 0')
             self.budgets.append((start, scale))
 
-    def _add_bounds(self, bounds: list[Any]) -> None:
+    def _add_bounds(self, entry: Any) -> None:
+        bounds = _field(entry, "bounds", list) if "bounds" in entry else [_field(entry, "bound", str)]
         if len(bounds) != (count := len(self._problem.constraints)):
-            raise Error(
-                f"the entry has {counted(len(bounds), 'bound')}, and the problem {counted(count, 'constraint')}"
-            )
+            given, needed = counted(len(bounds), "bound"), counted(count, "constraint")
+            raise Error(f"the entry has {given}, and the problem {needed}")
         for bound in bounds:
             self._bounds += _fraction(bound, "bound")
 
@@ -262,21 +263,19 @@ class _Reader:
         self._parts.append(len(self._choices))
 
     def _add_part(self, state: int, part: Any, weight: Decimal | int) -> None:
+        model = self._model
         index, labels = _field(part, "index", int), part.get("labels")
         if not self._groups[state] <= index < self._groups[state + 1]:
-            raise Error(
-                f"in {self._model.name}, choice {index} is not one of state {self._model.describe(state)}"
-            )
+            raise Error(f"in {model.name}, choice {index} is not one of state {model.describe(state)}")
         if labels is not None and labels != self._labels[self._actions[index]]:
-            raise Error(
-                f"in {self._model.name}, choice {index} is {self._model.describe_choice(index)}, not {labels}"
-            )
+            raise Error(f"in {model.name}, choice {index} is {model.describe_choice(index)}, not {labels}")
         self._choices.append(index)
         self._gives_up.append(part.get("give_up") is True)
         self._codes.append(self._weights.setdefault(weight, len(self._weights)))
 
 
 def _field(item: Any, name: str, kind: type) -> Any:
+    """Return a field of a JSON object. Raise `_Malformed` unless it has exactly this type."""
     if type(item) is not dict or type(value := item.get(name)) is not kind:
         what = {dict: "an object", list: "a list", int: "a whole number", str: "a text"}[kind]
         raise _Malformed(f'expected an object in which "{name}" is {what}')

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from prism_safe.model.problem import Problem
 
-FORMAT = 1
+FORMAT = 1  # the version of the layout of these objects
 Json = dict[str, Any]
 
 _SHIELD_FIELDS = (
@@ -27,7 +27,7 @@ def _number(value: float | None) -> float | str | None:
 
 
 def header(problem: Problem | None) -> Json:
-    """Without a problem, because a limit ended the build, the sizes are not known."""
+    """Return the field with the model's sizes. It is null without a problem, as when a limit has ended the build."""
     mdp = problem and problem.model.mdp
     sizes = mdp and {"states": mdp.states, "choices": mdp.choices, "transitions": mdp.transitions}
     return {"model": sizes}
@@ -35,15 +35,18 @@ def header(problem: Problem | None) -> Json:
 
 # Results and shields are defined further up in the package, so these take whatever has their fields.
 def solve_fields(result: Any) -> Json:
+    """Return the fields of a result of `solve`."""
     bounds = {name: _number(getattr(result, name)) for name in ("lower", "upper", "risk")}
     return {"status": result.status, "reason": result.reason, **bounds} | constraint_fields(result)
 
 
 def constraint_fields(holder: Any) -> Json:
+    """Return the field with the value of each constraint under a result or a shield, which may be None."""
     return {"constraints": [asdict(constraint) for constraint in holder.constraints] if holder else []}
 
 
 def learn_fields(result: Any) -> Json:
+    """Return the fields of a result of `learn`."""
     return solve_fields(result) | {
         "episodes": int(result.episodes),
         "violations": int(result.violations),
@@ -56,6 +59,7 @@ def learn_fields(result: Any) -> Json:
 
 
 def iteration_object(iteration: Any) -> Json:
+    """Return the object for one iteration of `learn`."""
     return {
         "lower": _number(iteration.lower),
         "upper": _number(iteration.upper),
@@ -67,9 +71,11 @@ def iteration_object(iteration: Any) -> Json:
 
 
 def returned_shield(shield: Any) -> Json:
+    """Return the object for a shield that the user gets, which has more fields than that of a deployment."""
     return shield_object(shield) | {"best_inside": _number(shield.best_inside), "tolerance": shield.tolerance}
 
 
 def shield_object(shield: Any) -> Json:
+    """Return the fields that all shields have, those of deployments included."""
     fields = {name: getattr(shield, name) for name in _SHIELD_FIELDS}
     return fields if shield.most_permissive is None else fields | {"most_permissive": shield.most_permissive}

@@ -18,11 +18,10 @@ _CLOSING = "\n]}\n"
 
 
 def csv_lines(row: Row, heading: bool) -> str:
-    """A column for each constant comes first."""
+    """Return a row as a line of CSV, with the constants first. With `heading`, a line of names comes before it."""
     fields = {name: value for name, value in row.items() if name != "constants"}
-    cells = {
-        f"const {name}" if name in fields else name: value for name, value in row["constants"].items()
-    } | fields
+    constants = row["constants"].items()
+    cells = {f"const {name}" if name in fields else name: value for name, value in constants} | fields
     text = io.StringIO()
     lines = [list(cells)] * heading + [list(cells.values())]
     csv.writer(text, lineterminator="\n").writerows([map(_cell, line) for line in lines])
@@ -37,7 +36,7 @@ def _cell(value: object) -> object:
 
 
 def open_table(path: File, inputs: Sequence[File]) -> Callable[[Row], None]:
-    """A function that adds a row. An old file stays until there is a first one."""
+    """Return a function that adds a row to a file. An old file stays until the first row is written."""
     path, started = as_path(path), False
     if path.suffix.lower() not in (".csv", ".json"):
         raise Error(f"{path}: the extension chooses the format; use .csv or .json")
@@ -58,10 +57,11 @@ def open_table(path: File, inputs: Sequence[File]) -> Callable[[Row], None]:
 
 
 def _extend(path: File, text: str, closing: str) -> None:
-    """Put the text before the closing one, or leave the file as it was."""
+    """Insert text before the `closing` with which a file ends. If that fails, leave the file as it was."""
     try:
         with as_path(path).open("r+b", buffering=0) as file:
-            end, data = file.seek(-len(closing), io.SEEK_END), (text + closing).encode(errors="replace")
+            end = file.seek(-len(closing), io.SEEK_END)
+            data = (text + closing).encode(errors="replace")
             try:
                 while data:
                     data = data[file.write(data) :]

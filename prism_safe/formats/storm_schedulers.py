@@ -1,7 +1,7 @@
-"""A scheduler as Storm writes it. It has no phases, so each entry holds whatever a run remembers.
+"""Reads a scheduler as Storm writes it. It has no phases, so each entry applies whatever a run remembers.
 
 Storm numbers the choices of the model that it built. If it built that for one property, it stopped at the target and
-has other numbers than we do. Then a choice is found by its action, wherever that tells.
+has other numbers than we do. Then a choice is found by its action, wherever the action tells it from the others.
 """
 
 from __future__ import annotations
@@ -33,20 +33,18 @@ def has_memory(entry: Any) -> bool:
 
 
 class StormEntries:
-    """Turns Storm's entries into ours, in phase 0 and at step 0."""
+    """A translator of Storm's entries into ours, in phase 0 and at step 0."""
 
     def __init__(self, problem: Problem) -> None:
         self._model, self._memory = problem.model, problem.memory.columns(0)
         self._is_given = np.zeros(self._model.mdp.states, np.bool_)
-        self._last_state, self._are_numbers_ours, self._needs_numbers, self._is_unconfirmed = (
-            -1,
-            True,
-            False,
-            False,
-        )
+        self._last_state = -1
+        self._are_numbers_ours = True  # so far, the order of the states and each index fit our model
+        self._needs_numbers = False  # some state or choice is identified by its number alone
+        self._is_unconfirmed = False  # no later index has shown that such a choice has our number
 
     def translated(self, entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        """Yield the entry, unless it gives no choice. What is malformed is passed on as it is."""
+        """Yield Storm's entry as one of ours, unless it gives no choice. What is malformed is passed on as it is."""
         named, choices = entry.get("s"), entry.get("c")
         if type(named) is int:  # which may be the number of another state here
             self._are_numbers_ours, self._needs_numbers = False, True
@@ -57,7 +55,8 @@ class StormEntries:
             return
         state = find_state(self._model, named)
         self._are_numbers_ours &= state > self._last_state
-        self._last_state, parts = state, [self._part(state, part) for part in choices]
+        self._last_state = state
+        parts = [self._part(state, part) for part in choices]
         if None not in parts:
             self._is_given[state] = True
             yield self._entry(state, parts)
@@ -95,7 +94,7 @@ class StormEntries:
 
 
 def in_all_phases(table: Table, deadline: Deadline) -> Table:
-    """Return a table with the same entries in each phase and at each step count that they may lead to."""
+    """Return a table with the same entries in each phase and with each memory that they may lead to."""
     problem, mdp = table.problem, table.problem.model.mdp
     targets = np.unique(mdp.targets[spans(mdp.entry_offsets, table.choice)[0]])
     _, first_phases, first_memories, _ = phases.at_start(problem)

@@ -1,4 +1,9 @@
-"""A scheduler comes with no certificate, so its risk is solved for, as exactly as the bound demands."""
+"""The risk of a scheduler, which comes with no certificate, from the linear equations of its Markov chain.
+
+The method is iterative refinement: doubles propose digits of the solution, and exact residuals give an interval that
+always contains the risk. It ends when the interval is narrow and on one side of the bound. Ties, and chains on which
+doubles do not converge, go to elimination in rationals.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +23,14 @@ from prism_safe.verification.elimination import TooMuchWork, eliminate
 from prism_safe.verification.measure import Measure
 from prism_safe.verification.system import System
 
-_ROUNDS = 4  # a risk that is undecided after these is most likely the bound itself
-_WORK = 40  # that elimination gets at first, for each branch
+_ROUNDS = 4  # of refinement, after which a risk that is still undecided is most likely the bound itself
+_WORK = 40  # operations for each branch that the first attempt at elimination may take
 _PRECISION = 46  # bits that a solution in doubles is expected to have, less what the length of runs costs
-_STRAY = 1000  # a larger residual means that doubles do not converge
+_STRAY = 1000  # the largest residual, in units of the last digit, at which doubles still count as converging
 
 
 def chain_risk(induced: Induced, measure: Measure, deadline: Deadline) -> Fraction:
-    """The risk, or a close upper bound on it that lies on the same side of the bound."""
+    """Return a scheduler's risk, or a close upper bound on it that lies on the same side of the constraint's bound."""
     # Doubles are proposed as digits of numbers that a step raises by 1 at most.
     unit = max(Fraction(1), *map(Fraction, *measure.amounts))
     system, bound = equations(induced, measure, unit), measure.constraint.bound
@@ -35,6 +40,7 @@ def chain_risk(induced: Induced, measure: Measure, deadline: Deadline) -> Fracti
 
 
 def _solved(system: System, bound: Threshold, deadline: Deadline) -> Fraction:
+    """Return the initial unknown, or a close upper bound on it that lies on the same side of `bound`."""
     # By Cramer's rule the risk is a whole number over the determinant. The matrix is an M-matrix, so its
     # determinant is at most the product of its diagonal, and a risk this close to the bound is the bound.
     bits = sum(int(scale).bit_length() for scale in system.scales) + bound.value.denominator.bit_length()
@@ -51,16 +57,18 @@ def _solved(system: System, bound: Threshold, deadline: Deadline) -> Fraction:
 
 
 def equations(induced: Induced, measure: Measure, unit: Fraction) -> System | None:
-    """The equations of the entries from which something may be added, and of the draw; None if that leads to none."""
-    seeds = (
-        np.bincount(induced.source[measure.amounts[0][measure.amount_ids] != 0], minlength=len(induced.table))
-        > 0
-    )
+    """Return the equations of the entries from which something may be added, and of the draw of a start state.
+
+    The unknowns are in multiples of `unit`. Return None if the draw leads to no such entry.
+    """
+    adds = measure.amounts[0][measure.amount_ids] != 0
+    seeds = np.bincount(induced.source[adds], minlength=len(induced.table)) > 0
     onward = measure.onward >= 0
     unknown = spread(seeds, measure.onward[onward], induced.source[onward])
     if not (firsts := {entry: p for entry, p in measure.firsts.items() if unknown[entry]}):
         return None
-    numbers, kept = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1), unknown[induced.source]
+    numbers = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1)
+    kept = unknown[induced.source]
     draw = [*firsts.values(), Fraction(1) - sum(firsts.values())]  # the last branch leaves
     probabilities = np.append(np.array(induced.probabilities(kept)), split(draw), axis=1)
     amounts = measure.amounts[:, measure.amount_ids[kept]]
@@ -74,7 +82,7 @@ def equations(induced: Induced, measure: Measure, unit: Fraction) -> System | No
 
 
 def _enclosures(system: System, deadline: Deadline) -> Iterator[tuple[Fraction, Fraction]]:
-    """Ever narrower intervals round the risk. Doubles propose digits; exact residuals bound the error."""
+    """Yield ever narrower intervals around the risk, for as long as doubles converge."""
     solve = interruptible(system.solver)
     guess = 4 * solve(np.ones(len(system.scales)))
     if not (np.abs(guess) < 2.0 ** (_PRECISION - 4)).all():
@@ -83,14 +91,13 @@ def _enclosures(system: System, deadline: Deadline) -> Iterator[tuple[Fraction, 
     lengths = np.rint(guess).astype(np.int64).astype(object)
     if not (system.left(lengths) >= system.scales).all():
         return
-    shift, residual, digits, unit = _PRECISION - int(lengths.max()).bit_length(), system.hits, 0, 1
+    shift = _PRECISION - int(lengths.max()).bit_length()
+    residual = system.hits
+    digits, unit = 0, 1  # the risk so far is their quotient
     while True:
         deadline.check()
-        more = (
-            np.rint(solve((residual / system.scales).astype(float)) * 2.0**shift)
-            .astype(np.int64)
-            .astype(object)
-        )
+        correction = solve((residual / system.scales).astype(float))
+        more = np.rint(correction * 2.0**shift).astype(np.int64).astype(object)
         residual = residual * 2**shift - system.left(more)
         digits, unit = (digits << shift) + more[system.initial], unit << shift
         stray = -(-np.abs(residual) // system.scales).min()

@@ -1,4 +1,8 @@
-"""Gaussian elimination in rationals, for ties and for chains that doubles cannot resolve."""
+"""Gaussian elimination in rationals, for ties and for chains that doubles cannot resolve.
+
+This is state elimination, with the unknown that may cause the least fill-in first (Markowitz's rule). Each step leaves
+the solution for the remaining unknowns as it is.
+"""
 
 from __future__ import annotations
 
@@ -15,33 +19,33 @@ Row = dict[int, Fraction]
 
 
 class TooMuchWork(Exception):
-    pass
+    """Elimination has used up the work that it was given."""
 
 
 def eliminate(system: System, work: float, deadline: Deadline) -> Fraction:
-    """The initial unknown. Raises `TooMuchWork` after `work` operations on small numbers."""
-    rows = {node: _row(system, node) for node in range(len(system.scales))}
+    """Return the value of the initial unknown. Raise `TooMuchWork` after `work` operations on small numbers."""
+    rows = {unknown: _row(system, unknown) for unknown in range(len(system.scales))}
     users: dict[int, set[int]] = defaultdict(set)
-    for node, row in rows.items():
+    for unknown, row in rows.items():
         for column in row:
-            users[column].add(node)
+            users[column].add(unknown)
 
-    def fill(node: int) -> int:
-        return (len(rows[node]) - (_HIT in rows[node])) * len(users[node])
+    def fill(unknown: int) -> int:
+        return (len(rows[unknown]) - (_HIT in rows[unknown])) * len(users[unknown])
 
-    waiting = sorted((fill(node), node) for node in rows)
+    waiting = sorted((fill(unknown), unknown) for unknown in rows)
     while waiting:
-        expected, node = heapq.heappop(waiting)
-        if node == system.initial or node not in rows or expected != fill(node):
+        expected, unknown = heapq.heappop(waiting)
+        if unknown == system.initial or unknown not in rows or expected != fill(unknown):
             continue
-        row = _without_loop(rows.pop(node), node)
-        predecessors = users.pop(node) - {node}
+        row = _without_loop(rows.pop(unknown), unknown)
+        predecessors = users.pop(unknown) - {unknown}
         for column in row:
-            users[column].discard(node)
+            users[column].discard(unknown)
             users[column] |= predecessors
         for user in predecessors:
             deadline.check()
-            share = rows[user].pop(node)
+            share = rows[user].pop(unknown)
             for column, p in row.items():
                 rows[user][column] = total = rows[user].get(column, 0) + share * p
                 work -= 1 + total.denominator.bit_length() // 512
@@ -52,14 +56,16 @@ def eliminate(system: System, work: float, deadline: Deadline) -> Fraction:
     return _without_loop(rows[system.initial], system.initial)[_HIT]
 
 
-def _row(system: System, node: int) -> Row:
-    weights: dict[int, int] = defaultdict(int, {_HIT: system.hits[node]})
-    for e in range(system.rows[node], system.rows[node + 1]):
+def _row(system: System, unknown: int) -> Row:
+    """Return the equation of an unknown as the coefficients of its right-hand side, without zeros."""
+    weights: dict[int, int] = defaultdict(int, {_HIT: system.hits[unknown]})
+    for e in range(system.rows[unknown], system.rows[unknown + 1]):
         if system.columns[e] >= 0:
             weights[int(system.columns[e])] += system.weights[e]
-    return {column: Fraction(weight, system.scales[node]) for column, weight in weights.items() if weight}
+    return {column: Fraction(weight, system.scales[unknown]) for column, weight in weights.items() if weight}
 
 
-def _without_loop(row: Row, node: int) -> Row:
-    stays = row.pop(node, 0)
+def _without_loop(row: Row, unknown: int) -> Row:
+    """Return the equation of an unknown, solved for that unknown. The given row is changed."""
+    stays = row.pop(unknown, 0)
     return {column: p / (1 - stays) for column, p in row.items()} if stays else row

@@ -1,4 +1,4 @@
-"""One constraint on an induced model: what each step adds to its value, which is a risk or a budget's total."""
+"""One constraint on an induced model: what each step adds to its value, which is a risk or an expected cost."""
 
 from __future__ import annotations
 
@@ -16,16 +16,19 @@ from prism_safe.support.arrays import Bools, Ints
 
 @dataclass(frozen=True, eq=False)
 class Measure:
+    """The amounts that the draw of a start state and each branch of an induced model add to a constraint's value."""
+
     constraint: Constraint
-    is_open: Bools  # for each entry: more may be added
+    is_open: Bools  # for each entry, whether more may be added
     amounts: Integers  # a row of numerators and a row of denominators
-    amount_ids: Ints  # for each branch; amount 0 is 0
+    amount_ids: Ints  # for each branch, a column of `amounts`; column 0 is the amount 0
     onward: Ints  # for each branch, the entry that it leads to if that is open, else -1
     at_once: Fraction  # what the draw of a start state adds
-    firsts: dict[int, Fraction]  # the open entries that it leads to, with their probabilities
+    firsts: dict[int, Fraction]  # the open entries that the draw leads to, with their probabilities
 
 
 def measure(induced: Induced, constraint: Constraint) -> Measure:
+    """Return what each step of an induced model adds to the value of a constraint."""
     table, problem = induced.table, induced.table.problem
     states, first_phases, first_memory, first_violated = phases.at_start(problem)
     weights = list(problem.model.initial_distribution.values())

@@ -13,7 +13,7 @@ from prism_safe.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`scales[i]·x[i] - Σ weights[e]·x[columns[e]] = hits[i]`, with e in `rows[i]:rows[i + 1]`.
+    """The equations `scales[i]·x[i] - Σ weights[e]·x[columns[e]] = hits[i]`, with e in `rows[i]:rows[i + 1]`.
 
     Column -1 leaves the system and counts 0. Each unknown has a path to a hit, so there is one solution.
     """
@@ -23,7 +23,7 @@ class System:
     weights: Integers
     scales: Integers
     hits: Integers
-    entries: Ints  # of the table, for all unknowns but the last
+    entries: Ints  # the table's entry for each unknown but the last
 
     @property
     def initial(self) -> int:
@@ -31,11 +31,14 @@ class System:
         return len(self.entries)
 
     def left(self, x: Integers) -> Integers:
-        """The left-hand sides, exactly."""
+        """Return the exact left-hand sides for the values `x`."""
         return self.scales * x - np.add.reduceat(self.weights * np.append(x, 0)[self.columns], self.rows[:-1])
 
     def solver(self) -> Callable[[Floats], Floats]:
-        """Solves in doubles, for right-hand sides divided by `scales`. Nothing relies on its answers."""
+        """Return a function that solves in doubles, for right-hand sides divided by `scales`.
+
+        Its answers are only proposals. They are NaN if rounding makes the matrix singular.
+        """
         from scipy.sparse import csc_array, diags_array
         from scipy.sparse.linalg import splu
 

@@ -28,13 +28,13 @@ DEFAULT_SECONDS = 3600.0
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `verify` found. It is true if the file is confirmed."""
+    """The result of `verify`. It is true if the file is confirmed."""
 
     confirmed: bool
     risk: float | None  # if confirmed: a bound on the risk, proven to be within the safety bound
     reason: str | None  # if refuted: why, with the state at fault
     constraints: tuple[ConstraintValue, ...] = field(default=(), repr=False)  # if confirmed: a bound for each
-    tolerance: float = field(default=0.0, repr=False)  # if confirmed: for which
+    tolerance: float = field(default=0.0, repr=False)  # if confirmed: the tolerance that the proof covers
 
     def __bool__(self) -> bool:
         return self.confirmed
@@ -51,9 +51,9 @@ def verify(
     """Check in exact arithmetic that a `.json` scheduler or shield is safe and keeps the goal in reach.
 
     Args:
-        path: The file. One that is neither is an `Error`.
-        problem: From `load`.
-        failure_cost: As it was given for the file, unless `load` has it.
+        path: The file. One that holds neither a scheduler nor a shield is an `Error`.
+        problem: The problem to check it against, from `load`.
+        failure_cost: The failure cost with which the file was made, unless `load` was given it.
         tolerance: Each probability may be off by this share of itself. By default, it is what the file was made for.
         timeout: The most seconds, after which it raises `LimitReached`.
 
@@ -70,19 +70,18 @@ def verify(
             table, risks = _confirm_under(read_table(path, given, deadline), tolerance, deadline)
     except Refuted as refuted:
         return Verdict(False, None, str(refuted))
-    return Verdict(
-        True,
-        problem.first_risk(risks),
-        None,
-        problem.constraint_values(risks),
-        float(table.problem.model.tolerance),
-    )
+    covered = float(table.problem.model.tolerance)
+    return Verdict(True, problem.first_risk(risks), None, problem.constraint_values(risks), covered)
 
 
 def _confirm_under(table: Table, tolerance: float | None, deadline: Deadline) -> tuple[Table, list[Fraction]]:
-    """A budget is shared out for the tolerance in its file, so it holds for that one and for any smaller."""
+    """Return what `confirm` does, under the user's tolerance if one is given, and else under the file's own.
+
+    A budget is shared out for the tolerance in its file, so it holds for that one and for any smaller.
+    """
     problem, own = table.problem.with_tolerance(tolerance), table.problem.model.tolerance
-    is_wider, reason = problem.model.tolerance > own, "its budget is shared out for no wider ranges"
+    is_wider = problem.model.tolerance > own
+    reason = "its budget is shared out for no wider ranges"
     if not isinstance(table, BudgetTable):
         try:
             return confirm(replace(table, problem=problem), deadline)
@@ -99,8 +98,12 @@ def _confirm_under(table: Table, tolerance: float | None, deadline: Deadline) ->
 
 
 def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
-    """The entries that runs can reach, and a proven bound for each constraint. Else it raises `Refuted`."""
-    problem, (state, phase, memory, _) = table.problem, phases.at_start(table.problem)
+    """Return the table of the entries that runs can reach, and a proven bound for each constraint.
+
+    Raise `Refuted` unless the table is closed, leaves a way to the goal, and keeps all constraints.
+    """
+    problem = table.problem
+    state, phase, memory, _ = phases.at_start(problem)
     entries = table.find(state, phase, memory)
     for i in np.flatnonzero((entries < 0) & ~table.dispensable(state, phase))[:1]:
         raise Refuted(f"there is no entry for the initial {describe(problem, state[i], phase[i], memory[i])}")
@@ -114,7 +117,11 @@ def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
 
 
 def _budgets(table: BudgetTable, least: list[Fraction]) -> list[Fraction]:
-    """The rule of sharing keeps any first budgets. With levels that ascend, it always leaves the certain options."""
+    """Check the levels and the starting budgets of a shield, and return those budgets, which bound its risks.
+
+    The rule of sharing never spends more in expectation than a run starts with. If the levels ascend and the budgets
+    cover `least`, which the certain options need, then those options always stay allowed.
+    """
     for entry in np.flatnonzero((np.diff(table.levels, axis=1) < 0).any(axis=(0, 1)))[:1]:
         raise Refuted(f"the levels of {table.describe(entry)} do not ascend from its bound")
     for bounds, cap in zip(table.levels[:, 0], table.caps, strict=True):
@@ -133,6 +140,7 @@ def _budgets(table: BudgetTable, least: list[Fraction]) -> list[Fraction]:
 
 
 def _risk(induced: Induced, number: int, deadline: Deadline) -> Fraction:
+    """Return a proven bound on the value of the constraint with this number, or raise `Refuted` if it is broken."""
     deadline.check()
     table, problem = induced.table, induced.table.problem
     added = measure(induced, constraint := problem.constraints[number])
@@ -141,9 +149,8 @@ def _risk(induced: Induced, number: int, deadline: Deadline) -> Fraction:
     else:
         risk = (worst_chain_risk if problem.model.mdp.ranges else chain_risk)(induced, added, deadline)
     if not constraint.bound.admits(risk):
-        what = "the bound on " * table.permissive + (
-            "the risk" if isinstance(constraint, Safety) else "the expected cost"
-        )
+        what = "the bound on " if table.permissive else ""
+        what += "the risk" if isinstance(constraint, Safety) else "the expected cost"
         state, phase, memory, _ = phases.at_start(problem)
         first = describe(problem, state[0], phase[0], memory[0])
         where = "over the initial states" if len(state) > 1 else f"from the initial {first}"
@@ -153,6 +160,7 @@ def _risk(induced: Induced, number: int, deadline: Deadline) -> Fraction:
 
 
 def _reachable(induced: Induced, firsts: Ints) -> Induced:
+    """Return the part of an induced model that runs can reach from the entries `firsts`."""
     inside = induced.target >= 0
     seeds = np.isin(np.arange(len(induced.table)), firsts)
     reached = spread(seeds, induced.source[inside], induced.target[inside])
@@ -160,7 +168,7 @@ def _reachable(induced: Induced, firsts: Ints) -> Induced:
 
 
 def _check_closed(induced: Induced) -> None:
-    """Wherever a run can get to, the table says what to do."""
+    """Raise `Refuted` if a run can get to a place that needs an entry and has none."""
     table, outside = induced.table, np.flatnonzero(induced.target < 0)
     for i in outside[~table.dispensable(induced.state[outside], induced.phase[outside])][:1]:
         missing = describe(table.problem, induced.state[i], induced.phase[i], induced.memory[i])
@@ -168,11 +176,13 @@ def _check_closed(induced: Induced) -> None:
 
 
 def _check_arrival(induced: Induced) -> None:
-    """Each entry has a path to the goal. Then taking all options at random arrives almost surely."""
+    """Raise `Refuted` unless each entry has a path to the goal, and no option gives up during the episode.
+
+    Then taking all options at random arrives almost surely.
+    """
     table, inside = induced.table, induced.target >= 0
-    for i in np.flatnonzero(
-        table.gives_up[induced.part] & phases.paying(table.problem, table.phase)[induced.source]
-    )[:1]:
+    paying = phases.paying(table.problem, table.phase)
+    for i in np.flatnonzero(table.gives_up[induced.part] & paying[induced.source])[:1]:
         raise Refuted(f"{option_at(induced, i)} gives up before the episode has ended")
     arrives = ~phases.before_goal(table.problem, table.phase)
     arrives[induced.source[~inside]] = True  # the table is closed, so a run leaves it only after the goal

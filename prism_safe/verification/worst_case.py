@@ -13,7 +13,10 @@ from prism_safe.shields.table import Integers
 
 
 def worst_probabilities(induced: Induced, branches: slice, values: NDArray[Any]) -> Integers:
-    """Numerators and denominators for the branches of whole options, weights aside. Only the `values`' order counts."""
+    """Return the numerators and the denominators of the probabilities that make the expected `values` greatest.
+
+    `branches` has to cover whole options. The weights of mixes are left out, and only the order of the values counts.
+    """
     mdp, part = induced.table.problem.model.mdp, induced.part[branches]
     firsts = np.flatnonzero(np.diff(part, prepend=-1))
     rows = np.append(firsts, len(part))

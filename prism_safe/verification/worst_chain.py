@@ -24,13 +24,16 @@ from prism_safe.verification.chain import chain_risk, equations
 from prism_safe.verification.measure import Measure
 from prism_safe.verification.worst_case import worst_probabilities
 
-_ROUNDS = 50
+_ROUNDS = 50  # the most rounds of policy iteration
 # A tie with the bound needs exact values, which doubles show if their denominators are below this.
 _SIMPLE = 10**7
 
 
 def worst_chain_risk(induced: Induced, added: Measure, deadline: Deadline) -> Fraction:
-    """An upper bound on the worst risk that keeps the constraint, or a risk that breaks it."""
+    """Return an upper bound on the worst risk that keeps the constraint, or else a risk that breaks it.
+
+    Raise `LimitReached` if the worst risk is too close to the bound for either to be found.
+    """
     bound = added.constraint.bound
     for margin in CERTIFICATE_MARGINS:
         picked, values, raised = _worst(induced, added, margin, deadline)
@@ -47,7 +50,10 @@ def worst_chain_risk(induced: Induced, added: Measure, deadline: Deadline) -> Fr
 def _worst(
     induced: Induced, added: Measure, margin: float, deadline: Deadline
 ) -> tuple[Induced, Floats, Floats]:
-    """The chain at the worst probabilities, each entry's value, and that with a toll on each step."""
+    """Return the chain at the worst probabilities, each entry's value in it, and those values raised.
+
+    For the raised values, each step also pays `margin` times the value of its entry, which leaves room for rounding.
+    """
     amounts = (added.amounts[0] / added.amounts[1]).astype(float)[added.amount_ids]
     values, raised = np.zeros(len(induced.table) + 1), np.zeros(len(induced.table) + 1)
     for _ in deadline.during(range(_ROUNDS)):
@@ -66,5 +72,6 @@ def _worst(
 
 
 def _candidates(values: Floats, raised: Floats) -> Iterator[list[Fraction]]:
+    """Yield bounds that may pass as a certificate: the raised values, and then simple fractions near the values."""
     yield [Fraction(value) for value in raised.tolist()]
     yield [Fraction(value).limit_denominator(_SIMPLE) for value in values.tolist()]
