@@ -15,7 +15,10 @@ from prism_safe.support.arrays import Ints
 def inside_ranges(
     entry_offsets: Ints, ids: Ints, values: Sequence[Range | Fraction]
 ) -> tuple[Ints, tuple[Fraction, ...], tuple[Range, ...]]:
-    """New ids, and for each a probability and its range. All of a choice lie equally far into their ranges."""
+    """Pick one distribution for each choice, and return the `probability_ids`, `fractions` and `ranges` of an `Mdp`.
+
+    Entry e is written as `values[ids[e]]`. All probabilities of a choice lie equally far into their ranges.
+    """
     numbers: dict[tuple[Fraction, Range], int] = {}
     rows: dict[tuple[int, ...], list[int]] = {}
     old, new = ids.tolist(), []
@@ -28,6 +31,7 @@ def inside_ranges(
 
 
 def _row(values: Sequence[Range | Fraction]) -> list[tuple[Fraction, Range]]:
+    """Return each entry of one choice as a probability with its range, such that the probabilities sum to 1."""
     ranges = [Range.of(value).widened(Fraction(0)) for value in values]  # which cuts them off at 1
     lows, highs = sum(one.low for one in ranges), sum(one.high for one in ranges)
     share = Fraction(1 - lows) / (highs - lows or 1)

@@ -38,9 +38,8 @@ def with_settling(problem: Problem, earning: Bools) -> Problem:
     staying = end_component_choices(g, ~earning & g.before_goal[g.sources])
     if not staying.any():
         return problem
-    model, states, choices = _with_copies(
-        problem.model, np.flatnonzero(having(g, staying)), np.flatnonzero(staying)
-    )
+    copied = np.flatnonzero(having(g, staying))
+    model, states, choices = _with_copies(problem.model, copied, np.flatnonzero(staying))
     settled = np.arange(len(states)) >= mdp.states
 
     def lifted(constraint: Constraint) -> Any:
@@ -55,7 +54,10 @@ def with_settling(problem: Problem, earning: Bools) -> Problem:
 
 
 def _with_copies(model: Model, copied: Ints, staying: Ints) -> tuple[Model, Ints, Ints]:
-    """Return the larger model, with the original of each of its states and of each of its choices."""
+    """Return the model with copies of the states `copied` and twins of the choices `staying`.
+
+    Also return the original of each of its states, and of each of its choices.
+    """
     mdp, copy_of = model.mdp, np.full(model.mdp.states, -1, np.int32)
     copy_of[copied] = mdp.states + np.arange(len(copied))
     # The model's own choices, then the twins, and then the choices of the copies.

@@ -30,18 +30,25 @@ def problem_of(
     scope: Scope,
     deadline: Deadline,
 ) -> Problem:
+    """Return the problem that some properties pose on a state space."""
     totals = [one for one in (objective, *constraints) if isinstance(one, TotalProperty)]
     is_endless = bool(totals) and all(total.is_endless for total in totals)
     earning = np.logical_or.reduce([_earning(total, space) for total in totals]) if is_endless else None
     episode = _episode(totals, space) if earning is None else (spent_states(space.mdp, earning), None)
-    problem = Problem(space.model(scope), _specification(objective, constraints, space, episode, deadline))
-    if earning is None or problem.objective is None:
-        return problem
-    return with_settling(problem.with_objective(replace(problem.objective, is_endless=True)), earning)
+    model = space.model(scope)
+    resolved = tuple(
+        _cost_constraint(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, space)
+        for one in constraints
+    )
+    if objective is None:
+        return Problem(model, Specification(None, resolved))
+    wanted = replace(_objective(objective, space, episode), is_endless=is_endless)
+    problem = Problem(model, Specification(wanted, resolved))
+    return problem if earning is None else with_settling(problem, earning)
 
 
 def _episode(totals: Sequence[TotalProperty], space: StateSpace) -> _Episode:
-    """Return the goal and the horizon that all totals share. One without an end has to earn nothing after those."""
+    """Return the goal and the horizon that all totals share. A total without an end has to earn nothing after them."""
     if (first := next((total for total in totals if not total.is_endless), None)) is None:
         return None, None
     goal = _goal(first, space)
@@ -52,52 +59,32 @@ def _episode(totals: Sequence[TotalProperty], space: StateSpace) -> _Episode:
             fits = total.horizon == first.horizon and (_goal(total, space) == goal).all()
         if not fits:
             raise total.query.path.at.error(
-                f"a budget has to end where the episode does; give it the path of {first.query.text}"
+                f"a cost constraint has to end where the episode does; give it the path of {first.query.text}"
             )
     return goal, first.horizon
 
 
 def _earning(total: TotalProperty, space: StateSpace) -> Bools:
     """Return the choices whose reward is not 0. If the model has only bounds on it, those have to tell."""
-    if total.reward is None:
-        raise total.query.path.at.error(
-            "the steps of a run without an end are infinite; count them up to a goal"
-        )
-    bounds = [
-        name
-        for name in (f"{total.reward}_lower", f"{total.reward}_upper")
-        if name in space.signature.reward_names
-    ]
-    if total.reward not in space.signature.reward_names and f"{total.reward}_upper" not in bounds:
-        raise total.query.path.at.error(
-            f'nothing says where "{total.reward}" ends; add "{total.reward}_upper"'
-        )
-    names = [total.reward] if total.reward in space.signature.reward_names else bounds
-    return np.logical_or.reduce([space.costs(name) != 0 for name in names])
+    reward, known, at = total.reward, space.signature.reward_names, total.query.path.at
+    if reward is None:
+        raise at.error("the steps of a run without an end are infinite; count them up to a goal")
+    if reward in known:
+        return space.costs(reward) != 0
+    if f"{reward}_upper" not in known:
+        raise at.error(f'nothing says where "{reward}" ends; add "{reward}_upper"')
+    bounds = [name for name in (f"{reward}_lower", f"{reward}_upper") if name in known]
+    return np.logical_or.reduce([space.costs(name) != 0 for name in bounds])
 
 
-def _specification(
-    objective: Recognised | None,
-    constraints: Sequence[Recognised],
-    space: StateSpace,
-    ending: _Episode,
-    deadline: Deadline,
-) -> Specification:
-    goal, horizon = ending
-    resolved = tuple(
-        _budget(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, space)
-        for one in constraints
-    )
-    if objective is None:
-        return Specification(None, resolved)
-    episode = Objective(objective.query.text, goal, None, horizon=horizon)
-    if isinstance(objective, ProbabilityProperty):
-        return Specification(
-            replace(episode, maximise=objective.complement, event=_safety(objective, space)), resolved
-        )
-    episode = replace(episode, reward=objective.reward, maximise=objective.maximise)
-    kappa = None if objective.bound is None else Threshold(episode.sign * objective.bound, objective.strict)
-    return Specification(replace(episode, bound=kappa), resolved)
+def _objective(given: Recognised, space: StateSpace, episode: _Episode) -> Objective:
+    goal, horizon = episode
+    objective = Objective(given.query.text, goal, None, horizon=horizon)
+    if isinstance(given, ProbabilityProperty):
+        return replace(objective, maximise=given.complement, event=_safety(given, space))
+    objective = replace(objective, reward=given.reward, maximise=given.maximise)
+    kappa = None if given.bound is None else Threshold(objective.sign * given.bound, given.strict)
+    return replace(objective, bound=kappa)
 
 
 def _goal(total: TotalProperty, space: StateSpace) -> Bools:
@@ -105,6 +92,7 @@ def _goal(total: TotalProperty, space: StateSpace) -> Bools:
 
 
 def _safety(given: ProbabilityProperty, space: StateSpace) -> Safety:
+    """Return a property on a probability as a bound on the risk of breaking a monitor."""
     text, target, allowed = given.query.text, space.values(given.target), space.values(given.allowed)
     if not target.any() and (given.wanted or given.bound is None):
         notice("the target of %s holds in no reachable state; check its condition", text)
@@ -113,16 +101,17 @@ def _safety(given: ProbabilityProperty, space: StateSpace) -> Safety:
             "the hazard of %s holds in no reachable state, so every scheduler is safe; check its condition",
             text,
         )
-    # A run has failed for good once the target is out of reach.
-    hazard, released = (
-        (~space.mdp.ancestors(target, allowed), target) if given.wanted else (target, ~(allowed | target))
-    )
+    if given.wanted:  # a run has failed for good once the target is out of reach
+        hazard, released = ~space.mdp.ancestors(target, allowed), target
+    else:
+        hazard, released = target, ~(allowed | target)
     bound = Threshold(Fraction(1) if given.bound is None else given.bound, given.strict)
     monitor = Monitor.until(hazard, released, given.steps, must_succeed=given.wanted)
     return Safety(text, bound, monitor, given.complement)
 
 
-def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> CostConstraint:
+def _cost_constraint(given: TotalProperty, space: StateSpace, deadline: Deadline) -> CostConstraint:
+    """Return a bound on a total with the exact cost of each choice. Raise an `Error` if a cost is negative."""
     text, bound, mdp = given.query.text, Threshold(given.bound or Fraction(0), given.strict), space.mdp
     if given.reward is None:
         return CostConstraint(text, bound, (Fraction(1),), np.zeros(mdp.choices, np.int32))
@@ -133,8 +122,9 @@ def _budget(given: TotalProperty, space: StateSpace, deadline: Deadline) -> Cost
     amounts = tuple(rationals.values[code] for code in used.tolist())
     for amount, choice in zip(amounts, firsts, strict=True):
         if amount < 0:
+            state = space.states().describe(int(mdp.sources[choice]))
             raise given.query.at.error(
-                f'a budget needs costs of at least 0, but "{given.reward}" is {doubles[choice]:g} in state '
-                f"{space.states().describe(int(mdp.sources[choice]))}; make it the objective, or change the reward"
+                f'a cost constraint needs costs of at least 0, but "{given.reward}" is {doubles[choice]:g} '
+                f"in state {state}; make it the objective, or change the reward"
             )
     return CostConstraint(text, bound, amounts, ids.astype(np.int32))

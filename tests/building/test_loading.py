@@ -109,11 +109,11 @@ def test_forms_of_performance_in_any_arrangement(text, reward, bound):
         ([SAFETY] * 9, "properties 9:1:1: a problem has at most 8 constraints"),
         ([SAFETY, 'R{"cots"}min=? [ F "goal" ]'], 'did you mean "cost"?'),
         ([COST, 'R>=3 [ F "goal" ]'], "bounds a cost from above"),
-        ([COST, 'T<=3 [ F "bad" ]'], "a budget has to end where the episode does"),
-        ([COST, "T<=3 [ C<=5 ]"], "a budget has to end where the episode does"),
+        ([COST, 'T<=3 [ F "bad" ]'], "a cost constraint has to end where the episode does"),
+        ([COST, "T<=3 [ C<=5 ]"], "a cost constraint has to end where the episode does"),
         (
             ["Tmin=? [ C<=9 ]", 'R{"loss"}<=3 [ C<=9 ]'],
-            'a budget needs costs of at least 0, but "loss" is -1 in state (x=3)',
+            'a cost constraint needs costs of at least 0, but "loss" is -1 in state (x=3)',
         ),
     ],
 )

@@ -1,10 +1,13 @@
-"""The exact MDP of a program on a list of its states, and a search for that list."""
+"""The exact MDP of a program on a list of its states, and a breadth-first search for that list.
+
+A list is exactly the reachable states if all successors are in it, and each state is initial or a successor of an
+earlier one. The `Assembler` checks both as it goes.
+"""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,18 +24,11 @@ BLOCK = 2**14  # states expanded at a time: enough to hide Python's overhead, fe
 
 
 class WrongStates(Exception):
-    """The list is not the reachable states in an order in which a search could have found them."""
-
-
-@dataclass(frozen=True)
-class Transitions:
-    mdp: Mdp
-    actions: Ints
-    deadlocks: Bools
+    """A list of states is not the reachable ones, in an order in which a search could have found them."""
 
 
 class Assembler:
-    """Expands listed states, and proves on the way that they are exactly the reachable ones."""
+    """A builder that expands listed states, and proves on the way that they are exactly the reachable ones."""
 
     def __init__(self, expander: Expander, keys: Ints, initials: int) -> None:
         self._expander, self._keys = expander, keys
@@ -40,16 +36,19 @@ class Assembler:
         self._index = StateIndex(keys, expander.packing)
         self._reached = np.arange(keys.shape[1]) < initials  # initial, or a successor of an earlier state
 
-    def assemble(self, deadline: Deadline) -> Transitions:
-        """Raises the first `Fault` of a reachable state, or `WrongStates`."""
+    def assemble(self, deadline: Deadline) -> tuple[Mdp, Ints, Bools]:
+        """Return the MDP, the action of each choice, and the deadlock states, which were given a loop.
+
+        Raise the first `Fault` of a reachable state, or `WrongStates`.
+        """
         columns = [list(column) for column in zip(*self.blocks(len(self._reached), deadline), strict=True)]
         counts, lengths, targets, codes, actions, deadlocks = (_drained(column) for column in columns)
         mdp = make_mdp(counts, lengths, targets, codes, self._expander.distributions.rationals)
-        return Transitions(mdp, actions, deadlocks)
+        return mdp, actions, deadlocks
 
     def blocks(self, end: int, deadline: Deadline) -> Iterator[tuple[Array, ...]]:
-        for start in range(0, end, BLOCK):
-            deadline.check()
+        """Yield the arrays of `_block` for the states before `end`, a block at a time."""
+        for start in deadline.during(range(0, end, BLOCK)):
             yield self._first_fault_or_block(start, min(start + BLOCK, end))
 
     def _first_fault_or_block(self, start: int, end: int) -> tuple[Array, ...]:
@@ -67,6 +66,10 @@ class Assembler:
         raise fault if self._reached[fault.state] else WrongStates
 
     def _block(self, start: int, end: int) -> tuple[Array, ...]:
+        """Expand the states from `start` to `end`.
+
+        Return each state's number of choices, the three arrays of `merge`, each choice's action, and the deadlocks.
+        """
         step = self._expander.step(States(self.table, np.arange(start, end)))
         branches = step.branches
         targets = self._index.find(self._keys[:, start:end].take(branches.states, axis=1) + branches.changes)
@@ -81,7 +84,10 @@ class Assembler:
 
 
 def merge(choices: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> tuple[Ints, Ints, Ints]:
-    """Each choice's number of entries, and their targets and codes in order, with one entry to a target."""
+    """Sort branches by choice and target, and add up the probabilities of those that agree in both.
+
+    Return each choice's number of entries, and the target and the code of each entry.
+    """
     keys = (choices << 32) | targets
     order = np.argsort(keys, kind="stable")
     keys, codes = keys[order], codes[order]
@@ -96,24 +102,19 @@ def merge(choices: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> tu
 
 
 def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadline) -> Ints:
-    """The keys of the reachable states, breadth first. Slower than Storm where the levels are narrow."""
+    """Return the keys of the reachable states, breadth first. This is slower than Storm where the levels are narrow."""
     frontier = initial
     seen = dict.fromkeys(map(tuple, initial.T.tolist()))
     while frontier.shape[1]:
         fresh = []
-        for start in range(0, frontier.shape[1], BLOCK):
-            deadline.check()
+        for start in deadline.during(range(0, frontier.shape[1], BLOCK)):
             keys = frontier[:, start : start + BLOCK]
             branches = expander.step(States(expander.packing.unpack(keys), np.arange(keys.shape[1]))).branches
             successors = keys.take(branches.states, axis=1) + branches.changes
             order = np.lexsort((branches.ranks, branches.states))
-            fresh += (
-                new := [
-                    key
-                    for key in dict.fromkeys(zip(*successors[:, order].tolist(), strict=True))
-                    if key not in seen
-                ]
-            )
+            found = dict.fromkeys(zip(*successors[:, order].tolist(), strict=True))
+            new = [key for key in found if key not in seen]
+            fresh += new
             seen.update(dict.fromkeys(new))
             if len(seen) > max_states:
                 raise too_many_states(expander.program.name, max_states)
@@ -122,7 +123,7 @@ def search(expander: Expander, initial: Ints, max_states: int, deadline: Deadlin
 
 
 def _drained(parts: list[Array]) -> Array:
-    """The parts as one array. They are let go at once, which keeps the peak of memory low."""
+    """Return the parts as one array, and empty the list at once, which keeps the peak of memory low."""
     whole = np.concatenate(parts)
     parts.clear()
     return whole

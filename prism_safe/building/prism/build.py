@@ -28,15 +28,14 @@ _LOG = logging.getLogger("prism_safe")
 
 @uncollected()
 def build(program: Program, max_states: int = DEFAULT_MAX_STATES, deadline: Deadline = NEVER) -> StateSpace:
-    """The reachable states with their exact transitions. Raises an `Error` for a fault in any of them."""
+    """Return the reachable states with their exact transitions. Raise an `Error` for a fault in any of them."""
     max_states = state_limit(max_states)
     expander, initial = Expander(program, deadline), initial_states(program)
     starts = expander.packing.pack(initial.table, len(initial))
     if len(initial) == 1 and program.variables:
         with suppress(WrongStates, Unwieldy):
-            keys = _explore(
-                expander, [int(column[0]) for column in initial.table.values()], max_states, deadline
-            )
+            start = [int(column[0]) for column in initial.table.values()]
+            keys = _explore(expander, start, max_states, deadline)
             if (keys[:, :1] == starts).all():
                 return _assemble(expander, keys, 1, deadline)
         _LOG.debug("Storm's states are not those of the exact model; searching again")
@@ -45,6 +44,7 @@ def build(program: Program, max_states: int = DEFAULT_MAX_STATES, deadline: Dead
 
 
 def _explore(expander: Expander, start: list[int], max_states: int, deadline: Deadline) -> Ints:
+    """Return the keys of the states that Storm reaches from the values `start`, in Storm's order."""
     program = expander.program
     booleans = {storm_name(index): item.type == "bool" for index, item in enumerate(program.variables)}
     columns, complete = worker.call(
@@ -65,16 +65,17 @@ def _explore(expander: Expander, start: list[int], max_states: int, deadline: De
 
 
 def _assemble(expander: Expander, keys: Ints, initials: int, deadline: Deadline) -> StateSpace:
+    """Return the state space on these keys, of which the first `initials` are initial, and give its notices."""
     assembler = Assembler(expander, keys, initials)
-    built = assembler.assemble(deadline)
+    mdp, actions, deadlocks = assembler.assemble(deadline)
     program = expander.program
     space = ProgramSpace(
         signature=program,
         variables=assembler.table,
-        labels={"deadlock": built.deadlocks},
-        mdp=built.mdp,
+        labels={"deadlock": deadlocks},
+        mdp=mdp,
         action_names=program.actions,
-        actions=built.actions,
+        actions=actions,
         initials=initials,
     )
     if at := program.observables_at:

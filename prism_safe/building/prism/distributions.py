@@ -23,7 +23,7 @@ Fault = tuple[str, str]  # a cause and a remedy
 
 
 class Distributions:
-    """Evaluates commands into codes of `rationals`, and remembers those that had to be normalised."""
+    """An evaluator of commands' probabilities into codes of `rationals`. It remembers those that it normalised."""
 
     def __init__(self, deadline: Deadline, *, has_intervals: bool) -> None:
         self.rationals, self._has_intervals = Rationals(deadline), has_intervals
@@ -32,9 +32,9 @@ class Distributions:
         self._constant: dict[int, Ints | None] = {}  # by the command's identity
 
     def of(self, command: Command, states: States) -> Ints:
-        """A row for each update with its probability in each of the states, where the command must be enabled.
+        """Return a row for each update of a command, with the code of its probability in each of the states.
 
-        One column stands for all states if the probabilities are constant.
+        The command must be enabled in the states. One column stands for all of them if the probabilities are constant.
         """
         if self._has_intervals and any(update.upper for update in command.updates):
             return self._intervals(command, states)
@@ -44,7 +44,7 @@ class Distributions:
         return np.array(self._evaluate(command, states), np.int32) if column is None else column
 
     def notice(self) -> str | None:
-        """One line about the sums that were not 1, which names the worst."""
+        """Return one line about the sums that were not 1, which names the worst, or None if there were none."""
         if not self._normalised:
             return None
         total, command, state = max(self._normalised.values(), key=lambda item: abs(item[0] - 1))
@@ -53,22 +53,23 @@ class Distributions:
         return f"{command.at}: {_cause(total)} in state {state}; normalised to 1{likewise}"
 
     def _constant_column(self, command: Command, states: States) -> Ints | None:
-        """None unless all are constants that can be probabilities. Integers add up faster than fractions."""
+        """Return a command's normalised probabilities as one column, or None unless all are constants of 0 or more."""
         ratios = []
         for update in command.updates:
             value = exact_value(update.probability) if isinstance(update.probability, Literal) else None
             if value is None or value.numerator < 0:
                 return None
             ratios.append(value.as_integer_ratio())
+        # Integers add up faster than fractions.
         common = math.lcm(*{below for _, below in ratios})
         weights = [above * (common // below) for above, below in ratios]
         if (total := sum(weights)) != common:
             self._check_sum(command, Fraction(total, common), states, True)
-        return np.array([self.rationals.code(Fraction(weight, total)) for weight in weights], np.int32)[
-            :, None
-        ]
+        codes = [self.rationals.code(Fraction(weight, total)) for weight in weights]
+        return np.array(codes, np.int32)[:, None]
 
     def _evaluate(self, command: Command, states: States) -> list[Ints]:
+        """Return for each update its normalised probability in each state."""
         columns = [self._column(command, update, update.probability, states) for update in command.updates]
         totals = self._sums(columns)
         if (totals == ONE).all():
@@ -78,6 +79,7 @@ class Distributions:
         return [self.rationals.combine(operator.truediv, codes, totals) for codes in columns]
 
     def _column(self, command: Command, update: Update, probability: Expression, states: States) -> Ints:
+        """Return the code of a probability in each state. Raise a fault where it is negative or undefined."""
         codes = self.rationals.evaluate(probability, states)
         for code in distinct(codes)[0].tolist():
             value = self.rationals.values[code]
@@ -95,30 +97,30 @@ class Distributions:
         return reduce(lambda left, right: self.rationals.combine(operator.add, left, right), columns)
 
     def _intervals(self, command: Command, states: States) -> Ints:
-        """Ends that just miss a distribution are scaled to one, as probabilities are."""
+        """Return a row for each update with the code of its interval in each state.
+
+        Ends that just miss a distribution are scaled to one, as probabilities are.
+        """
         rationals, updates = self.rationals, command.updates
         lows = [self._column(command, one, one.probability, states) for one in updates]
         highs = [self._column(command, one, one.upper or one.probability, states) for one in updates]
         columns = [rationals.combine(Range, low, high) for low, high in zip(lows, highs, strict=True)]
         self._refuse(_emptiness, updates, columns, states)
         totals = self._sums(columns)
-        nearest = rationals.combine(
-            lambda total, one: _nearest(Range.of(total), one), totals, 0 * totals + ONE
-        )
+        nearest = rationals.combine(_nearest, totals, np.full_like(totals, ONE))
         for code in distinct(nearest)[0].tolist():
             if abs((total := rationals.values[code]) - 1) > SUM_OF_PROBABILITIES:
                 ends = "lower" if total > 1 else "upper"
                 cause = f"the {ends} ends of this command's intervals sum to {to_float(total):.12g}"
-                raise states.fault(
-                    int(np.argmax(nearest == code)), command.at, cause, "widen them until a distribution fits"
-                )
+                first = int(np.argmax(nearest == code))
+                raise states.fault(first, command.at, cause, "widen them until a distribution fits")
             self._check_sum(command, total, states, nearest == code)
         columns = self._tightened([rationals.combine(operator.truediv, codes, nearest) for codes in columns])
         self._refuse(_openness, updates, columns, states)
         return np.array(columns, np.int32)
 
     def _tightened(self, columns: list[Ints]) -> list[Ints]:
-        """In the states where an interval starts at 0, cut all down to what the others leave possible."""
+        """Return the intervals, cut down to what the others leave possible in the states where one starts at 0."""
         rationals, is_open = self.rationals, np.zeros(len(columns[0]), np.bool_)
         for codes in columns:
             open_ones = [code for code in distinct(codes)[0].tolist() if _may_vanish(rationals.values[code])]
@@ -135,19 +137,23 @@ class Distributions:
         columns: list[Ints],
         states: States,
     ) -> None:
+        """Raise the first fault that `fault_of` finds in an interval of the updates."""
         for update, codes in zip(updates, columns, strict=True):
             for code in distinct(codes)[0].tolist():
                 if fault := fault_of(Range.of(self.rationals.values[code])):
                     raise states.fault(int(np.argmax(codes == code)), update.at, *fault)
 
     def _check_sum(self, command: Command, total: Fraction, states: States, where: Bools | bool) -> None:
+        """Raise a fault if a sum is too far from 1 to be normalised, and else note it unless it is very close."""
         if (error := abs(total - 1)) > SUM_OF_PROBABILITIES:
             raise states.fault(int(np.argmax(where)), command.at, _cause(total), "make them sum to 1")
         if error >= UNNOTICED_SUM and command.at.offset not in self._normalised:
             self._normalised[command.at.offset] = total, command, states.describe(int(np.argmax(where)))
 
 
-def _nearest(within: Range, value: Fraction) -> Fraction:
+def _nearest(interval: Range | Fraction, value: Fraction) -> Fraction:
+    """Return the point of an interval that is nearest to a value."""
+    within = Range.of(interval)
     return min(max(value, within.low), within.high)
 
 
@@ -158,9 +164,9 @@ def _within(own: Range | Fraction, total: Range | Fraction) -> Range:
 
 
 def _emptiness(interval: Range) -> Fault | None:
-    return (
-        (f"{_shown(interval)} is empty", "put the lower end first") if interval.low > interval.high else None
-    )
+    if interval.low > interval.high:
+        return f"{_shown(interval)} is empty", "put the lower end first"
+    return None
 
 
 def _may_vanish(probability: Range | Fraction) -> bool:

@@ -14,20 +14,23 @@ from prism_safe.support.arrays import Bools, Ints
 
 
 class Effects:
-    """Updates that differ only in the constants they assign have one shape, which is evaluated once.
+    """An evaluator of updates into changes of keys.
 
-    Keys are linear, so the changes of such updates differ by the same offset in all states.
+    Updates that differ only in the constants they assign have one *shape*, which is evaluated once. Keys are linear, so
+    the changes of such updates differ by the same offset in all states.
     """
 
     def __init__(self, packing: Packing) -> None:
         self._packing = packing
         self._shapes: dict[frozenset, int] = {}
-        self._known: dict[
-            int, tuple[int, ...]
-        ] = {}  # the shape and the offsets, by the assignments' identity
+        # The shape and the offsets of an update, by the identity of its assignments.
+        self._known: dict[int, tuple[int, ...]] = {}
 
     def changes(self, updates: Sequence[Update], states: States, possible: Bools) -> Ints:
-        """A row for each word, with a column for each update in each state. Only `possible` ones are right."""
+        """Return what updates add to the keys: a row for each word, with a column for each update in each state.
+
+        A column is right only where `possible` holds for its update and its state.
+        """
         known = [self._known.get(id(update.assignments)) or self._split(update) for update in updates]
         offsets = np.array(known, np.int64).T[1:, :, None]
         counts = possible.sum(axis=1).tolist()
@@ -48,6 +51,7 @@ class Effects:
         return changes.reshape(len(offsets), -1)
 
     def _split(self, update: Update) -> tuple[int, ...]:
+        """Return and remember the number of an update's shape, followed by the offset of its constants in each word."""
         offsets, shape = [0] * len(self._packing.capacities), list[str | Assignment]()
         for item in update.assignments:
             variable = self._packing.variables[item.variable]
@@ -62,6 +66,7 @@ class Effects:
         return known
 
     def _evaluate(self, update: Update, states: States) -> Ints:
+        """Return what one update adds to the key of each state."""
         changes = np.zeros((len(self._packing.capacities), len(states)), np.int64)
         try:
             for item in update.assignments:
@@ -73,6 +78,7 @@ class Effects:
         return changes
 
     def _values(self, item: Assignment, states: States) -> Ints | int:
+        """Return the value that an assignment gives in each state. Raise a `Fault` if one is out of range."""
         variable = self._packing.variables[item.variable]
         if isinstance(item.value, Literal) and variable.low <= item.value.value <= variable.high:
             return int(item.value.value)

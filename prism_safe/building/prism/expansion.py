@@ -16,8 +16,7 @@ from prism_safe.language.semantics.composition import Move, Party
 from prism_safe.language.semantics.evaluation import States, evaluate
 from prism_safe.language.semantics.program import Program
 from prism_safe.language.semantics.rationals import ONE, ZERO
-from prism_safe.language.syntax.declarations import Command
-from prism_safe.support.arrays import Bools, Ints, spans
+from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 from prism_safe.support.limits import Deadline
 
 
@@ -28,12 +27,12 @@ class Branches:
     states: Ints  # the position of the source among the states that were expanded
     ranks: Ints  # the position of the choice among those of its state
     changes: Ints  # what the outcome adds to the source's key; a row for each word
-    codes: Ints
+    codes: Ints  # the probability, as a code of `Rationals`
 
 
 @dataclass(frozen=True)
 class Step:
-    """Everything that some states can do. A deadlock has a loop without an action."""
+    """The choices and the branches of some states. A deadlock has a loop without an action."""
 
     branches: Branches
     counts: Ints  # of choices, for each state
@@ -42,7 +41,7 @@ class Step:
 
 
 class Expander:
-    """Applies the moves of a program to states."""
+    """The successor function of a program, which applies its moves to many states at once."""
 
     def __init__(self, program: Program, deadline: Deadline) -> None:
         self.program, self._deadline = program, deadline
@@ -52,7 +51,7 @@ class Expander:
         self._effects = Effects(self.packing)
 
     def step(self, states: States) -> Step:
-        """Raises a `Fault` if the model is wrong in one of the states."""
+        """Return all that some states can do. Raise a `Fault` if the model is wrong in one of them."""
         counts, parts, actions = np.zeros(len(states), np.int64), [], []
         for move in self.program.moves:
             if outcome := self._move(move, states):
@@ -63,32 +62,26 @@ class Expander:
                 actions.append(self._actions[move.action])
         deadlocks = counts == 0
         stuck = np.flatnonzero(deadlocks)
-        parts.append(
-            Branches(stuck, 0 * stuck, self._no_changes(len(stuck)), np.full(len(stuck), ONE, np.int32))
-        )
+        no_changes = np.zeros((len(self.packing.capacities), len(stuck)), np.int64)
+        parts.append(Branches(stuck, 0 * stuck, no_changes, np.full(len(stuck), ONE, np.int32)))
         per_branch = np.repeat(np.array([*actions, 0], np.int32), [len(part.states) for part in parts])
         return Step(_joined(parts), counts + deadlocks, per_branch, deadlocks)
 
     def _move(self, move: Move, states: States) -> tuple[Branches, Ints] | None:
-        """The branches of a move and its number of choices in each state, or None if it has none."""
+        """Return the branches of a move and its number of choices in each state, or None if it has none."""
         enabled, guards = np.ones(len(states), bool), []
         for party in move.parties:
-            guards.append([self._guard(command, states) for command in party.commands])
+            guards.append([evaluate(one.guard, states) for one in self._deadline.during(party.commands)])
             enabled &= reduce(np.logical_or, guards[-1])
             if not enabled.any():
                 return None
-        parts = [
-            self._party(party, own, enabled, states) for party, own in zip(move.parties, guards, strict=True)
-        ]
-        return reduce(self._product, parts)
-
-    def _guard(self, command: Command, states: States) -> Bools:
-        self._deadline.check()
-        return evaluate(command.guard, states)
+        parties = zip(move.parties, guards, strict=True)
+        return reduce(self._product, [self._party(party, own, enabled, states) for party, own in parties])
 
     def _party(
         self, party: Party, guards: list[Bools], enabled: Bools, states: States
     ) -> tuple[Branches, Ints]:
+        """Return one party's branches of a move, and its number of choices in each state where the move is enabled."""
         counts, parts = np.zeros(len(states), np.int64), []
         for command, guard in zip(party.commands, guards, strict=True):
             positions = np.flatnonzero(guard & enabled)
@@ -108,13 +101,10 @@ class Expander:
             parts.append(Branches(sources, ranks, changes, codes))
         return _joined(parts), counts
 
-    def _no_changes(self, count: int) -> Ints:
-        return np.zeros((len(self.packing.capacities), count), np.int64)
-
     def _product(self, first: tuple[Branches, Ints], second: tuple[Branches, Ints]) -> tuple[Branches, Ints]:
-        """Each branch of the first together with each branch that the second has in the same state."""
+        """Synchronise two parties: pair each branch of the first with each that the second has in the same state."""
         (left, left_counts), (right, right_counts) = first, second
-        offsets = np.concatenate(([0], np.cumsum(np.bincount(right.states, minlength=len(right_counts)))))
+        offsets = offsets_of(np.bincount(right.states, minlength=len(right_counts)))
         picks, packed = spans(offsets, left.states)
         j = np.argsort(right.states, kind="stable")[picks]
         i = np.repeat(np.arange(len(left.states)), np.diff(packed))
@@ -130,9 +120,9 @@ class Expander:
     def _multiply(self, left: Ints, right: Ints) -> Ints:
         if (left == ONE).all():
             return right
-        return (
-            left if (right == ONE).all() else self.distributions.rationals.combine(operator.mul, left, right)
-        )
+        if (right == ONE).all():
+            return left
+        return self.distributions.rationals.combine(operator.mul, left, right)
 
 
 def _joined(parts: Sequence[Branches]) -> Branches:

@@ -10,12 +10,12 @@ from prism_safe.language.semantics.program import Program, Variable
 from prism_safe.language.syntax.expressions import Expression, Literal, Name, Operation
 from prism_safe.support.errors import LimitReached
 
-MAX_CANDIDATES = 20_000_000
+MAX_CANDIDATES = 20_000_000  # the most valuations that are tried against the init block at a time
 _MIRRORED = {"=": "=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
 def initial_states(program: Program) -> States:
-    """The one state of the variables' initial values, or all that satisfy the init block."""
+    """Return the one state of the variables' initial values, or all states that satisfy the init block."""
     condition = program.initial
     if condition is None:
         return _states({v.name: np.array([v.initial], column_type(v)) for v in program.variables})
@@ -39,32 +39,32 @@ def _states(table: dict[str, Array]) -> States:
     return States(table, np.arange(len(next(iter(table.values()))) if table else 1))
 
 
-def _possible(node: Expression, states: States) -> Array:
-    """Where the condition may hold, given only the variables that the states have so far."""
-    if all(part.name in states.table for part in node.walk() if isinstance(part, Name)):
-        return evaluate(node, states)
-    if not isinstance(node, Operation) or node.operator not in ("&", "|"):
+def _possible(expression: Expression, states: States) -> Array:
+    """Return the states in which a condition may hold, given only the variables that they have so far."""
+    if all(part.name in states.table for part in expression.walk() if isinstance(part, Name)):
+        return evaluate(expression, states)
+    if not isinstance(expression, Operation) or expression.operator not in ("&", "|"):
         return np.ones(len(states), bool)
     undecided = np.ones(len(states), bool)
-    for operand in node.operands:
+    for operand in expression.operands:
         # An operand that has a value only after an earlier one holds, as mod(1, x) after x>0, has to wait.
         try:
-            undecided &= _possible(operand, states) == (node.operator == "&")
+            undecided &= _possible(operand, states) == (expression.operator == "&")
         except Fault:
-            undecided &= node.operator == "&"
-    return undecided if node.operator == "&" else ~undecided
+            undecided &= expression.operator == "&"
+    return undecided if expression.operator == "&" else ~undecided
 
 
-def _range(node: Expression, variable: Variable) -> tuple[int, int]:
-    """Bounds that the condition puts on a variable, so that a wide range need not be tried out."""
+def _range(expression: Expression, variable: Variable) -> tuple[int, int]:
+    """Return bounds that a condition puts on a variable, so that a wide range need not be tried out."""
     low, high = variable.low, variable.high
-    match node:
-        case Operation(operator="&" | "|"):
-            lows, highs = zip(*[_range(operand, variable) for operand in node.operands], strict=True)
-            return (max(lows), min(highs)) if node.operator == "&" else (min(lows), max(highs))
-        case Operation(operands=(Literal() as value, Name() as name)) if node.operator in _MIRRORED:
-            return _range(Operation(_MIRRORED[node.operator], (name, value)), variable)
+    match expression:
+        case Operation(operator="&" | "|" as operator, operands=operands):
+            lows, highs = zip(*[_range(operand, variable) for operand in operands], strict=True)
+            return (max(lows), min(highs)) if operator == "&" else (min(lows), max(highs))
+        case Operation(operands=(Literal() as value, Name() as name)) if expression.operator in _MIRRORED:
+            return _range(Operation(_MIRRORED[expression.operator], (name, value)), variable)
         case Operation(operands=(Name(name=variable.name), Literal(type="int", value=bound))):
-            low = max(low, int(bound)) if node.operator in ("=", ">", ">=") else low
-            high = min(high, int(bound)) if node.operator in ("=", "<", "<=") else high
+            low = max(low, int(bound)) if expression.operator in ("=", ">", ">=") else low
+            high = min(high, int(bound)) if expression.operator in ("=", "<", "<=") else high
     return low, high

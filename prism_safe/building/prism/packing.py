@@ -10,11 +10,11 @@ from prism_safe.language.semantics.evaluation import Array
 from prism_safe.language.semantics.program import Variable
 from prism_safe.support.arrays import Ints
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, the multiplier of Fibonacci hashing
 
 
 class Packing:
-    """Writes the variables as digits of as few 63-bit words as they need. A key is a column of words.
+    """A layout of the variables as digits of as few 63-bit words as they need. A state's key is a column of words.
 
     Keys are linear in the variables, so the changes that synchronised commands make simply add up.
     """
@@ -31,12 +31,14 @@ class Packing:
             self.capacities[-1] *= size
 
     def pack(self, table: Mapping[str, Array], count: int) -> Ints:
+        """Return the keys of `count` states, given a column of values for each variable."""
         keys = np.zeros((len(self.capacities), count), np.int64)
         for name, (word, weight) in self.digits.items():
             keys[word] += (table[name].astype(np.int64) - self.variables[name].low) * weight
         return keys
 
     def unpack(self, keys: Ints) -> dict[str, Array]:
+        """Return a column of values for each variable, given the keys of some states."""
         table = {}
         for name, (word, weight) in self.digits.items():
             variable = self.variables[name]
@@ -46,13 +48,14 @@ class Packing:
 
 
 def column_type(variable: Variable) -> type:
+    """Return the numpy type that holds the values of a variable."""
     if variable.type == "bool":
         return np.bool_
     return np.int32 if variable.low >= -(2**31) and variable.high < 2**31 else np.int64
 
 
 class StateIndex:
-    """Finds states by their keys: directly if the keys are dense, else by open addressing."""
+    """A map from keys to the numbers of states: a plain array if the keys are dense, else with open addressing."""
 
     def __init__(self, keys: Ints, packing: Packing) -> None:
         count = keys.shape[1]
@@ -68,7 +71,7 @@ class StateIndex:
             waiting, slots = waiting[lost], (slots[lost] + 1) % len(self._table)
 
     def find(self, keys: Ints) -> Ints:
-        """The index of each state, or -1."""
+        """Return the number of the state with each key, or -1."""
         slots = self._slots(keys)
         found = self._table[slots]
         if self._direct:
@@ -81,9 +84,11 @@ class StateIndex:
         return found
 
     def _differ(self, found: Ints, keys: Ints) -> Array:
+        """Return where a slot holds a state with another key than the wanted one."""
         return (found >= 0) & (self._keys.take(found, axis=1) != keys).any(axis=0)
 
     def _slots(self, keys: Ints) -> Ints:
+        """Return the slot at which the search for each key begins."""
         if self._direct:
             return keys[0]
         mixed = np.zeros(keys.shape[1], np.uint64)

@@ -19,7 +19,10 @@ from prism_safe.support.errors import Error
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProgramSpace(StateSpace):
-    """Reward items that apply together add up. In a DTMC too, each enabled command is still a choice of its own."""
+    """The state space of a PRISM program.
+
+    Reward items that apply together add up. In a DTMC too, each enabled command is still a choice of its own.
+    """
 
     signature: Program
 
@@ -35,13 +38,12 @@ class ProgramSpace(StateSpace):
         totals = np.full(self.mdp.states, ZERO), np.full(self.mdp.choices, ZERO)
         for item, indices, states in self._items(name):
             total = totals[item.action is not None]
-            total[indices] = rationals.combine(
-                operator.add, total[indices], rationals.evaluate(item.value, states)
-            )
+            earned = rationals.evaluate(item.value, states)
+            total[indices] = rationals.combine(operator.add, total[indices], earned)
         return totals
 
     def _items(self, name: str) -> Iterator[tuple[Reward, Ints, States]]:
-        """Each item with the states or choices that earn it, and the states to evaluate it in."""
+        """Yield each item of a structure with the states or choices that earn it, and the states to evaluate it in."""
         candidates: dict[str | None, tuple[Ints, States]] = {}
         for item in self.signature.rewards[name].items:
             if item.action not in candidates:
@@ -52,6 +54,7 @@ class ProgramSpace(StateSpace):
                 yield item, indices[holds], states.select(holds)
 
     def _earners(self, action: str | None) -> tuple[Ints, States]:
+        """Return the choices of an action, or for None all states, with the states to evaluate their rewards in."""
         if action is None:
             return np.arange(self.mdp.states), self.states()
         choices = np.flatnonzero(self.actions == self.signature.actions.index(action))
@@ -65,17 +68,16 @@ class ProgramSpace(StateSpace):
             total = totals[item.action is not None][indices]
             if (wrong := (total < 0) & (evaluate(item.value, states) < 0)).any():
                 first = int(np.argmax(wrong))
-                return states.fault(
-                    first, item.at, f'the reward "{name}" is negative ({total[first]:g})', remedy
-                )
+                cause = f'the reward "{name}" is negative ({total[first]:g})'
+                return states.fault(first, item.at, cause, remedy)
         raise AssertionError("a negative total has a negative item")
 
     def _blame(self, name: str) -> Error:
+        """Return an error that names a place in which a structure is not finite."""
         for item, _, states in self._items(name):
             if (wrong := ~np.isfinite(own := evaluate(item.value, states))).any():
                 first = int(np.argmax(wrong))
                 cause = f'the reward "{name}" is undefined ({own[first]})'
-                return states.fault(
-                    first, item.at, cause, "rewards must be finite, so correct it or its guard"
-                )
+                remedy = "rewards must be finite, so correct it or its guard"
+                return states.fault(first, item.at, cause, remedy)
         return self.signature.rewards[name].at.error("these rewards add up to infinity; make them smaller")
