@@ -1,4 +1,4 @@
-"""The scheduler that a shield is made around, so that keeping to the shield need cost an agent nothing."""
+"""Finding the scheduler that a shield is built around, so that the shield does not forbid the optimum."""
 
 from __future__ import annotations
 
@@ -21,12 +21,15 @@ from prism_safe.support.limits import Deadline, grace, is_interrupted, orderly_i
 from prism_safe.support.wording import notice, option
 
 _CANNOT = "the shield could not be made around the best scheduler, and may forbid it"
-# A search that is further than this from closing gets so many times the subproblems.
-_ROUGH_GAP, _ROUGH_FACTOR = 0.01, 2
+_ROUGH_GAP = 0.01  # the relative gap above which a brief search goes on
+_ROUGH_FACTOR = 2  # the multiple of the brief limit on subproblems that it then gets
 
 
 class Anchor:
-    """`plan` is what `solve` returns, or the best so far. Without costs there is none."""
+    """The search for the best safe scheduler of a task, around which a shield is then built.
+
+    `plan` is what `solve` would return, or the best scheduler so far. Without costs, `search` leaves it None.
+    """
 
     def __init__(self, task: SynthesisTask) -> None:
         self.task = task
@@ -34,7 +37,7 @@ class Anchor:
         self._costs: Floats | None = None
 
     def _price(self) -> str | None:
-        """Get the task ready for the objective's costs. The reason if that cannot be done."""
+        """Prepare the task for the objective's costs, if there is an objective. Return the reason if that fails."""
         problem = self.task.product.problem
         if problem.objective is None:
             return None
@@ -57,17 +60,16 @@ class Anchor:
             notice("%s: %s", _CANNOT, reason)
         if self._costs is None:
             return
-        deadline, criterion = self.task.deadline, options.criterion_for(self.task, DEFAULT_GAP)
-        task = (
-            self.task
-            if math.isinf(deadline.remaining)
-            else replace(self.task, deadline=Deadline(deadline.remaining / 2))
-        )
+        task, deadline = self.task, self.task.deadline
+        criterion = options.criterion_for(task, DEFAULT_GAP)
+        if math.isfinite(deadline.remaining):
+            task = replace(task, deadline=Deadline(deadline.remaining / 2))
         search = Search(task, self._costs)
         try:
             if task.product.mdp.ranges:
                 for found in robust_schedulers(task, self._costs, criterion):
-                    self.plan = found if self.plan is None or found.upper < self.plan.upper else self.plan
+                    if self.plan is None or found.upper < self.plan.upper:
+                        self.plan = found
             else:
                 _run(search, criterion)
         except LimitReached:
@@ -79,38 +81,39 @@ class Anchor:
                 self.plan = replace(self.plan, task=replace(self.plan.task, deadline=deadline))
 
     def adopt(self, plan: CertifiedScheduler) -> None:
-        """One that was found with no regard to costs."""
+        """Take as the plan a scheduler that was found with no regard to costs."""
         self.plan = plan if self._costs is None else plan.at(self._costs)
 
     def best_inside(self, shield: tuple[SynthesisTask, Bools] | None) -> float | None:
-        """A proven value of the objective within some allowed choices, which include the plan's; or else the plan's."""
+        """Return a value of the objective that is proven attainable inside a shield, or None if none is known.
+
+        `shield` is a task and its allowed choices, which include the plan's. With None, return the plan's value.
+        """
         if self._costs is None or self.task.product.problem.model.intervals:
             return None
-        upper, hint = math.inf, None
-        if self.plan:
-            upper, hint = (
-                self.plan.upper,
-                self.plan.solution.policy if shield and shield[0].product is self.plan.product else None,
-            )
+        plan = self.plan
+        upper = plan.upper if plan else math.inf
         with suppress(LimitReached, MemoryError), grace(), orderly_interrupts(self.task.deadline):
             if shield:
-                better = cheapest_inside(*shield, self._costs, hint, below=upper)
-                upper = min(upper, better.upper) if better else upper
+                task, allowed = shield
+                hint = plan.solution.policy if plan and task.product is plan.product else None
+                if better := cheapest_inside(task, allowed, self._costs, hint, below=upper):
+                    upper = min(upper, better.upper)
         return self.task.product.reduction.attained(upper) if math.isfinite(upper) else None
 
 
 def _run(search: Search, criterion: StoppingCriterion) -> None:
-    """Without a time limit, branch and bound gets little work once it has a scheduler, so that no shield waits."""
+    """Run branch and bound.
+
+    Without a time limit, it gets little work once it has a scheduler, so that no shield waits.
+    """
     task = search.task
     if math.isfinite(task.deadline.remaining):
         search.run(criterion, default_subproblems(task))
         return
-    search.run(criterion, brief_subproblems(task))
-    search.run(
-        replace(criterion, gap=_ROUGH_GAP),
-        _ROUGH_FACTOR * brief_subproblems(task),
-        criterion.precision(search.upper),
-    )
+    brief = brief_subproblems(task)
+    search.run(criterion, brief)
+    search.run(replace(criterion, gap=_ROUGH_GAP), _ROUGH_FACTOR * brief, criterion.precision(search.upper))
     if search.best is None:
         search.run(replace(criterion, gap=1.0), default_subproblems(task))
     if search.best and search.lower < criterion.cutoff(search.upper) and search.can_go_on:

@@ -49,7 +49,7 @@ class Ending:
 
 
 def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
-    """Do the work, whatever comes of it."""
+    """Call `work`, and return how it ended. Limits, Ctrl-C and every exception are caught."""
     try:
         with orderly_interrupts(deadline):
             work()
@@ -65,9 +65,11 @@ def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
 
 
 def nothing_found(problem: Problem, reason: str | None) -> Result:
-    objective, lower = problem.objective, -math.inf
+    """Return the result of a run that was stopped before its search began."""
+    lower = -math.inf
     with suppress(Error):  # the model may have only bounds on the costs
-        lower = 0.0 if objective and not objective.maximise and problem.costs().min() >= 0 else lower
+        if problem.objective and not problem.objective.maximise and problem.costs().min() >= 0:
+            lower = 0.0
     constraints = problem.constraint_values(None)
     return about(problem, Result("stopped", lower, math.inf, None, None, reason, constraints=constraints))
 
@@ -77,47 +79,48 @@ def result_of(
     criterion: StoppingCriterion,
     lower: float,
     best: CertifiedScheduler | None,
-    ending: str | None,
+    reason: str | None,
     *,
     multipliers: Floats | None,
     costs: Floats,
 ) -> Result:
-    """The status follows from the bounds alone. `ending` is the reason if they decide nothing.
+    """Return the result for a lower bound on the reduced cost and the best scheduler. They decide its status.
+
+    `reason` says why the search ended, and is reported if the bounds decide nothing.
 
     `costs` are the model's, and those for which `best` has its upper bound.
     """
     upper = math.inf if best is None else best.upper
     status: Status = "stopped"
-    problem, (least, most) = task.product.problem, task.product.reduction.invert(lower, upper)
-    objective = problem.objective
+    least, most = task.product.reduction.invert(lower, upper)
+    problem, objective = task.product.problem, task.product.problem.objective
     assert objective is not None
     best_possible = f"the {'greatest' if objective.maximise else 'least'} possible {objective.noun}"
     if math.isinf(lower):
-        status, ending = "infeasible", why_infeasible(task)
+        status, reason = "infeasible", why_infeasible(task)
     elif criterion.met(upper):
-        status, ending = "satisfied", None
+        status, reason = "satisfied", None
     elif best and objective.bound and _ties(best, objective.bound, costs):
-        status, ending, kappa = "satisfied", None, objective.sign * float(objective.bound.value) + 0.0
+        status, reason = "satisfied", None
+        kappa = objective.sign * float(objective.bound.value) + 0.0
         least, most = (kappa, max(most, kappa)) if objective.maximise else (min(least, kappa), kappa)
     elif criterion.refuted(lower):
         status = "infeasible"
-        ending = f"No safe scheduler meets {objective.text}: {best_possible} lies between {least:.7g} and {most:.7g}."
+        reason = f"No safe scheduler meets {objective.text}: {best_possible} lies between {least:.7g} and {most:.7g}."
     elif lower >= criterion.cutoff(upper) and criterion.bound is None:
-        status, ending = "optimal", None
+        status, reason = "optimal", None
     elif lower >= criterion.cutoff(upper):
-        ending = f"the {objective.noun} bound is within rounding of {best_possible}; move it a little"
+        reason = f"the {objective.noun} bound is within rounding of {best_possible}; move it a little"
     if best is None:
-        return Result(status, least, most, None, None, ending, constraints=problem.constraint_values(None))
-    constraints = problem.constraint_values(
-        best.values, None if multipliers is None else multipliers.tolist()
-    )
-    return Result(
-        status, least, most, problem.first_risk(best.values), Scheduler(best), ending, constraints=constraints
-    )
+        return Result(status, least, most, None, None, reason, constraints=problem.constraint_values(None))
+    prices = None if multipliers is None else multipliers.tolist()
+    constraints = problem.constraint_values(best.values, prices)
+    risk = problem.first_risk(best.values)
+    return Result(status, least, most, risk, Scheduler(best), reason, constraints=constraints)
 
 
 def is_blurred(result: Result, best: CertifiedScheduler, costs: Floats, gap: float) -> bool:
-    """Whether the gap was closed only to the resolution of a potential, and that is coarse beside the real costs."""
+    """Return whether the gap closed only to the resolution of a potential that is coarse beside the real costs."""
     product, width = best.task.product, result.upper - result.lower
     if product.potential is None or width <= gap * max(abs(result.lower), abs(result.upper)):
         return False
@@ -126,14 +129,12 @@ def is_blurred(result: Result, best: CertifiedScheduler, costs: Floats, gap: flo
 
 
 def _ties(best: CertifiedScheduler, kappa: Threshold, costs: Floats) -> bool:
-    """Whether a scheduler meets κ so narrowly that the rounding in a reduction hides it."""
+    """Return whether a scheduler meets the objective's bound κ so narrowly that rounding in the reduction hides it."""
     product = best.task.product
     reduced = product.reduction.kappa
-    if (
-        reduced is None
-        or product.reduction.shifts is None
-        or best.solution.cost * (1 - NOISE) > reduced.value
-    ):
+    if reduced is None or product.reduction.shifts is None:
+        return False
+    if best.solution.cost * (1 - NOISE) > reduced.value:
         return False
     with suppress(LimitReached, MemoryError), orderly_interrupts(best.task.deadline):
         total = exact_total(product, best.solution.policy, costs, best.task.deadline)
@@ -142,7 +143,10 @@ def _ties(best: CertifiedScheduler, kappa: Threshold, costs: Floats) -> bool:
 
 
 def concluded(conclude: Callable[[], Result], deadline: Deadline) -> tuple[Result, Ending]:
-    """Make a result so that Ctrl-C only cuts its explanation short. The ending has that interrupt."""
+    """Return the result of `conclude`, and how that call ended.
+
+    Ctrl-C only cuts the result's explanation short, and the `Ending` then holds the interrupt.
+    """
     made: list[Result] = []
     ending = ending_of(lambda: made.append(conclude()), deadline)
     if not made:
@@ -151,7 +155,7 @@ def concluded(conclude: Callable[[], Result], deadline: Deadline) -> tuple[Resul
 
 
 def why_infeasible(task: SynthesisTask, *, has_budget: bool = False) -> str:
-    """The verdict is proven, so it stands even if a limit leaves no time for its reason."""
+    """Return why a task that is proven infeasible is so, or a general sentence if a limit leaves no time for that."""
     with suppress(LimitReached, MemoryError), orderly_interrupts(task.deadline), grace():
         return explain(task, has_budget=has_budget)
     texts = ", ".join(one.text for one in task.product.problem.constraints) or "its goal"

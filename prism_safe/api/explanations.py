@@ -17,13 +17,16 @@ from prism_safe.support.errors import Error
 
 @dataclass(frozen=True)
 class Forbidden:
+    """A choice that a shield forbids, with the risk that allowing it would bring."""
+
     state: Valuation
     phase: int
     action: str
-    risk: float  # if it were allowed
+    risk: float
 
 
 def named_choices(model: Model, texts: Sequence[str]) -> Bools:
+    """Return the mask of the model's choices that any of the texts names, each as `ACTION` or `ACTION:GUARD`."""
     choices = np.zeros(model.mdp.choices, np.bool_)
     for text in texts:
         try:
@@ -34,7 +37,7 @@ def named_choices(model: Model, texts: Sequence[str]) -> Bools:
 
 
 def forbidden_among(shield: Shield, choices: Bools) -> Iterator[Forbidden]:
-    """Those of the choices that the shield forbids in a state that it reaches, nearest to the start first.
+    """Yield those of the choices that the shield forbids in a state that it reaches, nearest to the start first.
 
     A shield with a budget may forbid any choice, when the budget is low.
     """

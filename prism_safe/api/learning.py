@@ -63,33 +63,33 @@ def learn(
     """Learn the best safe scheduler while the costs are unknown, keeping the constraints in each episode.
 
     Args:
-        problem: From `load`.
+        problem: The problem that `load` returned.
         seed: The same seed gives the same result on the simulator.
         gap: Stop when `upper - lower` is at most this share of the larger one in size.
             By default 0.001, and with a confidence 0.05.
-        cost_lower: On the objective's reward for one step: a number, or a reward structure's name. By default
-            NAME_lower, else 0 or the least reward.
-        cost_upper: Likewise. By default NAME_upper, else the largest reward.
+        cost_lower: A lower bound on the objective's reward for one step: a number, or a reward structure's name.
+            By default NAME_lower, else 0 or the least reward.
+        cost_upper: An upper bound on that reward, in the same form. By default NAME_upper, else the largest reward.
         cost_depends_on: Variables. Choices with the same action and the same values of these cost the same.
             `x'` is the successor's x.
         confidence: Costs are random, and all bounds of the run hold together with this probability.
         noise: The simulator draws each cost from within this share of itself. It implies a confidence of 0.95.
         method: "optimistic", or "paper" for the loop as the paper prints it.
-        synthesis: "auto", "smt", "maxsmt", "milp" or "numeric".
-        max_iterations: The most deployments.
-        max_episodes: The most episodes.
+        synthesis: The engine that makes the shields: "auto", "smt", "maxsmt", "milp" or "numeric".
+        max_iterations: The limit on deployments.
+        max_episodes: The limit on episodes.
         checkpoint: A file to save to, and to resume from if it exists.
         environment: A Gymnasium environment to run the episodes in, in place of a simulator of the model.
         state_of: Turns the environment's observation into values of the model's variables.
             A problem from `from_env` needs neither this nor `actions`.
         actions: The model's name for each of the environment's actions, or None for one that it lacks.
-        progress: Is called with each deployment's row.
+        progress: A function that is called with each deployment's row.
         randomized: Allow distributions over choices.
         memoryless: Choose by the state alone, whatever the phase.
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
-        forbid: Choices that it must not allow.
+        forbid: Choices that a shield must not allow, in the same form.
         failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
-        timeout: The most seconds.
+        timeout: The time limit in seconds.
 
     Raises:
         Interrupted: On Ctrl-C. It carries the `result` so far, as does any other exception under way.
@@ -116,9 +116,8 @@ def learn(
         task = for_costs(task, estimate.optimistic(), are_bounds=True)
     except LimitReached as limit:
         return nothing_found(problem, str(limit))
-    world = _external(problem, estimate, environment, state_of, actions) or Simulator(
-        problem, estimate, noise or 0.0
-    )
+    external = _external(problem, estimate, environment, state_of, actions)
+    world = external or Simulator(problem, estimate, noise or 0.0)
     with closing(Journal() if checkpoint is None else Checkpoint(checkpoint, task, estimate)) as journal:
         run = Run(task, options.criterion_for(task, gap), estimate, world, journal, settings)
         how = new_method(run)
@@ -129,6 +128,7 @@ def learn(
 def _settings(
     seed: int, max_iterations: int, max_episodes: int, progress: Callable[[Iteration], None] | None
 ) -> Settings:
+    """Check the arguments that steer the loop, and return them as its settings."""
     if progress is not None and not callable(progress):
         raise Error(f"progress has to be a function that takes an iteration, not {progress!r}")
     return Settings(
@@ -177,7 +177,7 @@ def _conclude(run: Run, how: Method, ending: Ending) -> Result:
 
 
 def _with_learned(result: Result, run: Run) -> Result:
-    """Fill in the fields that only `learn` has."""
+    """Return the result with the fields filled in that only `learn` has."""
     best, estimate, reduction = run.best, run.estimate, run.task.product.reduction
     shield = Shield(run.shield_of_best, reduction.attained(run.upper)) if run.shield_of_best else None
     result = replace(result, shield=shield, iterations=tuple(run.iterations), confidence=estimate.confidence)
@@ -202,7 +202,7 @@ def _external(
         from prism_safe.gym.translation import as_system
 
         system = as_system(problem, given, state_of, actions)
-        if not isinstance(given.unwrapped, PrismEnv):  # which gives the mean
+        if not isinstance(given.unwrapped, PrismEnv):  # which gives the mean cost, so that is fixed
             estimate.check_fixed()
         return External(problem, system, estimate)
     if state_of is not None or actions is not None:

@@ -12,9 +12,11 @@ Row = dict[str, Any]
 
 
 def rows_of(table: Table) -> list[Row]:
+    """Return a row for each action or mix of each entry. A field is renamed if a variable has its name."""
     columns = {name: values.tolist() for name, values in table.columns().items()}
     names = {name: unused(name, columns) for name in ("phase", "action", "probability", "mix", "budget")}
-    columns[names["phase"]], has_mixes = table.phase.tolist(), not table.outright.all()
+    columns[names["phase"]] = table.phase.tolist()
+    has_mixes = not table.outright.all()
     return [
         dict(zip(columns, place, strict=True)) | {names[name]: value for name, value in fields.items()}
         for entry, place in enumerate(zip(*columns.values(), strict=True))
@@ -23,6 +25,7 @@ def rows_of(table: Table) -> list[Row]:
 
 
 def _fields(table: Table, entry: int, has_mixes: bool) -> Iterator[Row]:
+    """Yield the fields of an entry's rows, apart from its variables and its phase."""
     for option in table.distributions(entry):
         shares = table.named(option)
         if not table.permissive:

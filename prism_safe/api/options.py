@@ -41,25 +41,32 @@ def engine_named(name: str) -> Engine:
 
 
 def checked(problem: Problem) -> Problem:
+    """Return the argument if it is a `Problem`, and else raise an `Error`."""
     if not isinstance(problem, Problem):
         raise Error(f"expected a problem, not {problem!r}; make one with prism_safe.load(...)")
     return problem
 
 
 def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Problem:
-    """The problem of `solve` or `learn`, once it and the gap are checked."""
+    """Check the problem and the gap for `solve` or `learn`, and return the problem with its failure cost."""
     if not (isinstance(gap, numbers.Real) and 0 <= gap < 1):
         raise Error(
             f"{option('gap')} has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent"
         )
-    refuse_ranges(
-        checked(problem), "an optimum", "use shield, which holds for all its probabilities, or check"
-    )
-    _require_objective(problem)
+    checked(problem)
+    refuse_ranges(problem, "an optimum", "use shield, which holds for all its probabilities, or check")
+    if problem.objective is None:
+        reward = next(iter(problem.model.reward_names), None)
+        example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
+        raise Error(
+            f"{problem.model.name}: there is a constraint but no objective; "
+            f'add one such as {example} [ F "goal" ], or ask for a shield alone'
+        )
     return problem.with_failure_cost(failure_cost)
 
 
 def criterion_for(task: SynthesisTask, gap: float) -> StoppingCriterion:
+    """Return the criterion that ends a search at this relative gap, or once the objective's bound is decided."""
     reduction = task.product.reduction
     return StoppingCriterion(
         float(gap), reduction.kappa, offset=float(reduction.offset), resolution=reduction.resolution
@@ -67,30 +74,36 @@ def criterion_for(task: SynthesisTask, gap: float) -> StoppingCriterion:
 
 
 def confidence_for(confidence: float | None, noise: float | None, *, is_simulated: bool) -> float | None:
+    """Check both options, and return the confidence of the run's bounds, or None if the costs are not random."""
     if noise is not None and not (isinstance(noise, numbers.Real) and 0 <= noise < math.inf):
         raise Error(f"{option('noise')} has to be a share of the cost, at least 0, not {noise!r}; try 0.3")
     if noise is not None and not is_simulated:
         raise Error(
             f"{option('noise')} is for the simulator; for an environment, give {option('confidence', 0.95)}"
         )
-    if confidence is not None and not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
+    if confidence is None:
+        return None if noise is None else DEFAULT_CONFIDENCE
+    if not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
         raise Error(f"{option('confidence')} has to lie between 0 and 1, not {confidence!r}; try 0.95")
-    return float(confidence) if confidence is not None else None if noise is None else DEFAULT_CONFIDENCE
+    return float(confidence)
 
 
 def whole_number(name: str, value: int) -> int:
+    """Return the value of the option `name` as an int, or raise an `Error` unless it is whole and at least 0."""
     if not (isinstance(value, numbers.Integral) and value >= 0):
         raise Error(f"{option(name)} has to be a whole number, 0 or more, not {value!r}")
     return int(value)
 
 
 def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    """Return the value of the option `name`, or raise an `Error` unless it is among the choices."""
     if value not in choices:
         raise Error(f"{option(name)} has to be one of {', '.join(choices)}, not {value!r}")
     return value
 
 
 def variable_names(names: Names | None) -> list[str] | None:
+    """Return the names in one text or several, each of which may list names with commas."""
     if names is None:
         return None
     return [name.strip() for text in _texts(names) for name in text.split(",") if name.strip()]
@@ -102,13 +115,3 @@ def _texts(texts: Names) -> list[str]:
     if not isinstance(texts, Iterable):
         raise Error(f"expected a text or a list of texts, not {texts!r}")
     return [texts] if isinstance(texts, str) else [str(text) for text in texts]
-
-
-def _require_objective(problem: Problem) -> None:
-    if problem.objective is None:
-        reward = next(iter(problem.model.reward_names), None)
-        example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
-        raise Error(
-            f"{problem.model.name}: there is a constraint but no objective; "
-            f'add one such as {example} [ F "goal" ], or ask for a shield alone'
-        )

@@ -27,15 +27,15 @@ class Result:
 
     Attributes:
         status: "optimal" within the gap, "satisfied" if a bound on the objective is met, "infeasible" or "stopped".
-        lower: The optimum is no less, whatever the status. Where it is a maximum, `scheduler` attains this.
-        upper: The optimum is no more. Where it is a minimum, `scheduler` attains this.
-        risk: That of `scheduler`, for the first constraint on a probability.
-        scheduler: The best safe one found, or None.
+        lower: A lower bound on the optimum, whatever the status. When maximising, `scheduler` attains it.
+        upper: An upper bound on the optimum, whatever the status. When minimising, `scheduler` attains it.
+        risk: The risk of `scheduler`, for the first constraint on a probability.
+        scheduler: The best safe scheduler that was found, or None.
         reason: Why the status is "infeasible" or "stopped".
-        shield: One that allows `scheduler`: the last such one that was deployed, or else one grown around it.
+        shield: A shield that allows `scheduler`: the last such one that was deployed, or else one grown around it.
         iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
         true_cost: The objective's value for `scheduler`, if the episodes ran on the simulator.
-        constraints: For each, its `property`, the `value` of `scheduler`, and its `multiplier`.
+        constraints: For each constraint, its `property`, the `value` of `scheduler`, and its `multiplier`.
         estimate: With random costs, the objective's value for `scheduler` at the sample means.
         confidence: With random costs, the probability that all bounds of the run hold.
 
@@ -65,14 +65,14 @@ class Result:
 
     @property
     def violations(self) -> int:
-        """How many of those violated a constraint on a probability before they reached the goal."""
+        """The number of episodes that violated a constraint on a probability before they reached the goal."""
         return sum(iteration.violations for iteration in self.iterations)
 
     def report(self, path: str | os.PathLike[str], plot: str | None = None) -> None:
         """Write a web page with the scheduler's route, the shield, the bounds and the trade-off between risk and cost.
 
         Args:
-            path: It ends in `.html`.
+            path: The file to write, whose name ends in `.html`.
             plot: The one or two variables of the maps, as in "x,y". By default those that look most like a position.
 
         Example:
@@ -101,13 +101,16 @@ def fields_of(result: Result) -> ResultFields:
 
 
 def about(problem: Problem, result: Result) -> Result:
-    """The result, now knowing its problem. That is no field, so that `asdict` and `==` leave it out."""
+    """Attach the problem to a result for its report, and return the result.
+
+    The problem is not a field, so that `asdict` and `==` leave it out.
+    """
     vars(result)["_problem"] = problem
     return result
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, SIGTERM or SIGHUP.
+    """The exception for Ctrl-C, SIGTERM or SIGHUP, which carries what was found until then.
 
     Args:
         result: What was found by then: a `Result`, or from `shield` a `Shield`.

@@ -46,11 +46,13 @@ class Scheduler:
         return tabulate(self._permissive, permissive=False)
 
     def distribution(self, valuation: Mapping[str, Any], phase: int | None = None) -> dict[str, float]:
-        """Its actions in a state, with their probabilities. `wait!` is `wait`, with which it gives up on a success.
+        """Return the probability of each action that the scheduler takes in a state.
+
+        A name such as `wait!` means the action `wait`, with which the scheduler gives up on a target.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
-            phase: By default, the one that a run has on entering that state from phase 0.
+            phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
 
         Example:
             >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
@@ -60,7 +62,7 @@ class Scheduler:
         return self._table.named(_options(self._table, valuation, phase)[0])
 
     def rows(self) -> list[dict[str, Any]]:
-        """A row for each action that it takes anywhere: the variables, `phase`, `action` and `probability`.
+        """Return a row for each action that the scheduler takes: the variables, `phase`, `action` and `probability`.
 
         Example:
             >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
@@ -70,10 +72,10 @@ class Scheduler:
         return rows_of(self._table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to a file.
+        """Write the scheduler to a file.
 
         Args:
-            path: Its extension, `.json`, `.csv`, `.txt` or `.drn`, chooses the format.
+            path: The file to write. Its extension, `.json`, `.csv`, `.txt` or `.drn`, chooses the format.
 
         Example:
             >>> scheduler = prism_safe.solve(prism_safe.load("conflict.prism")).scheduler
@@ -89,14 +91,14 @@ class Shield(ShieldFields):
     """A safe permissive scheduler: whatever keeps to the choices that it allows keeps the safety bound.
 
     Attributes:
-        risk: The worst that it admits, for the first constraint on a probability; 0 if there is none.
-        constraints: For each, its `property` and the worst `value` that it admits.
+        risk: The worst risk that the shield admits, for the first constraint on a probability; 0 if there is none.
+        constraints: For each constraint, its `property` and the worst `value` that it admits.
         reachable_states: The number of states that it reaches in phase 0.
-        allowed_choices: The number of choices that it allows in those.
-        enabled_choices: The number of all choices in those.
-        locally_maximal: It is proven that no choice can be added.
+        allowed_choices: The number of choices that it allows in those states.
+        enabled_choices: The number of all choices in those states.
+        locally_maximal: Whether it is proven that no choice can be added.
         synthesis: The engine that made it, "budget" if it has one, or else "file" if it was loaded.
-        most_permissive: Whether that is proven, for the engines that look for it; else None.
+        most_permissive: Whether it is proven that no shield allows more; None if the engine does not look for that.
         best_inside: The best value of the objective that an agent inside it is known to be able to reach, or None.
         tolerance: The share of itself by which each probability may be off.
 
@@ -114,17 +116,20 @@ class Shield(ShieldFields):
     def _describe(
         self, problem: Problem, facts: ShieldFacts, risks: Sequence[Fraction], best: float | None
     ) -> None:
+        """Set the public attributes. `risks` has the proven bound for each constraint."""
         vars(self).update(vars(facts))
-        self._problem, self.constraints = problem, problem.constraint_values(risks)
-        self.best_inside, self.tolerance = best, float(problem.model.tolerance)
+        self._problem = problem
+        self.constraints = problem.constraint_values(risks)
+        self.best_inside = best
+        self.tolerance = float(problem.model.tolerance)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Shield:
-        """Read a shield. It is an `Error` unless `verify` would confirm it.
+        """Read a shield from a file and return it. Raise an `Error` unless `verify` would confirm it.
 
         Args:
             path: A `.json` file that `save` wrote.
-            problem: From `load`.
+            problem: The problem that `prism_safe.load` returned.
 
         Example:
             >>> problem = prism_safe.load("conflict.prism")
@@ -151,12 +156,14 @@ class Shield(ShieldFields):
         phase: int | None = None,
         budget: float | Sequence[float] | None = None,
     ) -> list[str]:
-        """The names of the actions that it allows in a state. One that it does not reach is an `Error`.
+        """Return the names of the actions that the shield allows in a state.
+
+        A state that the shield does not reach raises an `Error`.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
-            phase: By default, the one that a run has on entering that state from phase 0.
-            budget: For a shield that has one: what is left of the bound, or of each of several.
+            phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
+            budget: For a shield with a budget: what is left of the bound, or of each of several.
 
         Example:
             >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
@@ -168,34 +175,33 @@ class Shield(ShieldFields):
         return [name for option in table.options(place) if len(option) == 1 for name in table.named(option)]
 
     def mixes(self, valuation: Mapping[str, Any], phase: int | None = None) -> list[dict[str, float]]:
-        """The distributions over actions that a randomised shield allows in a state, beside `allowed`.
+        """Return the distributions over actions that a randomised shield allows in a state, beside `allowed`.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
-            phase: By default, the one that a run has on entering that state from phase 0.
+            phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
 
         Example:
             >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a", randomized=True)
             >>> shield.mixes({"s": 1})
             [{'c': 0.5, 'd': 0.5}]
         """
-        return [
-            self._table.named(option) for option in _options(self._table, valuation, phase) if len(option) > 1
-        ]
+        options = _options(self._table, valuation, phase)
+        return [self._table.named(option) for option in options if len(option) > 1]
 
     def risk_if_allowed(
         self, valuation: Mapping[str, Any], action: str | int, phase: int | None = None
     ) -> float:
-        """The worst risk that it would admit with this action too, and the safest choices in new states.
+        """Return the worst risk that the shield would admit with this action too, and the safest choices in new states.
 
-        It is that of the first constraint on a probability, computed in floating point.
+        The risk is that of the first constraint on a probability, computed in floating point.
         It explains a shield, and proves nothing. A shield with a budget allows an action whenever the budget
         covers it, so there the result is the least risk from this state on after the action: the budget that it needs.
 
         Args:
-            action: Its name, or for a problem from `from_env` its number.
+            action: The action's name, or for a problem from `from_env` its number.
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
-            phase: By default, the one that a run has on entering that state from phase 0.
+            phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
 
         Example:
             >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
@@ -210,10 +216,10 @@ class Shield(ShieldFields):
         return ForbiddenRisks(self._table, self.risk)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to a file.
+        """Write the shield to a file.
 
         Args:
-            path: Its extension, `.json`, `.csv`, `.txt`, `.drn` or `.py`, chooses the format.
+            path: The file to write. Its extension, `.json`, `.csv`, `.txt`, `.drn` or `.py`, chooses the format.
 
         Example:
             >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
@@ -222,7 +228,7 @@ class Shield(ShieldFields):
         export(self._table, path)
 
     def rows(self) -> list[dict[str, Any]]:
-        """A row for each action that it allows anywhere: the variables, `phase` and `action`.
+        """Return a row for each action that the shield allows anywhere: the variables, `phase` and `action`.
 
         With a budget, `budget` is the least with which the action is allowed. A mix has a `mix` and no action.
 
@@ -233,10 +239,10 @@ class Shield(ShieldFields):
         return rows_of(self._table)
 
     def report(self, path: str | os.PathLike[str], plot: str | None = None) -> None:
-        """Write a web page with a map of it.
+        """Write a web page with a map of the shield.
 
         Args:
-            path: It ends in `.html`.
+            path: The file to write, whose name ends in `.html`.
             plot: The one or two variables of the map, as in "x,y". By default those that look most like a position.
 
         Example:
@@ -262,22 +268,25 @@ class Shield(ShieldFields):
 
 
 def shield_of(table: Table, risks: Sequence[Fraction], best_inside: float | None = None) -> Shield:
-    """From a table for which these bounds are proven."""
+    """Return the `Shield` for a table, given the risk that is proven for each constraint."""
     shield = Shield.__new__(Shield)
     shield._table = table
-    risk, synthesis = table.problem.first_risk(risks) or 0.0, "budget" if table.caps else "file"
+    risk = table.problem.first_risk(risks) or 0.0
+    synthesis = "budget" if table.caps else "file"
     shield._describe(table.problem, ShieldFacts(risk, *table.counts(), False, synthesis), risks, best_inside)
     return shield
 
 
 def table_of(holder: Scheduler | Shield) -> Table:
-    """For the adapters in this package; users have no need of it."""
+    """Return the table behind a scheduler or a shield. This is for the package's own use."""
     return holder._table
 
 
 def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> list[Distribution]:
+    """Return the distributions that a table has for a state, whatever the budget."""
     return Table.options(table, runtime.locate(table.problem, valuation, phase))
 
 
 def permissive_of(scheduler: Scheduler) -> PermissiveScheduler:
+    """Return the certified choices of the product behind a scheduler. This is for the package's own use."""
     return scheduler._permissive

@@ -34,10 +34,11 @@ from prism_safe.synthesis.synthesiser import SEARCH_SECONDS, UNDECIDED, Engine, 
 from prism_safe.synthesis.z3_search.conflicts import minimal_conflict_sets
 
 # The work for growth, in transitions visited. By default it takes about as long as planning does, or a second or two.
-_LEAST_WORK, _SWEEPS = 2.6e8, 100
-_PATIENT = 10  # times as much for an engine that was asked for by name
-_UNTIL_TIMEOUT = 1e18
-_CONFLICT_SECONDS = 60.0
+_LEAST_WORK = 2.6e8
+_SWEEPS = 100  # visits to each transition of the product, on top of `_LEAST_WORK`
+_PATIENT = 10  # the factor on the work for an engine that was asked for by name
+_UNTIL_TIMEOUT = 1e18  # so much work that only the deadline ends the growth
+_CONFLICT_SECONDS = 60.0  # the default time limit of `conflict_sets`
 
 
 def shield(
@@ -53,23 +54,25 @@ def shield(
     failure_cost: float | None = None,
     timeout: float | None = None,
 ) -> Shield:
-    """A shield for the constraints. With an objective, it keeps the goal in reach and allows what `solve` returns.
+    """Return a shield for the constraints.
+
+    With an objective, the shield keeps the goal in reach and allows the scheduler that `solve` returns.
 
     Args:
-        problem: From `load`.
+        problem: The problem that `load` returned.
         budget: Remember the risk that is left. This allows far more, and needs no search among choices.
         tolerance: Each probability may be off by this share of itself.
         synthesis: "auto", "smt" or "numeric"; or "maxsmt" or "milp", which look for the most permissive shield.
         randomized: Allow distributions over choices.
         memoryless: Choose by the state alone, whatever the phase.
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
-        forbid: Choices that it must not allow.
+        forbid: Choices that a shield must not allow, in the same form.
         failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
-        timeout: The most seconds. With it, the search for the best scheduler and the growth go on for longer.
+        timeout: The time limit in seconds. With one, the search for the best scheduler and the growth go on for longer.
 
     Raises:
-        Infeasible: If there is none.
-        LimitReached: If a limit comes before the first one is found.
+        Infeasible: If no shield exists.
+        LimitReached: If a limit comes before the first shield is found.
 
     Example:
         >>> problem = prism_safe.load("conflict.prism")
@@ -91,7 +94,7 @@ def shield(
 
 
 def _work_for(task: SynthesisTask, engine: Engine) -> float:
-    """Return the work for growth. With a time limit it has no other, unless the engine needs that time for itself."""
+    """Return the limit on work for growth. A time limit lifts it, unless the engine needs that time for itself."""
     if math.isfinite(task.deadline.remaining) and not engine.maximises:
         return _UNTIL_TIMEOUT
     work = _LEAST_WORK + _SWEEPS * len(task.graph.targets)
@@ -99,6 +102,7 @@ def _work_for(task: SynthesisTask, engine: Engine) -> float:
 
 
 def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
+    """Return the largest shield without a budget that is found within the limits."""
     ending = ending_of(lambda: _synthesise(anchor, synthesiser), anchor.task.deadline)
     found = synthesiser.found or (None if anchor.task.required.any() else anchor.plan)
     if found is None:
@@ -112,6 +116,7 @@ def _grown(anchor: Anchor, synthesiser: Synthesiser) -> Shield:
 
 
 def _with_budget(anchor: Anchor) -> Shield:
+    """Return a shield with a budget that allows the best scheduler, or any safe one if no best is known."""
     with orderly_interrupts(anchor.task.deadline):
         anchor.search()
         if anchor.plan is None:
@@ -122,18 +127,16 @@ def _with_budget(anchor: Anchor) -> Shield:
 
 
 def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
-    """Floating point's safest policy if that can be certified, and else what a search finds."""
+    """Return some safe scheduler: the safest in floating point if it can be certified, else what a search finds."""
     draft: ShieldDraft | Refusal = Refusal.UNDECIDED
     with suppress(LimitReached):
-        draft = (
-            Synthesiser(Numeric(), 0).first(task.giving_up_only_at(task.required), task.required)
-            or Refusal.UNSAFE
-        )
+        narrowed = task.giving_up_only_at(task.required)
+        draft = Synthesiser(Numeric(), 0).first(narrowed, task.required) or Refusal.UNSAFE
     task.deadline.check()
     costs = task.product.costs(np.zeros(task.product.problem.model.mdp.choices))
-    plan = (
-        None if isinstance(draft, Refusal) else admit(task, evaluate(task.graph, draft.policy, costs), costs)
-    )
+    plan = None
+    if not isinstance(draft, Refusal):
+        plan = admit(task, evaluate(task.graph, draft.policy, costs), costs)
     if not isinstance(plan, CertifiedScheduler):
         is_ruled_out = draft is Refusal.UNSAFE and not task.product.may_give_up
         plan = Refusal.UNSAFE if is_ruled_out else any_scheduler(task)
@@ -147,12 +150,12 @@ def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
 def conflict_sets(
     problem: Problem, *, limit: int = 100, timeout: float | None = _CONFLICT_SECONDS
 ) -> ConflictSets:
-    """Minimal sets of choices such that every scheduler that takes them all is unsafe.
+    """Return minimal sets of choices such that every scheduler that takes them all is unsafe.
 
     Args:
-        problem: From `load`. The sets depend on its safety property alone.
-        limit: The most sets. The list's `complete` is False if this or the time ended the search.
-        timeout: The most seconds.
+        problem: The problem that `load` returned. The sets depend on its safety property alone.
+        limit: The most sets to return. The list's `complete` is False if this or the time ended the search.
+        timeout: The time limit in seconds.
 
     Example:
         >>> problem = prism_safe.load("conflict.prism")
@@ -183,6 +186,7 @@ def conflict_sets(
 
 
 def _synthesise(anchor: Anchor, synthesiser: Synthesiser) -> None:
+    """Search for the best scheduler and grow a shield, which is left in `synthesiser.found`."""
     anchor.search()
     task, plan = anchor.task, anchor.plan
     if plan is None:
@@ -192,20 +196,18 @@ def _synthesise(anchor: Anchor, synthesiser: Synthesiser) -> None:
     else:
         found = synthesiser.around(plan.task, plan, plan.solution.policy)
     if task.randomized and found.product is task.product:
-        synthesiser.confirmed(
-            *with_mixed_choices(task.giving_up_only_at(found.allowed), found, synthesiser.work)
-        )
+        mixed_task, mixed = with_mixed_choices(task.giving_up_only_at(found.allowed), found, synthesiser.work)
+        synthesiser.confirmed(mixed_task, mixed)
 
 
 def _most_permissive(
     anchor: Anchor, plan: CertifiedScheduler, synthesiser: Synthesiser
 ) -> PermissiveScheduler:
-    """The number of choices comes first, and the plan only decides between equals."""
+    """Return the shield with the most choices that the engine finds. Among equals, prefer one that allows the plan."""
     numeric = partial(Synthesiser(Numeric(), synthesiser.work).around, plan.task, plan, plan.solution.policy)
     try:
-        found = _without_costs(
-            anchor.task, synthesiser, numeric if plan.product is anchor.task.product else None
-        )
+        rival = numeric if plan.product is anchor.task.product else None
+        found = _without_costs(anchor.task, synthesiser, rival)
         if found.most_permissive and not found.allows(plan) and plan.product is found.product:
             try:
                 other = synthesiser.around(plan.task, plan, plan.solution.policy)
@@ -226,7 +228,10 @@ def _most_permissive(
 def _without_costs(
     task: SynthesisTask, synthesiser: Synthesiser, rival: Rival | None = None
 ) -> PermissiveScheduler:
-    """Where the safest choices for one constraint are not those for all, the shield is grown around any safe plan."""
+    """Return a shield that is made with no regard to costs, or raise `Infeasible`.
+
+    Where the safest choices for one constraint are not those for all, the shield is grown around any safe plan.
+    """
     may_give_up, found = task.product.may_give_up, None
     rival = None if task.is_joint or may_give_up else rival
     try:
@@ -252,7 +257,10 @@ def _without_costs(
 
 
 def _refuse_mixed_memoryless(task: SynthesisTask) -> None:
-    """No deterministic memoryless shield exists. That rules out mixes only if none with memory exists either."""
+    """Raise the verdict on randomised memoryless shields, given that no deterministic memoryless one exists.
+
+    They are ruled out only if no shield with memory exists either.
+    """
     relaxed = task.untied()
     if Synthesiser(Numeric(), 0).first(relaxed, np.zeros_like(task.required)) is None:
         raise Infeasible(why_infeasible(relaxed))

@@ -26,18 +26,18 @@ def solve(
     max_iterations: int | None = None,
     timeout: float | None = None,
 ) -> Result:
-    """The best safe scheduler when the costs are known.
+    """Compute the best safe scheduler when the costs are known, and return it in a `Result`.
 
     Args:
-        problem: From `load`.
+        problem: The problem that `load` returned.
         gap: Stop when `upper - lower` is at most this share of the larger one in size.
-        max_iterations: The most subproblems of branch and bound. The default depends on the model's size.
+        max_iterations: The limit on subproblems of branch and bound. The default depends on the model's size.
         randomized: Allow distributions over choices.
         memoryless: Choose by the state alone, whatever the phase.
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
-        forbid: Choices that it must not allow.
+        forbid: Choices that a shield must not allow, in the same form.
         failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
-        timeout: The most seconds.
+        timeout: The time limit in seconds.
 
     Example:
         >>> problem = prism_safe.load("conflict.prism")
@@ -46,20 +46,18 @@ def solve(
     """
     problem = options.optimised(problem, gap, failure_cost)
     try:
-        task = options.task_for(
-            problem, options.scheduler_class(randomized, memoryless, require, forbid), timeout
-        )
+        schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
+        task = options.task_for(problem, schedulers, timeout)
         forms.notice_ending_hazards(task)
         task = for_costs(task, costs := problem.costs(), are_bounds=False)
     except LimitReached as limit:
         return nothing_found(problem, str(limit))
-    most = (
-        default_subproblems(task)
-        if max_iterations is None
-        else options.whole_number("max_iterations", max_iterations)
-    )
+    if max_iterations is None:
+        subproblems = default_subproblems(task)
+    else:
+        subproblems = options.whole_number("max_iterations", max_iterations)
     criterion, search = options.criterion_for(task, gap), Search(task, costs)
-    ending = ending_of(lambda: search.run(criterion, most), task.deadline)
+    ending = ending_of(lambda: search.run(criterion, subproblems), task.deadline)
     found = task, criterion, search.lower, search.best, ending.reason or search.obstacle
     result, explained = concluded(
         lambda: result_of(*found, multipliers=search.multipliers, costs=costs), task.deadline
