@@ -24,11 +24,11 @@ def check(inputs: Inputs) -> int:
     With no property, show the model's sizes, constants, labels and reward structures.
     """
     worker.start()
-    from prism_safe.checking.check import check as answered
+    from prism_safe.checking.check import check as check_properties
 
     summary, done = None, []
     try:
-        summary, answers = answered(inputs.model, inputs.props, **inputs.options)
+        summary, answers = check_properties(inputs.model, inputs.props, **inputs.options)
         if summary and not inputs.as_json:
             _print_summary(summary, in_full=not summary.properties)
         for answer in answers:
@@ -44,7 +44,9 @@ def check(inputs: Inputs) -> int:
     if inputs.as_json:
         _print_json(summary, done)
     errors = [answer.error for answer in done if answer.error]
-    return STOPPED if any(isinstance(error, LimitReached) for error in errors) else BAD_INPUT if errors else 0
+    if any(isinstance(error, LimitReached) for error in errors):
+        return STOPPED
+    return BAD_INPUT if errors else 0
 
 
 def _print_answer(answer: Answer) -> None:
@@ -72,19 +74,9 @@ def _print_summary(summary: Summary, in_full: bool) -> None:
 
 
 def _print_json(summary: Summary | None, answers: list[Answer]) -> None:
-    fields: dict[str, object] = dict.fromkeys(("model", "constants", "labels", "rewards"))
-    if summary:
-        fields = {
-            "model": {
-                "states": summary.states,
-                "choices": summary.choices,
-                "transitions": summary.transitions,
-            },
-            "constants": summary.constants,
-            "labels": summary.labels,
-            "rewards": summary.rewards,
-        }
-    print_json({**fields, "results": [_result(answer) for answer in answers]})
+    sizes = summary and {name: getattr(summary, name) for name in ("states", "choices", "transitions")}
+    names = {kind: summary and getattr(summary, kind) for kind in ("constants", "labels", "rewards")}
+    print_json({"model": sizes, **names, "results": [_result(answer) for answer in answers]})
 
 
 def _result(answer: Answer) -> dict[str, object]:
@@ -99,6 +91,7 @@ def _result(answer: Answer) -> dict[str, object]:
 
 
 def _shown(value: object) -> str:
+    """Return a value as text in PRISM's spelling, with a range in brackets."""
     if isinstance(value, tuple):
         return f"[{', '.join(map(_shown, value))}]"
     if isinstance(value, float):

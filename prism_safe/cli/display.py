@@ -19,6 +19,7 @@ _COLOURS = {"Stopped": "yellow", "Infeasible": "red"}
 
 
 def show_problem(problem: Problem | None) -> None:
+    """Print the model's name, its sizes and its properties, unless a limit ended the build."""
     if problem is not None:
         click.echo(f"{summary.title(problem)}: {summary.sizes(problem)}")
         for kind, text in summary.properties(problem):
@@ -27,6 +28,7 @@ def show_problem(problem: Problem | None) -> None:
 
 
 def show_table(iterations: Sequence[Iteration]) -> None:
+    """Print the table of deployments, if there were any."""
     if iterations:
         table = [summary.COLUMNS, *summary.rows(iterations)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -36,28 +38,28 @@ def show_table(iterations: Sequence[Iteration]) -> None:
 
 
 def show_verdict(lines: Sequence[str]) -> None:
+    """Print the sentences of a verdict, with the status before the first colon in colour."""
     word, _, rest = "\n".join(map(wrapped, lines)).partition(":")
     click.echo(click.style(f"{word}:", fg=_COLOURS.get(word, "green"), bold=True) + rest)
 
 
 def show_comparison(storm: Comparison, result: Result, problem: Problem, seconds: float) -> None:
+    """Print Storm's value beside ours, which took `seconds`, and why they differ if they do."""
     theirs = storm.outcome if storm.value is None else f"{storm.value:.7g}"
-    ours = (
-        "infeasible"
-        if result.scheduler is None and result.status == "infeasible"
-        else f"{summary.attained(fields_of(result), problem.objective):.7g}"
-    )
-    click.echo()
-    click.echo(
-        wrapped(f"Storm's multi(...): {theirs} in {storm.seconds:.2f} s. Ours: {ours} in {seconds:.2f} s.")
-    )
+    if result.scheduler is None and result.status == "infeasible":
+        ours = "infeasible"
+    else:
+        ours = f"{summary.attained(fields_of(result), problem.objective):.7g}"
+    both = f"Storm's multi(...): {theirs} in {storm.seconds:.2f} s. Ours: {ours} in {seconds:.2f} s."
+    click.echo(f"\n{wrapped(both)}")
     click.echo(wrapped(storm.note or "They agree."))
 
 
 def show_risks(risks: Sequence[Forbidden], limit: int, *, are_budgets: bool) -> None:
-    heading = (
-        "The budget that a choice needs" if are_budgets else "The risk if a forbidden choice were allowed"
-    )
+    """Print the forbidden choices with their risks, or with the budgets that they need."""
+    heading = "The risk if a forbidden choice were allowed"
+    if are_budgets:
+        heading = "The budget that a choice needs"
     heading += f", for the first {limit}:" if len(risks) == limit else ":"
     click.echo(f"\n{heading}" if risks else "\nThe shield forbids no such choice in a state that it reaches.")
     for item in risks:

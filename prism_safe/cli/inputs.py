@@ -11,17 +11,14 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from prism_safe.cli.main import COMMANDS
+from prism_safe.cli.options import given, together
 from prism_safe.formats.results import FORMAT
-from prism_safe.storm import worker
 from prism_safe.support.errors import Error
-
-if TYPE_CHECKING:
-    from prism_safe.model.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -40,15 +37,8 @@ class Inputs:
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of `load` and `check`."""
-        limit: dict[str, Any] = {} if self.max_states is None else {"max_states": self.max_states}
-        limit |= {} if self.failure_cost is None else {"failure_cost": self.failure_cost}
-        return {"properties": self.properties, "constants": self.constants, "timeout": self.timeout, **limit}
-
-    def load(self) -> Problem:
-        worker.start()
-        from prism_safe.building.loading import load
-
-        return load(self.model, self.props, **self.options)
+        optional = given({"max_states": self.max_states, "failure_cost": self.failure_cost})
+        return dict(properties=self.properties, constants=self.constants, timeout=self.timeout, **optional)
 
 
 def _seconds(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
@@ -57,7 +47,7 @@ def _seconds(_context: click.Context, _option: click.Parameter, value: float | N
     return value
 
 
-_PARAMETERS = (
+_shared_parameters = together(
     click.argument("model"),
     click.argument("props", required=False),
     click.option(
@@ -92,21 +82,19 @@ def model_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
     """Give a command MODEL [PROPS] and the shared options, which it receives as one argument, `inputs`."""
 
     @functools.wraps(function)
-    def command(**given: Any) -> Any:
-        given["constants"] = ",".join(given["constants"])
-        inputs = Inputs(**{name: given.pop(name, None) for name in Inputs.__dataclass_fields__})
+    def command(**chosen: Any) -> Any:
+        chosen["constants"] = ",".join(chosen["constants"])
+        inputs = Inputs(**{name: chosen.pop(name, None) for name in Inputs.__dataclass_fields__})
         for word in (inputs.model, inputs.props):
             if word in COMMANDS and not Path(word).exists():
                 raise Error(f"{word}: the command comes first, as in prism-safe {word} MODEL [PROPS]")
-        return function(inputs=inputs, **given)
+        return function(inputs=inputs, **chosen)
 
-    for parameter in reversed(_PARAMETERS):
-        command = parameter(command)
-    return command
+    return _shared_parameters(command)
 
 
 def wrapped(sentence: str) -> str:
-    """On a terminal, broken between words to fit. Elsewhere it stays one line, for programs that search it."""
+    """Return a sentence wrapped to the terminal's width. In a pipe it stays one line, for programs that search it."""
     if not sys.stdout.isatty():
         return sentence
     width = shutil.get_terminal_size().columns
@@ -119,7 +107,7 @@ def print_json(fields: dict[str, Any]) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so they become "inf" and null."""
+    """Return a value with each infinity as "inf" or "-inf" and each NaN as None, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -27,6 +27,8 @@ _CODES = {"infeasible": REFUTED, "refuted": REFUTED, "stopped": STOPPED}
 
 
 class Job:
+    """One run of a command, with the one deadline that all its stages share. Making it starts Storm's process."""
+
     def __init__(self, inputs: Inputs, outputs: Outputs) -> None:
         worker.start()
         self.inputs, self.outputs = inputs, outputs
@@ -38,19 +40,17 @@ class Job:
 
     @property
     def timeout(self) -> float | None:
-        """What is left of the one time limit."""
+        """The seconds that are left of the time limit, or None if there is none."""
         return None if math.isinf(self.deadline.remaining) else self.deadline.remaining
 
     def load(self, randomized: bool, *, budget: bool = False) -> Problem:
-        """Check the outputs and build the model. The numerical libraries are imported while Storm works."""
+        """Check the outputs, and build and return the problem. Numerical libraries are imported while Storm works."""
         from prism_safe.building.loading import load
         from prism_safe.language.files import property_files, read_sources
 
         model, props = read_sources(self.inputs.model, self.inputs.props, self.inputs.properties)
-        read = [source.name for source in (model, props) if source]
-        self.outputs.check(
-            read + property_files(self.inputs.properties), randomized=randomized, budget=budget
-        )
+        read = [source.name for source in (model, props) if source] + property_files(self.inputs.properties)
+        self.outputs.check(read, randomized=randomized, budget=budget)
         importing = threading.Thread(target=_import_quietly)
         importing.start()
         try:
@@ -62,7 +62,7 @@ class Job:
 
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
-        """A limit or Ctrl-C ends the block, so that what is known by then can still be reported."""
+        """Let a limit or Ctrl-C end only the block, so that what is known by then can still be reported."""
         try:
             yield
         except LimitReached as limit:
@@ -73,7 +73,7 @@ class Job:
             self.ending, self.interrupted = self.ending or "interrupted", True
 
     def found(self, search: Callable[[], Found]) -> Found:
-        """What a call of `learn`, `solve` or `shield` found, also if Ctrl-C or an error then ended it."""
+        """Return what a call of `learn`, `solve` or `shield` found, even if Ctrl-C or an error then ended it."""
         try:
             return search()
         except (Exception, KeyboardInterrupt) as error:
@@ -85,6 +85,7 @@ class Job:
             return result
 
     def exit_code(self, status: str) -> int:
+        """Return the exit code for a status. An interrupt goes before an error, and an error before the status."""
         failure = self.failure or BAD_INPUT * self.outputs.failed
         return INTERRUPTED if self.interrupted else failure or _CODES.get(status, 0)
 

@@ -20,7 +20,7 @@ from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
 from prism_safe.support.limits import memory_is_capped, signals_as_interrupts
 from prism_safe.support.wording import for_shell
 
-# They are described here so that --help imports none of their modules.
+# The commands are described here so that --help imports none of their modules.
 COMMANDS = {
     "learn": "Learn the best safe scheduler while costs are unknown (the default).",
     "solve": "Compute the best safe scheduler from known costs.",
@@ -32,16 +32,16 @@ COMMANDS = {
 
 
 class _Commands(click.Group):
+    """The group of commands, which imports a command's module only when the command is used."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
         module = "optimising" if cmd_name in ("learn", "solve") else cmd_name
-        return (
-            getattr(importlib.import_module(f"prism_safe.cli.{module}"), cmd_name)
-            if cmd_name in COMMANDS
-            else None
-        )
+        return getattr(importlib.import_module(f"prism_safe.cli.{module}"), cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -84,6 +84,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def _exit_code(arguments: list[str]) -> int:
+    """Run a command with its notices on stderr, and return its exit code however it ends."""
     notices = logging.StreamHandler(sys.stderr)
     notices.setFormatter(logging.Formatter("notice: %(message)s"))
     logging.getLogger("prism_safe").addHandler(notices)
@@ -103,6 +104,7 @@ def _exit_code(arguments: list[str]) -> int:
 
 
 def _with_command(arguments: list[str]) -> list[str]:
+    """Return the arguments with the default command in front if they name none, and with `help` as `--help`."""
     if not arguments or arguments[0] in (*COMMANDS, "-h", "--help", "--version"):
         return arguments
     if arguments[0] == "help" and not Path("help").exists():
@@ -114,7 +116,10 @@ def _with_command(arguments: list[str]) -> list[str]:
 
 
 def _with_owners(error: click.NoSuchOption) -> click.UsageError:
-    """An option of other commands is no slip of the pen, so name those in place of a similar option."""
+    """Return an error that names the commands that do have the option, or the given error if none has.
+
+    Such an option is no typing mistake, so click's suggestion of a similar one would mislead.
+    """
     context = click.Context(program)
     commands = {name: program.get_command(context, name) for name in COMMANDS}
     owners = [
@@ -149,6 +154,7 @@ def report_failure(error: BaseException) -> int:
 
 
 def _failure(error: BaseException) -> tuple[str, int]:
+    """Return the message and the exit code for an exception."""
     # numba makes a SystemError of a Ctrl-C that comes as a kernel returns.
     while isinstance(error, SystemError) and (cause := error.__cause__ or error.__context__):
         error = cause
@@ -160,9 +166,8 @@ def _failure(error: BaseException) -> tuple[str, int]:
         return str(error), BAD_INPUT
     if isinstance(error, OSError) and error.errno not in (None, errno.ENOMEM):
         return f"error: {error}", BAD_INPUT
-    if (
-        isinstance(error, MemoryError) or memory_is_capped()
-    ):  # libraries that cannot be loaded fail in many ways
+    # Under a cap on memory, libraries that cannot be loaded fail in many ways.
+    if isinstance(error, MemoryError) or memory_is_capped():
         return f"stopped: {OUT_OF_MEMORY}", STOPPED
     place = traceback.extract_tb(error.__traceback__)[-1]
     return (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,7 +15,7 @@ from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
-from prism_safe.cli.progress import Bar, progress_bar
+from prism_safe.cli.progress import progress_bar
 from prism_safe.numerics.tolerances import NOISY_GAP
 
 if TYPE_CHECKING:
@@ -30,13 +31,12 @@ if TYPE_CHECKING:
 @click.option(
     "--checkpoint", metavar="FILE", help="Save to this file after each deployment, and resume from it."
 )
-def learn(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
+def learn(inputs: Inputs, **chosen: Any) -> int:
     """Learn the best safe scheduler while costs are unknown.
 
     Episodes run on a simulator of the model, each inside a shield that keeps the constraints.
     """
-    outputs = Outputs.taken_from(chosen)
-    return optimise(Job(inputs, outputs), True, options.given(chosen), compare_storm)
+    return _optimise(inputs, chosen, learning=True)
 
 
 @click.command("solve")
@@ -45,40 +45,38 @@ def learn(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
     options.schedulers, options.search, options.compare_storm, options.export_scheduler, options.report
 )
 @options.ignored_seed
-def solve(inputs: Inputs, compare_storm: bool, **chosen: Any) -> int:
+def solve(inputs: Inputs, **chosen: Any) -> int:
     """Compute the best safe scheduler from the costs in the model, with no learning."""
-    outputs = Outputs.taken_from(chosen)
-    return optimise(Job(inputs, outputs), False, options.given(chosen), compare_storm)
+    return _optimise(inputs, chosen, learning=False)
 
 
-def optimise(job: Job, learning: bool, chosen: dict[str, Any], compare_storm: bool) -> int:
+def _optimise(inputs: Inputs, chosen: dict[str, Any], *, learning: bool) -> int:
+    """Run `learn` or `solve` with the chosen options, write and print what it found, and return the exit code."""
+    job = Job(inputs, Outputs.taken_from(chosen))
+    compare_storm = chosen.pop("compare_storm")
+    chosen = options.given(chosen)
     result, storm, seconds = None, None, 0.0
     is_random = not chosen.keys().isdisjoint({"confidence", "noise"})
     with progress_bar("building the model", chosen.get("gap", NOISY_GAP if is_random else None)) as bar:
         with job.until_stopped():
-            problem, start = job.load(chosen["randomized"]), time.monotonic()
-            result, seconds = _result(job, problem, learning, chosen, bar), time.monotonic() - start
+            problem = job.load(chosen["randomized"])
+            start = time.monotonic()
+            bar.say("learning" if learning else "solving")
+            search = partial(prism_safe.learn, progress=bar.deployed) if learning else prism_safe.solve
+            result = job.found(lambda: search(problem, timeout=job.timeout, **chosen))
+            seconds = time.monotonic() - start
         with job.until_stopped():
             bar.say("writing")
-            job.outputs.write(job.problem, result)
+            job.outputs.write(result)
             if compare_storm and result and not job.interrupted:
                 bar.say("running Storm's multi(...)")
                 storm = _comparison(job, problem, result, chosen)
     result = result or prism_safe.Result("stopped", -math.inf, math.inf, None, None, job.ending)
-    if job.inputs.as_json:
+    if inputs.as_json:
         _print_json(job, result, learning, {"storm": storm and asdict(storm)} if compare_storm else {})
     else:
         _print_text(job, result, storm, seconds)
     return job.exit_code(result.status)
-
-
-def _result(job: Job, problem: Problem, learning: bool, chosen: dict[str, Any], bar: Bar) -> Result:
-    bar.say("learning" if learning else "solving")
-    if learning:
-        return job.found(
-            lambda: prism_safe.learn(problem, timeout=job.timeout, progress=bar.deployed, **chosen)
-        )
-    return job.found(lambda: prism_safe.solve(problem, timeout=job.timeout, **chosen))
 
 
 def _comparison(job: Job, problem: Problem, result: Result, chosen: dict[str, Any]) -> Comparison:

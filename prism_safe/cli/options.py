@@ -11,6 +11,8 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 def together(*options: Decorator) -> Decorator:
+    """Return one decorator that adds all the options, in this order."""
+
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             function = option(function)
@@ -20,7 +22,7 @@ def together(*options: Decorator) -> Decorator:
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Without those that the user left out, so that the defaults live in one place."""
+    """Return the options without those that the user left out, so that the defaults live in the API alone."""
     return {name: value for name, value in options.items() if value is not None and value != ()}
 
 
@@ -68,7 +70,7 @@ search = together(
         "--max-iterations",
         type=_COUNT,
         metavar="N",
-        help="The most deployments (learn: 1000), or nodes of branch and bound (solve: by model size).",
+        help="The most deployments (learn: 1000), or subproblems of branch and bound (solve: by model size).",
     ),
 )
 learning = together(

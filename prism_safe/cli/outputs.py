@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 @dataclass
 class Outputs:
+    """The paths to which a command writes. `failed` says that one of the files could not be written."""
+
     schedulers: Sequence[str] = ()
     shields: Sequence[str] = ()
     report: str | None = None
@@ -30,11 +32,15 @@ class Outputs:
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> Outputs:
-        """Removes their options, but for the checkpoint, which `learn` writes itself."""
+        """Return the outputs that the options name, and remove those options.
+
+        The checkpoint stays among them, since `learn` writes it itself.
+        """
         exports = options.pop("export_scheduler", ()), options.pop("export_shield", ())
         return cls(*exports, options.pop("report"), options.pop("plot"), options.get("checkpoint"))
 
     def check(self, inputs: Sequence[str], **kind: bool) -> None:
+        """Refuse outputs that cannot be written or would overwrite one of the `inputs`. `kind` goes to `files_of`."""
         from prism_safe.formats.exports import files_of
 
         if self.report is not None and not self.report.lower().endswith((".html", ".htm")):
@@ -57,14 +63,14 @@ class Outputs:
 
             chosen_axes(problem, self.plot)
 
-    def write(self, problem: Problem | None, found: Result | Shield | None) -> None:
-        """A failure is shown, and costs neither the other files nor the result."""
+    def write(self, found: Result | Shield | None) -> None:
+        """Write the exports and the report. A failure is shown, and costs neither the other files nor the result."""
         from prism_safe.api.results import Result
 
         scheduler, shield = (found.scheduler, found.shield) if isinstance(found, Result) else (None, found)
         self._export(self.schedulers, scheduler, "scheduler")
         self._export(self.shields, shield, "shield")
-        if self.report is not None and problem and found:
+        if self.report is not None and found:
             with self._attempt(self.report):
                 found.report(self.report, self.plot)
         elif self.report is not None:
@@ -84,7 +90,5 @@ class Outputs:
             yield
         except (Error, MemoryError) as error:
             self.failed = True
-            click.echo(
-                str(error) if isinstance(error, Error) else f"{path} is not written: {OUT_OF_MEMORY}",
-                err=True,
-            )
+            message = str(error) if isinstance(error, Error) else f"{path} is not written: {OUT_OF_MEMORY}"
+            click.echo(message, err=True)

@@ -18,12 +18,15 @@ from prism_safe.support.children import die_with_parent
 from prism_safe.support.errors import OUT_OF_MEMORY
 from prism_safe.support.limits import SIGNALS, has_abandoned_work, memory_is_capped
 
-REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
-_GLANCE, _STARVING, _FEW_PAGES = 0.02, 3.0, 4  # the first two are seconds
+REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141  # the exit codes
+_GLANCE = 0.02  # seconds between looks at a supervised child
+_STARVING = 3.0  # seconds at its cap on memory after which the child is killed
+_FEW_PAGES = 4  # a child with fewer pages of memory left is at its cap
 _IN_ORDER = 64  # a supervised run adds this to its exit code, which tells it from a library's own exit
 
 
 def run_as_process(run: Callable[[], int]) -> NoReturn:
+    """Set up the process, call `run`, and exit with the code that it returns."""
     atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more would take memory and save no time
     _open_streams()
@@ -34,7 +37,7 @@ def run_as_process(run: Callable[[], int]) -> NoReturn:
 
 
 class _Forgiving(io.FileIO):
-    """A notice that cannot be shown, on a full disk or a closed terminal, is no reason to lose the result."""
+    """A stream that ignores failed writes: a notice that cannot be shown is no reason to lose the result."""
 
     def write(self, data: Any) -> int:
         try:
@@ -44,6 +47,7 @@ class _Forgiving(io.FileIO):
 
 
 def _open_streams() -> None:
+    """Make stdout and stderr safe to write to, even if they were closed or cannot encode a character."""
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:  # it takes the place of a closed stream
         pass
     os.close(descriptor)
@@ -55,7 +59,10 @@ def _open_streams() -> None:
 
 
 def _status_of(child: int) -> int:
-    """With not one page left, Python loops for ever in trying to raise an exception. Then the child is killed."""
+    """Wait for the child and return its wait status. Kill it if it stays at its cap on memory.
+
+    With not one page left, Python loops for ever in trying to raise an exception.
+    """
     since = time.monotonic()
     while (ended := os.waitpid(child, os.WNOHANG))[0] == 0:
         time.sleep(_GLANCE)
@@ -70,18 +77,18 @@ def _is_at_its_cap(child: int) -> bool:
         pages = Path(f"/proc/{child}/statm").read_text().split()
     except OSError:
         return False
-    caps = (
-        (resource.getrlimit(resource.RLIMIT_AS)[0], pages[0]),
-        (resource.getrlimit(resource.RLIMIT_DATA)[0], pages[5]),
-    )
-    return any(
-        cap != resource.RLIM_INFINITY and cap // resource.getpagesize() - int(used) < _FEW_PAGES
-        for cap, used in caps
-    )
+    for kind, used in (resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5]):
+        cap = resource.getrlimit(kind)[0]
+        if cap != resource.RLIM_INFINITY and cap // resource.getpagesize() - int(used) < _FEW_PAGES:
+            return True
+    return False
 
 
 def _supervised(run: Callable[[], int]) -> int:
-    """When they get no memory, native libraries abort or exit with code 1. So the run is a child process."""
+    """Call `run` in a child process, and return its exit code, or `STOPPED` if it crashed.
+
+    When they get no memory, native libraries abort or exit with code 1, which would read as a verdict.
+    """
     lifeline, held_end = os.pipe()
     signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
     if (child := os.fork()) == 0:

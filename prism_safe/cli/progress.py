@@ -19,19 +19,21 @@ if TYPE_CHECKING:
 
 
 class Bar:
-    """Without a terminal it shows nothing."""
+    """A progress bar with a line of text. Without a terminal it shows nothing."""
 
     def __init__(self, progress: Progress | None, gap: float) -> None:
-        self._progress, self._gap, self._deployments = progress, max(gap, LEAST_GAP), 0
+        self._progress = progress
+        self._gap = max(gap, LEAST_GAP)
+        self._deployments = 0
 
     def say(self, text: str, share: float | None = None) -> None:
+        """Show a text, with the bar filled to `share`, or pulsing if that is None."""
         if self._progress is not None:
-            self._progress.update(
-                self._progress.task_ids[0], description=text, total=share and 1, completed=share
-            )
+            task = self._progress.task_ids[0]
+            self._progress.update(task, description=text, total=share and 1, completed=share)
 
     def deployed(self, row: Iteration) -> None:
-        """The bar fills as the gap closes, on a logarithmic scale."""
+        """Show the bounds after a deployment. The bar fills as the gap closes, on a logarithmic scale."""
         self._deployments += 1
         size = max(abs(row.lower), abs(row.upper))
         gap = 1 if math.isinf(size) else min(1, max((row.upper - row.lower) / (size or 1), self._gap))
@@ -41,6 +43,7 @@ class Bar:
 
 @contextmanager
 def progress_bar(text: str, gap: float | None = None) -> Iterator[Bar]:
+    """Show a bar on stderr during the block, at first with `text`. It is full when the bounds are within `gap`."""
     gap = DEFAULT_GAP if gap is None else gap
     if not sys.stderr.isatty():
         yield Bar(None, gap)

@@ -13,7 +13,7 @@ from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
-from prism_safe.cli.progress import Bar, progress_bar
+from prism_safe.cli.progress import progress_bar
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import orderly_interrupts
 
@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from prism_safe.api.schedulers import Shield
     from prism_safe.model.problem import Problem
 
-_MOST_RISKS = 50
+_MOST_RISKS = 50  # forbidden choices that --risk-if-allowed lists
 
 
 @dataclass
 class _Found:
+    """What the command has found so far, which is printed however it ends."""
+
     status: str = "stopped"
     reason: str | None = None
     shield: Shield | None = None
@@ -72,9 +74,10 @@ def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str
             from prism_safe.api.explanations import forbidden_among, named_choices
 
             choices = named_choices(problem.model, asked)
-            _synthesise(job, problem, options.given(chosen), found, bar)
+            bar.say("computing the shield")
+            _synthesise(job, problem, options.given(chosen), found)
         with job.until_stopped():
-            job.outputs.write(job.problem, found.shield)
+            job.outputs.write(found.shield)
             if asked and found.shield and not job.ending:
                 found.risks = []
                 with orderly_interrupts(job.deadline):
@@ -89,8 +92,8 @@ def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str
     return job.exit_code("stopped" if job.ending else found.status)
 
 
-def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Found, bar: Bar) -> None:
-    bar.say("computing the shield")
+def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Found) -> None:
+    """Put the shield into `found`, or else the reason why none exists."""
     try:
         found.shield = job.found(lambda: prism_safe.shield(problem, timeout=job.timeout, **chosen))
         found.status = "safe"
@@ -130,12 +133,10 @@ def _print_text(job: Job, found: _Found) -> None:
     if found.shield and job.problem:
         display.show_verdict(summary.shield_verdict(found.shield, job.problem))
     if found.reason:
-        display.show_verdict(
-            [summary.ending("infeasible" if found.status == "infeasible" else "stopped", found.reason)]
-        )
+        status = "infeasible" if found.status == "infeasible" else "stopped"
+        display.show_verdict([summary.ending(status, found.reason)])
     if found.risks is not None:
-        display.show_risks(
-            found.risks, _MOST_RISKS, are_budgets=bool(found.shield and found.shield.synthesis == "budget")
-        )
+        has_budget = found.shield is not None and found.shield.synthesis == "budget"
+        display.show_risks(found.risks, _MOST_RISKS, are_budgets=has_budget)
     if found.conflicts is not None:
         display.show_conflicts(found.conflicts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Generator
 from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -42,49 +41,34 @@ def sweep(inputs: Inputs, output: str | None, jobs: int | None, dask: str | None
 
     A range is --const N=4:10, or N=4:2:10 with a step. The limits hold for each run.
     """
-    from prism_safe.formats.rows import open_table
+    from prism_safe.formats.rows import csv_lines, open_table
     from prism_safe.sweep.plan import plan
 
     seeds, solve = chosen.pop("seeds"), chosen.pop("solve")
     planned = plan(inputs.model, inputs.props, inputs.options, seeds, solve, options.given(chosen))
     write = None if output is None else open_table(output, planned.files)
     rows: list[Row] = []
+    echo = write is None and not inputs.as_json
+    # On a terminal the rows themselves show the progress, and a bar would overwrite them.
+    progress = nullcontext() if echo and sys.stdout.isatty() else progress_bar("starting")
     try:
-        _collect(
-            planned.rows(jobs, dask),
-            len(planned.runs),
-            rows,
-            write,
-            echo=write is None and not inputs.as_json,
-        )
+        with closing(planned.rows(jobs, dask)) as results, progress as bar:
+            for row in results:
+                rows.append(row)
+                if write:
+                    write(row)
+                if echo:
+                    click.echo(csv_lines(row, heading=len(rows) == 1), nl=False)
+                if bar:
+                    bar.say(f"{len(rows)} of {len(planned.runs)} runs", len(rows) / len(planned.runs))
     except KeyboardInterrupt:
         _conclude(rows, inputs.as_json)
         raise
     return _conclude(rows, inputs.as_json)
 
 
-def _collect(
-    results: Generator[Row, None, None],
-    total: int,
-    rows: list[Row],
-    write: Callable[[Row], None] | None,
-    echo: bool,
-) -> None:
-    from prism_safe.formats.rows import csv_lines
-
-    # On a terminal the rows themselves show the progress, and a bar would overwrite them.
-    with closing(results), nullcontext() if echo and sys.stdout.isatty() else progress_bar("starting") as bar:
-        for row in results:
-            rows.append(row)
-            if write:
-                write(row)
-            if echo:
-                click.echo(csv_lines(row, heading=len(rows) == 1), nl=False)
-            if bar:
-                bar.say(f"{len(rows)} of {total} runs", len(rows) / total)
-
-
 def _conclude(rows: list[Row], as_json: bool) -> int:
+    """Print the JSON if it was asked for and a notice of failed runs, and return the exit code."""
     if as_json:
         print_json({"runs": rows})
     if reasons := [row["reason"] for row in rows if row["status"] == "failed"]:

@@ -30,24 +30,16 @@ def verify(file: str, inputs: Inputs, tolerance: float | None) -> int:
     from prism_safe.model.model import for_which_probabilities
 
     with progress_bar("building the model") as bar, job.until_stopped():
-        job.problem = inputs.load()
+        job.problem = prism_safe.load(inputs.model, inputs.props, **inputs.options)
         bar.say("checking")
-        verdict = prism_safe.verify(
-            file, job.problem, **options.given({"timeout": job.timeout, "tolerance": tolerance})
-        )
+        chosen = options.given({"timeout": job.timeout, "tolerance": tolerance})
+        verdict = prism_safe.verify(file, job.problem, **chosen)
     status = "stopped" if verdict is None else "confirmed" if verdict else "refuted"
     reason, risk = (job.ending, None) if verdict is None else (verdict.reason, verdict.risk)
     if inputs.as_json:
-        print_json(
-            header(job.problem)
-            | {
-                "status": status,
-                "reason": reason,
-                "risk": risk,
-                "tolerance": verdict.tolerance if verdict else None,
-            }
-            | constraint_fields(verdict)
-        )
+        proven_tolerance = verdict.tolerance if verdict else None
+        fields = {"status": status, "reason": reason, "risk": risk, "tolerance": proven_tolerance}
+        print_json(header(job.problem) | fields | constraint_fields(verdict))
     elif verdict and job.problem:
         click.echo(wrapped(_confirmation(file, verdict, job.problem)))
         for line in for_which_probabilities(job.problem.model, verdict.tolerance):
@@ -58,6 +50,7 @@ def verify(file: str, inputs: Inputs, tolerance: float | None) -> int:
 
 
 def _confirmation(file: str, verdict: Verdict, problem: Problem) -> str:
+    """Return the sentence that says what has been proven of the file."""
     way = "leaves a way to the goal from every state that it reaches"
     if len(problem.constraints) == 1 and verdict.risk is not None:
         goal = f", and it {way}" * (problem.goal is not None)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 import threading
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 from typing import Any
 
 from prism_safe.formats.rows import Row
@@ -13,14 +12,16 @@ from prism_safe.support.errors import Error
 from prism_safe.support.limits import Cancellation, cancellable
 from prism_safe.support.resources import MissingExtra
 from prism_safe.support.wording import notice
-from prism_safe.sweep.run import Run, perform
+from prism_safe.sweep.run import Run, muted, perform
 
 _CONNECT_SECONDS = 10
 _GLANCE = 0.1  # seconds between looks at whether a task is still wanted
 
 
 def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
-    with _quiet(), _connect(address) as client:
+    """Yield each run's row as it ends on the cluster. Closing the generator cancels the unfinished runs."""
+    # Dask logs a traceback when it loses the scheduler, and the rows say that already.
+    with muted("distributed.client"), _connect(address) as client:
         from distributed import as_completed
 
         if not client.nthreads():
@@ -39,7 +40,10 @@ def on_cluster(runs: Sequence[Run], address: str) -> Generator[Row, None, None]:
 
 
 def _perform_while_wanted(run: Run) -> Row:
-    """Dask only marks a running task as cancelled, so a thread looks for that mark and ends the run."""
+    """Perform a run on a Dask worker, and return its row.
+
+    Dask only marks a running task as cancelled, so a thread looks for that mark and ends the run.
+    """
     from distributed import get_worker
 
     worker, finished = get_worker(), threading.Event()
@@ -58,19 +62,8 @@ def _perform_while_wanted(run: Run) -> Row:
             finished.set()
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Dask logs a traceback when it loses the scheduler, and the rows say that already."""
-    log = logging.getLogger("distributed.client")
-    muted, log.disabled = log.disabled, True
-    try:
-        yield
-    finally:
-        log.disabled = muted
-
-
 def _sealed(run: Run) -> Any:
-    """The run as a call that Dask does not look into: it would take texts in it for the names of tasks."""
+    """Return the run as a call that Dask does not look into, since it would take texts in it for names of tasks."""
     return lambda: _perform_while_wanted(run)
 
 

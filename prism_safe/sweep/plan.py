@@ -16,6 +16,7 @@ from prism_safe.sweep.processes import in_processes
 from prism_safe.sweep.ranges import combinations, seed_list
 from prism_safe.sweep.run import Run
 
+# The options that do not go with --solve.
 _FOR_LEARN = (
     "confidence",
     "noise",
@@ -31,11 +32,13 @@ _FOR_LEARN = (
 
 @dataclass(frozen=True)
 class Sweep:
+    """The runs of a sweep, which have not started yet."""
+
     runs: list[Run]
-    files: list[str]  # that it reads
+    files: list[str]  # the input files, which the output must not overwrite
 
     def rows(self, jobs: int | None, address: str | None) -> Generator[Row, None, None]:
-        """A row for each run, in the order in which they end. Closing the generator ends those under way."""
+        """Return a generator of each run's row, in the order in which they end. Closing it ends those under way."""
         if address is not None and jobs is not None:
             raise Error("--jobs is for local processes, and a cluster has its own workers; leave one out")
         return in_processes(self.runs, jobs) if address is None else on_cluster(self.runs, address)
@@ -49,7 +52,10 @@ def plan(
     solve: bool,
     options: dict[str, Any],
 ) -> Sweep:
-    """`loading` has the arguments of `load`, with ranges as constants; `options` those of the command."""
+    """Check the arguments, and return a sweep with a run for each combination of constants and each seed.
+
+    `loading` has the arguments of `load`, with ranges as constants. `options` has those of `learn` or `solve`.
+    """
     given = options if seeds is None else {**options, "seeds": seeds}
     if solve and (name := next((name for name in _FOR_LEARN if name in given), None)):
         raise Error(f"--{name.replace('_', '-')} is an option of learn; leave it out, or leave out --solve")
@@ -67,6 +73,7 @@ def plan(
 
 
 def _fault(run: Run) -> str | None:
+    """Return the error in a run's model or properties that shows without building the model, if there is one."""
     try:
         objectives(read_input(run.model, run.props, run.loading["properties"], run.constants))
     except Error as error:

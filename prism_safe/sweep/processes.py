@@ -16,6 +16,7 @@ from prism_safe.sweep.run import Run, perform
 
 
 def in_processes(runs: Sequence[Run], jobs: int | None) -> Generator[Row, None, None]:
+    """Yield each run's row as it ends, with `jobs` runs at a time, or by default one for each core."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     waiting = list(reversed(runs))
     workers = [_Worker() for _ in range(min(jobs or cores, len(runs)))]
@@ -40,6 +41,7 @@ class _Worker:
         self._process: multiprocessing.process.BaseProcess | None = None
 
     def begin(self, run: Run) -> Connection:
+        """Send a run to the process, starting one if need be, and return the connection on which its row will come."""
         if self._process is None:
             self._connection, theirs = multiprocessing.Pipe()
             process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,), daemon=True)
@@ -52,15 +54,15 @@ class _Worker:
         return self._connection
 
     def finish(self) -> Row:
+        """Return the row of the run that was begun, which says "failed" if the process died."""
         try:
             return self._connection.recv()
         except (EOFError, ConnectionError):
-            return self._run.failed(
-                f"its process ended abruptly ({self.stop()}); if memory ran out, lower --jobs"
-            )
+            cause = self.stop()
+            return self._run.failed(f"its process ended abruptly ({cause}); if memory ran out, lower --jobs")
 
     def stop(self) -> str:
-        """Says how the process ended."""
+        """Kill the process if there is one, and return its signal or exit code in words."""
         process, self._process = self._process, None
         if process is None:
             return ""
@@ -72,7 +74,10 @@ class _Worker:
 
 
 def _start_deaf(process: multiprocessing.process.BaseProcess) -> None:
-    """Signals to the whole group are for the parent. The child inherits that they are ignored, from its very start."""
+    """Start a process that ignores Ctrl-C and its like, since signals to the whole group are for the parent.
+
+    The child inherits that they are ignored, so this holds from its very start.
+    """
     handlers = {number: signal.signal(number, signal.SIG_IGN) for number in SIGNALS}
     try:
         process.start()

@@ -17,7 +17,10 @@ _NUMBER = re.compile(
 
 
 def combinations(constants: str, seeds: int) -> list[dict[str, str]]:
-    """Every combination of values, with the last constant changing fastest."""
+    """Return every combination of the constants' values, with the last constant changing fastest.
+
+    `seeds` is the number of runs for each combination, which counts towards `MOST_RUNS`.
+    """
     values = {
         name: _values(f"--const {name}={text}", str(text))
         for name, text in split_constants(constants).items()
@@ -27,6 +30,7 @@ def combinations(constants: str, seeds: int) -> list[dict[str, str]]:
 
 
 def seed_list(text: str) -> list[int]:
+    """Return the seeds that a text such as "1,5:7" names, each once."""
     seeds = [seed.strip() for part in text.split(",") for seed in _values(f"--seeds {text}", part)]
     if not all(re.fullmatch(r"[0-9]{1,30}", seed) for seed in seeds):
         raise Error(f"--seeds {text}: give whole numbers from 0 up, as in 1,2,3 or 0:9")
@@ -34,6 +38,7 @@ def seed_list(text: str) -> list[int]:
 
 
 def _values(place: str, text: str) -> list[str]:
+    """Return the values of a range, or the text alone if it is no range. `place` begins each error message."""
     if ":" not in text or "?" in text:
         return [text]
     parts = text.split(":")
@@ -50,7 +55,7 @@ def _values(place: str, text: str) -> list[str]:
 
 
 def _text(value: Fraction) -> str:
-    """A decimal where that is exact, and else a fraction."""
+    """Return a number as a decimal where that is exact, and else as a fraction."""
     short = repr(float(value))
     return short if value.denominator > 1 and Fraction(short) == value else str(value)
 

@@ -6,6 +6,8 @@ import json
 import logging
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,31 +24,42 @@ _ALONE = threading.Lock()  # z3 cannot serve two threads of one process
 
 @dataclass(frozen=True)
 class Run:
+    """One call of `learn` or `solve`, with one value for each constant."""
+
     model: Source
     props: Source | None
     constants: dict[str, str]
     seed: int | None  # None for `solve`
     loading: dict[str, Any]  # further arguments of `load`
-    options: dict[str, Any]  # those of `learn` or `solve`
+    options: dict[str, Any]  # further arguments of `learn` or `solve`
 
     def row(self, **fields: Any) -> Row:
+        """Return the run's row of the table. Fields that are not given are None, and unknown ones are dropped."""
         constants = {name: _plain(text) for name, text in self.constants.items()}
         is_random = not self.options.keys().isdisjoint({"confidence", "noise"})
-        known = {
-            name: fields.get(name) for name in (*_FIELDS, "seconds", "reason", *["estimate"] * is_random)
-        }
-        return {"constants": constants, "seed": self.seed, **known}
+        names = (*_FIELDS, "seconds", "reason", *["estimate"] * is_random)
+        return {"constants": constants, "seed": self.seed} | {name: fields.get(name) for name in names}
 
     def failed(self, reason: str) -> Row:
         return self.row(status="failed", reason=reason)
 
 
+@contextmanager
+def muted(logger: str) -> Iterator[None]:
+    """Disable the named logger during the block."""
+    log = logging.getLogger(logger)
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = was_disabled
+
+
 def perform(run: Run) -> Row:
-    """The run's row. Whatever goes wrong is said there."""
-    with _ALONE, for_shell():
+    """Perform a run and return its row. A limit or an error is reported in the row, not raised."""
+    with _ALONE, for_shell(), muted("prism_safe"):  # each run would give the same notices
         fields: dict[str, Any] = {}
-        start, log = time.monotonic(), logging.getLogger("prism_safe")
-        muted, log.disabled = log.disabled, True  # each run would give the same notices
+        start = time.monotonic()
         try:
             problem = prism_safe.load(run.model, run.props, constants=run.constants, **run.loading)
             fields["states"] = problem.model.mdp.states
@@ -57,12 +70,11 @@ def perform(run: Run) -> Row:
             fields |= {"status": "stopped", "reason": OUT_OF_MEMORY}
         except Exception as error:
             return run.failed(str(error) if isinstance(error, Error) else repr(error))
-        finally:
-            log.disabled = muted
         return run.row(seconds=round(time.monotonic() - start, 3), **fields)
 
 
 def _result(run: Run, problem: prism_safe.Problem, spent: float) -> dict[str, Any]:
+    """Learn or solve, and return the result's fields. `spent` is the seconds that loading took of the time limit."""
     timeout = run.loading.get("timeout") and max(run.loading["timeout"] - spent, 0)
     if run.seed is None:
         return solve_fields(prism_safe.solve(problem, timeout=timeout, **run.options))
@@ -71,7 +83,7 @@ def _result(run: Run, problem: prism_safe.Problem, spent: float) -> dict[str, An
 
 
 def _plain(text: str) -> object:
-    """A number or a truth value as such, and an expression as its text."""
+    """Return a constant's text as a number or a truth value if it is one, and else unchanged."""
     try:
         value = json.loads(text)
     except (ValueError, RecursionError):
