@@ -14,11 +14,14 @@ Point = tuple[float, float]
 # Okabe and Ito's colours, which most kinds of colour blindness leave distinct.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 GREY = "#888888"
-_WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 480, 320, 70, 462, 12, 274
+_WIDTH, _HEIGHT = 480, 320  # the size of a plot, in SVG units
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 462, 12, 274  # the edges of the area between its axes
 
 
 @dataclass(frozen=True)
 class Axis:
+    """A linear axis from `low` to `high`."""
+
     name: str
     low: float
     high: float
@@ -27,15 +30,18 @@ class Axis:
 
     @classmethod
     def around(cls, name: str, values: Iterable[float], whole: bool = False) -> Axis:
+        """Return an axis that holds all the finite values, with a margin."""
         finite = [value for value in values if math.isfinite(value)] or [0.0]
         low, high = min(finite), max(finite)
         margin = (high - low) / 20 if high - low > FLAT_AXIS * abs(high) else abs(high) / 20 or 0.5
         return cls(name, low - margin, high + margin, whole)
 
     def share(self, value: float) -> float:
+        """Return how far along the axis a value lies, from 0 to 1."""
         return ((self.high - value) if self.downwards else (value - self.low)) / (self.high - self.low)
 
     def ticks(self) -> list[float]:
+        """Return the values to label: about six multiples of 1, 2 or 5 times a power of ten."""
         rough = (self.high - self.low) / 6
         power = 10.0 ** math.floor(math.log10(rough))
         step = max(next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough), self.whole)
@@ -44,16 +50,18 @@ class Axis:
 
 @dataclass(frozen=True)
 class Frame:
+    """Two axes, which draw SVG elements at points that are given in the axes' units."""
+
     x: Axis
     y: Axis
 
     def at(self, x: float, y: float) -> Point:
+        """Return the position of a point on the page, in SVG units."""
         return _LEFT + self.x.share(x) * (_RIGHT - _LEFT), _BOTTOM - self.y.share(y) * (_BOTTOM - _TOP)
 
     def line(self, points: Sequence[Point], colour: str, dashed: bool = False) -> Markup:
-        path = " ".join(
-            "{:.1f},{:.1f}".format(*self.at(*point)) for point in points if math.isfinite(point[1])
-        )
+        positions = (self.at(x, y) for x, y in points if math.isfinite(y))
+        path = " ".join(f"{x:.1f},{y:.1f}" for x, y in positions)
         return element("polyline", points=path, stroke=colour, class_="dashed" if dashed else "solid")
 
     def dots(self, points: Sequence[Point], colour: str, radius: int = 3) -> Markup:
@@ -65,12 +73,13 @@ class Frame:
         return element("g", *circles, fill=colour)
 
     def box(self, low: Point, high: Point, colour: str, tip: str) -> Markup:
+        """Return a rectangle between two opposite corners, which shows `tip` when it is pointed at."""
         (left, right), (top, bottom) = map(sorted, zip(self.at(*low), self.at(*high), strict=True))
-        return element(
-            "rect", element("title", tip), x=left, y=top, width=right - left, height=bottom - top, fill=colour
-        )
+        title = element("title", tip)
+        return element("rect", title, x=left, y=top, width=right - left, height=bottom - top, fill=colour)
 
     def svg(self, title: str, *marks: Markup) -> Markup:
+        """Return the whole plot: the grid lines, the names of the axes, and the marks on top."""
         names = (
             element("text", self.x.name, x=(_LEFT + _RIGHT) / 2, y=_HEIGHT - 8),
             element("text", self.y.name, transform=f"translate(13 {(_TOP + _BOTTOM) / 2}) rotate(-90)"),

@@ -14,11 +14,11 @@ from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, option, suggestion
 
 CELLS = 32  # along one axis; wider ranges are binned, so that an arrow stays visible
-_MOSTLY = 0.75
+_MOSTLY = 0.75  # in a grid, more than this share of a variable's changes are by one column or one row
 
 
 def chosen_axes(problem: Problem, plot: str | None) -> list[str]:
-    """The variables that `plot` names, or else those that look most like a position."""
+    """Return the variables that `plot` names, or else the one or two that look most like a position."""
     variables = problem.model.variables
     if plot is None:
         ranks = {name: _rank(problem, values.astype(np.int64)) for name, values in variables.items()}
@@ -40,7 +40,10 @@ def chosen_axes(problem: Problem, plot: str | None) -> list[str]:
 
 
 def _rank(problem: Problem, values: Ints) -> tuple[bool, bool, float, int]:
-    """Less is better. A position has many values, changes in small steps, and has few values at the goal."""
+    """Return a sort key that is least for the variable that looks most like a position.
+
+    A position has many values, changes in small steps, and has few values at the goal.
+    """
     count, goal = len(np.unique(values)), problem.goal
     at_goal = len(np.unique(values[goal])) / count if goal is not None and goal.any() else 1.0
     at_goal = at_goal if at_goal <= 0.5 else 1.0
@@ -49,14 +52,17 @@ def _rank(problem: Problem, values: Ints) -> tuple[bool, bool, float, int]:
 
 
 def _changes(problem: Problem, values: Ints) -> tuple[Ints, Ints]:
-    """A variable before and after each transition that changes it."""
+    """Return a variable's values before and after each transition that changes it."""
     mdp = problem.model.mdp
     before, after = np.repeat(values[mdp.sources], np.diff(mdp.entry_offsets)), values[mdp.targets]
     return before[before != after], after[before != after]
 
 
 def _row_length(problem: Problem, values: Ints) -> int | None:
-    """Of a grid that one variable numbers row by row, as Gymnasium's do: steps are by 1 within a row, or by a row."""
+    """Return the length of a row if a variable numbers a grid row by row, as Gymnasium's do, and else None.
+
+    Such a variable mostly changes by 1 within a row, or by the length of a row.
+    """
     before, after = _changes(problem, values)
     steps = np.abs(after - before)
     lengths, counts = np.unique(steps[steps > 1], return_counts=True)
@@ -71,35 +77,31 @@ def _row_length(problem: Problem, values: Ints) -> int | None:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The cells of a map. The cell in column x and row y has the number `x * CELLS + y`."""
+
     problem: Problem
     frame: Frame
-    sides: list[
-        tuple[Ints | None, int, int]
-    ]  # each state's value or None for the steps; the least; a cell's width
+    # For each axis: each state's value, or None for the step count; the least value; the values in one cell.
+    sides: list[tuple[Ints | None, int, int]]
 
     @classmethod
     def over(cls, problem: Problem, names: list[str]) -> Grid:
+        """Return the grid for the named variables. A single one that numbers a grid row by row gives both axes."""
         model, downwards = problem.model, False
         columns: list[tuple[str, Ints | None]] = [
             (name, model.variables[name].astype(np.int64) if name in model.variables else None)
             for name in names
         ]
-        if (
-            len(columns) == 1
-            and (only := columns[0][1]) is not None
-            and (length := _row_length(problem, only))
-        ):
-            columns = [
-                (f"{names[0]} mod {length}", only % length),
-                (f"{names[0]} div {length}", only // length),
-            ]
+        name, only = columns[0] if len(columns) == 1 else ("", None)
+        if only is not None and (length := _row_length(problem, only)):
+            columns = [(f"{name} mod {length}", only % length), (f"{name} div {length}", only // length)]
             downwards = True
         axes: list[Axis] = []
         sides = []
-        for name, values in [*columns, *[("", np.zeros(model.mdp.states, np.int64))] * 2][:2]:
-            low, high = (
-                (0, problem.memory.last_step) if values is None else (int(values.min()), int(values.max()))
-            )
+        columns += [("", np.zeros(model.mdp.states, np.int64))] * (2 - len(columns))  # a missing axis is flat
+        for name, values in columns:
+            low = 0 if values is None else int(values.min())
+            high = problem.memory.last_step if values is None else int(values.max())
             width = -(-(high - low + 1) // CELLS)
             end = low + -(-(high - low + 1) // width) * width
             axes.append(Axis(name, low - 0.5, end - 0.5, whole=True, downwards=downwards and bool(axes)))
@@ -107,6 +109,7 @@ class Grid:
         return cls(problem, Frame(*axes), sides)
 
     def cells(self, state: Ints, memory: Ints | int = 0) -> Ints:
+        """Return the cell of each state. `memory` gives the step count, if that is an axis."""
         step, _ = self.problem.memory.unpack(memory)
         x, y = (
             ((np.broadcast_to(step, state.shape) if values is None else values[state]) - low) // width
@@ -115,18 +118,18 @@ class Grid:
         return x * CELLS + y
 
     def share(self, states: Bools) -> Floats:
-        """How many of each cell's states these are. A step count is no part of a state, so then it is 0."""
+        """Return the share of each cell's states that are in a set. It is 0 everywhere if an axis is the step count."""
         if any(values is None for values, _, _ in self.sides):
             return np.zeros(CELLS**2)
-        cells = self.cells(np.arange(len(states)))
-        return totals(cells, states) / np.maximum(totals(cells, np.ones(len(cells))), 1)
+        return means(self.cells(np.arange(len(states))), states)
 
     def corners(self, cell: int) -> tuple[Point, Point]:
+        """Return a cell's lowest and highest corner, in the axes' units."""
         (x, _, across), (y, _, up) = self._spans(cell)
         return (x - 0.5, y - 0.5), (x - 0.5 + across, y - 0.5 + up)
 
     def centre(self, cell: int) -> Point:
-        """On the page."""
+        """Return the position of a cell's centre on the page."""
         low, high = self.corners(cell)
         return self.frame.at((low[0] + high[0]) / 2, (low[1] + high[1]) / 2)
 
@@ -137,6 +140,7 @@ class Grid:
         return abs(high[0] - low[0]), abs(high[1] - low[1])
 
     def describe(self, cell: int) -> str:
+        """Return the values that a cell stands for, as in "x=3, y=4..7"."""
         return ", ".join(
             f"{name}={first}" + f"..{first + width - 1}" * (width > 1)
             for first, name, width in self._spans(cell)
@@ -144,10 +148,17 @@ class Grid:
         )
 
     def _spans(self, cell: int) -> Iterator[tuple[int, str, int]]:
+        """Yield, for each axis, the cell's first value, the axis's name and the cell's number of values."""
         axes = self.frame.x, self.frame.y
         for axis, index, (_, low, width) in zip(axes, divmod(cell, CELLS), self.sides, strict=True):
             yield low + index * width, axis.name, width
 
 
 def totals(cells: Ints, amounts: Floats | Ints | Bools) -> Floats:
+    """Return the sum of the amounts in each cell, where `amounts[i]` lies in `cells[i]`."""
     return np.bincount(cells, amounts, CELLS**2).astype(np.float64)
+
+
+def means(cells: Ints, amounts: Floats | Bools) -> Floats:
+    """Return the mean of the amounts in each cell, or 0 for a cell that has none."""
+    return totals(cells, amounts) / np.maximum(totals(cells, np.ones(len(cells))), 1)

@@ -11,7 +11,7 @@ import numpy as np
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.model.problem import CostConstraint
 from prism_safe.report.axes import BLUE, GREEN, RED, Point
-from prism_safe.report.grid import Grid, totals
+from prism_safe.report.grid import Grid, means, totals
 from prism_safe.report.markup import Markup, element, figure, legend
 from prism_safe.report.route import Route
 from prism_safe.shields import phases
@@ -19,23 +19,24 @@ from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Table
 from prism_safe.support.arrays import Floats, Ints
 
+# The shades of a shield's map, most restrictive first, and their legends without and with a budget.
 _SHADES = ("#54278f", "#807dba", "#aeabd3", "#cfd5ea", "#d5ebf7")
 _SHARES = ("allows up to 25%", "up to 50%", "up to 75%", "most", "all")
 _NEEDS = ("needs more than the bound", "up to all of it", "up to half", "up to a tenth", "none")
-# An arrow carries this share of the largest flow out of its cell, and this share of the largest on the map.
-# Small cells have room for their main arrows only.
-_OF_CELL, _OF_SMALL_CELL, _OF_MAP = 0.05, 0.7, 0.03
-_MOST_STARTS = 12
+_OF_CELL = 0.05  # an arrow is drawn if it carries more than this share of the largest flow out of its cell
+_OF_SMALL_CELL = 0.7  # that share for small cells, which have room for their main arrows only
+_OF_MAP = 0.03  # an arrow or a circle also needs more than this share of the largest on the map
+_MOST_STARTS = 12  # with more start cells, their dots are smaller
 
 
 def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
+    """Return the figure that shows where a scheduler spends its steps, moves on, and risks a violation."""
     route = Route.of(scheduler, grid)
     most, boxes = route.steps.max() or 1.0, []
     for cell, actions in route.actions.items():
         steps = route.steps[cell]
-        shares = ", ".join(
-            f"{name} {count / steps:.0%}" for name, count in itertools.islice(actions.items(), 5)
-        )
+        commonest = itertools.islice(actions.items(), 5)
+        shares = ", ".join(f"{name} {count / steps:.0%}" for name, count in commonest)
         tip = f"{grid.describe(cell)}: {shares}; {steps:.3g} steps an episode"
         boxes.append(grid.frame.box(*grid.corners(cell), _blue(math.sqrt(steps / most)), tip))
     keys = {
@@ -48,18 +49,17 @@ def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
         "moves on to, and a circle's area is the probability of a violation there. Point at a cell for its actions."
     )
     svg = grid.frame.svg("The scheduler's route", *marks)
-    return figure(
-        "scheduler", "The scheduler's route", caption, svg, legend(keys | _keys(grid), _signs(route))
-    )
+    signs = {"start": "●"} | ({"violations": "○"} if route.violations.any() else {})
+    return figure("scheduler", "The scheduler's route", caption, svg, legend(keys | _keys(grid), signs))
 
 
 def shield_map(table: Table, grid: Grid) -> Markup:
+    """Return the figure that shades each cell by the share of choices allowed in phase 0, or by the budget needed."""
     counted = table.phase == phases.START
     cells = grid.cells(table.state[counted], table.memory[counted])
     if isinstance(table, BudgetTable):
         first = table.problem.constraints[0]
-        needs = (table.levels[0, 0, counted] / table.scales[0]).astype(np.float64)
-        needs = totals(cells, needs) / np.maximum(totals(cells, np.ones(len(cells))), 1)
+        needs = means(cells, (table.levels[0, 0, counted] / table.scales[0]).astype(np.float64))
         shades = np.sum([needs <= share * float(first.bound.value) for share in (1, 0.5, 0.1, 0)], axis=0)
         tips, names = [f"needs {need:.3g}" for need in needs], _NEEDS
         what = "cost" if isinstance(first, CostConstraint) else "risk"
@@ -70,12 +70,10 @@ def shield_map(table: Table, grid: Grid) -> Markup:
     else:
         allowed = totals(cells, np.bincount(table.owners[table.outright], minlength=len(table))[counted])
         enabled = totals(cells, np.diff(table.problem.model.mdp.choice_offsets)[table.state[counted]])
-        shades = np.sum([allowed > share * enabled for share in (0.25, 0.5, 0.75)], axis=0) + (
-            allowed >= enabled
-        )
-        tips = [
-            f"allows {some:.0f} of {every:.0f} choices" for some, every in zip(allowed, enabled, strict=True)
-        ]
+        shades = np.sum([allowed > share * enabled for share in (0.25, 0.5, 0.75)], axis=0)
+        shades += allowed >= enabled
+        counts = zip(allowed, enabled, strict=True)
+        tips = [f"allows {some:.0f} of {every:.0f} choices" for some, every in counts]
         caption, names = "The share of choices that it allows in the states of a cell.", _SHARES
     boxes = [
         grid.frame.box(*grid.corners(cell), _SHADES[shades[cell]], f"{grid.describe(cell)}: {tips[cell]}")
@@ -83,17 +81,17 @@ def shield_map(table: Table, grid: Grid) -> Markup:
     ]
     svg = grid.frame.svg("The shield", *boxes, *_areas(grid), *_starts(grid))
     keys = legend(dict(zip(names, _SHADES, strict=True)) | _keys(grid), {"start": "●"})
-    return figure(
-        "shield", "The shield", f"{caption} No run gets to a blank cell without a violation.", svg, keys
-    )
+    caption += " No run gets to a blank cell without a violation."
+    return figure("shield", "The shield", caption, svg, keys)
 
 
 def _blue(depth: float) -> str:
+    """Return a translucent blue, from faint at a depth of 0 to strong at 1."""
     return f"{BLUE}{round(12 + 170 * depth):02x}"
 
 
 def _regions(grid: Grid) -> dict[str, tuple[Ints, str]]:
-    """The cells that have a goal state, and those with nothing but hazards."""
+    """Return the cells and the colour of "hazard" (cells with only hazards) and of "goal" (cells with a goal state)."""
     problem = grid.problem
     hazard, goal = np.zeros((2, problem.model.mdp.states), np.bool_)
     for one in problem.monitored:
@@ -108,23 +106,19 @@ def _regions(grid: Grid) -> dict[str, tuple[Ints, str]]:
 
 
 def _keys(grid: Grid) -> dict[str, str]:
+    """Return the legend's colours for the regions that the map has."""
     return {name: colour for name, (cells, colour) in _regions(grid).items() if len(cells)}
 
 
-def _signs(route: Route) -> dict[str, str]:
-    return {"start": "●"} | ({"violations": "○"} if route.violations.any() else {})
-
-
 def _areas(grid: Grid) -> Iterator[Markup]:
-    """They are named where there is room, so that colour is not the only sign."""
+    """Yield the hazard and goal cells. They are named where there is room, so that colour is not the only sign."""
+    width, height = grid.size
     for name, (cells, colour) in _regions(grid).items():
         for cell in cells.tolist():
             yield element("g", grid.frame.box(*grid.corners(cell), f"{colour}99", name), class_="area")
-            if min(grid.size[0] / 46, grid.size[1] / 30) >= 1:
+            if width >= 46 and height >= 30:
                 x, y = grid.centre(cell)
-                yield element(
-                    "text", name, x=x - grid.size[0] / 2 + 3, y=y - grid.size[1] / 2 + 12, class_="corner"
-                )
+                yield element("text", name, x=x - width / 2 + 3, y=y - height / 2 + 12, class_="corner")
 
 
 def _starts(grid: Grid) -> Iterator[Markup]:
@@ -137,23 +131,22 @@ def _starts(grid: Grid) -> Iterator[Markup]:
 def _violations(grid: Grid, violations: Floats) -> Iterator[Markup]:
     largest = min(20.0, 0.45 * min(grid.size))
     for cell in np.flatnonzero(violations > _OF_MAP * violations.max()).tolist():
-        (x, y), radius = grid.centre(cell), largest * math.sqrt(violations[cell] / violations.max())
+        x, y = grid.centre(cell)
+        radius = largest * math.sqrt(violations[cell] / violations.max())
         tip = element("title", f"{grid.describe(cell)}: a violation with probability {violations[cell]:.3g}")
         yield element("circle", tip, cx=x, cy=y, r=radius, class_="violation")
 
 
 def _names(grid: Grid, route: Route) -> Iterator[Markup]:
-    """Along a single variable, there is room for the actions."""
+    """Yield the names of each cell's actions where they fit. Only a map over a single variable has room for them."""
     for cell, actions in route.actions.items() if not grid.frame.y.name else ():
         if 7 * len(name := "/".join(actions)) <= grid.size[0]:
             yield element("text", name, x=grid.centre(cell)[0], y=grid.centre(cell)[1] + 36, class_="mark")
 
 
 def _arrows(grid: Grid, moves: Floats) -> Iterator[Markup]:
-    least = np.maximum(
-        (_OF_CELL if min(grid.size) >= 25 else _OF_SMALL_CELL) * moves.max(axis=1, keepdims=True),
-        _OF_MAP * moves.max(),
-    )
+    of_cell = _OF_CELL if min(grid.size) >= 25 else _OF_SMALL_CELL
+    least = np.maximum(of_cell * moves.max(axis=1, keepdims=True), _OF_MAP * moves.max())
     thickest = min(4.0, min(grid.size) / 6)
     for source, target in np.argwhere(moves > least).tolist():
         start, end = grid.centre(source), grid.centre(target)
@@ -162,7 +155,7 @@ def _arrows(grid: Grid, moves: Floats) -> Iterator[Markup]:
 
 
 def _arrow(start: Point, end: Point, width: float, *, bent: bool) -> Markup:
-    """One that passes other cells is bent, so that it hides no other."""
+    """Return an arrow between two positions on the page. One that passes other cells is `bent`, to hide no other."""
     tail, tip = complex(*start), complex(*end)
     control = (tail + tip) / 2 - 0.3j * (tip - tail) * bent
     heading, size = (tip - control) / abs(tip - control), 2.5 + 2.2 * width

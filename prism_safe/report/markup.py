@@ -10,7 +10,7 @@ class Markup(str):
 
 
 def element(name: str, /, *children: object, **attributes: object) -> Markup:
-    """`class_` stands for the attribute `class`, and `text_anchor` for `text-anchor`."""
+    """Return an element with its children and attributes. Write `class_` for `class`, and `_` for a hyphen."""
     pairs = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{escape(_text(value))}"' for key, value in attributes.items()
     )
@@ -19,10 +19,12 @@ def element(name: str, /, *children: object, **attributes: object) -> Markup:
 
 
 def figure(name: str, title: str, caption: str, *content: Markup) -> Markup:
+    """Return a figure with a heading and a caption, whose id is `name`."""
     return element("figure", element("h2", title), *content, element("figcaption", caption), id=name)
 
 
 def legend(colours: dict[str, str], signs: dict[str, str] | None = None) -> Markup:
+    """Return a legend that has a swatch for each name in `colours`, and a character for each name in `signs`."""
     keys = (
         element("span", element("i", style=f"background:{colour}"), name) for name, colour in colours.items()
     )

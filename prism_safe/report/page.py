@@ -33,10 +33,9 @@ class Page:
             raise Error(f"{path}: the report is a web page; give a name that ends in .html")
         check_outputs([path])
         parts = self._parts([*self._maps(plot), *self._learning(), *self._trade_offs()])
-        body = element(
-            "body", element("h1", summary.title(self.problem)), *parts, *self._deployments(), class_=SCOPE
-        )
-        head = element("head", PAGE, PARTS, element("title", summary.title(self.problem)))
+        title = summary.title(self.problem)
+        body = element("body", element("h1", title), *parts, *self._deployments(), class_=SCOPE)
+        head = element("head", PAGE, PARTS, element("title", title))
         write_atomically(path, ["<!DOCTYPE html>\n", element("html", head, body, lang="en"), "\n"])
 
     def for_notebook(self) -> str:
@@ -45,6 +44,7 @@ class Page:
         return element("div", PARTS, element("h2", summary.title(self.problem)), *parts, class_=SCOPE)
 
     def _parts(self, figures: Sequence[Markup]) -> Iterator[Markup]:
+        """Yield the model's sizes, the properties, the verdict and the figures."""
         yield element("p", summary.sizes(self.problem))
         for kind, text in summary.properties(self.problem):
             yield element("p", f"{kind.capitalize()}: ", element("code", text))
@@ -52,6 +52,7 @@ class Page:
         yield element("div", *figures, class_="plots")
 
     def _learning(self) -> Iterator[Markup]:
+        """Yield the plots of the bounds and of the violations, if there were deployments."""
         problem, iterations = self.problem, self.result and self.result.iterations
         if not (iterations and problem.objective):
             return
@@ -61,6 +62,7 @@ class Page:
             yield plots.violations_plot(iterations, bound)
 
     def _trade_offs(self) -> Iterator[Markup]:
+        """Yield a plot of the Pareto front for each constraint that has one."""
         problem, result = self.problem, self.result
         if result is None or problem.objective is None:
             return
@@ -84,6 +86,5 @@ class Page:
         heading = element("tr", *(element("th", name) for name in summary.COLUMNS))
         cells = summary.rows(self.result.iterations)
         rows = (element("tr", *(element("td", cell) for cell in row)) for row in cells)
-        yield element(
-            "section", element("h2", "Deployments"), element("table", heading, *rows), id="deployments"
-        )
+        table = element("table", heading, *rows)
+        yield element("section", element("h2", "Deployments"), table, id="deployments")

@@ -1,4 +1,4 @@
-"""The bounds closing, the violations against their budget, and the trade-off between risk and cost."""
+"""Plots of the bounds as they close, of the violations against the safety bound, and of risk against cost."""
 
 from __future__ import annotations
 
@@ -15,62 +15,51 @@ from prism_safe.report.markup import Markup, figure, legend
 
 
 def bounds_plot(iterations: Sequence[Iteration], what: str) -> Markup:
+    """Return the figure of the lower and upper bound after each deployment. `what` names the vertical axis."""
     lower = [(number, row.lower) for number, row in enumerate(iterations, start=1)]
     upper = [(number, row.upper) for number, row in enumerate(iterations, start=1)]
     frame = Frame(
         Axis("deployment", 0.5, len(iterations) + 0.5, whole=True),
         Axis.around(what, (cost for _, cost in lower + upper)),
     )
-    marks = (
-        frame.line(upper, ORANGE),
-        frame.dots(upper, ORANGE),
-        frame.line(lower, BLUE),
-        frame.dots(lower, BLUE),
-    )
-    title, caption = (
-        "Bounds on the optimum",
-        "After each deployment, the optimum lies between the two.",
-    )
-    return figure(
-        "bounds", title, caption, frame.svg(title, *marks), legend({"upper": ORANGE, "lower": BLUE})
-    )
+    marks = frame.line(upper, ORANGE), frame.dots(upper, ORANGE)
+    title = "Bounds on the optimum"
+    caption = "After each deployment, the optimum lies between the two."
+    svg = frame.svg(title, *marks, frame.line(lower, BLUE), frame.dots(lower, BLUE))
+    return figure("bounds", title, caption, svg, legend({"upper": ORANGE, "lower": BLUE}))
 
 
 def violations_plot(iterations: Sequence[Iteration], bound: float) -> Markup:
+    """Return the figure of the violations so far against the episodes, with a line for a risk of `bound`."""
     episodes = list(itertools.accumulate((row.episodes for row in iterations), initial=0))
     violations = list(itertools.accumulate((row.violations for row in iterations), initial=0))
-    seen, budget = (
-        list(zip(episodes, violations, strict=True)),
-        [(0, 0), (episodes[-1], bound * episodes[-1])],
-    )
+    seen = list(zip(episodes, violations, strict=True))
+    limit = [(0, 0), (episodes[-1], bound * episodes[-1])]
     frame = Frame(
         Axis.around("episodes", episodes, whole=True),
-        Axis.around("violations", [*violations, budget[1][1], 1], whole=True),
+        Axis.around("violations", [*violations, limit[1][1], 1], whole=True),
     )
-    marks = frame.line(budget, GREY, dashed=True), frame.line(seen, RED), frame.dots(seen[1:], RED)
+    marks = frame.line(limit, GREY, dashed=True), frame.line(seen, RED), frame.dots(seen[1:], RED)
     title = "Violations against the bound"
     caption = (
         f"Each episode has a risk of {bound:.6g} at most. Chance may take the count a little above the line."
     )
-    return figure(
-        "violations", title, caption, frame.svg(title, *marks), legend({"violations": RED, "bound": GREY})
-    )
+    keys = legend({"violations": RED, "bound": GREY})
+    return figure("violations", title, caption, frame.svg(title, *marks), keys)
 
 
 def trade_off_plot(front: Sequence[Point], found: Point | None, problem: Problem, number: int) -> Markup:
+    """Return the figure of the Pareto front for constraint `number`. `found` is the returned scheduler's point."""
     constraint, objective = problem.constraints[number], problem.objective
     assert objective is not None
-    bound, across = (
-        float(constraint.bound.value),
-        "budget" if isinstance(constraint, CostConstraint) else "risk",
-    )
+    bound = float(constraint.bound.value)
+    across = "budget" if isinstance(constraint, CostConstraint) else "risk"
     what = objective.noun if objective.event else f"expected {objective.noun}"
     ours = [] if found is None else [found]
     widest = BEYOND * max(bound, front[0][0]) or front[-1][0]
     corners = [corner for corner in front if corner[0] <= widest]
-    front = (
-        [*corners, (widest, float(np.interp(widest, *np.transpose(front))))] if corners != front else front
-    )
+    if corners != front:  # the line goes on to the edge of the picture
+        front = [*corners, (widest, float(np.interp(widest, *np.transpose(front))))]
     risks, costs = zip(*front, *ours, strict=True)
     frame = Frame(Axis.around(across, [*risks, bound, 0.0]), Axis.around(what, costs))
     limit = frame.line([(bound, frame.y.low), (bound, frame.y.high)], GREY, dashed=True)
@@ -78,9 +67,7 @@ def trade_off_plot(front: Sequence[Point], found: Point | None, problem: Problem
     keys = {"best trade-offs": BLUE, "bound": GREY} | ({"returned scheduler": GREEN} if ours else {})
     title = f"{across.capitalize()} against {objective.noun}"
     caption = "The dots are optimal schedulers at the model's true values, and the lines are mixes of them."
-    caption += f" This is for {constraint.text}, with the other constraints left out." * (
-        len(problem.constraints) > 1
-    )
-    return figure(
-        "trade-off" + f"-{number + 1}" * (number > 0), title, caption, frame.svg(title, *marks), legend(keys)
-    )
+    if len(problem.constraints) > 1:
+        caption += f" This is for {constraint.text}, with the other constraints left out."
+    name = f"trade-off-{number + 1}" if number else "trade-off"
+    return figure(name, title, caption, frame.svg(title, *marks), legend(keys))

@@ -16,23 +16,23 @@ from prism_safe.support.arrays import Floats, spans
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    steps: Floats  # that are taken in each cell
+    """The expected numbers of steps, moves and violations in one episode, for each cell of a grid."""
+
+    steps: Floats  # the steps that are taken in each cell
     actions: dict[int, dict[str, float]]  # those steps by their actions, the most frequent first
-    moves: Floats  # from one cell to another, less those the other way
-    violations: Floats  # on entering each cell
+    moves: Floats  # the moves from one cell to another, less those the other way
+    violations: Floats  # the violations on entering each cell
 
     @classmethod
     def of(cls, scheduler: PermissiveScheduler, grid: Grid) -> Route:
+        """Return the route of a scheduler, from its expected visits to each node."""
         product, g = scheduler.product, scheduler.product.graph
         policy = best_choices(g, scheduler.allowed, np.zeros(len(g.sources)))
         policy[~g.before_goal & g.before_goal.any()] = -1
         frequencies = visits(g, policy)
         nodes = np.flatnonzero((frequencies > 0) & (np.append(product.choice, -1)[policy] >= 0))
-        choices, frequencies, cells = (
-            policy[nodes],
-            frequencies[nodes],
-            grid.cells(product.state, product.memory),
-        )
+        choices, frequencies = policy[nodes], frequencies[nodes]
+        cells = grid.cells(product.state, product.memory)
         entries, rows = spans(g.entry_offsets, choices)
         sources, targets = np.repeat(nodes, np.diff(rows)), g.targets[entries]
         flows = np.repeat(frequencies, np.diff(rows)) * g.probabilities[entries]
@@ -41,16 +41,13 @@ class Route:
         for view in product.views:
             violates |= view.graph.safety_open[sources] & view.graph.violated[targets]
         names, numbers = action_numbers(product.problem.model)
-        pairs, kinds = np.unique(
-            cells[nodes] * len(names) + numbers[product.choice[choices]], return_inverse=True
-        )
-        counts, actions = np.bincount(kinds, frequencies), dict[int, dict[str, float]]()
+        cell_actions = cells[nodes] * len(names) + numbers[product.choice[choices]]
+        pairs, kinds = np.unique(cell_actions, return_inverse=True)
+        counts = np.bincount(kinds, frequencies)
+        actions: dict[int, dict[str, float]] = {}
         for kind in np.argsort(-counts, kind="stable"):
             cell, action = divmod(int(pairs[kind]), len(names))
             actions.setdefault(cell, {})[names[action]] = float(counts[kind])
-        return cls(
-            totals(cells[nodes], frequencies),
-            actions,
-            (moves - moves.T).astype(np.float64),
-            totals(cells[targets], flows * violates),
-        )
+        steps = totals(cells[nodes], frequencies)
+        violations = totals(cells[targets], flows * violates)
+        return cls(steps, actions, (moves - moves.T).astype(np.float64), violations)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from prism_safe.report.markup import Markup
 
 SCOPE = "prism-safe"
+# The head of a whole page, which a notebook does without.
 PAGE = Markup("""
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -14,6 +15,7 @@ PAGE = Markup("""
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
 </style>
 """)
+# The rules for a report's parts, in which `&` stands for the class `SCOPE`.
 PARTS = Markup(
     """<style>
 & h1, & p, & code { overflow-wrap: anywhere }

@@ -14,22 +14,23 @@ from prism_safe.report.findings import ResultFields, ShieldFields
 from prism_safe.support.wording import counted
 
 COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
-_MOST_ROWS = 60
+_MOST_ROWS = 60  # deployments that the table shows
 
 
 def title(problem: Problem) -> str:
+    """Return the name of the model's file, without its folder."""
     return PurePath(problem.model.name).name
 
 
 def sizes(problem: Problem) -> str:
+    """Return the model's numbers of states, choices and transitions in words."""
     mdp = problem.model.mdp
-    return ", ".join(
-        map(counted, (mdp.states, mdp.choices, mdp.transitions), ("state", "choice", "transition"))
-    )
+    counts = {"state": mdp.states, "choice": mdp.choices, "transition": mdp.transitions}
+    return ", ".join(counted(count, noun) for noun, count in counts.items())
 
 
 def properties(problem: Problem) -> list[tuple[str, str]]:
-    """Each with its kind."""
+    """Return the heading and the text of each property, with the objective last."""
     kinds = [
         ("budget" if isinstance(one, CostConstraint) else "reach" if one.must_succeed else "safety", one.text)
         for one in problem.constraints
@@ -38,7 +39,7 @@ def properties(problem: Problem) -> list[tuple[str, str]]:
 
 
 def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
-    """A row for each deployment, under `COLUMNS`. A long table loses its middle."""
+    """Return a row for each deployment, under `COLUMNS`. A long table loses its middle."""
     table: list[tuple[str, ...]] = [
         (
             str(number),
@@ -58,7 +59,7 @@ def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
 
 
 def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
-    """Sentences, of which the first is the answer."""
+    """Return a result as sentences, of which the first is the answer. `problem` is None if its build was stopped."""
     objective = problem.objective if problem else None
     if problem is None or objective is None or result.status == "infeasible":
         lines = [ending(result.status, result.reason)]
@@ -66,22 +67,19 @@ def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
         lines = [ending(result.status, result.reason), _so_far(result, objective)]
     elif result.status == "satisfied":
         better = "more" if objective.maximise else "less"
-        lines = [
-            f"Satisfied: a safe scheduler {_attains(result, objective)} or {better}: {objective.text} holds."
-        ]
+        claim = f"{_attains(result, objective)} or {better}"
+        lines = [f"Satisfied: a safe scheduler {claim}: {objective.text} holds."]
     else:
         at_worst = (" or more" if objective.maximise else " or less") * (result.confidence is not None)
-        lines = [
-            f"Optimal: a safe scheduler {_attains(result, objective)}{at_worst}, and {_margin(result, objective)}."
-        ]
+        claim = _attains(result, objective) + at_worst
+        lines = [f"Optimal: a safe scheduler {claim}, and {_margin(result, objective)}."]
     if problem is None:
         return lines
     if result.scheduler is not None and result.status != "infeasible":
         lines += _constraints(result, problem, "Its risk is", "It keeps")
     if result.confidence is not None:
-        lines.append(
-            f"These bounds hold with a confidence of {100 * result.confidence:g}%. Safety is certain."
-        )
+        percent = 100 * result.confidence
+        lines.append(f"These bounds hold with a confidence of {percent:g}%. Safety is certain.")
     if result.estimate is not None:
         lines.append(f"At the sample means, the scheduler's value is {result.estimate:.7g}.")
     if episodes := sum(row.episodes for row in result.iterations):
@@ -96,13 +94,13 @@ def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
 
 
 def shield_verdict(shield: ShieldFields, problem: Problem) -> list[str]:
+    """Return sentences on what a shield allows and what it guarantees."""
     states = f"in the {counted(shield.reachable_states, 'state')} that it reaches"
-    if has_budget := shield.synthesis == "budget":
-        first = f"Safe: the shield lets the budget decide on {shield.allowed_choices:,} of"
-    else:
-        first = f"Safe: the shield allows {shield.allowed_choices:,} of"
+    has_budget = shield.synthesis == "budget"
+    verb = "lets the budget decide on" if has_budget else "allows"
+    choices = f"{shield.allowed_choices:,} of {counted(shield.enabled_choices, 'choice')}"
     return [
-        f"{first} {counted(shield.enabled_choices, 'choice')} {states}.",
+        f"Safe: the shield {verb} {choices} {states}.",
         *_constraints(shield, problem, "The worst risk that it admits is", "At worst, it keeps"),
         *for_which_probabilities(problem.model, shield.tolerance),
         *_best_inside(shield, problem),
@@ -120,32 +118,33 @@ def _best_inside(shield: ShieldFields, problem: Problem) -> list[str]:
 
 
 def _extent(shield: ShieldFields) -> str:
+    """Return what is known about whether a shield could allow more."""
     if shield.most_permissive:
         return "No shield allows more."
-    extent = (
-        "No further choice can be added." if shield.locally_maximal else "Further choices may be safe too."
-    )
-    return extent + " A limit ended the search for the most permissive one." * (
-        shield.most_permissive is False
-    )
+    text = "No further choice can be added." if shield.locally_maximal else "Further choices may be safe too."
+    if shield.most_permissive is False:
+        text += " A limit ended the search for the most permissive one."
+    return text
 
 
 def ending(status: str, reason: str | None) -> str:
+    """Return the sentence for a status and its reason, as in "Stopped: interrupted."."""
     text = (reason or "the bounds have not met").rstrip(".")
     return f"{status.capitalize()}: {f'no{text[2:]}' if text.startswith('No ') else text}."
 
 
 def _is_plain(problem: Problem) -> bool:
+    """Return whether the only constraint is a safety property, as in the paper."""
     return problem.has_one_risk and not problem.probabilities[0].must_succeed
 
 
 def _constraints(
     found: ResultFields | ShieldFields, problem: Problem, of_risk: str, of_others: str
 ) -> list[str]:
+    """Return a sentence on each constraint. It begins with `of_risk` in a plain problem, and else with `of_others`."""
     if _is_plain(problem):
-        return [
-            f"{of_risk} {found.risk:.7g}, within the bound of {float(problem.constraints[0].bound.value):.7g}."
-        ]
+        bound = float(problem.constraints[0].bound.value)
+        return [f"{of_risk} {found.risk:.7g}, within the bound of {bound:.7g}."]
     return [
         f"{of_others} {one.property} with {one.value:.7g}"
         + (f"; loosening that gains {one.multiplier:.4g} a unit." if one.multiplier else ".")
@@ -154,7 +153,7 @@ def _constraints(
 
 
 def attained(result: ResultFields, objective: Objective | None) -> float:
-    """The bound that the returned scheduler proves."""
+    """Return the bound on the objective that the returned scheduler is proven to attain."""
     return result.lower if objective and objective.maximise else result.upper
 
 
@@ -167,22 +166,22 @@ def _attains(result: ResultFields, objective: Objective) -> str:
 
 
 def _so_far(result: ResultFields, objective: Objective) -> str:
+    """Return the sentence on what a stopped search has found."""
     limit, at_worst = (result.upper, "at least") if objective.maximise else (result.lower, "at most")
     if result.scheduler is None:
         verb = "have a probability of" if objective.event else _verb(objective).removesuffix("s")
         at_best = "at most" if objective.maximise else "at least"
-        return (
-            "No safe scheduler was found by then"
-            + f"; any would {verb} {at_best} {limit:.7g}" * math.isfinite(limit)
-            + "."
-        )
+        outlook = f"; any would {verb} {at_best} {limit:.7g}" if math.isfinite(limit) else ""
+        return f"No safe scheduler was found by then{outlook}."
     claim = f"{_verb(objective)} {at_worst} {attained(result, objective):.7g}"
     return f"The best safe scheduler so far {claim}, and {_margin(result, objective)}."
 
 
 def _margin(result: ResultFields, objective: Objective) -> str:
+    """Return the clause on how much better a scheduler could be, as in "none costs less than 2.7 (a gap of 1%)"."""
     limit, better = (result.upper, "more") if objective.maximise else (result.lower, "less")
-    none, size = f"none {_verb(objective).split()[0]} {better}", max(abs(result.lower), abs(result.upper))
-    if result.upper - result.lower <= SEVEN_DIGITS * size or result.upper - result.lower < LEAST_GAP:
+    none = f"none {_verb(objective).split()[0]} {better}"
+    width, size = result.upper - result.lower, max(abs(result.lower), abs(result.upper))
+    if width <= SEVEN_DIGITS * size or width < LEAST_GAP:
         return none
-    return f"{none} than {limit:.7g} (a gap of {100 * (result.upper - result.lower) / size:.3g}%)"
+    return f"{none} than {limit:.7g} (a gap of {100 * width / size:.3g}%)"
