@@ -145,3 +145,11 @@ def test_kernels_take_constants_only_from_the_files_that_key_their_cache():
             if isinstance(node, ast.ImportFrom) and used & {alias.name for alias in node.names}:
                 borrowed.add(node.module.split(".")[-1])
     assert {"tolerances", "bellman"} <= borrowed <= sources
+
+
+def test_the_modules_that_the_docs_name_exist():
+    packages = "|".join(path.name for path in (ROOT / "prism_safe").iterdir() if path.is_dir())
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    named = [ROOT / "prism_safe" / name for name in re.findall(rf"`((?:{packages})/[\w/]*)(?:\.py)?`", text)]
+    assert len(named) > 40
+    assert [path for path in named if not (path.is_dir() or path.with_suffix(".py").exists())] == []

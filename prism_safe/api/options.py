@@ -31,7 +31,7 @@ def task_for(
     problem: Problem, schedulers: SchedulerClass | None = None, timeout: float | None = None
 ) -> SynthesisTask:
     """Start the clock, build the product, and return the task. By default it is for all deterministic schedulers."""
-    kernel_cache.Helper.entry = "prism_safe.learning.precompilation:compile_ahead"
+    kernel_cache.Precompiler.entry = "prism_safe.learning.precompilation:compile_ahead"
     return (schedulers or SchedulerClass()).task(problem, Deadline(timeout))
 
 

@@ -48,7 +48,7 @@ schedulers = together(
         "--forbid",
         multiple=True,
         metavar="ACTION[:GUARD]",
-        help="Choices that it must not allow. Repeatable.",
+        help="Choices that a shield must not allow. Repeatable.",
     ),
 )
 tolerance = click.option(
@@ -77,9 +77,13 @@ learning = together(
     click.option(
         "--cost-lower",
         metavar="X",
-        help="For one step: a number or a reward structure.  [default: NAME_lower, else 0 or the least]",
+        help="The lower bound for one step: a number or a reward structure.  [default: NAME_lower, else 0 or the least]",
     ),
-    click.option("--cost-upper", metavar="X", help="Likewise.  [default: NAME_upper, else the largest]"),
+    click.option(
+        "--cost-upper",
+        metavar="X",
+        help="The upper bound for one step.  [default: NAME_upper, else the largest]",
+    ),
     click.option(
         "--cost-depends-on",
         multiple=True,
@@ -120,13 +124,13 @@ export_scheduler = click.option(
     "--export-scheduler",
     multiple=True,
     metavar="FILE",
-    help="Write it as .json, .csv, .txt or .drn. Repeatable.",
+    help="Write the scheduler as .json, .csv, .txt or .drn. Repeatable.",
 )
 export_shield = click.option(
     "--export-shield",
     multiple=True,
     metavar="FILE",
-    help="Write it as .json, .csv, .txt or .drn, or as a guard in a .py file. Repeatable.",
+    help="Write the shield as .json, .csv, .txt or .drn, or as a guard in a .py file. Repeatable.",
 )
 report = together(
     click.option("--report", metavar="FILE.html", help="Write a page with plots, to open in a browser."),

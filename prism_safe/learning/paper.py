@@ -12,7 +12,7 @@ from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.learning.episodes.deployment import Deployment
 from prism_safe.learning.run import Run
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT
 from prism_safe.planning.certified import CertifiedScheduler
@@ -45,7 +45,7 @@ class AsPrinted:
             run.raise_lower(math.inf)
             return
         costs = task.product.costs(run.estimate.optimistic())
-        optimiser = Optimiser(task.graph, task.usable, costs, task.deadline)
+        optimiser = PolicyIteration(task.graph, task.usable, costs, task.deadline)
         optimum = optimiser.solve(0.0)
         unconstrained = Relaxation(np.zeros(1), optimum, optimum.cost)
         with storm_bound(task, optimiser, unconstrained, run.criterion.precision(optimum.cost)) as bound:

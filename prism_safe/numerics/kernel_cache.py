@@ -38,7 +38,7 @@ _OTHER_NUMBA = (
 _DEFINES_KERNELS = re.compile(rb"\n(@|def )(inner_|sub_)?kernel\b")
 
 
-class Helper:
+class Precompiler:
     """A second process that compiles kernels ahead of need, once one is missing from the cache."""
 
     # The function that it runs, as "module:name". The caller that will need those kernels sets this.
@@ -99,8 +99,8 @@ class _KernelCache:
                     return compiler.CompileResult._rebuild(context, *pickle.loads(code))
         _say_once("compiling the numerical kernels; later runs find them in a cache")
         Waiting.reason = f"compiling {self._name.removeprefix('prism_safe.')}, for the first run only"
-        if Helper.entry and self._name.startswith("prism_safe."):
-            _start_helper(Helper.entry)
+        if Precompiler.entry and self._name.startswith("prism_safe."):
+            _start_helper(Precompiler.entry)
         return None
 
     def save(self, signature: Any, compiled: Any) -> None:

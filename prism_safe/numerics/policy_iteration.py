@@ -29,7 +29,7 @@ _EVALUATIONS = 300  # the most evaluations in one run of policy iteration
 
 
 @dataclass(frozen=True, eq=False)
-class Optimiser:
+class PolicyIteration:
     """A solver for the least `cost + multiplier * risk` inside a Prob1E mask.
 
     An infinite multiplier asks for the least risk.
@@ -84,7 +84,7 @@ class Optimiser:
 
 def cheapest(g: Graph, mask: Bools, costs: Floats, hint: Ints | None, deadline: Deadline) -> PolicyValues:
     """Return the cheapest policy in a Prob1E mask, whatever its risk."""
-    return Optimiser(g, mask, costs, deadline).solve(0.0, hint)
+    return PolicyIteration(g, mask, costs, deadline).solve(0.0, hint)
 
 
 def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> PolicyValues:
@@ -92,7 +92,9 @@ def safest(g: Graph, mask: Bools, hint: Ints | None, deadline: Deadline) -> Poli
     if len(g.charges):
         policy, totals, _ = cheapest(g, mask, g.charges, hint, deadline)
         return PolicyValues(policy, totals, totals)
-    return Optimiser(g, mask, g.before_goal[g.sources].astype(np.float64), deadline).solve(math.inf, hint)
+    return PolicyIteration(g, mask, g.before_goal[g.sources].astype(np.float64), deadline).solve(
+        math.inf, hint
+    )
 
 
 @sweeping

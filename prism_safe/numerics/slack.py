@@ -21,7 +21,7 @@ from prism_safe.numerics.graph import (
     without_goal,
 )
 from prism_safe.numerics.nature import worst_case
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.reachability import attractor, end_component_choices
 from prism_safe.numerics.tolerances import LEAK, MACHINE_EPSILON, NEGLIGIBLE_VALUE, STEP_SLACK
 from prism_safe.support.arrays import Bools, Floats, offsets_of, spans
@@ -102,5 +102,5 @@ def from_below(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats
     )
     costs = (rewards + next_values(g, values * ~active))[choices]
     hint = best_choices(leaky, leaves > 0, (rewards + next_values(g, values))[choices])
-    least = Optimiser(leaky, leaves > 0, costs).solve(0.0, hint).costs
+    least = PolicyIteration(leaky, leaves > 0, costs).solve(0.0, hint).costs
     return np.where(active, least[heads], values)

@@ -12,7 +12,7 @@ from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.exact import BRIEF_WORK, WORK
 from prism_safe.certificates.policies import looks_safe
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
-from prism_safe.numerics.policy_iteration import Optimiser, cheapest
+from prism_safe.numerics.policy_iteration import PolicyIteration, cheapest
 from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, LEAST_IMPROVEMENT, NOISE
 from prism_safe.planning.certified import CertifiedScheduler, admit
 from prism_safe.planning.heuristics.exchanges import exchanges
@@ -71,7 +71,9 @@ class Incumbent:
             if self.best is not None:
                 return
 
-    def round(self, optimiser: Optimiser, safe: PolicyValues, pivot: Pivot | None, enough: float) -> None:
+    def round(
+        self, optimiser: PolicyIteration, safe: PolicyValues, pivot: Pivot | None, enough: float
+    ) -> None:
         """Make schedulers of the task's class from a safe policy, until one costs no more than `enough`."""
         task, start = self._task, self._in_class(safe)
         if self.upper <= enough or math.isinf(start.cost) or not (start is safe or looks_safe(task, start)):
@@ -89,7 +91,7 @@ class Incumbent:
     def round_columns(
         self,
         generation: ColumnGeneration,
-        optimiser: Optimiser,
+        optimiser: PolicyIteration,
         relaxed: Relaxation,
         enough: float,
         *,
@@ -120,7 +122,7 @@ class Incumbent:
             if self.best is not None:
                 break
 
-    def exchange(self, optimiser: Optimiser, relaxed: Relaxation, enough: float) -> None:
+    def exchange(self, optimiser: PolicyIteration, relaxed: Relaxation, enough: float) -> None:
         """Improve the relaxation's safe policy by exchanges, until a scheduler costs at most `enough`.
 
         Rounding only ever adds risk. An exchange also gives some up in one node to take more in another.
@@ -137,7 +139,7 @@ class Incumbent:
         """Bring a policy into the task's class, and keep it if it is better and passes the checks."""
         self._offer(self._task, self._in_class(evaluate(self._task.graph, policy, self.costs)))
 
-    def leave_room(self, optimiser: Optimiser, safe: PolicyValues, multiplier: float) -> None:
+    def leave_room(self, optimiser: PolicyIteration, safe: PolicyValues, multiplier: float) -> None:
         """Try ever safer policies, since the required choices need a share of the safety bound too."""
         for factor in 2.0 ** np.arange(1, 12):
             if self._offer(self._task, self._in_class(optimiser.with_multiplier(safe, multiplier * factor))):

@@ -17,7 +17,7 @@ import numpy as np
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import chosen, trimmed
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import SAME_VALUE
 from prism_safe.planning.branching import branching_choice, split
@@ -85,7 +85,7 @@ class Search:
         self._floor = 0.0  # the lower bound that the searches with a toll have proven
         self._closer: LabelCloser = LabelCloser(task, self._incumbent, previous._closer if previous else None)
         # The solved root, until exchanges have been tried on it. They wait until branching is due.
-        self._unexchanged: tuple[Optimiser, Relaxation] | None = None
+        self._unexchanged: tuple[PolicyIteration, Relaxation] | None = None
 
     @property
     def best(self) -> CertifiedScheduler | None:
@@ -195,7 +195,7 @@ class Search:
         if mask is None:
             return math.inf, []
         g = task.product.joint if self._generation else task.graph
-        optimiser = Optimiser(g, mask, self._incumbent.costs, task.deadline)
+        optimiser = PolicyIteration(g, mask, self._incumbent.costs, task.deadline)
         is_root = subproblem.number == 0
         cutoff = math.inf if is_root else criterion.cutoff(self.upper)
         arguments = optimiser, subproblem.multipliers, subproblem.hint, cutoff * (1 + gap / 100)
@@ -242,7 +242,9 @@ class Search:
             return None
         return mask
 
-    def _at_root(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> tuple[float, Pivot | None]:
+    def _at_root(
+        self, optimiser: PolicyIteration, relaxed: Relaxation, gap: float
+    ) -> tuple[float, Pivot | None]:
         """Round the root's relaxation. Return a lower bound over all schedulers, and the pivot if there is one.
 
         The bound is Storm's, unless that is too weak and ours is better.
@@ -264,7 +266,7 @@ class Search:
             bound = max(bound, own_bound(task, optimiser, relaxed))
         return bound, pivot
 
-    def _round(self, optimiser: Optimiser, relaxed: Relaxation, gap: float) -> Pivot | None:
+    def _round(self, optimiser: PolicyIteration, relaxed: Relaxation, gap: float) -> Pivot | None:
         """Offer the incumbent schedulers made from a relaxation. Return the pivot, if the relaxation has one."""
         if relaxed.safe is None:
             return None

@@ -15,7 +15,7 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.model.problem import Problem, Threshold
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.reachability import initial_has_choice
 from prism_safe.numerics.tolerances import SAME_VALUE, SEVEN_DIGITS
 from prism_safe.planning.lagrangian.columns import ColumnGeneration
@@ -48,7 +48,7 @@ def pareto_front(problem: Problem, number: int = 0) -> list[Point]:
     with suppress(Error), orderly_interrupts(deadline):
         task = for_costs(task, problem.costs(), are_bounds=False)
         generation = ColumnGeneration(task, costs := task.product.costs(problem.costs()))
-        optimiser, hint = Optimiser(task.product.joint, task.usable, costs, deadline), None
+        optimiser, hint = PolicyIteration(task.product.joint, task.usable, costs, deadline), None
 
         def corner(weight: float) -> Point:
             """Return the risk and the cost of the policy of least `cost + weight * risk`. Infinity gives the safest."""

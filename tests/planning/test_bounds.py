@@ -6,7 +6,7 @@ import pytest
 
 import prism_safe
 from prism_safe.api.options import task_for
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.planning import search
 from prism_safe.planning.lagrangian import bounds
 from prism_safe.planning.lagrangian.bounds import own_bound, storm_bound
@@ -22,7 +22,7 @@ from tests.surface import JANITOR, trap
 def test_storms_bound_and_ours_are_each_the_randomised_optimum(name, bound, optimum):
     problem = trap(name, bound)
     task = task_for(problem)
-    optimiser = Optimiser(task.graph, task.usable, task.product.costs(problem.costs()))
+    optimiser = PolicyIteration(task.graph, task.usable, task.product.costs(problem.costs()))
     relaxed = relax(task, optimiser, np.zeros(1), None, math.inf, 1e-12)
     with storm_bound(task, optimiser, relaxed, 1e-6) as answer:
         assert optimum * (1 - 1e-6) <= answer() <= optimum

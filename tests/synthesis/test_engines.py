@@ -104,3 +104,10 @@ def test_a_new_engine_needs_only_a_name_and_cannot_pass_an_unsafe_draft(monkeypa
     monkeypatch.setitem(ENGINES, "greedy", Greedy())
     shield = prism_safe.shield(prism_safe.load("conflict.prism"), synthesis="greedy")
     assert (shield.synthesis, shield.allowed_choices, shield.risk) == ("greedy", 3, 0.24)
+
+
+@every_engine
+def test_a_problem_without_a_constraint_gets_all_that_keeps_the_goal(engine):
+    problem = prism_safe.load("conflict.prism", properties=['Tmin=? [ F "goal" ]'])
+    shield = prism_safe.shield(problem, synthesis=engine)
+    assert (shield.allowed_choices, shield.enabled_choices) == (4, 4)

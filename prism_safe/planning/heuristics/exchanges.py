@@ -13,7 +13,7 @@ import numpy as np
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import chosen
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.tolerances import BOUND_RESERVE, NOISE, TINY
 from prism_safe.numerics.visits import visits
 from prism_safe.planning.lagrangian.linear import LinearSolver
@@ -25,7 +25,7 @@ _CANDIDATES = 48  # the most switches that one integer program chooses among
 
 
 def exchanges(
-    task: SynthesisTask, solver: LinearSolver, optimiser: Optimiser, multipliers: Floats, policy: Ints
+    task: SynthesisTask, solver: LinearSolver, optimiser: PolicyIteration, multipliers: Floats, policy: Ints
 ) -> Iterator[Ints]:
     """Yield the policies that look safe in the rounds of exchanges from `policy`, which may itself be the first."""
     g, room = task.product.joint, task.room

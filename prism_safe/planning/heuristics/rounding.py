@@ -7,7 +7,7 @@ import numpy as np
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, on_route
 from prism_safe.numerics.kernel import kernel
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.tolerances import BOUND_RESERVE, NOISE
 from prism_safe.numerics.visits import visits
 from prism_safe.product.task import SynthesisTask
@@ -39,7 +39,7 @@ def with_choices(task: SynthesisTask, policy: Ints, choices: Ints) -> Ints:
 
 
 def greedy_rounding(
-    task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, enough: float
+    task: SynthesisTask, optimiser: PolicyIteration, solution: PolicyValues, enough: float
 ) -> PolicyValues:
     """Return a safe policy after spending its spare risk on the switches that save most for their risk.
 
@@ -66,7 +66,7 @@ def greedy_rounding(
 
 
 def _improving_switches(
-    task: SynthesisTask, optimiser: Optimiser, solution: PolicyValues, most_risk: float
+    task: SynthesisTask, optimiser: PolicyIteration, solution: PolicyValues, most_risk: float
 ) -> Ints:
     """Return cheaper choices that together keep the risk within `most_risk` to first order, the best first."""
     g = optimiser.g

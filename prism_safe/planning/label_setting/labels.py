@@ -19,7 +19,7 @@ import numpy as np
 
 from prism_safe.certificates.enclosure import lower_risks
 from prism_safe.numerics.graph import component_numbers
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.tolerances import OUTWARD_ROUNDING, TINY
 from prism_safe.planning.label_setting.segments import COST, MASS, RISK, Segments, Setting, segments_from
 from prism_safe.planning.label_setting.ties import ExactBudgets
@@ -57,7 +57,7 @@ class LabelSetting:
 
     def __init__(self, task: SynthesisTask, costs: Floats, multiplier: float, hint: Ints | None) -> None:
         g, self._task = task.graph, task
-        optimiser = Optimiser(g, task.usable, costs, task.deadline)
+        optimiser = PolicyIteration(g, task.usable, costs, task.deadline)
         optimum = optimiser.solve(multiplier, hint)
         cheapest, safest = (optimiser.with_multiplier(optimum, extreme) for extreme in (0.0, math.inf))
         weighted = least_weighted(task, optimiser, np.array([multiplier]), optimum)

@@ -15,7 +15,7 @@ import numpy as np
 from prism_safe.certificates.enclosure import checked_lower_values, lower_values
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.slack import from_below
 from prism_safe.numerics.tolerances import (
     MACHINE_EPSILON,
@@ -33,7 +33,7 @@ from prism_safe.support.errors import StormFailure
 
 @contextmanager
 def storm_bound(
-    task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation, gap: float
+    task: SynthesisTask, optimiser: PolicyIteration, relaxed: Relaxation, gap: float
 ) -> Iterator[Callable[[], float]]:
     """Have Storm work out the lower bound at the relaxation's multipliers while the block runs.
 
@@ -77,14 +77,14 @@ def bound_at(task: SynthesisTask, costs: Floats, multipliers: Floats, estimate: 
     return less_bounds(task, multipliers, least[g.initial] * (1 - reward_rounding(task)))
 
 
-def own_bound(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> float:
+def own_bound(task: SynthesisTask, optimiser: PolicyIteration, relaxed: Relaxation) -> float:
     """Return the checked bound at the relaxation's multipliers, without Storm. It is cheap enough to branch on."""
     least = least_weighted(task, optimiser, relaxed.multipliers, relaxed.optimum)
     return less_bounds(task, relaxed.multipliers, least[optimiser.g.initial])
 
 
 def least_weighted(
-    task: SynthesisTask, optimiser: Optimiser, multipliers: Floats, optimum: PolicyValues
+    task: SynthesisTask, optimiser: PolicyIteration, multipliers: Floats, optimum: PolicyValues
 ) -> Floats:
     """Return, for each node, a proven lower bound on the `cost + Σ μ·risk` that is still to come."""
     rewards = weighted_costs(task, optimiser.costs, multipliers)

@@ -20,7 +20,7 @@ from prism_safe.certificates.enclosure import lower_values
 from prism_safe.certificates.policies import looks_safe, safer_policy
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, trimmed
-from prism_safe.numerics.policy_iteration import Optimiser, safest
+from prism_safe.numerics.policy_iteration import PolicyIteration, safest
 from prism_safe.numerics.reachability import harmless_choices
 from prism_safe.numerics.tolerances import COLUMN_RESERVES, DUAL_NOISE, MASTER_TOLERANCE, TINY
 from prism_safe.numerics.visits import visits
@@ -60,7 +60,7 @@ class ColumnGeneration:
         self.solver: LinearSolver = previous.solver if previous else LinearSolver()
 
     def relax(
-        self, optimiser: Optimiser, multipliers: Floats, hint: Ints | None, cutoff: float, gap: float
+        self, optimiser: PolicyIteration, multipliers: Floats, hint: Ints | None, cutoff: float, gap: float
     ) -> Relaxation:
         """Return the relaxation within the optimiser's mask, searching from some multipliers and the policy `hint`.
 
@@ -105,7 +105,7 @@ class ColumnGeneration:
         return replace(found, safe=safe, columns=tuple(columns), weights=mix.weights)
 
     def price(
-        self, optimiser: Optimiser, multipliers: Floats, start: PolicyValues | Ints | None
+        self, optimiser: PolicyIteration, multipliers: Floats, start: PolicyValues | Ints | None
     ) -> PolicyValues:
         """Return the policy of least `cost + Σ μ·risk`. That sum stands in its `costs`."""
         costs = weighted_costs(self._task, optimiser.costs, multipliers)
@@ -172,7 +172,7 @@ class ColumnGeneration:
         risks = np.array([v.graph.violation_probability[choices] @ frequencies for v in self._task.views])
         return Column(policy, choices, frequencies, risks).at(self._costs)
 
-    def _safer(self, optimiser: Optimiser, direction: Floats, hint: Ints) -> Ints | Refusal:
+    def _safer(self, optimiser: PolicyIteration, direction: Floats, hint: Ints) -> Ints | Refusal:
         """Return the policy of least `Σ direction·risk`, or `UNSAFE` if that is provably above `Σ direction·bound`."""
         free = replace(optimiser, costs=np.zeros_like(optimiser.costs))
         optimum = self.price(free, direction, hint)
@@ -183,7 +183,7 @@ class ColumnGeneration:
                 return Refusal.UNSAFE
         return optimum.policy
 
-    def _stays_tight(self, columns: list[Column], optimiser: Optimiser) -> bool:
+    def _stays_tight(self, columns: list[Column], optimiser: PolicyIteration) -> bool:
         """Add columns until some mix is clearly within all bounds, as a certificate needs. Return True if none is."""
         while (central := self._least_excess(columns)).excess > -COLUMN_RESERVES[0]:
             policy = self._safer(optimiser, central.multipliers, columns[-1].policy)

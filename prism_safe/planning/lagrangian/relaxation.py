@@ -17,7 +17,7 @@ from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.policies import looks_safe, safer_policy
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.graph import chosen, on_route, reached
-from prism_safe.numerics.policy_iteration import Optimiser
+from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.reachability import attractor
 from prism_safe.numerics.tolerances import DUAL_NOISE, LEAST_RISK
 from prism_safe.product.task import SynthesisTask
@@ -71,7 +71,7 @@ def weighted_costs(task: SynthesisTask, costs: Floats, multipliers: Floats) -> F
 
 def relax(
     task: SynthesisTask,
-    optimiser: Optimiser,
+    optimiser: PolicyIteration,
     multipliers: Floats,
     hint: Ints | None,
     cutoff: float,
@@ -130,7 +130,7 @@ class Pivot:
     node: int
 
 
-def find_pivot(task: SynthesisTask, optimiser: Optimiser, relaxed: Relaxation) -> Pivot | None:
+def find_pivot(task: SynthesisTask, optimiser: PolicyIteration, relaxed: Relaxation) -> Pivot | None:
     """Return the step that crosses the bound on a walk from the safe policy to the unsafe one, found by bisection.
 
     Return None if the relaxation lacks one of the two, or if they agree wherever it matters.

@@ -25,7 +25,7 @@ from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, best_choices, chosen, having, ordered_for, reached, without_goal
 from prism_safe.numerics.nature import worst_case
-from prism_safe.numerics.policy_iteration import Optimiser, safest
+from prism_safe.numerics.policy_iteration import PolicyIteration, safest
 from prism_safe.numerics.reachability import attractor, end_component_choices, prob1e_choices
 from prism_safe.numerics.tolerances import CLEARLY_ABOVE_BOUND, CLEARLY_BELOW_BOUND, MACHINE_EPSILON, NOISE
 from prism_safe.product.task import SynthesisTask
@@ -186,7 +186,7 @@ class Minimax:
         mask = _fixing(g, worst, picks.usable) & moving[g.sources]
         if len(g.charges):
             return self._least_total(g, mask, risks, checked)
-        optimiser = Optimiser(g, mask, np.zeros(len(mask)), self._task.deadline, self._count_step)
+        optimiser = PolicyIteration(g, mask, np.zeros(len(mask)), self._task.deadline, self._count_step)
         near = PolicyValues(worst, np.zeros(len(risks)), risks)
         solved = optimiser.solve_part(math.inf, best_choices(g, mask, ahead), near, moving)
         return lower_risks(g, mask, solved) if checked else solved.risks
@@ -207,7 +207,7 @@ class Minimax:
         mask = prob1e_choices(g, mask | ~moving[g.sources]) & moving[g.sources]
         leaving = having(g, mask)
         near = PolicyValues(best_choices(g, mask, next_risks(g, totals)), totals, np.zeros_like(totals))
-        optimiser = Optimiser(g, mask, g.charges, self._task.deadline, self._count_step)
+        optimiser = PolicyIteration(g, mask, g.charges, self._task.deadline, self._count_step)
         policy, least, _ = optimiser.solve_part(0.0, near.policy, near, leaving)
         least = lower_risks(g, mask, PolicyValues(policy, least, least)) if checked else least
         return np.where(moving & ~leaving, ENDLESS, least)

@@ -14,6 +14,7 @@ from enum import Enum, auto
 import numpy as np
 
 from prism_safe.certificates.certificate import Refusal, certify, unit_of
+from prism_safe.certificates.enclosure import charges_or_zeros
 from prism_safe.certificates.exact import BRIEF_WORK
 from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import evaluate
@@ -75,8 +76,7 @@ class _Proposer:
         self._most = np.inf if len(g.charges) else 1.0
         taken = chosen(g, policy) & g.safety_open[g.sources]
         self._unit = unit_of(view.product, taken, risks)
-        charges = g.charges if len(g.charges) else np.zeros(len(taken))
-        self._least = from_above(g, taken, charges, risks, self._unit)
+        self._least = from_above(g, taken, charges_or_zeros(g), risks, self._unit)
         self._room = _ROOM_USED * (float(view.bound.value) - self._least[g.initial])
         self._at_risk = having(g, taken & ~end_component_choices(g, taken)) & (risks > 0)
 

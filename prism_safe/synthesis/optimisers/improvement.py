@@ -108,5 +108,5 @@ class BestShield:
             return False
         initial = self.task.graph.initial
         gain = self.count(shield.allowed) - self.size
-        safer = shield.risks[0, initial] < self.shield.risks[0, initial] * (1 - LEAST_IMPROVEMENT)
-        return gain > 0 or (gain == 0 and safer)
+        safer = shield.risks[:, initial] < self.shield.risks[:, initial] * (1 - LEAST_IMPROVEMENT)
+        return gain > 0 or (gain == 0 and bool(safer.any()))
