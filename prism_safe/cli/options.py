@@ -77,12 +77,12 @@ learning = together(
     click.option(
         "--cost-lower",
         metavar="X",
-        help="The lower bound for one step: a number or a reward structure.  [default: NAME_lower, else 0 or the least]",
+        help="The least for one step: a number or a reward structure.  [default: NAME_lower, else 0 or the least]",
     ),
     click.option(
         "--cost-upper",
         metavar="X",
-        help="The upper bound for one step.  [default: NAME_upper, else the largest]",
+        help="The most for one step.  [default: NAME_upper, else the largest]",
     ),
     click.option(
         "--cost-depends-on",
