@@ -83,8 +83,24 @@ def explore(
         if len(search.states) > limit:
             raise too_many_states(explorer.name, limit)
     space = search.space(list(starts.values()))
-    space.notice_deadlocks()
+    if search.added_loops:  # an explorer may also give the label "deadlock" to states with loops of their own
+        space.notice_deadlocks()
     return space
+
+
+def signature_of(explorer: Explorer) -> Signature:
+    """Return what an explorer declares, without exploring. A start state shows the types of the variables."""
+    return _signature(explorer, next(iter(explorer.starts())), explorer.has_intervals)
+
+
+def _signature(explorer: Explorer, state: State, has_intervals: bool) -> Signature:
+    at = Place(Source(explorer.name, ""), 0)
+    declared = [
+        VariableDeclaration(name, "bool" if isinstance(value, bool | np.bool_) else "int", None, None, at=at)
+        for name, value in zip(explorer.variables, state, strict=True)
+    ]
+    scope = Scope(declared, [Label(name, None, at=at) for name in explorer.label_names])
+    return Signature(explorer.name, explorer.kind, at, scope, tuple(explorer.reward_names), has_intervals)
 
 
 class _Search:
@@ -93,7 +109,7 @@ class _Search:
     def __init__(self, explorer: Explorer, starts: list[State]) -> None:
         self.states, self._explorer, self._rationals = starts, explorer, Rationals()
         self._numbers = {state: number for number, state in enumerate(starts)}
-        self._action_numbers = {"": 0}
+        self._action_numbers, self.added_loops = {"": 0}, False
         self._labels: dict[str, list[int]] = defaultdict(list)
         self._structures: dict[str, Structure] = defaultdict(Structure)
         self._counts, self._lengths, self._actions, self._targets, self._codes = (
@@ -108,6 +124,7 @@ class _Search:
         for name, reward in self._explorer.rewards(state).items():
             self._structures[name].states[number] = reward
         self._counts.append(len(choices) or 1)
+        self.added_loops |= not choices
         for choice in choices or [Choice("", [Outcome(Fraction(1), state)])]:
             self._add_choice(state, choice)
 
@@ -148,14 +165,8 @@ class _Search:
         variables = dict(zip(explorer.variables, map(np.array, zip(*self.states, strict=True)), strict=True))
         targets, codes = np.array(self._targets, np.int32), np.array(self._codes)
         mdp = make_mdp(np.array(self._counts), np.array(self._lengths), targets, codes, self._rationals)
-        at = Place(Source(explorer.name, ""), 0)
-        types = {name: "bool" if values.dtype == np.bool_ else "int" for name, values in variables.items()}
-        declared = [VariableDeclaration(name, kind, None, None, at=at) for name, kind in types.items()]
-        scope = Scope(declared, [Label(name, None, at=at) for name in explorer.label_names])
         return ExploredSpace(
-            signature=Signature(
-                explorer.name, explorer.kind, at, scope, tuple(explorer.reward_names), bool(mdp.ranges)
-            ),
+            signature=_signature(explorer, self.states[0], bool(mdp.ranges)),
             variables=variables,
             labels={
                 name: np.isin(everywhere, self._labels[name]) for name in (*explorer.label_names, "deadlock")

@@ -14,10 +14,18 @@ import numpy as np
 from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import FLOAT_FRACTIONS, SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.errors import Error
+from prism_safe.support.limits import Deadline
 
 State = tuple[int | bool, ...]  # a value for each variable
 Rewards = Mapping[str, Fraction | float]  # by the name of their structure. One that is left out is 0
 NO_REWARDS: Rewards = MappingProxyType({})
+
+
+class Request(NamedTuple):
+    """The user's limits, which a reader gets with its file. They matter to one that does long work in one call."""
+
+    max_states: int
+    deadline: Deadline
 
 
 class Outcome(NamedTuple):
@@ -39,7 +47,9 @@ class Choice(NamedTuple):
 class Explorer(ABC):
     """Gives the start states and the choices of each state, from which `explored.explore` builds a state space.
 
-    The attributes are read only after all states have been explored, so an explorer may collect them on the way.
+    The reader of a file sets the attributes in its constructor, since properties are checked against them first.
+    Any other explorer may collect them on the way. The labels "init" and "deadlock" are built in, so they are not
+    among the `label_names`.
     """
 
     name: str  # of the model, for messages
@@ -47,6 +57,7 @@ class Explorer(ABC):
     label_names: Sequence[str] = ()
     reward_names: Sequence[str] = ()
     kind = "mdp"  # or "dtmc"
+    has_intervals = False  # whether some probability is a `Range`
 
     @abstractmethod
     def starts(self) -> Mapping[State, Fraction]:

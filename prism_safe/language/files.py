@@ -20,6 +20,8 @@ _POSITIONS = re.compile(r"\s*[0-9]{1,9}(\s*,\s*[0-9]{1,9})*\s*")
 _TITLE = re.compile(r'\s*"[^"]*"\s*')
 _NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
 _EXPLICIT_SUFFIXES = (".tra", ".sta", ".lab", ".srew", ".trew", ".rew")
+# The formats that a reader takes, by their extension. Such a file is no property file.
+_READ_FORMATS: dict[str, str] = {}
 _OTHER_FORMATS = {
     **{suffix: f"PRISM's explicit format ({suffix})" for suffix in _EXPLICIT_SUFFIXES},
     ".drn": "Storm's explicit format (DRN)",
@@ -101,8 +103,9 @@ def _is_path(text: str) -> bool:
 def _read_properties(path: str | os.PathLike[str]) -> Source:
     bundled = {f"{model.stem}.props": model.with_suffix(".props") for model in bundled_models().values()}
     source = _read(_find(path, bundled))
-    if _END_OF_MODULE.search(source.text):
-        raise Error(f"{source.name}: this file has a model, not properties; the order is MODEL [PROPS]")
+    if (known := _READ_FORMATS.get(Path(source.name).suffix.lower())) or _END_OF_MODULE.search(source.text):
+        model = f"a {known} model" if known else "a model"
+        raise Error(f"{source.name}: this file has {model}, not properties; the order is MODEL [PROPS]")
     return source
 
 

@@ -6,8 +6,8 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
+from prism_safe.building.readers import read_texts
 from prism_safe.formats.rows import Row
-from prism_safe.language.checked_input import read_input
 from prism_safe.language.files import property_files, property_sources, read_sources
 from prism_safe.language.objectives import objectives
 from prism_safe.support.errors import Error
@@ -75,7 +75,7 @@ def plan(
 def _fault(run: Run) -> str | None:
     """Return the error in a run's model or properties that shows without building the model, if there is one."""
     try:
-        objectives(read_input(run.model, run.props, run.loading["properties"], run.constants))
+        objectives(read_texts(run.model, run.props, run.loading["properties"], run.constants)[0])
     except Error as error:
         return str(error)
     return None

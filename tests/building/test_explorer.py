@@ -8,6 +8,7 @@ import prism_safe
 from prism_safe.building import readers
 from prism_safe.building.explorer import Choice, Explorer, Outcome
 from prism_safe.checking.check import check
+from prism_safe.sweep.plan import plan
 
 THIRD = Fraction(1, 3)
 
@@ -17,7 +18,7 @@ class Stairs(Explorer):
 
     variables, label_names, reward_names = ("x", "down"), ("top", "fell"), ("cost", "fuel")
 
-    def __init__(self, source):
+    def __init__(self, source, _request):
         self.name, self._top = source.name, int(source.text)
 
     def starts(self):
@@ -63,6 +64,13 @@ def test_it_is_checked(stairs):
     summary, answers = check(stairs, properties=properties)
     assert (summary.states, summary.labels) == (9, ("top", "fell"))
     assert [answer.value for answer in answers] == pytest.approx([1 / 3, 12, 1])
+
+
+def test_a_sweep_checks_its_properties_against_the_reader(stairs):
+    loading = {"constants": "", "properties": ['P<=0.5 [ F "fell" ]', 'Rmin=? [ F "top" ]']}
+    assert len(plan(str(stairs), None, loading, "1:2", False, {}).runs) == 2
+    with pytest.raises(prism_safe.Error, match='unknown label "fall"'):
+        plan(str(stairs), None, {**loading, "properties": ['P<=0.5 [ F "fall" ]']}, None, True, {})
 
 
 def test_the_limit_on_states_holds(stairs):
