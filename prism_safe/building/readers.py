@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
+from prism_safe.building.drn import DrnExplorer
 from prism_safe.building.explored import explore, signature_of
 from prism_safe.building.explorer import Explorer, Request
 from prism_safe.building.prism.build import build
@@ -18,7 +19,7 @@ from prism_safe.storm import worker
 from prism_safe.support.limits import NEVER, Deadline
 
 # By the extension of a file, in lower case: what makes an explorer of the file's text.
-READERS: dict[str, Callable[[Source, Request], Explorer]] = {}
+READERS: dict[str, Callable[[Source, Request], Explorer]] = {".drn": DrnExplorer}
 
 
 def read(

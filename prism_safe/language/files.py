@@ -21,10 +21,9 @@ _TITLE = re.compile(r'\s*"[^"]*"\s*')
 _NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
 _EXPLICIT_SUFFIXES = (".tra", ".sta", ".lab", ".srew", ".trew", ".rew")
 # The formats that a reader takes, by their extension. Such a file is no property file.
-_READ_FORMATS: dict[str, str] = {}
+_READ_FORMATS = {".drn": "DRN"}
 _OTHER_FORMATS = {
     **{suffix: f"PRISM's explicit format ({suffix})" for suffix in _EXPLICIT_SUFFIXES},
-    ".drn": "Storm's explicit format (DRN)",
     ".umb": "the Unified Markov Binary format (UMB)",
     ".jani": "the JANI format",
     ".modest": "the Modest language",
