@@ -2,7 +2,8 @@
 
 Usage: python scripts/conformance.py CORPUS [--max-states N]
 
-CORPUS holds dialect/, prism-tests/cases.json and intervals.json, benchmarks/models.csv and problems.json.
+CORPUS holds dialect/, prism-tests/cases.json and intervals.json, benchmarks/models.csv, formats/cases.json
+and problems.json.
 Models with more than --max-states states are parsed but not built. The exit code is 1 if anything is wrong.
 """
 
@@ -82,6 +83,17 @@ def benchmark_properties(corpus: Path, max_states: int) -> Cases:
         if path.suffix in (".pctl", ".prctl", ".props") and row and int(row["states"]) <= max_states:
             model = path.parent / row["model_file"]
             yield f"{path.parent.name}/{path.name}", partial(_runs_whole, model, path, row["model_consts"])
+
+
+def other_formats(corpus: Path, max_states: int) -> Cases:
+    """Each case has a property, or the name of a JANI file's own property and the same as a formula."""
+    for case in json.loads((corpus / "formats" / "cases.json").read_text()):
+        model, constants = corpus / "formats" / case["model"], case["constants"]
+        if case["states"] > max_states:
+            continue
+        for text in [f'"{case["property"]}"', case["formula"]] if "formula" in case else [case["property"]]:
+            yield f"{model.name}: {text}", partial(_value, model, text, constants, case["expected"])
+        yield f"{model.name} {constants}", partial(_size, model, constants, case["states"])
 
 
 def problems(corpus: Path, max_states: int) -> Cases:
@@ -193,6 +205,7 @@ def main() -> int:
         benchmark_files,
         benchmark_sizes,
         benchmark_properties,
+        other_formats,
         problems,
     )
     verdicts = [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -88,19 +88,28 @@ def explore(
     return space
 
 
-def signature_of(explorer: Explorer) -> Signature:
-    """Return what an explorer declares, without exploring. A start state shows the types of the variables."""
-    return _signature(explorer, next(iter(explorer.starts())), explorer.has_intervals)
-
-
-def _signature(explorer: Explorer, state: State, has_intervals: bool) -> Signature:
+def signature_of(explorer: Explorer, states: Sequence[State] = ()) -> Signature:
+    """Return what an explorer declares, without exploring. Any `states` that are known save asking for one."""
     at = Place(Source(explorer.name, ""), 0)
+    return Signature(
+        name=explorer.name,
+        kind=explorer.kind,
+        kind_at=at,
+        scope=explorer.scope or _scope(explorer, next(iter(states or explorer.starts())), at),
+        reward_names=tuple(explorer.reward_names),
+        has_intervals=explorer.has_intervals,
+        properties=tuple(explorer.properties),
+        averaged_rewards=tuple(explorer.averaged_rewards),
+    )
+
+
+def _scope(explorer: Explorer, state: State, at: Place) -> Scope:
+    """Return the scope of an explorer's variables and labels. The state shows the types of the variables."""
     declared = [
         VariableDeclaration(name, "bool" if isinstance(value, bool | np.bool_) else "int", None, None, at=at)
         for name, value in zip(explorer.variables, state, strict=True)
     ]
-    scope = Scope(declared, [Label(name, None, at=at) for name in explorer.label_names])
-    return Signature(explorer.name, explorer.kind, at, scope, tuple(explorer.reward_names), has_intervals)
+    return Scope(declared, [Label(name, None, at=at) for name in explorer.label_names])
 
 
 class _Search:
@@ -166,7 +175,7 @@ class _Search:
         targets, codes = np.array(self._targets, np.int32), np.array(self._codes)
         mdp = make_mdp(np.array(self._counts), np.array(self._lengths), targets, codes, self._rationals)
         return ExploredSpace(
-            signature=_signature(explorer, self.states[0], bool(mdp.ranges)),
+            signature=replace(signature_of(explorer, self.states), has_intervals=bool(mdp.ranges)),
             variables=variables,
             labels={
                 name: np.isin(everywhere, self._labels[name]) for name in (*explorer.label_names, "deadlock")

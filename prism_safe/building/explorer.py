@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prism_safe.language.semantics.scope import Scope
+from prism_safe.language.syntax.properties import Property
 from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import FLOAT_FRACTIONS, SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.errors import Error
@@ -22,8 +24,9 @@ NO_REWARDS: Rewards = MappingProxyType({})
 
 
 class Request(NamedTuple):
-    """The user's limits, which a reader gets with its file. They matter to one that does long work in one call."""
+    """What the user asks of a reader. The limits matter to one that does long work in one call."""
 
+    constants: Mapping[str, object]  # as the user gave them. Some may be for a property file
     max_states: int
     deadline: Deadline
 
@@ -58,6 +61,9 @@ class Explorer(ABC):
     reward_names: Sequence[str] = ()
     kind = "mdp"  # or "dtmc"
     has_intervals = False  # whether some probability is a `Range`
+    scope: Scope | None = None  # declares all variables and labels itself, and perhaps constants and formulas
+    properties: Sequence[Property] = ()  # the file's own, which stand in for a property file
+    averaged_rewards: Sequence[str] = ()  # the structures in which a choice has the mean of its outcomes
 
     @abstractmethod
     def starts(self) -> Mapping[State, Fraction]:

@@ -8,18 +8,19 @@ from pathlib import PurePath
 from prism_safe.building.drn import DrnExplorer
 from prism_safe.building.explored import explore, signature_of
 from prism_safe.building.explorer import Explorer, Request
+from prism_safe.building.jani.explorer import JaniExplorer
 from prism_safe.building.prism.build import build
 from prism_safe.building.space import DEFAULT_MAX_STATES, StateSpace, state_limit
 from prism_safe.language.checked_input import CheckedInput, read_input
 from prism_safe.language.files import Input, Properties, property_sources, read_sources
-from prism_safe.language.semantics.constants import Constants
+from prism_safe.language.semantics.constants import Constants, split_constants
 from prism_safe.language.semantics.program import Program
 from prism_safe.language.syntax.source import Source
 from prism_safe.storm import worker
 from prism_safe.support.limits import NEVER, Deadline
 
 # By the extension of a file, in lower case: what makes an explorer of the file's text.
-READERS: dict[str, Callable[[Source, Request], Explorer]] = {".drn": DrnExplorer}
+READERS: dict[str, Callable[[Source, Request], Explorer]] = {".drn": DrnExplorer, ".jani": JaniExplorer}
 
 
 def read(
@@ -50,7 +51,7 @@ def read_texts(
 ) -> tuple[CheckedInput, Callable[[], StateSpace]]:
     """Do what `read` does with texts that are at hand, and start no process."""
     if reader := READERS.get(PurePath(model.name).suffix.lower()):
-        explorer = reader(model, Request(state_limit(max_states), deadline))
+        explorer = reader(model, Request(split_constants(constants), state_limit(max_states), deadline))
         checked = read_input(signature_of(explorer), props, properties, constants, deadline)
         return checked, lambda: explore(explorer, max_states, deadline)
     checked = read_input(model, props, properties, constants, deadline)

@@ -110,39 +110,52 @@ def read_input(
     `properties` replace those of the file `props`, whose declarations still count.
     """
     values = split_constants(constants)
-    files = [parse_model(model, deadline)] if isinstance(model, Source) else []
-    declared = set(model.scope.definitions) if isinstance(model, Signature) else declared_names(files[0])
+    own = (
+        parse_model(model, deadline)
+        if isinstance(model, Source)
+        else File((*model.scope.definitions.values(),))
+    )
+    declared = declared_names(own)
     parsed: dict[Source, File] = {}
     for source in [props, *properties] if props else properties:
         if source not in parsed and not positions(source):
             parsed[source] = parse_properties(source, declared, deadline)
             declared |= declared_names(parsed[source])
-    check_names(values, [*files, *parsed.values()])
-    if isinstance(model, Source):
-        model = check_model(with_values(files[0], values), deadline)
+    check_names(values, [own, *parsed.values()])
+    signature = model if isinstance(model, Signature) else check_model(with_values(own, values), deadline)
     items = [item for file in parsed.values() for item in with_values(file, values).items]
     for item in items:
         if isinstance(item, Constant | Formula | Label) and isinstance(item.value, Unreadable):
             notice(f"'{item.name}' cannot be used: {item.value.message}")
-    scope = model.scope.extended(
+    scope = signature.scope.extended(
         [item for item in items if isinstance(item, Constant | Formula)],
         [item for item in items if isinstance(item, Label)],
     )
-    listed = parsed[props].all(Property) if props else []
+    listed = list(parsed[props].all(Property)) if props else list(signature.properties)
+    holder = props.name if props else signature.name if listed else None
     asked = [] if properties else listed
     for source in properties:
-        asked += parsed[source].all(Property) if source in parsed else _picked(source, listed, props)
-    return CheckedInput(model, tuple(asked), _by_name(items), scope, values)
+        asked += parsed[source].all(Property) if source in parsed else _picked(source, listed, holder)
+    named = _by_name(items)
+    inherited = {name: item for name, item in _by_name(signature.properties).items() if name not in named}
+    asked = [_inherited(item, inherited) for item in asked]
+    return CheckedInput(signature, tuple(asked), inherited | named, scope, values)
 
 
-def _picked(source: Source, listed: Sequence[Property], props: Source | None) -> Iterator[Property]:
+def _inherited(item: Property, own: Mapping[str, Property]) -> Property:
+    """Return the model's own property if the item is only its name in quotes, even if a label has that name too."""
+    is_name = isinstance(item.value, LabelReference) and item.text == f'"{item.value.name}"' and not item.name
+    return own.get(item.text[1:-1], item) if is_name else item
+
+
+def _picked(source: Source, listed: Sequence[Property], holder: str | None) -> Iterator[Property]:
     """Yield the properties that a text of positions picks, and an unreadable one for a position out of range."""
     at = Place(source, 0)
     for position in positions(source):
         if 1 <= position <= len(listed):
             yield listed[position - 1]
             continue
-        remedy = f"{props.name} has {len(listed)}, counted from 1" if props else "give a property file too"
+        remedy = f"{holder} has {len(listed)}, counted from 1" if holder else "give a property file too"
         fault = Unreadable(at.report(f"there is no property number {position}; {remedy}"), at=at)
         yield Property(None, fault, str(position), at=at)
 

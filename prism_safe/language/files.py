@@ -21,11 +21,10 @@ _TITLE = re.compile(r'\s*"[^"]*"\s*')
 _NO_MODELS = {".props": "properties", ".pctl": "properties", ".json": "JSON"}
 _EXPLICIT_SUFFIXES = (".tra", ".sta", ".lab", ".srew", ".trew", ".rew")
 # The formats that a reader takes, by their extension. Such a file is no property file.
-_READ_FORMATS = {".drn": "DRN"}
+_READ_FORMATS = {".drn": "DRN", ".jani": "JANI"}
 _OTHER_FORMATS = {
     **{suffix: f"PRISM's explicit format ({suffix})" for suffix in _EXPLICIT_SUFFIXES},
     ".umb": "the Unified Markov Binary format (UMB)",
-    ".jani": "the JANI format",
     ".modest": "the Modest language",
 }
 _END_OF_MODULE = re.compile(r"^[ \t]*endmodule\b", re.MULTILINE)
@@ -115,7 +114,7 @@ def _read(path: Path) -> Source:
     with suppress(Error):
         if "endmodule" in (source := Source.read(path)).text:
             return source
-    raise Error(f"{path}: {other} is not read; give the model in the PRISM language")
+    raise Error(f"{path}: {other} is not read; give the model in the PRISM language, JANI or DRN")
 
 
 def _find(given: object, bundled: dict[str, Path]) -> Path:

@@ -236,8 +236,17 @@ class PropertyResolver:
         measure = Measure("U", (allowed, conditions[-1]), first, last, complement=negated != dual)
         return with_bounds(measure, *(part for bound in inner.rewards for part in self._bounds(bound)))
 
+    def _bounded_reward(self, bound: Bound) -> str:
+        """Return the structure of a reward bound, which needs the reward of each path and not only its mean."""
+        if (name := self._checked.reward_name(bound)) in self._checked.signature.averaged_rewards:
+            raise bound.at.error(
+                f'a bound on "{name}" is not supported, as it differs between the outcomes of one choice; '
+                "count it in a variable"
+            )
+        return name
+
     def _bounds(self, bound: Bound) -> list[RewardBound]:
-        reward = self._checked.reward_name(bound)
+        reward = self._bounded_reward(bound)
         value = exact_value(self._checked.scope.constant(bound.value, "double", "a reward bound"))
         if value is None or value < 0 or (value == 0 and bound.relation == "<"):
             raise bound.value.at.error("this reward bound is out of range; rewards add up to 0 or more")
@@ -284,7 +293,7 @@ class PropertyResolver:
         occurs_elsewhere = any(part == variable for other in others for part in other.walk())
         if not (is_least and is_from_below and is_until) or occurs_elsewhere:
             raise unsupported
-        reward = self._checked.reward_name(sought[0]) if sought[0].structure else None
+        reward = self._bounded_reward(sought[0]) if sought[0].structure else None
         return LeastBound(self._query(rest, needs_direction=False), reward, type="double", at=quantile.at)
 
     def _expectation(self, query: Query) -> Measure:

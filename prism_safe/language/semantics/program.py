@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from prism_safe.language.memory import uncollected
 from prism_safe.language.semantics.composition import Move, compose
@@ -12,6 +12,7 @@ from prism_safe.language.semantics.scope import BUILT_IN_LABELS, Definition, Sco
 from prism_safe.language.syntax import declarations as syntax
 from prism_safe.language.syntax.declarations import Assignment, Command, File, Reward, RewardStructure, Update
 from prism_safe.language.syntax.expressions import Expression, LabelReference, Name
+from prism_safe.language.syntax.properties import Property
 from prism_safe.language.syntax.source import Place
 from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.wording import suggestion
@@ -42,6 +43,9 @@ class Signature:
     scope: Scope
     reward_names: tuple[str, ...]
     has_intervals: bool
+    properties: tuple[Property, ...] = field(default=(), kw_only=True)  # those of the model's own file
+    # The structures of which only the mean over the outcomes of each choice is known.
+    averaged_rewards: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The reader for JANI. We check a model and translate its properties, and Storm builds it in rationals."""
