@@ -78,7 +78,7 @@ class DrnExplorer(Explorer):
             raise header.model_at.error("no state is initial; give one the label init")
         self.name, self.kind, self.has_intervals = source.name, header.kind, body.has_intervals
         self.label_names = [label for label in labels if label not in BUILT_IN_LABELS]
-        self.reward_names = header.reward_names
+        self.reward_names, self.negative_at = header.reward_names, body.negative_at
 
     def starts(self) -> Mapping[State, Fraction]:
         numbers = [number for number, state in enumerate(self._states) if "init" in state.labels]
@@ -205,6 +205,7 @@ class _Body:
     def __init__(self, header: _Header) -> None:
         self.states: list[_State] = []
         self.has_intervals = False
+        self.negative_at: dict[tuple[State, str], Place] = {}
         self._header, self._values = header, dict(header.placeholders)
         self._rows: dict[tuple[str, ...], list[Fraction] | list[Fraction | Range]] = {}
         self._probabilities: set[str] = set()  # the texts that are known to be from 0 to 1
@@ -245,7 +246,7 @@ class _Body:
             raise at.error(
                 f"expected state {len(self.states)}, not {number}; list all states in order from 0"
             )
-        self.states.append(_State(_words(labels), self._rewards(rewards, at)))
+        self.states.append(_State(_words(labels), self._rewards(rewards, number, at)))
 
     def _action(self, name: str, rewards: str | None, at: Place) -> None:
         self._close()
@@ -253,7 +254,8 @@ class _Body:
             raise at.error("this action is in no state; put a line such as 'state 0 init' before it")
         if self._header.kind == "dtmc" and self.states[-1].choices:
             raise at.error("a state of a DTMC has only one action; remove this one, or write @type: MDP")
-        self._open = "" if _UNNAMED.fullmatch(name) else name, self._rewards(rewards, at), at
+        name = "" if _UNNAMED.fullmatch(name) else name
+        self._open = name, self._rewards(rewards, len(self.states) - 1, at), at
 
     def _transition(self, target: int, text: str, at: Place) -> None:
         if self._open is None:
@@ -308,7 +310,7 @@ class _Body:
             self._values[text] = _value(text, at)
         return self._values[text]
 
-    def _rewards(self, text: str | None, at: Place) -> Rewards:
+    def _rewards(self, text: str | None, state: int, at: Place) -> Rewards:
         if text is None:
             return NO_REWARDS
         if text not in self._vectors:
@@ -328,6 +330,9 @@ class _Body:
                 if value:
                     rewards[name] = value
             self._vectors[text] = rewards
+        for name, reward in self._vectors[text].items() if "-" in text else ():
+            if reward < 0:
+                self.negative_at.setdefault(((state,), name), at)
         return self._vectors[text]
 
 

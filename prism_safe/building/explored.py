@@ -40,6 +40,7 @@ class ExploredSpace(StateSpace):
     """A state space whose rewards are listed."""
 
     structures: Mapping[str, Structure]
+    negative_at: Mapping[tuple[State, str], Place]
 
     def transition_rewards(self, name: str) -> Floats:
         """Return the reward of each transition, or its mean where that varies."""
@@ -67,9 +68,10 @@ class ExploredSpace(StateSpace):
         of_states, of_choices = self.rewards(name)
         least = np.minimum(of_states, np.minimum.reduceat(of_choices, self.mdp.choice_offsets[:-1]))
         cause = f'the reward "{name}" is negative ({least.min():g})'
-        return Error(
-            f"{self.signature.name}: {cause} in state {self.states().describe(int(least.argmin()))}; {remedy}"
-        )
+        row = int(least.argmin())
+        message = f"{cause} in state {self.states().describe(row)}; {remedy}"
+        at = self.negative_at.get((tuple(column[row].item() for column in self.variables.values()), name))
+        return at.error(message) if at else Error(f"{self.signature.name}: {message}")
 
 
 def explore(
@@ -186,6 +188,7 @@ class _Search:
             initials=len(start_weights),
             start_weights=start_weights,
             structures={name: self._structures[name] for name in explorer.reward_names},
+            negative_at=dict(explorer.negative_at),
         )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.language.syntax.properties import Property
+from prism_safe.language.syntax.source import Place
 from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import FLOAT_FRACTIONS, SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.errors import Error
@@ -61,6 +62,8 @@ class Explorer(ABC):
     reward_names: Sequence[str] = ()
     kind = "mdp"  # or "dtmc"
     has_intervals = False  # whether some probability is a `Range`
+    # Where a state or one of its choices has a negative reward in a structure, for commands that allow none.
+    negative_at: Mapping[tuple[State, str], Place] = MappingProxyType({})
     scope: Scope | None = None  # declares all variables and labels itself, and perhaps constants and formulas
     properties: Sequence[Property] = ()  # the file's own, which stand in for a property file
     averaged_rewards: Sequence[str] = ()  # the structures in which a choice has the mean of its outcomes

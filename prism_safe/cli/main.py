@@ -70,7 +70,7 @@ def _version(context: click.Context, _option: click.Parameter, asked: bool) -> N
     help="Show the version and exit.",
 )
 def program() -> None:
-    """Safe reinforcement learning on MDPs in the PRISM language.
+    """Safe reinforcement learning on MDPs in the PRISM language, JANI or DRN.
 
     Try `prism-safe janitor.prism`, which runs a bundled model. Each command has its own --help.
     """

@@ -158,6 +158,13 @@ def test_faults(pairs, line, cause):
         check(Source("m.drn", changed(*pairs)))
 
 
+def test_a_negative_reward_is_a_fault_only_where_none_is_allowed():
+    text = changed("[4, 0]", "[4, -1]")
+    refused, answered = check(Source("m.drn", text), properties=[QUESTIONS[3], COST])[1]
+    assert str(refused.error).startswith('m.drn:18:2: the reward "fuel" is negative (-1)')
+    assert answered.value == 2
+
+
 def test_every_truncation_is_refused():
     for length in range(len(FORD.rstrip())):
         with pytest.raises(prism_safe.Error, match=r"^m\.drn:\d+:"):

@@ -275,6 +275,14 @@ def test_rounded_probabilities_are_normalised(third):
 def test_a_fault_counts_only_where_it_happens():
     model = with_road(to("road", 0.3, x=99), guard="wet")
     assert values(model, 'Pmin=? [ F "deadlock" ]') == [1]
+    guard = op(op("x", "=", 0), "\N{LOGICAL OR}", op(op(1, "%", "x"), "=", 0))
+    cost = {"op": "ite", "if": op("x", "=", 0), "then": 7, "else": op(1, "/", "x")}
+    assert values(with_road(to("far side", cost=cost), guard=guard), 'R{"cost"}max=? [ F goal ]') == [12]
+
+
+def test_the_enabled_edges_of_a_dtmc_are_equally_likely():
+    questions = "P=? [ F bad ]", 'R{"cost"}=? [ F goal ]', 'P=? [ F{"cost"}<=2 goal ]'
+    assert values({**ford(), "type": "dtmc"}, *questions) == pytest.approx([1 / 8, 5.5, 0.5])
 
 
 @pytest.mark.parametrize(
@@ -291,6 +299,10 @@ def test_a_fault_counts_only_where_it_happens():
         (with_road(to("road", float("nan"))), "out of range"),
         (with_road(to("road", x=op("x", "/", 2))), "must be an integer"),
         (with_road(to("road", x={"op": "aa", "exp": "x", "index": 0})), "arrays are not supported"),
+        (with_road(to("road"), guard=op(op(1, "%", "x"), "=", 0)), "remainder by 0"),
+        (with_road(to("road", cost=op(1, "/", "x"))), "divides by 0"),
+        (with_road(to("road", soap=op(1, "%", 0))), "divides by 0"),
+        (with_road(to("road", x=op(2, "pow", op("x", "-", 1)))), "negative power"),
         (with_road(to("raod")), "unknown location 'raod'; did you mean 'road'"),
         (with_road(to("road", y=1)), "unknown name 'y'"),
         (with_road(to("road", p=1)), "only a variable"),

@@ -151,15 +151,12 @@ class _Listing:
 
 
 def _table(built: Built, network: Network, normalised: Normalised) -> dict[str, Array]:
-    """Return a column for each variable of the state. Storm leaves out those that never change."""
-    count, table = len(built.groups) - 1, {}
+    """Return a column for each variable of the state."""
+    table = {}
     for number, automaton in enumerate(network.automata):
         if len(automaton.numbers) > 1:
             table[automaton.name] = np.array(automaton.numbers)[built.columns[f"_loc_m{number}"]]
     for variable in network.variables:
         if not variable.is_transient:
-            column = built.columns.get(normalised.names[variable.name])
-            table[variable.name] = (
-                np.full(count, normalised.initial[variable.name]) if column is None else column
-            )
+            table[variable.name] = built.columns[normalised.names[variable.name]]
     return table

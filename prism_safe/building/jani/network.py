@@ -55,13 +55,16 @@ class Variable:
     varies: bool = False  # between the destinations of one edge
 
 
+Assignment = tuple[Variable, Expression, int]  # a variable, its value, and the index that orders it
+
+
 @dataclass(frozen=True)
 class Destination:
-    """One outcome of an edge. Each assignment is a variable, its value, and the index that orders it."""
+    """One outcome of an edge."""
 
     location: int
     probability: Expression
-    assignments: list[tuple[Variable, Expression, int]]
+    assignments: list[Assignment]
 
 
 @dataclass(frozen=True)
@@ -246,9 +249,7 @@ class Network:
         guard = translator.wrapped(entry, "guard", literal(True))
         return Edge(location(entry), action, guard, destinations, entry.at)
 
-    def _assignments(
-        self, entries: list[Entry], translator: Translator
-    ) -> list[tuple[Variable, Expression, int]]:
+    def _assignments(self, entries: list[Entry], translator: Translator) -> list[Assignment]:
         found = {}
         for entry in entries:
             variable = self._target(entry.only("ref", "value", "index"), translator)

@@ -1,8 +1,8 @@
 """The JANI that Storm builds: it has generated names, no constants, and only expressions that Storm gets right.
 
 Storm's own checks catch a value out of range, but refuse probabilities whose sum is only close to 1. So the
-probabilities are divided by their sum here. Where they are no distribution, a further edge assigns the number of the
-faulty one to a variable that cannot hold it, which Storm then reports.
+probabilities are divided by their sum here. Where they are no distribution, or an expression has no value, a further
+edge assigns the number of that fault to a variable that cannot hold it, which Storm then reports.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
+from prism_safe.building.jani.definedness import FALSE, TRUE, all_of, defined
 from prism_safe.building.jani.expressions import BINARY
-from prism_safe.building.jani.network import Automaton, Destination, Edge, Network, Variable
+from prism_safe.building.jani.network import Assignment, Automaton, Destination, Edge, Network, Variable
 from prism_safe.language.semantics.operators import operation
 from prism_safe.language.semantics.rationals import exact_value, to_float
 from prism_safe.language.syntax.expressions import Expression, Literal, Name, Operation, literal
+from prism_safe.language.syntax.source import Place
 from prism_safe.numerics.tolerances import SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline
@@ -28,6 +30,10 @@ _OPERATORS = {ours: theirs for theirs, ours in BINARY.items()}
 _UNBOUNDED = (-(2**31), 2**31 - 1)
 _DIGITS = 10**15  # Storm reads a number through a double, which keeps so many
 _FIRST_FAULT = 2  # the least value that a variable for faults cannot hold
+_NO_VALUE = (
+    "in a reachable state, an assignment of this edge divides by 0 or raises an integer to a negative power; "
+    "exclude that with the guard"
+)
 
 
 class Normalised:
@@ -37,7 +43,6 @@ class Normalised:
         self._network, self._scope, self._deadline = network, network.step_scope(), deadline
         self.names = {item.name: f"v{number}" for number, item in enumerate(network.variables)}
         self.actions = {name: f"a{number}" for number, name in enumerate(network.actions)}
-        self.initial: dict[str, bool | int | float] = {}  # of the variables that declare a value
         self._located = {item.name for item in network.variables if item.settings}
         self._ranges: dict[str, tuple[int, int]] = {}
         self._faults: list[Error] = []
@@ -51,7 +56,7 @@ class Normalised:
         model = {
             "jani-version": 1,
             "name": "model",
-            "type": network.kind,
+            "type": "mdp",  # of a DTMC too, so that each edge keeps its own rewards
             "features": ["derived-operators"],
             "actions": [{"name": name} for name in self.actions.values()],
             "variables": [self._variable(item) for item in network.variables],
@@ -114,16 +119,17 @@ class Normalised:
 
     def _variable(self, item: Variable) -> Json:
         declared: Json = {"name": self.names[item.name], "type": item.type.replace("double", "real")}
+        initial = None
         if item.initial:
             initial = self._scope.constant(item.initial, item.type, f"the initial value of {item.name}")
-            self.initial[item.name], declared["initial-value"] = initial.value, self._json(initial)
+            declared["initial-value"] = self._json(initial)
         for _, value in item.settings:
             self._resolved(value, item.type, f"the value of {item.name}")
         if item.is_transient:
             return {**declared, "transient": True}
         if item.type == "int":
             low, high = self._ranges[item.name] = self._range(item)
-            if not low <= self.initial.get(item.name, low) <= high:
+            if not low <= (initial.value if initial else low) <= high:
                 cause = "does not have its initial value" if low <= high else "is empty"
                 raise item.at.error(f"the range [{low}..{high}] of {item.name} {cause}; widen it")
             declared["type"] = _bounded(low, high)
@@ -143,6 +149,8 @@ class Normalised:
     def _automaton(self, number: int, automaton: Automaton) -> Json:
         fault = f"f{number}"
         edges = [one for edge in self._deadline.during(automaton.edges) for one in self._edges(edge, fault)]
+        if number == 0:
+            edges.append(self._keeping(fault))
         return {
             "name": f"m{number}",
             "variables": [{"name": fault, "type": _bounded(0, _FIRST_FAULT - 1), "initial-value": 0}],
@@ -151,29 +159,39 @@ class Normalised:
             "edges": edges,
         }
 
+    def _keeping(self, fault: str) -> Json:
+        """Return an edge that is never enabled and assigns to every variable, so that Storm drops none of them."""
+        names = [fault, *(self.names[item.name] for item in self._network.variables if not item.is_transient)]
+        destination = {"location": "l0", "assignments": [{"ref": name, "value": name} for name in names]}
+        return {"location": "l0", "guard": {"exp": _binary("=", fault, 1)}, "destinations": [destination]}
+
     def _edges(self, edge: Edge, fault: str) -> Iterator[Json]:
-        """Yield the edge where its probabilities are a distribution, and one that fails where they are not."""
-        guard = self._resolved(edge.guard, "bool", "a guard")
-        if guard == literal(False):
-            return
+        """Yield the edge for the states in which it is sound, and for each kind of fault an edge that reports it."""
+        guard, at = self._resolved(edge.guard, "bool", "a guard"), edge.at
         head = {"location": f"l{edge.location}"}
         head |= {} if edge.action is None else {"action": self.actions[edge.action]}
         given = [self._rational(one.probability, "a probability") for one in edge.destinations]
-        probabilities, sound, cause = self._distribution(given, edge)
-        if sound != literal(False):
+        probabilities, is_distribution, cause = self._distribution(given, edge)
+        assignments = [self._assignments(one) for one in edge.destinations]
+        has_guard = defined(guard, ["mod"])
+        has_values = all_of((_has_values(*pair, at) for pair in zip(given, assignments, strict=True)), at)
+        for where, needed, message in (
+            (TRUE, has_guard, "in a reachable state, this edge's guard takes a remainder by 0; exclude that"),
+            (guard, is_distribution, f"{cause}; make them a distribution wherever it is enabled"),
+            (guard, has_values, _NO_VALUE),
+        ):
+            if (faulty := all_of([where, operation("!", [needed], at)], at)) != FALSE:
+                report = {"ref": fault, "value": _FIRST_FAULT + len(self._faults)}
+                self._faults.append(at.error(message))
+                destination = {"location": head["location"], "assignments": [report]}
+                yield {**head, "guard": {"exp": self._json(faulty)}, "destinations": [destination]}
+        if (sound := all_of([has_guard, guard, is_distribution, has_values], at)) != FALSE:
             destinations = [
-                self._destination(one, probability)
-                for one, probability in zip(edge.destinations, probabilities, strict=True)
+                self._destination(one.location, probability, own)
+                for one, probability, own in zip(edge.destinations, probabilities, assignments, strict=True)
                 if probability != literal(Fraction(0))
             ]
-            both = guard if sound == literal(True) else operation("&", [guard, sound], edge.at)
-            yield {**head, "guard": {"exp": self._json(both)}, "destinations": destinations}
-        if sound != literal(True):
-            assignment = {"ref": fault, "value": _FIRST_FAULT + len(self._faults)}
-            self._faults.append(edge.at.error(f"{cause}; make them a distribution wherever it is enabled"))
-            faulty = operation("&", [guard, operation("!", [sound], edge.at)], edge.at)
-            destination = {"location": head["location"], "assignments": [assignment]}
-            yield {**head, "guard": {"exp": self._json(faulty)}, "destinations": [destination]}
+            yield {**head, "guard": {"exp": self._json(sound)}, "destinations": destinations}
 
     def _distribution(self, given: list[Expression], edge: Edge) -> tuple[list[Expression], Expression, str]:
         """Return the normalised probabilities, the condition under which they are sound, and else the cause."""
@@ -181,7 +199,7 @@ class Normalised:
         constants = [exact_value(one) for one in given if isinstance(one, Literal)]
         values = [value for value in constants if value is not None and value >= 0]
         if len(values) < len(constants):
-            return [], literal(False), f"one of {subject} is negative or undefined"
+            return [], FALSE, f"one of {subject} is negative or undefined"
         if len(values) < len(given):
             added = operation("+", given, at)
             # Storm computes guards in doubles, in which a probability of 0 may be just below it.
@@ -193,25 +211,29 @@ class Normalised:
         total = sum(values, Fraction(0))
         cause = f"{subject} sum to {to_float(total):.12g}"
         if abs(total - 1) > SUM_OF_PROBABILITIES:
-            return [], literal(False), cause
+            return [], FALSE, cause
         if abs(total - 1) >= UNNOTICED_SUM and not self._noticed:
             self._noticed = True
             notice(f"{at}: {cause}; all such are normalised to 1")
-        return [literal(value / total) for value in values], literal(True), cause
+        return [literal(value / total) for value in values], TRUE, cause
 
-    def _destination(self, destination: Destination, probability: Expression) -> Json:
+    def _assignments(self, destination: Destination) -> list[Assignment]:
         assignments = []
         for variable, value, index in destination.assignments:
             role = f"the value of {variable.name}"
             is_real = variable.type == "double"
             resolved = self._rational(value, role) if is_real else self._resolved(value, variable.type, role)
-            assignments.append(
-                {"ref": self.names[variable.name], "value": self._json(resolved), "index": index}
-            )
+            assignments.append((variable, resolved, index))
+        return assignments
+
+    def _destination(self, location: int, probability: Expression, assignments: list[Assignment]) -> Json:
         return {
-            "location": f"l{destination.location}",
+            "location": f"l{location}",
             "probability": {"exp": self._json(probability)},
-            "assignments": assignments,
+            "assignments": [
+                {"ref": self.names[variable.name], "value": self._json(value), "index": index}
+                for variable, value, index in assignments
+            ],
         }
 
     def _json(self, node: Expression) -> Json:
@@ -239,6 +261,21 @@ class Normalised:
             case "pow" if not (isinstance(first, Literal) and first.value >= 0):
                 return _signed_power(*operands)
         return _joined(_OPERATORS[node.operator], operands)
+
+
+def _has_values(probability: Expression, assignments: list[Assignment], at: Place) -> Expression:
+    """Return the condition that a destination's assignments have values, if it has a positive probability.
+
+    One with an index above 0 is left out, since it reads values that the state does not have yet.
+    """
+    conditions = (
+        defined(value, ["mod", "/" if variable.type == "double" else "pow"])
+        for variable, value, index in assignments
+        if index <= 0
+    )
+    if (needed := all_of(conditions, at)) == TRUE:
+        return TRUE
+    return operation("=>", [operation(">", [probability, literal(0)], at), needed], at)
 
 
 def _bounded(low: int, high: int) -> Json:

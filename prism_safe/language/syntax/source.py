@@ -49,7 +49,7 @@ class Source:
             )
         text = _decode(data)
         if "\0" in text:
-            raise Error(f"{name}: this is not a text file; give a file in the PRISM language, uncompressed")
+            raise Error(f"{name}: this is not a text file; give a PRISM, JANI or DRN file, uncompressed")
         return cls(name, text)
 
 
