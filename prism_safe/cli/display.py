@@ -51,7 +51,7 @@ def show_comparison(storm: Comparison, result: Result, problem: Problem, seconds
     else:
         ours = f"{summary.attained(fields_of(result), problem.objective):.7g}"
     both = f"Storm's multi(...): {theirs} in {storm.seconds:.2f} s. Ours: {ours} in {seconds:.2f} s."
-    click.echo(f"\n{wrapped(both)}")
+    click.echo(f"\n{wrapped(both)}\n" if storm.seconds else "\n", nl=False)  # Storm may not have been asked
     click.echo(wrapped(storm.note or "They agree."))
 
 

@@ -36,8 +36,8 @@ from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
 from prism_safe.synthesis.completion.completer import hopeless_constraint
 
-_MASTER_SHARE = 10  # column generation solves a relaxation to one part in so many of the gap
-_CROSSING_SHARE = 1000  # with one risk, a relaxation is solved to one part in so many of the gap
+_COLUMNS_DIVISOR = 10  # column generation solves a relaxation to the gap divided by this
+_ONE_RISK_DIVISOR = 1000  # the same with one risk, where a relaxation is cheaper
 _HINT_BYTES = 500_000_000  # the most memory for the hints of open subproblems
 _COARSEST = 0.1  # the widest relative gap that a search with a toll works towards
 
@@ -63,10 +63,11 @@ class Search:
     ) -> None:
         """Prepare the search, starting from what a `previous` one found for other costs.
 
-        With a `toll` on each step, the search only proposes schedulers and multipliers, and proves no lower bound.
+        A `toll` is a small extra cost on each step, which makes free cycles costly. With one, the search only proposes
+        schedulers and multipliers, and proves no lower bound.
         """
         self.task, self._model_costs, self._toll = task, model_costs, toll
-        self.solved = 0  # subproblems so far. A search with a toll, an exchange or a turn counts as one
+        self.solved = 0  # subproblems so far, with one for each round of local search or of label setting
         self._incumbent = Incumbent(task, model_costs, previous.best if previous else None, toll)
         self._tolls = None if toll else Tolls(task, self._incumbent.costs)
         self._tolled = 0  # how many of `solved` were searches with a toll, which have their own limit
@@ -81,8 +82,8 @@ class Search:
         self._open = [_Subproblem(0.0, 0, np.empty(0, np.int64), self.multipliers, self._optimum)]
         self._numbers = itertools.count(1)
         self._closed = math.inf  # the least bound of the subproblems that are done with
-        self._ceiling = math.inf  # the highest lower bound that branching may claim
-        self._floor = 0.0  # the lower bound that the searches with a toll have proven
+        self._ceiling = math.inf  # the highest lower bound that branching may claim; with mixes, the root's
+        self._floor = 0.0  # the lower bound proven at the multipliers that searches with a toll found
         self._closer: LabelCloser = LabelCloser(task, self._incumbent, previous._closer if previous else None)
         # The solved root, until exchanges have been tried on it. They wait until branching is due.
         self._unexchanged: tuple[PolicyIteration, Relaxation] | None = None
@@ -128,7 +129,7 @@ class Search:
             return "the bounds are as close as floating point can prove them here"
         would_mixes_help = self.task.convex and not self.task.randomized
         advice = f"; {option('randomized', True)} needs no such search" if would_mixes_help else ""
-        return f"branch and bound reached its limit of {self.solved} subproblems{advice}"
+        return f"branch and bound reached its limit of {self.solved - self._tolled} subproblems{advice}"
 
     def run(
         self,
@@ -200,9 +201,9 @@ class Search:
         cutoff = math.inf if is_root else criterion.cutoff(self.upper)
         arguments = optimiser, subproblem.multipliers, subproblem.hint, cutoff * (1 + gap / 100)
         if self._generation:
-            relaxed = self._generation.relax(*arguments, gap / _MASTER_SHARE)
+            relaxed = self._generation.relax(*arguments, gap / _COLUMNS_DIVISOR)
         else:
-            relaxed = relax(task, *arguments, gap / _CROSSING_SHARE, on_safe=self._incumbent.secure)
+            relaxed = relax(task, *arguments, gap / _ONE_RISK_DIVISOR, on_safe=self._incumbent.secure)
         if relaxed.infeasible:
             return math.inf, []
         if is_root:
@@ -267,12 +268,15 @@ class Search:
         return bound, pivot
 
     def _round(self, optimiser: PolicyIteration, relaxed: Relaxation, gap: float) -> Pivot | None:
-        """Offer the incumbent schedulers made from a relaxation. Return the pivot, if the relaxation has one."""
+        """Offer the incumbent schedulers made from a relaxation.
+
+        Return its pivot, if it has one: a safe and an unsafe policy that differ in one node.
+        """
         if relaxed.safe is None:
             return None
         enough = relaxed.value * (1 + gap / 4)
         if self._generation:
-            is_due = relaxed is self._root or self.solved & (self.solved - 1) == 0  # at each power of 2
+            is_due = relaxed is self._root or self.solved.bit_count() <= 1  # at each power of 2
             self._incumbent.round_columns(self._generation, optimiser, relaxed, enough, thorough=is_due)
             return self._generation.pivot(relaxed)
         pivot = find_pivot(self.task, optimiser, relaxed)

@@ -12,8 +12,8 @@ import numpy as np
 from prism_safe.model.problem import Problem, Safety, Threshold
 from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import policy_risks
-from prism_safe.numerics.graph import Graph, trimmed
-from prism_safe.numerics.reachability import prob1e_choices
+from prism_safe.numerics.graph import Graph, reached, trimmed
+from prism_safe.numerics.reachability import attractor, prob1e_choices
 from prism_safe.product.mixing import Mixed
 from prism_safe.product.product import Product
 from prism_safe.product.restrictions import Restriction
@@ -131,6 +131,17 @@ class SynthesisTask:
     def breaks_ties(self, allowed: Bools) -> bool:
         """Return whether a node that some choices reach lacks a choice that is tied to them."""
         return self.memoryless and bool((trimmed(self.graph, self.tied(allowed)) & ~allowed).any())
+
+    def fits(self, allowed: Bools) -> bool:
+        """Return whether a shield keeps the restrictions and the ties, and always leaves a way to the goal."""
+        g = self.graph
+        nodes = reached(g, allowed)
+        taken = allowed & nodes[g.sources]
+        is_restricted = (
+            not (taken & ~self.permitted).any() and not (self.required & nodes[g.sources] & ~taken).any()
+        )
+        arrives = not (nodes & g.before_goal & (attractor(g, taken, taken)[0] < 0)).any()
+        return is_restricted and arrives and not self.breaks_ties(taken)
 
     def untied(self) -> SynthesisTask:
         """Return the task for schedulers that may choose differently in each phase."""

@@ -95,7 +95,8 @@ def _regions(grid: Grid) -> dict[str, tuple[Ints, str]]:
     problem = grid.problem
     hazard, goal = np.zeros((2, problem.model.mdp.states), np.bool_)
     for one in problem.monitored:
-        hazard |= one.monitor.hazard
+        if not one.monitor.has_memory:  # or else a state is a hazard only after some pasts
+            hazard |= one.monitor.hazard
         goal |= one.monitor.released & one.must_succeed
     if problem.objective and problem.goal is not None:
         goal |= problem.goal if problem.objective.failed is None else problem.goal & ~problem.objective.failed

@@ -91,14 +91,18 @@ def at_start(problem: Problem) -> tuple[Ints, Ints, Ints, Ints]:
     return states, *enter(problem, START, -1, states)
 
 
-def as_named(problem: Problem, phase: int, memory: int, state: int) -> int:
-    """Return a phase that a user has named, or `OVER` if the episode ends there and no probability is open."""
+def as_named(problem: Problem, phase: int, memory: int, state: int) -> tuple[int, int]:
+    """Return the phase and the memory that a user has named, as a run would have them.
+
+    The phase is `OVER` if the episode ends there and no probability is open. A decided monitor remembers nothing.
+    """
     verdicts = _verdicts(problem, phase)
+    step, rules = problem.memory.unpack(memory)
     if problem.goal is not None:
-        step, rules = problem.memory.unpack(memory)
         entered = _read(problem.monitors[-1], rules[-1], state, step, False)
         verdicts[-1] = START if entered >= FIRST else RELEASED
-    return phase if START in verdicts else OVER
+    rules = [rule if one == START else 0 for rule, one in zip(rules, verdicts, strict=True)]
+    return phase if START in verdicts else OVER, int(problem.memory.pack(step, rules))
 
 
 def _verdicts(problem: Problem, phase: Any) -> list[Any]:

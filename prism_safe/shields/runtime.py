@@ -95,13 +95,15 @@ def locate(problem: Problem, valuation: Mapping[str, Any], phase: int | None) ->
     step, rules = layout.unpack(layout.number(remembered))
     if phase is None and not layout.has_rules:
         return entering(problem, Place(-1, phases.START, step - 1), state)[0]
+    if phase is None:
+        raise Error("a property with memory has no default phase; pass phase=")
     named = phase if isinstance(phase, int | np.integer) else -1  # which is no phase
     if named != phases.OVER and not phases.is_phase(problem, named):
         digits = f"with a digit for each of {len(problem.monitored)} probabilities"
         wanted = digits if len(problem.monitored) > 1 else f"from 0 to {phases.OVER}"
         raise Error(f"the phase has to be a whole number {wanted}, not {phase!r}")
     memory = int(layout.pack(min(step, layout.last_step), rules))
-    return Place(state, phases.as_named(problem, int(named), memory, state), memory)
+    return Place(state, *phases.as_named(problem, int(named), memory, state))
 
 
 def _remembered(problem: Problem, name: str, value: object) -> int:

@@ -16,7 +16,7 @@ from prism_safe.certificates import certificate
 from prism_safe.certificates.certificate import Refusal, certify
 from prism_safe.certificates.exact import BRIEF_WORK
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.numerics.graph import chosen
+from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.errors import LimitReached
@@ -61,10 +61,7 @@ class Engine(ABC):
 
     @abstractmethod
     def grow(self, request: Request, synthesiser: Synthesiser) -> None:
-        """Offer ever larger drafts to the synthesiser, within the synthesiser's `work`.
-
-        An engine may leave the synthesiser with nothing `found` only if it is proven that no shield exists.
-        """
+        """Offer ever larger drafts to the synthesiser, within the synthesiser's `work`."""
 
     def confirmed(self, shield: PermissiveScheduler, task: SynthesisTask, work: float) -> PermissiveScheduler:
         """Return the final shield, after any further check that this engine makes."""
@@ -78,6 +75,8 @@ class Synthesiser:
         self.engine, self.work, self.seconds = engine, work, seconds
         self.found: PermissiveScheduler | None = None  # the best certified shield of the latest call
         self.is_spent = False  # whether the limit on work ended that call's growth
+        self._seed: Bools | None = None  # the reachable choices that the latest call's shield has to allow
+        self._refuted: Bools | None = None  # a seed of that call for which there is provably no shield
         self._completer: ShieldCompleter | None = None
         self._search: ShieldSearch | None = None
 
@@ -95,17 +94,22 @@ class Synthesiser:
 
         `start` is a certified scheduler with just the seed's choices, if one is known.
         """
-        self.found, self.is_spent = start, False
+        self.found, self.is_spent, self._refuted = start, False, None
         task = task.giving_up_only_at(seed)
+        self._seed = trimmed(task.graph, seed)
         if task.convex and not self.engine.maximises and len(task.permitted) > certificate.READABLE_CHOICES:
-            if self.found is None or hint is None:
+            policy = hint
+            if self.found is None or policy is None:
                 if (draft := self.first(task, seed, hint)) is None:
                     return None
                 self.offer(task, draft, "numeric")
-                seed, hint = draft.allowed, draft.policy
-            seed = self._from_certificate(task, seed, hint, is_for_learning=wanted is not None)
+                seed, policy = draft.allowed, draft.policy
+            seed = self._from_certificate(task, seed, policy, is_for_learning=wanted is not None)
         first = None if wanted is None or hint is None else _with_completion(task, seed, hint, wanted)
         self.engine.grow(Request(task, seed, hint, first, rival), self)
+        # That an engine has offered nothing does not prove that there is no shield.
+        if self.found is None and self._refuted is not seed and (draft := self.first(task, seed, hint)):
+            self.offer(task, draft, "numeric")
         return self.found and self.confirmed(task, self.found)
 
     def around(
@@ -124,10 +128,13 @@ class Synthesiser:
     def offer(
         self, task: SynthesisTask, draft: ShieldDraft, engine: str, *, maximal: bool = False
     ) -> ShieldDraft:
-        """Make a completer's draft the shield that is `found`, if it has certificates or passes the exact check.
+        """Make a completer's draft the shield that is `found`, if it is proven safe, fits the task and has the seed.
 
-        Return the draft, with its certificates if it passed. `maximal` says that it is proven locally maximal.
+        Return the draft, which has certificates only if it passed. `maximal` says that it is proven locally maximal.
         """
+        lacks_seed = self._seed is not None and (self._seed & ~draft.allowed).any()
+        if lacks_seed or not task.fits(draft.allowed):
+            return replace(draft)
         proof: certificate.Certificates | Refusal | None = draft.certificates
         if proof is None:
             with grace():
@@ -135,7 +142,7 @@ class Synthesiser:
         if isinstance(proof, Refusal):
             return draft
         self.found = PermissiveScheduler(task.product, draft.allowed, proof, maximal, engine)
-        return replace(draft, certificates=proof)
+        return draft.proven_by(proof)
 
     def confirmed(self, task: SynthesisTask, found: PermissiveScheduler) -> PermissiveScheduler:
         """Make a certified shield the final one, and return it after the engine's own check."""
@@ -152,6 +159,7 @@ class Synthesiser:
         if start is Refusal.UNDECIDED:
             task.deadline.check()
             raise LimitReached(UNDECIDED)
+        self._refuted = seed if isinstance(start, Refusal) else None
         return start if isinstance(start, ShieldDraft) else None
 
     def most_work(self, task: SynthesisTask) -> float:

@@ -96,8 +96,9 @@ class Greedy(Engine):
         for choice in np.flatnonzero(task.usable):
             draft = completer.complete(allowed | (np.arange(len(allowed)) == choice))
             if isinstance(draft, ShieldDraft):
-                allowed = synthesiser.offer(task, draft, self.name).allowed
-                synthesiser.offer(task, replace(draft, allowed=task.usable, certificates=None), self.name)
+                draft = synthesiser.offer(task, draft, self.name)
+                allowed = draft.allowed
+                synthesiser.offer(task, replace(draft, allowed=task.usable), self.name)
 
 
 def test_a_new_engine_needs_only_a_name_and_cannot_pass_an_unsafe_draft(monkeypatch):
@@ -111,3 +112,53 @@ def test_a_problem_without_a_constraint_gets_all_that_keeps_the_goal(engine):
     problem = prism_safe.load("conflict.prism", properties=['Tmin=? [ F "goal" ]'])
     shield = prism_safe.shield(problem, synthesis=engine)
     assert (shield.allowed_choices, shield.enabled_choices) == (4, 4)
+
+
+class Careless(Engine):
+    """It offers some choices that it has not completed, or nothing at all."""
+
+    name = "careless"
+
+    def __init__(self, choose):
+        self.choose = choose
+
+    def grow(self, request, synthesiser):
+        if self.choose:
+            draft = synthesiser.first(request.task, request.seed)
+            synthesiser.offer(request.task, replace(draft, allowed=self.choose(request.task)), self.name)
+
+
+DEAD_END = """mdp
+module m
+  x : [0..2];
+  [go] x=0 -> (x'=1);
+  [also] x=0 -> (x'=1);
+  [stray] x=0 -> (x'=2);
+endmodule
+rewards true : 1; endrewards
+"""
+
+
+@pytest.mark.parametrize(
+    ("choose", "options"),
+    [
+        (None, {}),
+        (lambda task: task.permitted, {}),
+        (lambda task: task.usable | ~task.permitted, {"forbid": ["also"]}),
+        (lambda task: task.usable & ~task.required, {"require": ["go"]}),
+    ],
+    ids=["nothing", "dead end", "forbidden", "not required"],
+)
+def test_an_engine_cannot_break_the_task_or_make_it_look_infeasible(monkeypatch, tmp_path, choose, options):
+    monkeypatch.setitem(ENGINES, "careless", Careless(choose))
+    (path := tmp_path / "model.prism").write_text(DEAD_END)
+    problem = prism_safe.load(path, properties=["P<=0.5 [ F false ]", "Rmin=? [ F x=1 ]"])
+    shield = prism_safe.shield(problem, synthesis="careless", **options)
+    assert shield.allowed({"x": 0}) == ["go"]
+
+
+def test_z3_grows_a_memoryless_shield_where_there_is_no_constraint(tmp_path):
+    (path := tmp_path / "model.prism").write_text(DEAD_END)
+    problem = prism_safe.load(path, properties=["Rmin=? [ F x=1 ]"])
+    shield = prism_safe.shield(problem, synthesis="smt", memoryless=True, timeout=60)
+    assert (shield.allowed({"x": 0}), shield.locally_maximal) == (["go", "also"], True)

@@ -1,8 +1,12 @@
 """Whether a deterministic safe scheduler can cost less than a target, by forward label setting with dominance.
 
-A label at a node is what a prefix leaves of the target and of λ, given that the run gets there. It is dropped if
-the relaxation shows that nothing keeps it, or if another label there has more of both. So the many orders of the
-same gambles, which branch and bound has to tell apart, become one label.
+A label at a node is the cost and the risk that a run may still spend from there. It is unrelated to PRISM's labels.
+A scheduler *keeps* a label if its cost and risk from that node are within it. A label is dropped if the relaxation
+shows that nothing keeps it, or if another label there has at least as much of both. So the many orders of the same
+risky choices, which branch and bound has to tell apart, become one label.
+
+A run is *settled* once its cost or its risk is decided. A *segment* fixes choices until all other runs meet in one
+node, and labels are pushed along segments.
 
 Labels are rounded up. A scheduler that keeps a label, with cost to spare, thus keeps one at the end of its segment,
 with no less to spare; and with more if any run was settled on the way, as must happen on each cycle that it takes.
@@ -139,7 +143,7 @@ class _Pass:
         return new
 
     def _extend(self, labels: Floats, segments: Segments) -> None:
-        """Extend a node's labels by its segments. Queue the results, or keep the best of those that end nowhere."""
+        """Extend a node's labels by its segments. Queue the results, or keep the best of those that settle all runs."""
         length = int((segments.choices >= 0).sum(axis=1).max(initial=0))
         self._visits.append((labels[:, _VISIT:_NEW].copy(), segments.choices[:, :length].copy()))
         step = max(1, _PAIRS // len(labels))
@@ -194,7 +198,7 @@ class _Pass:
 
 
 def _front(labels: Floats) -> Floats:
-    """Return the labels that no other dominates, by rising cost. Of equal ones, the first stays."""
+    """Return the labels that no other dominates, by rising cost left. Of equal ones, the first stays."""
     labels = labels[np.lexsort((-labels[:, COST], -labels[:, RISK]))]
     better = np.ones(len(labels), np.bool_)
     better[1:] = labels[1:, COST] > np.maximum.accumulate(labels[:-1, COST])

@@ -1,4 +1,4 @@
-"""Completion: find a shield that allows some forced choices, by picking one choice in each other node.
+"""Completion: find a shield that allows some forced choices, by picking one choice in each node.
 
 Each constraint has its minimax, whose value is approached from below. So the answer is no as soon as an initial value
 passes its bound, and values can be reused when more choices are forced. A yes needs picks that serve in all minimaxes.
@@ -7,7 +7,7 @@ passes its bound, and values can be reused when more choices are forced. A yes n
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,14 @@ class ShieldDraft:
     policy: Ints  # arrives almost surely, and stays inside `allowed`
     # A row for each constraint: in each node, a lower bound on the worst risk of any shield with the forced choices.
     risks: Floats
-    certificates: Certificates | None
+    # Not an argument, so that a copy with other choices has no proof.
+    certificates: Certificates | None = field(default=None, init=False)
+
+    def proven_by(self, certificates: Certificates) -> ShieldDraft:
+        """Return this draft with the certificates that the exact check gave for its choices."""
+        proven = replace(self)
+        object.__setattr__(proven, "certificates", certificates)
+        return proven
 
     def certified(self, product: Product, *, locally_maximal: bool, engine: str) -> PermissiveScheduler:
         """Return this draft, which must have certificates, as a permissive scheduler."""
@@ -125,7 +132,7 @@ class ShieldCompleter:
             picks = allowed & ~forced
             strays = task.is_joint and self._guesses and (picks & ~level).any()
             if not strays and not task.breaks_ties(allowed):
-                return self._judged(ShieldDraft(allowed, policy, risks, None), forced, usable, prove, guessed)
+                return self._judged(ShieldDraft(allowed, policy, risks), forced, usable, prove, guessed)
             # The picks differ between phases, or raise some risk. Force those on which risk depends, and solve again.
             urgent = picks & g.safety_open[g.sources]
             forced = task.closed(forced | (urgent if urgent.any() else picks))
@@ -142,6 +149,8 @@ class ShieldCompleter:
         """
         g, base, risks = self.task.graph, shield.allowed | self.task.required, shield.risks.copy()
         forced, passed = base, choices
+        if not self._minimaxes:  # no risk stands in the way of any choice
+            forced = base | chosen(g, choices)
         final, undecided = refused, np.zeros_like(refused)  # `final` has the refusals that will stand
         for number, minimax in enumerate(self._minimaxes):
             earlier, forced = forced, base.copy()
@@ -155,7 +164,7 @@ class ShieldCompleter:
             final = final | screening.refused
         with grace():
             swept = base if self.task.is_joint else forced
-            wider = self.complete(forced, ShieldDraft(swept, shield.policy, risks, None))
+            wider = self.complete(forced, ShieldDraft(swept, shield.policy, risks))
         if isinstance(wider, Refusal):
             return shield, choices
         refused |= final
@@ -185,7 +194,7 @@ class ShieldCompleter:
         if isinstance(proof, Refusal) or any(one.scale == 1 for one in proof):  # it came to rationals
             self.effort.work += 300 * min(work, 10 * len(g.targets))
         if not isinstance(proof, Refusal):
-            return replace(found, certificates=proof)
+            return found.proven_by(proof)
         # Other picks might have done better, unless there was nothing else to pick.
         picked = having(g, found.allowed & ~forced)
         if (picked & g.safety_open)[g.sources[forced]].any():  # a cycle might be left from another node

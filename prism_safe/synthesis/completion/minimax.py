@@ -2,10 +2,10 @@
 
 An agent picks among the forced choices to maximise the risk. We add one choice to each node, so that the goal stays in
 reach and that maximum is least. The method is Gauss-Seidel value iteration from below, with policy iteration as a
-shortcut where it creeps. Invariant: no node's risk is ever above its minimax.
+shortcut where it creeps. Invariant: no node's risk is above its minimax, but for rounding unless `checked` is on.
 
-If the probabilities have ranges, the maximum is over those too. Any fixed pick of them gives a value that is no
-higher.
+If the probabilities have ranges, the maximum is over those too. Any fixed distribution within them gives a lower
+bound.
 """
 
 from __future__ import annotations
@@ -36,6 +36,8 @@ _SWEEPS = 8  # sweeps in one round
 _ROUNDS = 400  # rounds after which a minimax is left undecided
 _SHORTCUTS = 60  # shortcuts after which a minimax is left undecided
 _STEP_WORK = 15  # work of one step of policy iteration, for each transition
+_SHORTCUT_WORK = 100_000  # work of setting up a shortcut, however small the model
+_NODES_PER_SWEEP = 1000  # a shortcut waits for one full sweep for so many nodes that it has to solve for
 _SLICE = 3e7  # work of screening between two looks at the clock
 _PATIENCE = 30  # the most rounds between two shortcuts
 
@@ -138,10 +140,13 @@ class Minimax:
             used, position = screen(self._swept, picks, screening, risks, position, min(work - spent, _SLICE))
             spent += used
         self._effort.work += spent
-        self._effort.most_work += spent  # what was screened should not be lost for want of its completion
+        self._effort.most_work += spent  # screening does not use up the work for completion
 
     def _iterate(self, g: Graph, picks: Picks, risks: Floats, dirty: Bools, checked: bool) -> Bools | Refusal:
-        """Do the rounds of `solve`: sweep, then take a shortcut if sweeps creep, or raise the traps if they settle."""
+        """Do the rounds of `solve`: sweep, and take a shortcut if the sweeps creep.
+
+        Once they settle, raise the risks in the traps: the cycles before the goal that a run has to leave.
+        """
         effort, before = self._effort, risks.copy()
         shortcuts = swept = 0  # `swept` is the work of the sweeps since the last shortcut
         for number in self._task.deadline.during(range(_ROUNDS)):
@@ -155,24 +160,24 @@ class Minimax:
             if (dirty & g.safety_open).any():
                 # Nodes that have not moved are mostly best left out, but a cycle may run through them.
                 moving = g.safety_open if shortcuts % 3 == 2 else risks > before
-                fill = len(g.targets) * np.count_nonzero(moving) / 250  # what large cycles add to a shortcut
-                if swept >= fill / 4 or number % _PATIENCE == _PATIENCE - 1:
+                is_worth_it = swept >= len(g.targets) * np.count_nonzero(moving) / _NODES_PER_SWEEP
+                if is_worth_it or number % _PATIENCE == _PATIENCE - 1:
                     try:
                         np.maximum(risks, self._shortcut(picks, risks, moving, checked), out=risks)
                     except _OutOfWork:
                         break
                     dirty |= g.safety_open
-                    effort.work += 100_000 + 10 * len(g.targets)
+                    effort.work += _SHORTCUT_WORK + 10 * len(g.targets)
                     shortcuts, swept = shortcuts + 1, 0
                 continue
             effort.work += 4 * len(g.targets)
             keeps_risk = next_risks(g, risks) <= risks[g.sources] * (1 + self._noise)
-            level = picks.usable & (keeps_risk | ~g.safety_open[g.sources])
-            policy, _ = attractor(g, level, level)
+            not_raising = picks.usable & (keeps_risk | ~g.safety_open[g.sources])
+            policy, _ = attractor(g, not_raising, not_raising)
             trapped = g.before_goal & (policy < 0)
             if not (picks.usable & trapped[g.sources]).any():
-                return level
-            raise_traps(ordered_for(worst_case(g, risks), level), picks.usable, policy, risks, dirty)
+                return not_raising
+            raise_traps(ordered_for(worst_case(g, risks), not_raising), picks.usable, policy, risks, dirty)
         return Refusal.UNDECIDED
 
     def _shortcut(self, picks: Picks, risks: Floats, moving: Bools, checked: bool) -> Floats:

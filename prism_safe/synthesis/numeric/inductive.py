@@ -63,7 +63,7 @@ def inductive_shield(
     for allowed, raised in proposals:
         proof = certify(task.product, allowed, raised, task.deadline, BRIEF_WORK)
         if not isinstance(proof, Refusal):
-            return ShieldDraft(allowed, policy, np.zeros_like(risks), proof)
+            return ShieldDraft(allowed, policy, np.zeros_like(risks)).proven_by(proof)
     return None
 
 

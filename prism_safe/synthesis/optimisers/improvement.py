@@ -56,7 +56,7 @@ class BestShield:
         least = ShieldCompleter(self.task.untied(), self.shield.policy).complete(nothing)
         if isinstance(least, Refusal):
             least = replace(self.shield, risks=self.task.graph.violated.astype(np.float64)[None])
-        return replace(least, allowed=nothing, certificates=None)
+        return replace(least, allowed=nothing)
 
     def offer(self, shield: ShieldDraft | Refusal) -> None:
         """Keep a draft if it is better than the best shield and passes the exact check."""
