@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from prism_safe.api.shielding import conflict_sets, shield
     from prism_safe.api.solving import solve
     from prism_safe.building.loading import load
+    from prism_safe.building.steps.function import from_function
     from prism_safe.model.problem import Problem
     from prism_safe.verification.verdict import verify
 
@@ -30,6 +31,7 @@ __all__ = [
     "Scheduler",
     "Shield",
     "conflict_sets",
+    "from_function",
     "learn",
     "load",
     "shield",
@@ -45,6 +47,7 @@ _HOMES = {
     "Scheduler": "api.schedulers",
     "Shield": "api.schedulers",
     "conflict_sets": "api.shielding",
+    "from_function": "building.steps.function",
     "learn": "api.learning",
     "load": "building.loading",
     "shield": "api.shielding",

@@ -21,7 +21,7 @@ HOMES = {
     "gymnasium": "gym",
     "distributed": "sweep",
     "click": "cli",
-    "rich": "cli",
+    "rich": "support",
 }
 
 

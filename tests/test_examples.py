@@ -27,3 +27,20 @@ def test_the_shield_keeps_a_random_agent_near_the_bound(capsys):
     episodes = runpy.run_path(str(EXAMPLES / "random_agent.py"))["EPISODES"]
     without, shielded = (int(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines())
     assert shielded <= 0.2 * episodes and without >= 0.5 * episodes
+
+
+def test_a_learner_in_lava_gap_gets_near_the_best_return_and_never_burns():
+    names = runpy.run_path(str(EXAMPLES / "lava_gap.py"))
+    assert names["burns"] == 0 and min(names["returns"][-10:]) > 0.9  # the best is 0.946 on average
+    # The shield forbids the steps into the lava and no others, in every layout.
+    env, safe, facing = names["env"].unwrapped, names["safe"], set()
+    for seed in range(20):
+        info, is_over = safe.reset(seed=seed)[1], False
+        safe.action_space.seed(seed)
+        while not is_over:
+            is_lava = getattr(env.grid.get(*env.front_pos), "type", None) == "lava"
+            assert info["action_mask"].tolist() == [1, 1, not is_lava, 1, 1, 1, 1]
+            facing.add(is_lava)
+            _, _, terminated, truncated, info = safe.step(safe.action_space.sample())
+            is_over = terminated or truncated
+    assert facing == {False, True}

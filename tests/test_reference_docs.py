@@ -60,6 +60,10 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
     assert (tmp_path / "shield.json").exists()
 
 
+def test_the_function_on_the_page_about_environments_runs():
+    exec(blocks("environments", "python")[0], {})
+
+
 def test_the_formats_examples_are_from_real_files():
     samples = [path.read_text() for path in (ROOT / "tests" / "data" / "formats").iterdir()]
     for block in blocks("formats", "json") + blocks("formats", "text"):

@@ -111,6 +111,8 @@ def _beyond_storm(problem: Problem) -> str | None:
     objective = problem.objective
     if objective and not objective.event and (_rewards(problem, objective) < 0).any():
         return "negative rewards"
+    if any(one.last_letters is not None for one in problem.monitors):
+        return "condition on the step at which an episode ends"
     return "properties with memory" if problem.memory.has_rules else None
 
 

@@ -199,9 +199,9 @@ def _external(
     """Return the user's environment as one that the loop can run episodes in, if one is `given`."""
     if given is not None:
         from prism_safe.gym.environment import PrismEnv
-        from prism_safe.gym.translation import as_system
+        from prism_safe.gym.translation import GymSystem
 
-        system = as_system(problem, given, state_of, actions)
+        system = GymSystem(problem, given, state_of, actions)
         if not isinstance(given.unwrapped, PrismEnv):  # which gives the mean cost, so that is fixed
             estimate.check_fixed()
         return External(problem, system, estimate)

@@ -46,6 +46,17 @@ class ExploredSpace(StateSpace):
         """Return the reward of each transition, or its mean where that varies."""
         return _dense(self.structures[name].transitions, self.mdp.transitions)
 
+    def varying_rewards(self, name: str) -> dict[int, tuple[float, ...]]:
+        """Return the different rewards of each transition that has several."""
+        varying = self.structures[name].varying
+        return {entry: tuple(sorted({float(reward) for _, reward in own})) for entry, own in varying.items()}
+
+    def depends_on_outcome(self, name: str) -> bool:
+        """Return whether the outcomes of any choice have different rewards."""
+        rewards, firsts = self.transition_rewards(name), self.mdp.entry_offsets[:-1]
+        is_uneven = np.minimum.reduceat(rewards, firsts) < np.maximum.reduceat(rewards, firsts)
+        return bool(is_uneven.any() or self.structures[name].varying)
+
     def rewards(self, name: str) -> tuple[Floats, Floats]:
         listed, mdp = self.structures[name], self.mdp
         expected = np.add.reduceat(mdp.probabilities * self.transition_rewards(name), mdp.entry_offsets[:-1])
@@ -75,13 +86,25 @@ class ExploredSpace(StateSpace):
 
 
 def explore(
-    explorer: Explorer, max_states: int = DEFAULT_MAX_STATES, deadline: Deadline = NEVER
+    explorer: Explorer,
+    max_states: int = DEFAULT_MAX_STATES,
+    deadline: Deadline = NEVER,
+    depth: int | None = None,
 ) -> ExploredSpace:
-    """Return the states that an explorer can reach from its start states, with their transitions."""
+    """Return the states that an explorer can reach from its start states, with their transitions.
+
+    A state that takes `depth` steps to reach only gets a loop. That suits properties that look no further.
+    """
     limit, starts = state_limit(max_states), explorer.starts()
-    search = _Search(explorer, list(starts))
+    search, level, next_level = _Search(explorer, list(starts)), 0, len(starts)
     for number, state in enumerate(deadline.during(search.states)):  # which grows
-        search.expand(number, state)
+        if number == next_level:
+            level, next_level = level + 1, len(search.states)
+        search.expand(
+            number,
+            state,
+            [Choice("", [Outcome(Fraction(1), state)])] if level == depth else list(explorer.choices(state)),
+        )
         if len(search.states) > limit:
             raise too_many_states(explorer.name, limit)
     space = search.space(list(starts.values()))
@@ -127,9 +150,8 @@ class _Search:
             list[int]() for _ in range(5)
         )
 
-    def expand(self, number: int, state: State) -> None:
+    def expand(self, number: int, state: State, choices: list[Choice]) -> None:
         """Add the next state's labels, rewards and choices."""
-        choices = list(self._explorer.choices(state))
         for label in (*self._explorer.labels(state), *["deadlock"] * (not choices)):
             self._labels[label].append(number)
         for name, reward in self._explorer.rewards(state).items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
@@ -88,8 +89,8 @@ class Explorer(ABC):
 @lru_cache(100_000, typed=True)
 def as_rational(number: Fraction | float) -> Fraction:
     """Return the simple fraction that a float stands for, if one is within its rounding; else its shortest decimal."""
-    if isinstance(number, Fraction):
-        return number
+    if isinstance(number, numbers.Rational):
+        return Fraction(int(number.numerator), int(number.denominator))
     exact = Fraction(float(number))
     is_single = isinstance(number, np.float32) or float(np.float32(number)) == number
     for denominator, rounding in FLOAT_FRACTIONS[: 1 + is_single]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -29,20 +30,22 @@ def problem_of(
     space: StateSpace,
     scope: Scope,
     deadline: Deadline,
+    monitor_of: Callable[[ProbabilityProperty], Monitor] | None = None,
 ) -> Problem:
-    """Return the problem that some properties pose on a state space."""
+    """Return the problem that some properties pose on a state space. `monitor_of` takes the place of `monitor_on`."""
+    monitor_of = monitor_of or partial(monitor_on, space)
     totals = [one for one in (objective, *constraints) if isinstance(one, TotalProperty)]
     is_endless = bool(totals) and all(total.is_endless for total in totals)
     earning = np.logical_or.reduce([_earning(total, space) for total in totals]) if is_endless else None
     episode = _episode(totals, space) if earning is None else (spent_states(space.mdp, earning), None)
     model = space.model(scope)
     resolved = tuple(
-        _cost_constraint(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, space)
+        _cost_constraint(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, monitor_of)
         for one in constraints
     )
     if objective is None:
         return Problem(model, Specification(None, resolved))
-    wanted = replace(_objective(objective, space, episode), is_endless=is_endless)
+    wanted = replace(_objective(objective, episode, monitor_of), is_endless=is_endless)
     problem = Problem(model, Specification(wanted, resolved))
     return problem if earning is None else with_settling(problem, earning)
 
@@ -77,11 +80,13 @@ def _earning(total: TotalProperty, space: StateSpace) -> Bools:
     return np.logical_or.reduce([space.costs(name) != 0 for name in bounds])
 
 
-def _objective(given: Recognised, space: StateSpace, episode: _Episode) -> Objective:
+def _objective(
+    given: Recognised, episode: _Episode, monitor_of: Callable[[ProbabilityProperty], Monitor]
+) -> Objective:
     goal, horizon = episode
     objective = Objective(given.query.text, goal, None, horizon=horizon)
     if isinstance(given, ProbabilityProperty):
-        return replace(objective, maximise=given.complement, event=_safety(given, space))
+        return replace(objective, maximise=given.complement, event=_safety(given, monitor_of))
     objective = replace(objective, reward=given.reward, maximise=given.maximise)
     kappa = None if given.bound is None else Threshold(objective.sign * given.bound, given.strict)
     return replace(objective, bound=kappa)
@@ -91,23 +96,28 @@ def _goal(total: TotalProperty, space: StateSpace) -> Bools:
     return np.zeros(space.mdp.states, np.bool_) if total.goal is None else space.values(total.goal)
 
 
-def _safety(given: ProbabilityProperty, space: StateSpace) -> Safety:
-    """Return a property on a probability as a bound on the risk of breaking a monitor."""
-    text, target, allowed = given.query.text, space.values(given.target), space.values(given.allowed)
-    if not target.any() and (given.wanted or given.bound is None):
-        notice("the target of %s holds in no reachable state; check its condition", text)
-    elif not target.any():
-        notice(
-            "the hazard of %s holds in no reachable state, so every scheduler is safe; check its condition",
-            text,
-        )
-    if given.wanted:  # a run has failed for good once the target is out of reach
-        hazard, released = ~space.mdp.ancestors(target, allowed), target
-    else:
-        hazard, released = target, ~(allowed | target)
+def _safety(given: ProbabilityProperty, monitor_of: Callable[[ProbabilityProperty], Monitor]) -> Safety:
     bound = Threshold(Fraction(1) if given.bound is None else given.bound, given.strict)
-    monitor = Monitor.until(hazard, released, given.steps, must_succeed=given.wanted)
-    return Safety(text, bound, monitor, given.complement)
+    return Safety(given.query.text, bound, monitor_of(given), given.complement)
+
+
+def monitor_on(space: StateSpace, given: ProbabilityProperty) -> Monitor:
+    """Return the monitor that a run breaks if it has the outcome whose probability is the risk."""
+    target, allowed = space.values(given.target), space.values(given.allowed)
+    if not target.any():
+        notice_no_target(given)
+    if given.wanted:  # a run has failed for good once the target is out of reach
+        return Monitor.until(~space.mdp.ancestors(target, allowed), target, given.steps, must_succeed=True)
+    return Monitor.until(target, ~(allowed | target), given.steps)
+
+
+def notice_no_target(given: ProbabilityProperty) -> None:
+    """Tell the user that no run can meet the target of a property."""
+    if given.wanted or given.bound is None:
+        notice("the target of %s holds in no reachable state; check its condition", given.query.text)
+    else:
+        text = "the hazard of %s holds in no reachable state, so every scheduler is safe; check its condition"
+        notice(text, given.query.text)
 
 
 def _cost_constraint(given: TotalProperty, space: StateSpace, deadline: Deadline) -> CostConstraint:

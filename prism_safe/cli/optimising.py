@@ -15,8 +15,9 @@ from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
-from prism_safe.cli.progress import progress_bar
+from prism_safe.cli.progress import Deployments
 from prism_safe.numerics.tolerances import NOISY_GAP
+from prism_safe.support.progress import progress_bar
 
 if TYPE_CHECKING:
     from prism_safe.api.comparison import Comparison
@@ -57,12 +58,15 @@ def _optimise(inputs: Inputs, chosen: dict[str, Any], *, learning: bool) -> int:
     chosen = options.given(chosen)
     result, storm, seconds = None, None, 0.0
     is_random = not chosen.keys().isdisjoint({"confidence", "noise"})
-    with progress_bar("building the model", chosen.get("gap", NOISY_GAP if is_random else None)) as bar:
+    gap = chosen.get("gap", NOISY_GAP if is_random else None)
+    with progress_bar("building the model") as bar:
         with job.until_stopped():
             problem = job.load(chosen["randomized"])
             start = time.monotonic()
             bar.say("learning" if learning else "solving")
-            search = partial(prism_safe.learn, progress=bar.deployed) if learning else prism_safe.solve
+            search = (
+                partial(prism_safe.learn, progress=Deployments(bar, gap)) if learning else prism_safe.solve
+            )
             result = job.found(lambda: search(problem, timeout=job.timeout, **chosen))
             seconds = time.monotonic() - start
         with job.until_stopped():

@@ -13,9 +13,9 @@ from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.job import Job
 from prism_safe.cli.outputs import Outputs
-from prism_safe.cli.progress import progress_bar
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import orderly_interrupts
+from prism_safe.support.progress import progress_bar
 
 if TYPE_CHECKING:
     from prism_safe.api.explanations import Forbidden

@@ -11,7 +11,7 @@ import click
 from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
 from prism_safe.cli.process import BAD_INPUT
-from prism_safe.cli.progress import progress_bar
+from prism_safe.support.progress import progress_bar
 from prism_safe.support.wording import notice
 
 if TYPE_CHECKING:

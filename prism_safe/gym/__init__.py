@@ -8,8 +8,8 @@ except ModuleNotFoundError:
     raise MissingExtra.of("prism_safe.gym", "gymnasium", "gym") from None
 
 from prism_safe.gym.environment import PrismEnv
+from prism_safe.gym.reading import from_env
 from prism_safe.gym.shielded import Shielded
-from prism_safe.gym.tables import from_env
 
 __all__ = ["PrismEnv", "Shielded", "from_env"]
 

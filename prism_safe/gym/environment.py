@@ -86,7 +86,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         """Take an action. A state that can never be left, and is no goal, truncates the episode."""
         place, problem, mdp = self._current(), self._problem, self._problem.model.mdp
         choices = mdp.choices_of(place.state)
-        number = action_index(action, self.action_space)
+        number = action_index(action, 0, len(self.actions))
         choice = next((c for c in choices if self._numbers[c] == number), choices[0])
         first, last = mdp.entry_offsets[choice], mdp.entry_offsets[choice + 1]
         passed = (
@@ -158,9 +158,13 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         return self._values[state].copy(), info
 
 
-def action_index(action: Any, space: Any) -> int:
-    """The position of an action in a discrete space."""
-    number = np.asarray(action)
-    if number.size != 1 or number.dtype.kind not in "iu" or not 0 <= number.item() - space.start < space.n:
+def action_index(action: Any, first: int, count: int) -> int:
+    """Return the position of an action in a discrete space of so many actions from a `first` one on."""
+    number = action
+    if not isinstance(action, int | np.integer) or isinstance(action, bool):
+        array = np.asarray(action)
+        number = array.item() if array.size == 1 and array.dtype.kind in "iu" else first - 1
+    if not first <= number < first + count:
+        space = gymnasium.spaces.Discrete(count, start=first)
         raise Error(f"{action!r} is not an action of {space}; give a whole number in its range")
-    return int(number.item() - space.start)
+    return int(number) - first

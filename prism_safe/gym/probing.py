@@ -19,8 +19,10 @@ from unittest import mock
 import gymnasium
 import numpy as np
 
+from prism_safe.building.explored import ExploredSpace
+from prism_safe.building.steps.explorer import DONE
 from prism_safe.gym.wrappers import NO_STEP, SEVERAL_STEPS, active_layers, is_gymnasiums, layers
-from prism_safe.model.model import Model
+from prism_safe.model.origin import REWARD
 from prism_safe.numerics.tolerances import SINGLE_PRECISION
 from prism_safe.support.wording import listing, notice
 
@@ -43,8 +45,8 @@ class _Step(NamedTuple):
     truncated: bool
 
 
-def first_change(env: Any, model: Model) -> Change | None:
-    """Return a way in which the wrappers change the table that a model was read from. Renaming actions is none."""
+def first_change(env: Any, space: ExploredSpace) -> Change | None:
+    """Return a way in which the wrappers change the table that a space was read from. Renaming actions is none."""
     wrappers = [one for one in active_layers(env) if not isinstance(one, gymnasium.wrappers.Autoreset)]
     if not wrappers:
         return None
@@ -59,11 +61,11 @@ def first_change(env: Any, model: Model) -> Change | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _Probe(env, wrappers, model).run()
+            return _Probe(env, wrappers, space).run()
     except Exception as error:  # the wrappers are the user's code, and may need more than the stand-in has
         notice(
             "the wrappers of %s could not be tried out (%r), and are taken to change nothing",
-            model.name,
+            space.signature.name,
             error,
         )
         return None
@@ -93,8 +95,10 @@ class _Tap(gymnasium.Wrapper[Any, Any, Any, Any]):
 
 
 class _Probe:
-    def __init__(self, env: Any, wrappers: Sequence[Any], model: Model) -> None:
-        self._model, self._space = model, env.action_space
+    def __init__(self, env: Any, wrappers: Sequence[Any], table: ExploredSpace) -> None:
+        self._model, self._space = table.model(table.signature.scope), env.action_space
+        self._rewards, self._varying = table.transition_rewards(REWARD), table.varying_rewards(REWARD)
+        self._is_done = table.labels[DONE]
         self._state = self._outcome = self._length = 0
         self._core = _twin(
             env.unwrapped, step=self._step, reset=self._reset, _np_random=np.random.default_rng(0)
@@ -110,7 +114,7 @@ class _Probe:
 
     def run(self) -> Change | None:
         mdp, actions = self._model.mdp, range(self._space.start, self._space.start + self._space.n)
-        states = np.flatnonzero(~self._model.variables["done"])
+        states = np.flatnonzero(~self._is_done)
         shape = len(states), len(actions), mdp.longest_row
         trials = np.random.default_rng(0).permutation(max(math.prod(shape), _LEAST_STEPS))[:_MOST_STEPS]
         is_over = True
@@ -173,13 +177,9 @@ class _Probe:
         choices = mdp.choices_of(self._state)
         choice = next((c for c in choices if model.action(c) == str(action)), choices[0])
         entry = min(mdp.entry_offsets[choice] + self._outcome, mdp.entry_offsets[choice + 1] - 1)
-        assert model.outcome_rewards is not None
-        reward, target = (
-            model.varying_rewards.get(entry, (model.outcome_rewards[entry],))[0],
-            mdp.targets[entry],
-        )
+        reward, target = self._varying.get(entry, (self._rewards[entry],))[0], mdp.targets[entry]
         self._length += 1
-        is_done = bool(model.variables["done"][target])
+        is_done = bool(self._is_done[target])
         return (
             self._enter(target),
             float(reward),

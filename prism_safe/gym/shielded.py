@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, SupportsFloat
+from typing import Any, Literal, NamedTuple, SupportsFloat
 
 import gymnasium
 import numpy as np
+from numpy.typing import NDArray
 
 from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.gym.environment import action_index
-from prism_safe.gym.translation import VOID, StateOf, Translation
-from prism_safe.model.names import check_start
+from prism_safe.gym.states import StateOf, Unknown
+from prism_safe.gym.translation import Translation
 from prism_safe.shields import runtime
 from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
 from prism_safe.shields.watch import Watch
@@ -21,6 +22,16 @@ from prism_safe.support.errors import Error
 
 # The draws have to be independent of the environment's, and of those of any generator that it spawns.
 _STREAM = 2**32 - 1
+_REMEMBERED_OFFERS = 100_000
+
+
+class _Offer(NamedTuple):
+    """What an agent may do in one place: the model's choice for each allowed position, as a mask too, and the mixes."""
+
+    allowed: dict[int, Part]
+    parts: list[Part]
+    mask: NDArray[np.int8]
+    mixes: list[Distribution]
 
 
 class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -38,6 +49,10 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             `PrismEnv`, or for a problem from `from_env`.
         on_forbidden: "replace" takes an allowed action; "raise" gives an `Error` and leaves the episode as it was.
         observe_budget: An observation becomes a dictionary of the `observation` and the `budget` that is left.
+        on_unknown: "truncate" ends an episode that leaves the model, with `info["unknown"]` and one warning.
+
+    Attributes:
+        unknown_episodes: The number of episodes that have ended so.
 
     Example:
         >>> problem = prism_safe.load("conflict.prism")
@@ -55,15 +70,18 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         actions: Sequence[str | None] | None = None,
         on_forbidden: Literal["replace", "raise"] = "replace",
         observe_budget: bool = False,
+        on_unknown: Literal["raise", "truncate"] = "raise",
     ) -> None:
         if not isinstance(shield, Shield):
             raise Error(f"expected a shield, not {shield!r}; use prism_safe.shield(...) or Shield.load(...)")
         if on_forbidden not in ("replace", "raise"):
             raise Error(f'on_forbidden has to be "replace" or "raise", not {on_forbidden!r}')
+        if on_unknown not in ("raise", "truncate"):
+            raise Error(f'on_unknown has to be "raise" or "truncate", not {on_unknown!r}')
         self._shield: RuntimeShield = table_of(shield)
-        self._raises = on_forbidden == "raise"
-        self._model = self._shield.problem.model
-        self._translation = Translation(self._model, env, state_of, actions)
+        self._raises, self._survives = on_forbidden == "raise", on_unknown == "truncate"
+        self._problem = self._shield.problem
+        self._translation = Translation(self._problem, env, state_of, actions)
         gymnasium.utils.RecordConstructorArgs.__init__(
             self,
             shield=shield,
@@ -71,6 +89,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             actions=actions,
             on_forbidden=on_forbidden,
             observe_budget=observe_budget,
+            on_unknown=on_unknown,
             _disable_deepcopy=True,
         )
         gymnasium.Wrapper.__init__(self, env)
@@ -80,22 +99,29 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             self.observation_space = gymnasium.spaces.Dict(spaces)
         self._random = np.random.default_rng()
         self._place: runtime.Place | None = None  # None while it does not know where the environment is
-        self._allowed: dict[int, Part] = {}  # the model's choice for each allowed action
-        self._mixes: list[Distribution] = []
-        self._watch, self._warned = Watch(self._shield.problem), False
-        # The risk of a problem from a table is that of a whole episode, and the shield ends at the horizon.
-        objective, self._steps = self._shield.problem.objective, 0
-        self._horizon = objective.horizon if objective and self._model.outcome_rewards is not None else None
+        self._nothing = self._offer = self._offered([], [])
+        # By the identity of the shield's list of options, which is kept beside it.
+        self._offers: dict[int, tuple[list[Distribution], _Offer]] = {}
+        self._watch, self._warned = Watch(self._problem), False
+        # The observation and the info with which the episode has left the model, if it has.
+        self._lost: tuple[Any, dict[str, Any]] | None = None
+        self.unknown_episodes = 0
+        # The risk of a problem from an environment is that of a whole episode, and the shield ends at the horizon.
+        origin, self._steps = self._problem.model.origin, 0
+        self._horizon = origin and origin.horizon
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start an episode, which has to begin in an initial state of the model."""
-        self._place, self._steps = None, 0
+        self._place, self._lost, self._steps = None, None, 0
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
-        check_start(self._model, state := self._translation.state(observation))
+        try:
+            state = self._translation.start(observation)
+        except Unknown as unknown:
+            return self._leave_model(unknown, runtime.BEFORE, observation, info)
         self._watch.episodes += 1
         self._count_violations(runtime.BEFORE, state, False)
         info = info | self._enter(self._shield.start(state), over=False)
@@ -103,26 +129,28 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Take the action if the shield allows it, and else one that it does."""
-        place, wanted, mdp = self._current(), action_index(action, self.action_space), self._model.mdp
-        part = self._allowed[wanted] if wanted in self._allowed else self._replacement(place, wanted)
-        choice = part.choice
-        taken, self._place = self._position(choice), None
-        observation, reward, terminated, truncated, info = self._translation.step(
-            self._translation.first + taken
-        )
-        self._translation.check_taken(choice, info)
-        state = self._translation.successor(choice, observation, reward, terminated)
-        if state not in mdp.targets[mdp.entry_offsets[choice] : mdp.entry_offsets[choice + 1]]:
-            raise Error(
-                f"the environment moved to {self._model.describe(state)} after "
-                f"{self._model.describe_choice(choice)}, which {self._model.name} rules out; {VOID}"
-            )
-        self._count_violations(place, state, part.gives_up)
+        if self._lost:  # no action is known to be safe, so none is taken
+            return self._lost[0], 0.0, False, True, self._lost[1] | {"replaced": True, "action": action}
+        place, translation = self._current(), self._translation
+        wanted = taken = action_index(action, translation.first, translation.size)
+        if (part := self._offer.allowed.get(wanted)) is None:
+            part = self._replacement(place, wanted)
+            taken = self._position(part.choice)
+        self._place = None
+        observation, reward, terminated, truncated, info = result = translation.take(part.choice, taken)
+        info = {**info, "replaced": taken != wanted, "action": translation.first + taken}
+        try:
+            state = translation.states.successor(part.choice, info["action"], result)
+        except Unknown as unknown:
+            observation, info = self._leave_model(unknown, place, observation, info)
+            return observation, reward, terminated, True, info
+        following = self._shield.after(place, part, state)
+        if following.phase != place.phase:
+            self._count_violations(place, state, part.gives_up)
         self._steps += 1
         truncated = truncated or self._steps == self._horizon
-        added = self._enter(self._shield.after(place, part, state), over=terminated or truncated)
-        added |= {"replaced": taken != wanted, "action": self._translation.first + taken}
-        return self._observed(observation, added), reward, terminated, truncated, info | added
+        info |= self._enter(following, over=terminated or truncated)
+        return self._observed(observation, info), reward, terminated, truncated, info
 
     def action_masks(self) -> Bools:
         """Return the actions that the shield allows now. sb3-contrib looks for this name.
@@ -130,17 +158,33 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         Where the shield ends with the episode, all are allowed, since loops over vector environments still draw one.
         """
         self._current()
-        mask = np.full(self._translation.size, not self._allowed)
-        mask[list(self._allowed)] = True
-        return mask
+        return self._offer.mask.astype(np.bool_)
 
     def _observed(self, observation: Any, info: dict[str, Any]) -> Any:
         if not self._observes_budget:
             return observation
         return {"observation": observation, "budget": np.array(info["budget"], np.float32, ndmin=1)}
 
+    def _leave_model(
+        self, unknown: Unknown, last: runtime.Place, observation: Any, info: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """Raise the error, or count the episode as unknown and return its last observation and `info`."""
+        if not self._survives:
+            raise unknown
+        if not self.unknown_episodes:
+            warnings.warn(
+                f"{unknown}. Such episodes are truncated, and counted in unknown_episodes",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        self.unknown_episodes += 1
+        self._place, self._offer = last._replace(budgets=(0,) * len(self._shield.caps)), self._nothing
+        info = info | self._info(self._place) | {"unknown": True}
+        self._lost = self._observed(observation, info), info
+        return self._lost
+
     def _count_violations(self, place: runtime.Place, state: int, gives_up: bool) -> None:
-        violated = runtime.entering(self._shield.problem, place, state, gives_up)[1]
+        violated = runtime.entering(self._problem, place, state, gives_up)[1]
         if violated and not self._warned and (alarm := self._watch.alarm(violated)):
             self._warned = True
             warnings.warn(alarm, RuntimeWarning, stacklevel=3)
@@ -151,37 +195,61 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         return self._place
 
     def _enter(self, place: runtime.Place, over: bool) -> dict[str, Any]:
-        options, position = self._shield.options(place), self._translation.position
-        usable = [option for option in options if all(position(part.choice) is not None for part in option)]
-        if not usable and not over:
+        """Move to a place, and return what `info` gains there."""
+        options = self._shield.options(place)
+        if id(options) not in self._offers:
+            if len(self._offers) >= _REMEMBERED_OFFERS:
+                self._offers.clear()
+            self._offers[id(options)] = options, self._usable(options)
+        offer = self._offers[id(options)][1]
+        # An agent that could pick after seeing a draw would change its odds.
+        if not offer.allowed and offer.mixes:
+            offer = self._offered([self._draw(offer.mixes[0])], [])
+        if not offer.allowed and not over:
             raise self._translation.lacks(
-                next(part.choice for part in options[0] if position(part.choice) is None)
+                next(one.choice for one in options[0] if self._translation.position(one.choice) is None)
             )
-        # Of two options with the same action, the later one wins, and that should not give up or settle.
-        choices = sorted(
-            (option[0] for option in usable if len(option) == 1),
-            key=lambda part: not (part.gives_up or self._model.action(part.choice) in self._model.twins),
-        )
-        self._mixes = [option for option in usable if len(option) > 1]
-        if self._mixes and not choices:  # an agent that could pick after seeing a draw would change its odds
-            choices, self._mixes = [self._draw(self._mixes[0])], []
-        self._place, self._allowed = place, {self._position(part.choice): part for part in choices}
-        info = {"action_mask": self.action_masks().astype(np.int8), "phase": place.phase}
+        self._place, self._offer = place, offer
+        return self._info(place)
+
+    def _info(self, place: runtime.Place) -> dict[str, Any]:
+        info = {"action_mask": self._offer.mask.copy(), "phase": place.phase}
         if amounts := self._shield.left(place):
             info["budget"] = amounts if len(amounts) > 1 else amounts[0]
+        if self._survives:
+            info["unknown"] = False
         return info
 
+    def _usable(self, options: list[Distribution]) -> _Offer:
+        """Return the offer of those options whose actions the environment has."""
+        model, position = self._problem.model, self._translation.position
+        usable = [option for option in options if all(position(part.choice) is not None for part in option)]
+        # Of two options with the same action, the later one wins, and that should not give up or settle.
+        parts = sorted(
+            (option[0] for option in usable if len(option) == 1),
+            key=lambda part: not (part.gives_up or model.action(part.choice) in model.twins),
+        )
+        return self._offered(parts, [option for option in usable if len(option) > 1])
+
+    def _offered(self, parts: list[Part], mixes: list[Distribution]) -> _Offer:
+        allowed = {self._position(part.choice): part for part in parts}
+        mask = np.array(
+            [position in allowed or not allowed for position in range(self._translation.size)], np.int8
+        )
+        return _Offer(allowed, list(allowed.values()), mask, mixes)
+
     def _replacement(self, place: runtime.Place, wanted: int) -> Part:
-        if self._raises or not self._allowed:
-            allowed = [self._translation.first + position for position in sorted(self._allowed)]
+        offer = self._offer
+        if self._raises or not offer.allowed:
+            allowed = [self._translation.first + position for position in sorted(offer.allowed)]
             raise Error(
                 f"the shield forbids action {self._translation.first + wanted} in "
-                f"{describe(self._shield.problem, *place[:3])}; it allows {allowed}, as info['action_mask'] shows"
+                f"{describe(self._problem, *place[:3])}; it allows {allowed}, as info['action_mask'] shows"
             )
-        for mix in self._mixes:  # a randomised shield lets the action through now and then
+        for mix in offer.mixes:  # a randomised shield lets the action through now and then
             if any(self._position(part.choice) == wanted for part in mix):
                 return self._draw(mix)
-        return list(self._allowed.values())[self._random.integers(len(self._allowed))]
+        return offer.parts[self._random.integers(len(offer.parts))]
 
     def _draw(self, mix: Distribution) -> Part:
         return mix[self._random.choice(len(mix), p=[float(part.weight) for part in mix])]

@@ -1,165 +1,117 @@
-"""A problem from an environment's own transition table."""
+"""An environment's own transition table as an explorer, and whether that tells the truth."""
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Callable, Mapping, Sized
+import operator
+from collections.abc import Iterator, Mapping, Sized
+from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, NoReturn
 
 import gymnasium
 import numpy as np
 
-from prism_safe.building.explorer import Choice, Outcome, State, as_rational, normalised
-from prism_safe.building.table import REWARD, TableExplorer, from_table
-from prism_safe.gym.probing import first_change
-from prism_safe.gym.translation import name_of
-from prism_safe.gym.wrappers import known_change, layers
-from prism_safe.model.problem import Problem
+from prism_safe.building.explorer import Choice, State
+from prism_safe.building.steps.explorer import FORM, StepExplorer, probability
+from prism_safe.gym.exploring.finding import sandboxed
+from prism_safe.gym.exploring.script import Refused
+from prism_safe.gym.wrappers import name_of
+from prism_safe.model.origin import REWARD, Origin, Step, StepFunctions
+from prism_safe.model.variables import Values
 from prism_safe.support.errors import Error
-from prism_safe.support.wording import notice
 
-Hazard = Callable[[int, int, int, float], object]
-_FORM = "a list of (probability, successor, reward, terminated)"
+_TRIED_STEPS = 300
 
 
-def from_env(
-    env: gymnasium.Env[Any, Any],
-    hazard: Hazard | None = None,
-    risk: float | None = None,
-    *,
-    horizon: float | None = None,
-) -> Problem:
-    """The problem of maximising an episode's expected return, with a bound on the probability of a hazard in it.
-
-    It reads `P` and `initial_state_distrib` of `env.unwrapped`. `Shielded` and `learn` then need no `state_of` or
-    `actions`. A state is `{"state": observation}`, and an action's name is its number. A wrapper that changes the
-    rewards or the steps is an `Error`, since the table does not show that.
-
-    Args:
-        env: An environment such as Gymnasium's FrozenLake, CliffWalking or Taxi.
-        hazard: Says of a state, an action, the successor and the reward whether that transition is to be avoided.
-        risk: The bound on the probability that an episode has such a transition.
-        horizon: The most steps of an episode. By default the environment's time limit; `math.inf` for none.
-
-    Example:
-        >>> import gymnasium
-        >>> from prism_safe.gym import from_env
-        >>> env = gymnasium.make("CliffWalking-v1")
-        >>> problem = from_env(env, hazard=lambda state, action, successor, reward: reward == -100, risk=0)
-        >>> round(prism_safe.solve(problem).lower, 6)
-        -13.0
-    """
-    if not isinstance(env, gymnasium.Env):
-        raise Error(f"expected a Gymnasium environment, not {env!r}; make one with gymnasium.make(...)")
-    if (hazard is None) != (risk is None) or not (hazard is None or callable(hazard)):
-        raise Error(
-            "give hazard=lambda state, action, successor, reward: ... and its risk=... together, or neither"
-        )
-    if risk is not None and not (isinstance(risk, numbers.Real) and 0 <= risk <= 1):
-        raise Error(f"risk has to be a probability, from 0 to 1, not {risk!r}")
-    reader = _Reader(env, hazard)
-    bound = None if risk is None else as_rational(risk)
-    problem = from_table(reader, bound, _horizon(env, horizon))
-    if change := known_change(env) or first_change(env, problem.model):
-        raise Error(
-            f"{change}, which the table of {reader.name} does not show; give from_env the environment without "
-            "that wrapper, or one whose table P has the change"
-        )
-    if reader.rescaled:
-        notice(
-            "the probabilities of %s do not quite sum to 1, so each is divided by their sum",
-            reader.rescaled[0],
-        )
-    return problem
+class NeedsInfo(BaseException):
+    """A label or a cost has asked for the `info` of a step, which no table has."""
 
 
-def _horizon(env: Any, given: float | None) -> int | None:
-    if given is None:
-        limits = [
-            layer._max_episode_steps
-            for layer in layers(env)
-            if isinstance(layer, gymnasium.wrappers.TimeLimit)
-        ]
-        return min(limits, default=None)
-    if given != math.inf and not (isinstance(given, numbers.Integral) and given > 0):
-        raise Error(f"horizon has to be a positive whole number, or math.inf for none, not {given!r}")
-    return None if given == math.inf else int(given)
+class _NoInfo(Mapping[str, Any]):
+    def _refuse(self, *_: object) -> NoReturn:
+        raise NeedsInfo
+
+    __getitem__ = __iter__ = __len__ = _refuse
 
 
-class _Reader(TableExplorer):
-    def __init__(self, env: Any, hazard: Hazard | None) -> None:
-        self._core, self._hazard = env.unwrapped, hazard
-        self.name = name_of(env)
-        self.rescaled: list[str] = []
-        self._rows: dict[int, list[Choice]] = {}  # several states of the model stand for one of the table
-        if not hasattr(self._core, "P") or not isinstance(self._core.action_space, gymnasium.spaces.Discrete):
-            raise Error(
-                f"{self.name} has no table of transitions. Give it Discrete actions and P[state][action], {_FORM}; "
-                "or write a PRISM model of it, and give Shielded and learn state_of=... and actions=[...]"
-            )
-        if getattr(self._core, "fickle_passenger", False):
-            raise Error(
-                f"{self.name} changes the destination outside its table; make it with fickle_passenger=False"
-            )
+def has_table(env: Any) -> bool:
+    """Return whether the innermost environment lists its transitions and its start states."""
+    return hasattr(env.unwrapped, "P") and hasattr(env.unwrapped, "initial_state_distrib")
+
+
+class TableExplorer(StepExplorer):
+    """Reads `P` and `initial_state_distrib` of the innermost environment."""
+
+    def __init__(self, env: Any, functions: StepFunctions) -> None:
+        super().__init__(name_of(env), functions)
+        self._core, self._states = env.unwrapped, getattr(env.unwrapped, "observation_space", None)
 
     def starts(self) -> dict[State, Fraction]:
-        what = f"{self.name}.initial_state_distrib"
+        what, shares = f"{self.name}.initial_state_distrib", self._core.initial_state_distrib
         try:
-            shares = self._core.initial_state_distrib
-            first = _first_of(shares, getattr(self._core, "observation_space", None))
-            pairs = shares.items() if isinstance(shares, Mapping) else enumerate(np.asarray(shares), first)
-            weights: dict[State, Fraction] = {
-                (_whole(state), False, False): _probability(p) for state, p in pairs if p != 0
-            }
-        except (AttributeError, TypeError, ValueError):
-            raise Error(
-                f"{what} has to list the probability of starting in each state; add or correct it"
-            ) from None
-        return dict(zip(weights, self._normalised(list(weights.values()), what), strict=True))
+            pairs = (
+                shares.items()
+                if isinstance(shares, Mapping)
+                else enumerate(np.asarray(shares), _first_of(shares, self._states))
+            )
+            weights = {self.begun(_whole(state)): probability(p + 0) for state, p in pairs if p != 0}
+        except (TypeError, ValueError):
+            raise Error(f"{what} has to list the probability of starting in each state; correct it") from None
+        return dict(zip(weights, self.scaled(list(weights.values()), what), strict=True))
 
-    def rows(self, state: int) -> list[Choice]:
-        if state in self._rows:
-            return self._rows[state]
-        space = self._core.action_space
-        actions = range(int(space.start), int(space.start + space.n))
-        if not (
-            rows := [Choice(str(action), row) for action in actions if (row := self._outcomes(state, action))]
-        ):
+    def rows(self, values: Values) -> list[Choice]:
+        (state,), space, rows = values, self._core.action_space, []
+        for action in range(int(space.start), int(space.start + space.n)):
+            what = f"{self.name}.P[{state}][{action}]"
+            try:
+                listed = _at(_at(self._core.P, state, self._states), action, space)
+                entries = [(p, _whole(successor), reward, done) for p, successor, reward, done in listed]
+            except LookupError:  # the state does not have this action
+                continue
+            except (TypeError, ValueError, OverflowError):
+                raise Error(f"{what} has to be {FORM}; correct the table") from None
+            rows += [self.listed(values, action, entries, what, _NoInfo())] if entries else []
+        if not rows:
             raise Error(f"{self.name}.P has no transitions for state {state}, which can be reached; add them")
-        return self._rows.setdefault(state, rows)
+        return rows
 
-    def _outcomes(self, state: int, action: int) -> list[Outcome]:
-        what = f"{self.name}.P[{state}][{action}]"
-        try:
-            rows = _at(self._core.P, state, getattr(self._core, "observation_space", None))
-            listed = _at(rows, action, self._core.action_space)
-        except LookupError:  # the state does not have this action
-            return []
-        except TypeError:
-            raise Error(f"{what} has to be {_FORM}; correct the table") from None
-        try:
-            entries = [
-                (_probability(p), _whole(t), float(r), bool(done)) for p, t, r, done in listed if p != 0
-            ]
-        except (TypeError, ValueError, OverflowError):
-            raise Error(
-                f"{what} has to be {_FORM}, with no negative probability; it is {str(listed)[:200]}"
-            ) from None
-        if not all(math.isfinite(reward) for _, _, reward, _ in entries):
-            raise Error(f"{what} has a reward that is not finite; correct it")
-        probabilities = self._normalised([entry[0] for entry in entries], what) if len(listed) else []
-        is_hazard = self._hazard or (lambda *_: False)
-        return [
-            Outcome(p, (successor, bool(is_hazard(state, action, successor, reward)), done), {REWARD: reward})
-            for p, (_, successor, reward, done) in zip(probabilities, entries, strict=True)
-        ]
+    def completed(self, origin: Origin) -> Origin:
+        return replace(origin, is_table=True)
 
-    def _normalised(self, probabilities: list[Fraction], what: str) -> list[Fraction]:
-        probabilities, is_rescaled = normalised(probabilities, what)
-        self.rescaled += [what] * is_rescaled
-        return probabilities
+    def first_untruth(self) -> str | None:
+        """Return how the innermost environment differs from its table, if some random steps show that it does.
+
+        The steps are tried after the table has been read. An environment that cannot take them is believed.
+        """
+        if getattr(self._core, "fickle_passenger", False):  # Taxi's, which few random episodes get to
+            return "it changes the destination outside its table"
+        with suppress(Exception, Refused), sandboxed(self._core) as (_, generator):
+            generator.is_real = True
+            for choice, step in self._random_steps():
+                state, rewards = self.entered(step, is_over=step.terminated)
+                costs = {name: rewards[name] for name in self.functions.costs}
+                if not any(
+                    one.successor == state and costs.items() <= one.rewards.items() for one in choice.outcomes
+                ):
+                    return f"action {step.action} in state {step.state} led to {self.describe(state)}, unlike its table"
+        return None
+
+    def _random_steps(self) -> Iterator[tuple[Choice, Step]]:
+        random, state = np.random.Generator(np.random.PCG64(0)), None
+        for _ in range(_TRIED_STEPS):
+            state = self._core.reset()[0] if state is None else state
+            rows = self._rows[(operator.index(state),)]
+            choice = rows[random.integers(len(rows))]
+            successor, reward, terminated, truncated, info = self._core.step(int(choice.action))
+            # Rewards may differ from the table's, since `learn` finds them out.
+            listed = [float(one.rewards[REWARD]) for one in choice.outcomes if one.successor[0] == successor]
+            reward = min(listed, key=lambda one: abs(one - reward), default=reward)
+            yield (
+                choice,
+                Step(state, int(choice.action), operator.index(successor), reward, bool(terminated), info),
+            )
+            state = None if terminated or truncated else successor
 
 
 def _first_of(items: Any, space: Any) -> int:
@@ -177,12 +129,6 @@ def _at(items: Any, element: int, space: Any) -> Any:
     if index < 0 and not isinstance(items, Mapping):  # which Python would count from the end
         raise IndexError
     return items[index]
-
-
-def _probability(number: Any) -> Fraction:
-    if not 0 <= number < math.inf:
-        raise ValueError
-    return as_rational(number)
 
 
 def _whole(number: Any) -> int:

@@ -2,36 +2,37 @@
 
 from __future__ import annotations
 
-import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import gymnasium
-import numpy as np
 
 from prism_safe.gym.environment import PrismEnv
-from prism_safe.gym.wrappers import WatchedSteps, active_layers, known_change, not_the_model, wrapped_in
-from prism_safe.learning.episodes.external import System
+from prism_safe.gym.states import FoundStates, NamedStates, StateOf, StepResult, Unknown
+from prism_safe.gym.wrappers import (
+    WatchedSteps,
+    acting,
+    active_layers,
+    known_change,
+    layers,
+    name_of,
+    not_the_model,
+    wrapped_in,
+)
 from prism_safe.model.model import Model
-from prism_safe.model.names import UNNAMED, action_numbers, find_state
+from prism_safe.model.names import UNNAMED, action_numbers, check_start
+from prism_safe.model.origin import Origin
 from prism_safe.model.problem import Problem
-from prism_safe.numerics.tolerances import SINGLE_PRECISION
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, notice, suggestion
 
-StateOf = Callable[[Any], Any]
-_WHOLE, _REAL = (int, np.integer), (int, float, np.number)
-_REMEMBERED_STEPS = 200_000
-VOID = "the guarantee holds only if they agree"
-
 
 class Translation:
-    """Actions are given by their position in the environment's space."""
+    """Takes the model's choices in an environment. An action's position counts from the first of its space."""
 
     def __init__(
-        self, model: Model, env: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
+        self, problem: Problem, env: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
     ) -> None:
         if not isinstance(env, gymnasium.Env):
             raise Error(f"expected a Gymnasium environment, not {env!r}; make one with gymnasium.make(...)")
@@ -39,124 +40,66 @@ class Translation:
             raise Error(f"the action space has to be Discrete, not {env.action_space}; wrap the environment")
         if wrapped_in(env, gymnasium.wrappers.Autoreset):
             raise Error("Autoreset hides where an episode starts; leave it out, or put it outside Shielded")
-        names, self._numbers = action_numbers(model)
+        model = self._model = problem.model
+        self._names, self._numbers = action_numbers(model)
+        self.size, self.first = int(env.action_space.n), int(env.action_space.start)
         if isinstance(actions, Iterable) and not isinstance(actions, str | Mapping):
             actions = [str(one) if isinstance(one, numbers.Integral) else one for one in actions]
-        if change := known_change(env) if has_model_inside(env) else None:
-            raise not_the_model(change)
-        given = actions
-        if isinstance(env.unwrapped, PrismEnv):
-            state_of = state_of or env.unwrapped._valuation
-            if actions is None and not wrapped_in(env, gymnasium.ActionWrapper):  # which may renumber them
-                actions = [name if name in names else None for name in env.unwrapped.actions]
-        self._from_table = model.outcome_rewards is not None and not isinstance(env.unwrapped, PrismEnv)
-        if self._from_table:
-            state_of, space = state_of or _as_it_is, env.action_space
-            if actions is None and not wrapped_in(env, gymnasium.ActionWrapper):
-                actions = [
-                    str(a) if str(a) in names else None
-                    for a in range(int(space.start), int(space.start + space.n))
-                ]
-        if not callable(state_of) or actions is None:
+        # A `PrismEnv` shows the model's own states, unless it is the environment that was explored.
+        is_simulated = isinstance(env.unwrapped, PrismEnv) and env.unwrapped._problem.model.name == model.name
+        origin = None if is_simulated else model.origin
+        core = _core(model, origin, env)
+        own_actions = self._own_actions(origin, env, core) if actions is None else actions
+        state_of = state_of or _own_state(origin, env)
+        if not callable(state_of) or own_actions is None:
             raise Error(
                 f"say how the environment relates to {model.name}: state_of=... turns an observation "
-                f"into values for {listing(model.variables)}, and actions=[...] names its actions in order, "
-                f"from {listing(names)}"
+                f"into values for {listing(origin.variables.names if origin else model.variables)}, and actions=[...] "
+                f"names its actions in order, from {listing(self._names)}"
             )
-        self._model, self._state_of, self._names = model, state_of, names
-        self.size, self.first = int(env.action_space.n), int(env.action_space.start)
-        self._positions = _positions(model, names, actions, self.size)
-        self._env, self._watched = env, _watched(model, env, given)
-        self._successors: dict[tuple[Any, ...], int] = {}
-
-    def step(self, action: int) -> Any:
-        """Take one of the environment's actions, and return what its `step` does."""
-        return (self._watched or self._env.step)(action)
-
-    def state(self, observation: Any) -> int:
-        """The one that an episode starts in."""
-        return self._found(self._valuation(observation))
-
-    def successor(self, choice: int, observation: Any, reward: Any, terminated: bool) -> int:
-        """Return the state that a step has entered. In a model from a table, it says whether the step was a hazard."""
-        if (
-            self._state_of is not _as_it_is
-            or not isinstance(observation, _WHOLE)
-            or not isinstance(reward, _REAL)
-        ):
-            return self._successor(choice, observation, reward, terminated)
-        if (key := (choice, observation, reward, bool(terminated))) not in self._successors:
-            if len(self._successors) > _REMEMBERED_STEPS:
-                self._successors.clear()
-            self._successors[key] = self._successor(choice, observation, reward, terminated)
-        return self._successors[key]
-
-    def _successor(self, choice: int, observation: Any, reward: Any, terminated: bool) -> int:
-        valuation, model, mdp = self._valuation(observation), self._model, self._model.mdp
-        if model.twins and isinstance(
-            valuation, Mapping
-        ):  # the choice alone says whether the run has settled
-            entered = mdp.targets[mdp.entry_offsets[choice]]
-            valuation = {name: model.variables[name][entered].item() for name in model.defaults} | dict(
-                valuation
-            )
-        if model.outcome_rewards is None or not self._from_table:
-            return self._found(valuation)
-        states, done, first = (
-            model.variables["state"],
-            model.variables["done"],
-            int(mdp.entry_offsets[choice]),
+        self._positions = _positions(model, self._names, own_actions, self.size)
+        self._env, self._watched = env, core and _watched(model, env, core, actions)
+        objective = problem.objective
+        structure, sign = (objective.reward, objective.sign) if objective else (None, 1)
+        self.states = (
+            FoundStates(model, origin, state_of, structure, sign) if origin else NamedStates(model, state_of)
         )
-        targets = enumerate(mdp.targets[first : mdp.entry_offsets[choice + 1]].tolist(), start=first)
-        fitting = {
-            t: model.varying_rewards.get(e, (model.outcome_rewards[e],))
-            for e, t in targets
-            if states[t] == valuation["state"] and done[t] == terminated
-        }
-        if len(fitting) > 1:
-            fitting = {
-                t: own
-                for t, own in fitting.items()
-                if any(math.isclose(one, _number(reward), rel_tol=SINGLE_PRECISION) for one in own)
-            }
-            if len(fitting) != 1:
-                raise Error(
-                    f"after {model.describe_choice(choice)}, only the reward tells whether the step was a hazard, "
-                    f"and {reward} is not in the table; put wrappers that change rewards outside Shielded, "
-                    "or let the hazard depend on the states"
-                )
-        return next(iter(fitting)) if fitting else self._found({**valuation, "done": bool(terminated)})
 
-    def _valuation(self, observation: Any) -> Any:
-        valuation = self._state_of(observation)
-        if not self._from_table or (isinstance(valuation, Mapping) and "state" in valuation):
-            return valuation
-        if not isinstance(valuation, numbers.Integral):
-            raise Error(
-                f"the observation {str(valuation)[:60]} is no state of the table; put wrappers that change "
-                "observations outside Shielded, or give state_of=... to turn one into its number"
-            )
-        return {"state": int(valuation)}
+    def _own_actions(self, origin: Origin | None, env: Any, core: Any) -> list[str | None] | None:
+        """Return the model's names for the environment's actions, if they are known without being given."""
+        outside = list(layers(env))[: -len(list(layers(core))) or None] if core else list(layers(env))
+        if any(isinstance(layer, gymnasium.ActionWrapper) for layer in outside):  # which may renumber them
+            return None
+        if origin is not None:
+            own = [str(action) for action in range(self.first, self.first + self.size)]
+        else:
+            own = list(env.unwrapped.actions) if isinstance(env.unwrapped, PrismEnv) else []
+        return (
+            [name if name in self._names else None for name in own] if set(own) & set(self._names) else None
+        )
 
-    def _found(self, valuation: Any) -> int:
+    def start(self, observation: Any) -> int:
+        """Return the state that an episode starts in. One that the model does not start in is `Unknown`."""
+        state = self.states.start(observation)
         try:
-            return find_state(self._model, valuation)
+            check_start(self._model, state)
         except Error as error:
-            raise Error(
-                f"the environment is in a state that the model does not have, and {VOID}: {error}"
-            ) from None
+            raise Unknown(str(error)) from None
+        return state
 
-    def position(self, choice: int) -> int | None:
-        """None if the environment has no such action."""
-        return self._positions[self._numbers.item(choice)]
-
-    def check_taken(self, choice: int, info: dict[str, Any]) -> None:
-        """Another action than the one asked for would have its own risk and its own cost."""
-        if info.get("replaced") is True:
+    def take(self, choice: int, position: int) -> StepResult:
+        """Take the action at a position, which stands for a choice, and return what the environment's `step` does."""
+        result = (self._watched or self._env.step)(self.first + position)
+        if result[4].get("replaced") is True:  # another action has its own risk and its own cost
             raise Error(
                 f"the environment replaced {self._model.describe_choice(choice)}, but the guarantee needs it "
                 "taken; give an environment without Shielded that has the model's actions"
             )
+        return result
+
+    def position(self, choice: int) -> int | None:
+        """Return the position of the action for a choice, or None if the environment has no such action."""
+        return self._positions[self._numbers.item(choice)]
 
     def lacks(self, choice: int) -> Error:
         state = self._model.describe(self._model.mdp.sources[choice])
@@ -166,77 +109,74 @@ class Translation:
         )
 
 
-def as_system(
-    problem: Problem, environment: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
-) -> System:
-    return _GymSystem(environment, Translation(problem.model, environment, state_of, actions))
+class GymSystem:
+    """An environment as the `System` that `learn` runs its episodes in."""
 
-
-@dataclass(frozen=True)
-class _GymSystem:
-    env: Any
-    translation: Translation
+    def __init__(
+        self, problem: Problem, env: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
+    ) -> None:
+        self._env, self._translation = env, Translation(problem, env, state_of, actions)
 
     def reset(self, seed: int | None) -> int:
-        observation, _ = self.env.reset(seed=seed)
-        return self.translation.state(observation)
+        return self._translation.start(self._env.reset(seed=seed)[0])
 
     def step(self, choice: int) -> tuple[int, float, bool, bool]:
-        if (position := self.translation.position(choice)) is None:
-            raise self.translation.lacks(choice)
-        observation, reward, terminated, truncated, info = self.translation.step(
-            self.translation.first + position
+        translation = self._translation
+        if (position := translation.position(choice)) is None:
+            raise translation.lacks(choice)
+        result = translation.take(choice, position)
+        state = translation.states.successor(choice, translation.first + position, result)
+        return state, translation.states.cost(result), bool(result[2]), bool(result[3])
+
+
+def _own_state(origin: Origin | None, env: Any) -> StateOf | None:
+    """Return the function from an observation to a state, if it is known without being given."""
+    if origin is None:
+        return env.unwrapped._valuation if isinstance(env.unwrapped, PrismEnv) else None
+    if (function := origin.functions.state) is None:
+        return lambda observation: observation
+    # The function is for the environment as `from_env` got it, which may have been wrapped further since.
+    as_given = [*layers(env), env.unwrapped][-len(origin.wrappers or ()) - 1 :][0]
+    return lambda _: function(as_given)
+
+
+def _core(model: Model, origin: Origin | None, env: Any) -> Any:
+    """Return the layer of the environment that the model describes, or None if it may be one of the whole."""
+    if origin is not None and origin.wrappers is not None:
+        for core in env.unwrapped, *reversed(list(layers(env))):
+            if acting(core) == origin.dynamics:
+                return _unaltered(env, core)
+        raise Error(
+            f"{model.name} was explored with the wrappers {listing(origin.dynamics)}, but this environment has "
+            f"{listing(acting(env))}; give the environment as from_env got it"
         )
-        self.translation.check_taken(choice, info)
-        cost = 0.0 - _number(reward) - info.get("failure_cost", 0.0)  # which is known, and not learned
-        return (
-            self.translation.successor(choice, observation, reward, terminated),
-            cost,
-            bool(terminated),
-            bool(truncated),
-        )
+    if isinstance(env.unwrapped, PrismEnv) or hasattr(env.unwrapped, "P"):
+        return _unaltered(env, env.unwrapped)
+    if change := known_change(env):
+        notice("%s; the guarantee holds only if %s describes that too", change, model.name)
+    return None
 
 
-def _as_it_is(observation: Any) -> Any:
-    return observation
+def _unaltered(env: Any, core: Any) -> Any:
+    if change := known_change(env, core):
+        raise not_the_model(change)
+    return core
 
 
-def _number(reward: Any) -> float:
-    try:
-        return float(reward)
-    except (TypeError, ValueError):
-        raise Error(f"the environment gave the reward {reward!r}; a reward has to be one number") from None
-
-
-def _watched(model: Model, env: Any, actions: Sequence[str | None] | None) -> WatchedSteps | None:
+def _watched(model: Model, env: Any, core: Any, actions: Sequence[str | None] | None) -> WatchedSteps | None:
     """Return a watch on the environment's steps, if wrappers might change them. `actions` are the user's, if any."""
-    core, space = env.unwrapped, env.action_space
-    if not has_model_inside(env):  # the model may be one of the wrapped system
-        if change := known_change(env):
-            notice("%s; the guarantee holds only if %s describes that too", change, model.name)
+    if len(active_layers(env)) == len(active_layers(core)):
         return None
-    is_own_table = model.outcome_rewards is not None and model.name == name_of(env)
-    if not active_layers(env):
-        return None
+    space = env.action_space
     inner_actions = {action: action for action in range(space.start, space.start + space.n)}
     if actions is not None:
-        numbers = {name: int(name) for name in model.action_names if name} if is_own_table else {}
+        is_own = model.origin is not None and model.name == name_of(env)
+        numbers = {name: int(name) for name in model.action_names if name} if is_own else {}
         if isinstance(core, PrismEnv) and core._problem.model is model:
             numbers = {name: number for number, name in enumerate(core.actions)}
         pairs = zip(inner_actions, actions, strict=True)
         inner_actions = {action: numbers[name] for action, name in pairs if name in numbers}
-    return WatchedSteps(env, inner_actions)
-
-
-def has_model_inside(env: Any) -> bool:
-    """Return whether the innermost environment states its own transitions, so that a model is one of that."""
-    return isinstance(env.unwrapped, PrismEnv) or hasattr(env.unwrapped, "P")
-
-
-def name_of(env: Any) -> str:
-    """Return the name that a model from this environment's table has."""
-    core = env.unwrapped
-    return core.spec.id if core.spec else type(core).__name__
+    return WatchedSteps(env, core, inner_actions)
 
 
 def _positions(

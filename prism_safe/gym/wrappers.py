@@ -7,6 +7,7 @@ Any other is watched at each step, since its code could do anything.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -54,9 +55,21 @@ def active_layers(env: Any) -> list[Any]:
     return [one for one in layers(env) if not (is_gymnasiums(type(one)) and type(one).__name__ in _PASSIVE)]
 
 
-def known_change(env: Any) -> str | None:
-    """Return which of Gymnasium's wrappers changes the environment's steps and how, if one does."""
-    for layer in layers(env):
+def acting(env: Any) -> tuple[str, ...]:
+    """Return the names of the wrappers that could change where a step leads, from the outside in."""
+    harmless = gymnasium.ObservationWrapper, gymnasium.RewardWrapper
+    return tuple(type(one).__name__ for one in active_layers(env) if not isinstance(one, harmless))
+
+
+def name_of(env: Any) -> str:
+    """Return the name that a model of this environment has."""
+    core = env.unwrapped
+    return core.spec.id if core.spec else type(core).__name__
+
+
+def known_change(env: Any, core: Any = None) -> str | None:
+    """Return which of Gymnasium's wrappers outside a `core` changes the steps and how, if one does."""
+    for layer in itertools.takewhile(lambda one: one is not core, layers(env)):
         for kind in filter(is_gymnasiums, type(layer).__mro__):
             if kind.__name__ in _ALTERING:
                 return f"the wrapper {type(layer).__name__} {_ALTERING[kind.__name__]}"
@@ -71,12 +84,12 @@ def not_the_model(change: str) -> Error:
 
 
 class WatchedSteps:
-    """Steps an environment, and lets only one step with the expected action reach the innermost one."""
+    """Steps an environment, and lets only one step with the expected action reach the modelled `core`."""
 
-    def __init__(self, env: Any, inner_actions: Mapping[int, int]) -> None:
+    def __init__(self, env: Any, core: Any, inner_actions: Mapping[int, int]) -> None:
         """An action that `inner_actions` lacks is expected to become whatever it became the first time."""
-        self._env, self._core, self._inner_actions = env, env.unwrapped, dict(inner_actions)
-        names = [type(layer).__name__ for layer in active_layers(env)]
+        self._env, self._core, self._inner_actions = env, core, dict(inner_actions)
+        names = [type(layer).__name__ for layer in active_layers(env)][: -len(active_layers(core)) or None]
         self._culprit = (
             f"the wrapper {names[0]}" if len(names) == 1 else f"one of the wrappers {listing(names)}"
         )

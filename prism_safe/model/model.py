@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from prism_safe.model.mdp import Mdp
+from prism_safe.model.origin import Origin
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.wording import state_text
@@ -31,13 +32,14 @@ class Model:
     where: Callable[[str], Bools]  # the states in which a PRISM expression holds
     label_names: tuple[str, ...] = ()  # the user's own, which `where` knows in double quotes
     starts: Mapping[int, Fraction] | None = None  # several start states, with their probabilities
-    outcome_rewards: Floats | None = None  # for a model from a table, the mean reward of each transition
-    # For each transition that merges a table's outcomes with different rewards, those rewards.
+    outcome_rewards: Floats | None = None  # for a model with an origin, the objective's on each transition
+    # For each transition that merges outcomes with different rewards, those rewards.
     varying_rewards: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     # The values of the variables that a user may leave out when naming a state.
     defaults: Mapping[str, int | bool] = field(default_factory=dict)
     # For each action with which a run settles, the original action, which an environment knows.
     twins: Mapping[str, str] = field(default_factory=dict)
+    origin: Origin | None = None  # for a model from an environment or a function, how it relates to that
     intervals: tuple[Range, ...] = ()  # for an interval model, the ranges of `mdp` as they are written
     tolerance: Fraction = Fraction(0)  # the share of itself by which each probability may be off
 

@@ -35,12 +35,14 @@ class Monitor:
         table: In its state `FIRST + i`, the monitor goes on to `table[i, letter]`.
         horizon: The last step at which it reads a letter; the initial state is step 0.
         must_succeed: Whether it is broken, and not kept, if it is still open at the horizon or stays open for ever.
+        last_letters: The letters that it reads at the horizon, if those are others.
     """
 
     letters: Ints
     table: Ints
     horizon: int | None = None
     must_succeed: bool = False
+    last_letters: Ints | None = None
 
     @classmethod
     def until(
@@ -54,6 +56,13 @@ class Monitor:
     def hazard(self) -> Bools:
         """The states of the model that can break the monitor."""
         return (self.table == BROKEN).any(axis=0)[self.letters]
+
+    @cached_property
+    def last_hazard(self) -> Bools:
+        """The states of the model that can break the monitor at its horizon, or before."""
+        if self.last_letters is None:
+            return self.hazard
+        return self.hazard | (self.table == BROKEN).any(axis=0)[self.last_letters]
 
     @cached_property
     def released(self) -> Bools:

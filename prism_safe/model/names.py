@@ -30,13 +30,23 @@ def state_numbers(model: Model) -> dict[tuple[Any, ...], int]:
 
 def find_state(model: Model, valuation: Mapping[str, Any]) -> int:
     """Return the state with these values, or raise an `Error` that says what is wrong with them."""
+    given = valuation
     if model.defaults and isinstance(valuation, Mapping):
         valuation = {**model.defaults, **valuation}
     try:
         if len(valuation) == len(model.variables):
             return state_numbers(model)[tuple(valuation[name] for name in model.variables)]
     except (LookupError, TypeError):
-        pass
+        # A state may always be entered with a label, as a puddle is with "wet". Then that need not be said.
+        if (
+            model.origin
+            and isinstance(given, Mapping)
+            and all(np.isscalar(one) for one in given.values())
+            and valuation.keys() == model.variables.keys()
+        ):
+            fits = np.logical_and.reduce([model.variables[name] == value for name, value in given.items()])
+            if np.count_nonzero(fits) == 1:
+                return int(fits.argmax())
     raise Error(_fault(model, valuation))
 
 

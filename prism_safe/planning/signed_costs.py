@@ -55,8 +55,8 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
     named = ", ".join(map(model.describe_choice, cycle[:_NAMED_CHOICES])) + more
     gain = "earns a reward" if objective.maximise else "has a negative cost"
     remedy = "count a fixed number of steps with C<=k" + " in place of the goal" * (not objective.is_endless)
-    if is_table := model.outcome_rewards is not None:
-        remedy = "give from_env a finite horizon=..."
+    if has_origin := model.origin is not None:
+        remedy = "give the problem a finite horizon=..."
     if not are_bounds:
         # Constraints may limit the laps, or keep every run away, and so make the optimum finite.
         aside = " apart from the constraints, and needs one" * bool(problem.constraints)
@@ -66,7 +66,7 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
             f"or rule it out with {option('forbid')}"
         )
     bound = option("cost_upper" if objective.maximise else "cost_lower")
-    tighter = f", or give {bound} a reward structure that rules this out" * (not is_table)
+    tighter = f", or give {bound} a reward structure that rules this out" * (not has_origin)
     return Error(
         f"the bounds on each step allow {objective.text} to have no finite optimum: for all they say, a cycle {gain}. "
         f"It takes {named}; {remedy}{tighter}"

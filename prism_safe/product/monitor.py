@@ -21,6 +21,7 @@ class Monitors(NamedTuple):
     """All monitors as arrays with an item for each. Monitor i is in the state `mode >> shifts[i] & masks[i]`."""
 
     letters: Ints  # by the model's state, and then by monitor
+    last_columns: Ints  # of `letters`, for the step of the horizon
     tables: Ints
     horizons: Ints
     missed: Ints  # the verdict at the horizon
@@ -48,8 +49,14 @@ def together(monitors: Sequence[Monitor]) -> Monitors:
     horizons = [
         _NO_HORIZON if one.horizon is None else min(one.horizon, 2**_MODE_BITS - 1) for one in monitors
     ]
+    columns, last_columns = [one.letters for one in monitors], np.arange(len(monitors))
+    for number, one in enumerate(monitors):
+        if one.last_letters is not None:
+            last_columns[number] = len(columns)
+            columns.append(one.last_letters)
     return Monitors(
-        letters=np.stack([one.letters for one in monitors], axis=1, dtype=np.int32),
+        letters=np.stack(columns, axis=1, dtype=np.int32),
+        last_columns=last_columns,
         tables=tables,
         horizons=np.array(horizons, np.int64),
         missed=np.array([BROKEN if one.must_succeed else KEPT for one in monitors]),
@@ -67,7 +74,8 @@ def following(monitors: Monitors, mode: int, state: int, step: int) -> int:
     for i in range(len(monitors.shifts)):
         own = mode >> monitors.shifts[i] & monitors.masks[i]
         if own >= FIRST:
-            own = monitors.tables[i, own - FIRST, monitors.letters[state, i]]
+            column = monitors.last_columns[i] if step == monitors.horizons[i] else i
+            own = monitors.tables[i, own - FIRST, monitors.letters[state, column]]
         if own >= FIRST and step == monitors.horizons[i]:
             own = monitors.missed[i]
         entered |= own << monitors.shifts[i]

@@ -14,10 +14,10 @@ from fractions import Fraction
 from typing import Any
 
 
-def worst_distribution(ranges: Sequence[tuple[Fraction, Fraction]], values: Sequence[Any]) -> list[Fraction]:
-    """Return the probabilities within the ranges that make the expected value greatest."""
+def worst_distribution(ranges: Sequence[tuple[Any, Any]], values: Sequence[Any], whole: int = 1) -> list[Any]:
+    """Return the probabilities within the ranges that make the expected value greatest. They sum to `whole`."""
     probabilities = [low for low, _ in ranges]
-    left = 1 - sum(probabilities)
+    left = whole - sum(probabilities)
     for i in sorted(range(len(values)), key=values.__getitem__, reverse=True) if left else ():
         more = min(left, ranges[i][1] - ranges[i][0])
         probabilities[i] += more
@@ -32,11 +32,17 @@ def expected_levels(
 
     They are taken at the worst probabilities, and rounded up. The arguments have an item for each successor.
     """
+    # Whole numbers over one denominator are far quicker than fractions.
+    whole = math.lcm(*(end.denominator for pair in ends for end in pair))
+    ranges = [
+        (low.numerator * whole // low.denominator, high.numerator * whole // high.denominator)
+        for low, high in ends
+    ]
     levels = []
     for column in zip(*ahead, strict=True):
         values = [amount + level for amount, level in zip(spent, column, strict=True)]
-        pairs = zip(worst_distribution(ends, values), values, strict=True)
-        levels.append(math.ceil(sum(probability * value for probability, value in pairs)))
+        pairs = zip(worst_distribution(ranges, values, whole), values, strict=True)
+        levels.append(-(-sum(probability * value for probability, value in pairs) // whole))
     return levels
 
 

@@ -5,6 +5,7 @@ A choice is allowed while the budgets cover its first expected level. `budget_ru
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 import operator
@@ -20,20 +21,30 @@ from prism_safe.model.problem import CostConstraint, Problem
 from prism_safe.shields import phases
 from prism_safe.shields.budget_rule import expected_levels, share
 from prism_safe.shields.runtime import BEFORE, Distribution, Part, Place
-from prism_safe.shields.table import Integers, Table
-from prism_safe.support.arrays import Bools, Ints, offsets_of
+from prism_safe.shields.table import REMEMBERED_PLACES, Integers, Table
+from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import counted
 
 LEVELS = 3  # for each entry and constraint: what the safest way needs, the plan needs, and the worst way uses
-_REMEMBERED_ENTRIES = 50_000  # the most entries whose moves are cached
 
 
 class _Move(NamedTuple):
     """The levels that a choice, or the draw of a start, leads to. Each list has the levels of each constraint."""
 
     expected: list[list[int]]
-    successors: dict[int, tuple[Place, list[list[int]]]]  # by their states
+    # By its state, the phase, the memory and the levels of each successor.
+    successors: dict[int, tuple[int, int, list[list[int]]]]
+
+
+class _Entry(NamedTuple):
+    """An entry of the table, worked out for following a run."""
+
+    parts: list[Part]
+    needs: list[tuple[int, ...]]  # for each part, the least budgets with which it is allowed
+    # By a part's choice and whether it gives up, since a part's fraction hashes slowly.
+    moves: dict[tuple[int, bool], _Move]
+    options: dict[tuple[bool, ...], list[Distribution]]  # by which of the parts the budgets cover
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,14 +75,18 @@ class BudgetTable(Table):
         return self._after(self._draw, self.starting, state)
 
     def options(self, place: Place) -> list[Distribution]:
-        if not (moves := self._moves(place)):
+        parts, needs, _, options = self._entry(place)
+        if not parts:
             return super().options(place)
-        return [[part] for part, move in moves.items() if _covers(place.budgets, move)]
+        covered = tuple([all(map(operator.le, least, place.budgets)) for least in needs])
+        if covered not in options:
+            options[covered] = [[part] for part in itertools.compress(parts, covered)]
+        return options[covered]
 
     def after(self, place: Place, part: Part, state: int) -> Place:
-        if not (moves := self._moves(place)):
+        if not (moves := self._entry(place).moves):
             return super().after(place, part, state)._replace(budgets=place.budgets)
-        return self._after(moves[part], place.budgets, state)
+        return self._after(moves[part.choice, part.gives_up], place.budgets, state)
 
     def left(self, place: Place) -> tuple[float, ...]:
         return tuple(map(operator.truediv, place.budgets, self.scales))
@@ -79,8 +94,8 @@ class BudgetTable(Table):
     def needs(self, entry: int) -> dict[Part, tuple[Fraction, ...]]:
         """Return for each choice of an entry the least budgets with which it is allowed."""
         place = Place(int(self.state[entry]), int(self.phase[entry]), int(self.memory[entry]))
-        moves = self._moves(place)
-        return {part: self.amounts([one[0] for one in move.expected]) for part, move in moves.items()}
+        own = self._entry(place)
+        return dict(zip(own.parts, map(self.amounts, own.needs), strict=True))
 
     def amounts(self, budgets: Sequence[int]) -> tuple[Fraction, ...]:
         """Return budgets, which are whole numbers, as the exact risk or cost that each stands for."""
@@ -130,54 +145,71 @@ class BudgetTable(Table):
 
     def charges(self, choice: int, phase: int) -> list[Fraction | int]:
         """Return what a choice spends of each budget, whatever its outcome."""
-        paying = phases.paying(self.problem, phase)
         return [
-            one.amounts[one.amount_ids[choice]] * scale if isinstance(one, CostConstraint) and paying else 0
+            one.amounts[one.amount_ids[choice]] * scale
+            if isinstance(one, CostConstraint) and phases.paying(self.problem, phase)
+            else 0
             for one, scale in zip(self.problem.constraints, self.scales, strict=True)
         ]
 
     def _after(self, move: _Move, budgets: tuple[int, ...], state: int) -> Place:
         """Return the place that a move enters in a state, with that successor's share of the budgets."""
-        place, levels = move.successors[state]
-        return Place(*place[:3], tuple(map(share, budgets, move.expected, levels, self.caps)))
+        phase, memory, levels = move.successors[state]
+        return Place(state, phase, memory, tuple(map(share, budgets, move.expected, levels, self.caps)))
 
     @cached_property
     def _draw(self) -> _Move:
         starts = self.problem.model.initial_distribution
         ends = [(p, p) for p in starts.values()]
-        return self._move(BEFORE, np.array(list(starts)), ends, [0] * len(self.scales), False)
+        entered = self._entered(BEFORE, np.array(list(starts)), False)
+        return self._move(entered, ends, [0] * len(self.scales))
 
     @cached_property
-    def _known(self) -> dict[tuple[int, ...], dict[Part, _Move]]:
+    def _entries(self) -> dict[tuple[int, ...], _Entry]:
         return {}
 
-    def _moves(self, place: Place) -> dict[Part, _Move]:
-        """Return the move of each choice in a place. There are none where the table has no entry."""
-        if (key := place[:3]) not in self._known:
-            if len(self._known) >= _REMEMBERED_ENTRIES:
-                self._known.clear()
-            entry, mdp = self.entry(place), self.problem.model.mdp
-            moves = {}
-            for (part,) in sorted(self.distributions(entry)) if entry >= 0 else ():
-                entries = slice(*mdp.entry_offsets[part.choice : part.choice + 2])
-                ends = [mdp.ends[i] for i in mdp.probability_ids[entries]]
-                charges = self.charges(part.choice, place.phase)
-                moves[part] = self._move(place, mdp.targets[entries], ends, charges, part.gives_up)
-            self._known[key] = moves
-        return self._known[key]
+    def _entry(self, place: Place) -> _Entry:
+        """Return the entry of a place. It has no parts where the table has none."""
+        if (entry := self._entries.get(key := place[:3])) is None:
+            if len(self._entries) >= REMEMBERED_PLACES:
+                self._entries.clear()
+            entry = self._entries[key] = self._work_out(place)
+        return entry
 
-    def _move(
-        self, place: Place, states: Ints, ends: list[Any], charges: list[Fraction | int], gives_up: bool
-    ) -> _Move:
-        """Work out the move from a place to some states, whose probabilities lie between their `ends`."""
+    def _work_out(self, place: Place) -> _Entry:
+        if (entry := self.entry(place)) < 0:
+            return _Entry([], [], {}, {})
+        mdp, parts = self.problem.model.mdp, sorted(part for (part,) in self.distributions(entry))
+        transitions, offsets = spans(mdp.entry_offsets, np.array([part.choice for part in parts]))
+        gives_up = np.repeat([part.gives_up for part in parts], np.diff(offsets))
+        entered = self._entered(place, mdp.targets[transitions], gives_up)
+        ends = [mdp.ends[i] for i in mdp.probability_ids[transitions].tolist()]
+        moves = {
+            (part.choice, part.gives_up): self._move(
+                entered[first:last], ends[first:last], self.charges(part.choice, place.phase)
+            )
+            for part, (first, last) in zip(parts, itertools.pairwise(offsets.tolist()), strict=True)
+        }
+        needs = [tuple(levels[0] for levels in moves[part.choice, part.gives_up].expected) for part in parts]
+        return _Entry(parts, needs, moves, {})
+
+    def _entered(self, place: Place, states: Ints, gives_up: Any) -> list[tuple[Any, ...]]:
+        """Return each of some states with the phase, the memory, the levels and the violations on entering it."""
         phase, memory, violates = phases.enter(self.problem, place.phase, place.memory, states, gives_up)
-        levels = self.open_levels(self.find(states, phase, memory)).tolist()
-        expected, masks = [], bits_of(self.problem)
-        for i, (charge, scale, bit) in enumerate(zip(charges, self.scales, masks, strict=True)):
-            spent = [charge + scale * bool(bits & bit) for bits in violates.tolist()]
-            expected.append(expected_levels(ends, spent, [own[i] for own in levels]))
-        places = map(Place, states.tolist(), phase.tolist(), memory.tolist())
-        return _Move(expected, {one.state: (one, own) for one, own in zip(places, levels, strict=True)})
+        columns = states, phase, memory, self.open_levels(self.find(states, phase, memory)), violates
+        return list(zip(*(column.tolist() for column in columns), strict=True))
+
+    def _move(self, entered: list[tuple[Any, ...]], ends: list[Any], charges: list[Fraction | int]) -> _Move:
+        """Work out the move to some successors, whose probabilities lie between their `ends`."""
+        expected = []
+        for i, (charge, scale, bit) in enumerate(
+            zip(charges, self.scales, bits_of(self.problem), strict=True)
+        ):
+            spent = [charge + scale * bool(violates & bit) for *_, violates in entered]
+            expected.append(expected_levels(ends, spent, [levels[i] for *_, levels, _ in entered]))
+        return _Move(
+            expected, {state: (phase, memory, levels) for state, phase, memory, levels, _ in entered}
+        )
 
 
 def bits_of(problem: Problem) -> list[int]:
@@ -198,7 +230,3 @@ def _at_most(amount: Any) -> Fraction:
     if isinstance(amount, numbers.Rational):
         return Fraction(int(amount.numerator), int(amount.denominator))
     return Fraction(float(amount)) + Fraction(math.ulp(amount)) / 2
-
-
-def _covers(budgets: tuple[int, ...], move: _Move) -> bool:
-    return all(levels[0] <= budget for levels, budget in zip(move.expected, budgets, strict=True))

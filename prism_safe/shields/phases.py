@@ -124,7 +124,10 @@ def _phase(problem: Problem, verdicts: list[Any]) -> Any:
 
 def _read(monitor: Monitor, rule: Any, state: Any, step: Any, gives_up: Any) -> Any:
     """Return the state that an open monitor is in after it has read a state of the model at a step."""
-    entered = monitor.table[rule, monitor.letters[state]]
+    letters = monitor.letters[state]
+    if monitor.last_letters is not None:
+        letters = np.where(step == monitor.horizon, monitor.last_letters[state], letters)
+    entered = monitor.table[rule, letters]
     if monitor.horizon is None:
         return np.where(gives_up & monitor.must_succeed, BROKEN, entered)
     # Only a place that a user names can lie beyond the horizon.
@@ -134,4 +137,4 @@ def _read(monitor: Monitor, rule: Any, state: Any, step: Any, gives_up: Any) -> 
 
 def harmless(problem: Problem, monitor: Monitor) -> Bools:
     """Return the states from which no choices at all can break a monitor."""
-    return ~problem.model.mdp.ancestors(monitor.hazard, ~monitor.released) & (not monitor.must_succeed)
+    return ~problem.model.mdp.ancestors(monitor.last_hazard, ~monitor.released) & (not monitor.must_succeed)

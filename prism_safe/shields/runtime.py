@@ -60,7 +60,7 @@ class RuntimeShield(Protocol):
         """Return the place of a run that starts in a state."""
 
     def options(self, place: Place) -> list[Distribution]:
-        """Return what the shield allows in a place."""
+        """Return what the shield allows in a place. It is mostly the same list as before, so do not change it."""
 
     def after(self, place: Place, part: Part, state: int) -> Place:
         """Return the place of a run that has taken an allowed choice and entered a state."""

@@ -19,6 +19,7 @@ from prism_safe.support.arrays import Bools, Ints, spans
 from prism_safe.support.errors import Error
 
 Integers = NDArray[Any]  # of Python's integers, which never overflow
+REMEMBERED_PLACES = 50_000  # the most places whose options are kept at hand
 
 
 class Refuted(Error):
@@ -70,6 +71,17 @@ class Table:
 
     def options(self, place: Place) -> list[Distribution]:
         """Return what the table allows in a place. Where nothing is left to decide, that is every choice."""
+        if (options := self._options.get(key := place[:3])) is None:
+            if len(self._options) >= REMEMBERED_PLACES:
+                self._options.clear()
+            options = self._options[key] = self._look_up(place)
+        return options
+
+    @cached_property
+    def _options(self) -> dict[tuple[int, ...], list[Distribution]]:
+        return {}
+
+    def _look_up(self, place: Place) -> list[Distribution]:
         if (entry := self.entry(place)) >= 0:
             return self.distributions(entry)
         if self.dispensable(place.state, place.phase):

@@ -127,7 +127,7 @@ def test_floats_become_the_rationals_that_they_stand_for(number, meant):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: from_env(gymnasium.make("CartPole-v1")), "no table of transitions.*write a PRISM model"),
+        (lambda: from_env(gymnasium.make("CartPole-v1")), r"continuous draw.*cartpole\.py:\d+ in reset"),
         (lambda: from_env(Tabled({0: {0: [(0.9, 1, 0, True)]}})), r"Tabled.P\[0\]\[0\] sum to 0.9, not 1"),
         (lambda: from_env(Tabled({0: {0: [(1, 1, 0)]}})), "has to be a list of .probability, successor"),
         (lambda: from_env(Tabled({0: {0: [(-1, 1, 0, True), (2, 0, 0, True)]}})), "no negative probability"),

@@ -1,5 +1,6 @@
 """Wrappers that change an environment are named, and those that only watch or rename keep working."""
 
+import contextlib
 import threading
 
 import gymnasium
@@ -130,10 +131,46 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", STEPS | OTHERS)
-def test_from_env_names_a_wrapper_that_changes_the_table(name):
+def test_from_env_explores_if_a_wrapper_changes_the_table(name, caplog):
     env = wrappers.TransformObservation((STEPS | OTHERS)[name](lake()), lambda state: state, None)
-    with pytest.raises(Error, match=f"the wrapper {name} .*without that wrapper"):
+    with contextlib.suppress(Error):  # some have a state of their own
+        assert not problem_of(env, horizon=5).model.origin.is_table
+    assert f"is explored, and its table is not used: the wrapper {name} " in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "expected"),
+    [
+        ("TransformReward", 6, 10),
+        ("Configured", 6, 10),
+        ("Bonus", 7, 3),
+        ("Elsewhere", 1, 1),
+        ("HeadStart", 5, 1),
+    ],
+)
+def test_the_model_is_that_of_the_wrapped_environment(name, horizon, expected):
+    """The goal is six steps away, and the cell with the bonus is the last before it."""
+    problem = from_env(OTHERS[name](lake(is_slippery=False)), horizon=horizon)
+    assert prism_safe.solve(problem).lower == pytest.approx(expected)
+
+
+def test_the_state_of_a_wrapper_has_to_be_given():
+    env = wrappers.StickyAction(lake(is_slippery=False), 0.25)
+    with pytest.raises(Error, match=r"leaves out something that matters: StickyAction\.last_action"):
         problem_of(env)
+    problem = from_env(
+        env, state=lambda env: {"cell": env.unwrapped.s, "last": str(env.last_action)}, horizon=8
+    )
+    play(Shielded(env, prism_safe.shield(problem)))
+
+
+def test_a_shield_needs_the_wrappers_that_were_explored_and_watches_further_ones():
+    shield = prism_safe.shield(problem_of(Trembling(lake()), horizon=10), budget=True)
+    play(Shielded(wrappers.RecordEpisodeStatistics(Bonus(Trembling(lake()))), shield))
+    with pytest.raises(Error, match="explored with the wrappers Trembling, but this environment has none"):
+        Shielded(lake(), shield)
+    with pytest.raises(Error, match="the wrapper Twice takes several steps"):
+        play(Shielded(Twice(Trembling(lake())), shield))
 
 
 @pytest.mark.parametrize("actions", [None, ["0", "1", "2", "3"]])

@@ -61,6 +61,7 @@ def _constraint(one: Constraint) -> list[object]:
         return ["budget", _threshold(one.bound), one.costs]  # stored digests depend on this word
     monitor = one.monitor
     parts: list[object] = [_threshold(one.bound), monitor.hazard, monitor.released, monitor.horizon]
+    parts += [] if monitor.last_letters is None else [monitor.last_letters]
     return parts + ["must succeed"] * one.must_succeed + [monitor.letters, monitor.table] * monitor.has_memory
 
 

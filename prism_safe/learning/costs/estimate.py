@@ -136,7 +136,7 @@ class CostEstimate:
         """Raise an `Error` if the cost of a choice is not finite or lies outside the bounds that the user gave."""
         low, high = self.bounds.lower[choices], self.bounds.upper[choices]
         for i in np.flatnonzero(_above(low, costs) | _above(costs, high) | ~np.isfinite(costs))[:1]:
-            where = "in the model, or " * (self.model.outcome_rewards is None)
+            where = "in the model, or " * (self.model.origin is None)
             raise Error(
                 f"{self.model.name}: {self.model.describe_choice(choices[i])} {self.says(costs[i])}, "
                 f"outside its bounds {' and '.join(self._range(low[i], high[i]))}; widen them {where}"
@@ -165,7 +165,7 @@ class CostEstimate:
             )
 
     def check_fixed(self) -> None:
-        """Refuse a table whose rewards are random. Episodes might end before they show it, with wrong bounds."""
+        """Refuse a system whose rewards are random. Episodes might end before they show it, with wrong bounds."""
         model = self.model
         if self.is_random or model.outcome_rewards is None:
             return
@@ -173,9 +173,12 @@ class CostEstimate:
             spreads = np.maximum.reduceat(model.outcome_rewards, firsts := model.mdp.entry_offsets[:-1])
             spreads -= np.minimum.reduceat(model.outcome_rewards, firsts)
             for varying in np.flatnonzero(self.paid & (spreads > 0))[:1]:
+                primed = (
+                    ",".join(f"{name}'" for name in model.origin.variables.names) if model.origin else "x'"
+                )
                 raise Error(
                     f"{model.name}: the reward of {model.describe_choice(int(varying))} depends on the successor; "
-                    f"add state' to {option('cost_depends_on')}, or leave that out"
+                    f"add {primed} to {option('cost_depends_on')}, or leave that out"
                 )
         for transition, rewards in model.varying_rewards.items():
             if self.paid[choice := self.choice_of_transition(transition)]:
