@@ -87,7 +87,8 @@ def test_the_monitor_is_one_more_variable():
     assert shield.rows()[0] == {"x": 0, "slip": False, "_rule": 0, "phase": 0, "action": "walk"}
     assert shield.allowed({"x": 2, "slip": False, "_rule": 0}, phase=0) == ["walk", "run"]
     assert shield.allowed({"x": 2, "slip": False, "_rule": 1}, phase=0) == ["walk"]
-    assert shield.allowed({"x": 2, "slip": False, "_rule": 1}, phase=1) == ["walk", "run"]
+    broken = prism_safe.shield(twice(0.9))  # a monitor that is decided remembers nothing
+    assert broken.allowed({"x": 3, "slip": False, "_rule": 1}, phase=1) == ["walk", "run"]
     with pytest.raises(prism_safe.Error, match="pass phase="):
         shield.allowed({"x": 2, "slip": False, "_rule": 1})
     with pytest.raises(prism_safe.Error, match="'_rule', from 0 to 1"):

@@ -50,9 +50,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         on_forbidden: "replace" takes an allowed action; "raise" gives an `Error` and leaves the episode as it was.
         observe_budget: An observation becomes a dictionary of the `observation` and the `budget` that is left.
         on_unknown: "truncate" ends an episode that leaves the model, with `info["unknown"]` and one warning.
-
-    Attributes:
-        unknown_episodes: The number of episodes that have ended so.
+            The attribute `unknown_episodes` counts them.
 
     Example:
         >>> problem = prism_safe.load("conflict.prism")

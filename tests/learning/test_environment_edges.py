@@ -106,7 +106,7 @@ def test_a_simulated_table_terminates_before_its_horizon():
 def test_errors_about_a_table_give_advice_that_fits_it():
     problem = from_env(Table({0: [[(1, 0, 1, False)], [(1, 1, 0, True)]]}))
     for function in (prism_safe.solve, prism_safe.learn):
-        with pytest.raises(prism_safe.Error, match="give from_env a finite horizon") as raised:
+        with pytest.raises(prism_safe.Error, match="give the problem a finite horizon") as raised:
             function(problem)
         assert "reward structure" not in str(raised.value)
     with pytest.raises(prism_safe.Error, match=r"P\[0\]\[0\] has to be a list"):
