@@ -163,9 +163,8 @@ class _Probe:
 
     def _enter(self, state: int) -> int:
         self._state = state
-        self._core.s = observation = int(
-            self._model.variables["state"][state]
-        )  # as the toy text ones keep it
+        # The toy text environments keep their state in the attribute `s`.
+        self._core.s = observation = int(self._model.variables["state"][state])
         return observation
 
     def _reset(self, **_: Any) -> tuple[int, dict[str, Any]]:

@@ -33,6 +33,11 @@ def to(location, probability=1, **values):
     return {"location": location, "probability": {"exp": probability}, "assignments": setting(**values)}
 
 
+def afterwards(destination, **values):
+    later = [{**one, "index": 1} for one in setting(**values)]
+    return {**destination, "assignments": destination["assignments"] + later}
+
+
 def edge(location, action, *destinations, guard=True):
     named = {"action": action} if action else {}
     return {"location": location, **named, "guard": {"exp": guard}, "destinations": list(destinations)}
@@ -303,6 +308,9 @@ def test_the_enabled_edges_of_a_dtmc_are_equally_likely():
         (with_road(to("road", cost=op(1, "/", "x"))), "divides by 0"),
         (with_road(to("road", soap=op(1, "%", 0))), "divides by 0"),
         (with_road(to("road", x=op(2, "pow", op("x", "-", 1)))), "negative power"),
+        (with_road(afterwards(to("road", x=0), cost=op(1, "/", "x"))), "divides by 0"),
+        (with_road(afterwards(to("road", x=0), x=op(1, "%", "x"))), "divides by 0"),
+        (with_road(afterwards(to("road", x=-1), x=op(2, "pow", "x"))), "negative power"),
         (with_road(to("raod")), "unknown location 'raod'; did you mean 'road'"),
         (with_road(to("road", y=1)), "unknown name 'y'"),
         (with_road(to("road", p=1)), "only a variable"),
@@ -393,6 +401,11 @@ def test_rewards_and_values_pass_between_edges_that_synchronise():
     other["edges"] = [edge("up", "toss", later, to("down", 0.5, cost=3))]
     questions = "Pmax=? [ F x=6 ]", 'R{"soap"}max=? [ C<=5 ]', 'R{"cost"}max=? [ C<=5 ]'
     assert values(model, *questions) == [0.25, 3, 1.5]
+
+
+def test_a_later_assignment_may_divide_by_what_an_earlier_one_has_set():
+    model = with_road(afterwards(to("far side", x=4), x=op(7, "%", "x"), soap=op(2, "/", "x")))
+    assert values(model, "Pmax=? [ F x=3 ]", 'R{"soap"}min=? [ C<=5 ]') == [1, 0.5]
 
 
 def test_locations_that_disagree_on_a_transient_variable():

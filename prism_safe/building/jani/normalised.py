@@ -181,13 +181,16 @@ class Normalised:
             (guard, has_values, _NO_VALUE),
         ):
             if (faulty := all_of([where, operation("!", [needed], at)], at)) != FALSE:
-                report = {"ref": fault, "value": _FIRST_FAULT + len(self._faults)}
-                self._faults.append(at.error(message))
+                report = {"ref": fault, "value": self._fault_number(at.error(message))}
                 destination = {"location": head["location"], "assignments": [report]}
                 yield {**head, "guard": {"exp": self._json(faulty)}, "destinations": [destination]}
         if (sound := all_of([has_guard, guard, is_distribution, has_values], at)) != FALSE:
             destinations = [
-                self._destination(one.location, probability, own)
+                {
+                    "location": f"l{one.location}",
+                    "probability": {"exp": self._json(probability)},
+                    "assignments": list(self._checked(own, fault, at)),
+                }
                 for one, probability, own in zip(edge.destinations, probabilities, assignments, strict=True)
                 if probability != literal(Fraction(0))
             ]
@@ -226,15 +229,26 @@ class Normalised:
             assignments.append((variable, resolved, index))
         return assignments
 
-    def _destination(self, location: int, probability: Expression, assignments: list[Assignment]) -> Json:
-        return {
-            "location": f"l{location}",
-            "probability": {"exp": self._json(probability)},
-            "assignments": [
-                {"ref": self.names[variable.name], "value": self._json(value), "index": index}
-                for variable, value, index in assignments
-            ],
-        }
+    def _checked(self, assignments: list[Assignment], fault: str, at: Place) -> Iterator[Json]:
+        """Yield a destination's assignments, and those that report an undefined value at an index above 0.
+
+        No guard can check such a value, since it reads what the assignments before it have set.
+        """
+        needed: dict[int, list[Expression]] = {}
+        for variable, value, index in assignments:
+            name, written = self.names[variable.name], self._json(value)
+            if index > 0 and (condition := _has_value(variable, value)) != TRUE:
+                needed.setdefault(index, []).append(condition)
+                written = _choice(self._json(condition), written, name)
+            yield {"ref": name, "value": written, "index": index}
+        for index, conditions in needed.items():
+            number = _choice(self._json(all_of(conditions, at)), 0, self._fault_number(at.error(_NO_VALUE)))
+            yield {"ref": fault, "value": number, "index": index}
+
+    def _fault_number(self, error: Error) -> int:
+        """Return a new number, which `blame` turns into this error."""
+        self._faults.append(error)
+        return _FIRST_FAULT + len(self._faults) - 1
 
     def _json(self, node: Expression) -> Json:
         if isinstance(node, Name):
@@ -263,16 +277,16 @@ class Normalised:
         return _joined(_OPERATORS[node.operator], operands)
 
 
+def _has_value(variable: Variable, value: Expression) -> Expression:
+    return defined(value, ["mod", "/" if variable.type == "double" else "pow"])
+
+
 def _has_values(probability: Expression, assignments: list[Assignment], at: Place) -> Expression:
     """Return the condition that a destination's assignments have values, if it has a positive probability.
 
     One with an index above 0 is left out, since it reads values that the state does not have yet.
     """
-    conditions = (
-        defined(value, ["mod", "/" if variable.type == "double" else "pow"])
-        for variable, value, index in assignments
-        if index <= 0
-    )
+    conditions = (_has_value(variable, value) for variable, value, index in assignments if index <= 0)
     if (needed := all_of(conditions, at)) == TRUE:
         return TRUE
     return operation("=>", [operation(">", [probability, literal(0)], at), needed], at)

@@ -56,8 +56,10 @@ class Snapshot(NamedTuple):
         ]
         for layer, (own, others) in enumerate(zip(self.direct, other.direct, strict=True)):
             if own != others:
-                names = (name for name in own | others if (layer, name) not in found)
-                found += [(layer, name) for name in names if _differ(own.get(name), others.get(name))]
+                changed = [name for name, value in own.items() if value is not others.get(name)]
+                changed += [name for name in others if name not in own] if own.keys() != others.keys() else []
+                names = (name for name in changed if _differ(own.get(name), others.get(name)))
+                found += [(layer, name) for name in names if (layer, name) not in found]
         return found
 
 

@@ -45,7 +45,7 @@ class Source:
         if len(data) > MAX_FILE_BYTES:
             raise Error(
                 f"{name}: the file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB; "
-                "use variables and module renaming instead of listing states"
+                "describe the model by variables, as PRISM and JANI can, instead of listing its states"
             )
         text = _decode(data)
         if "\0" in text:
