@@ -404,8 +404,8 @@ def test_rewards_and_values_pass_between_edges_that_synchronise():
 
 
 def test_a_later_assignment_may_divide_by_what_an_earlier_one_has_set():
-    model = with_road(afterwards(to("far side", x=4), x=op(7, "%", "x"), soap=op(2, "/", "x")))
-    assert values(model, "Pmax=? [ F x=3 ]", 'R{"soap"}min=? [ C<=5 ]') == [1, 0.5]
+    model = with_road(afterwards(to("far side", x=4), x=op(7, "%", "x"), cost=op(2, "/", "x")))
+    assert values(model, "Pmax=? [ F x=3 ]", 'R{"cost"}max=? [ C<=5 ]') == [1, 1 + 4 + 0.5]
 
 
 def test_locations_that_disagree_on_a_transient_variable():
