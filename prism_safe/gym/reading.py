@@ -20,6 +20,7 @@ from prism_safe.gym.exploring.finding import find_model
 from prism_safe.gym.exploring.time_limit import declared_limit
 from prism_safe.gym.probing import first_change
 from prism_safe.gym.tables import NeedsInfo, TableExplorer, has_table
+from prism_safe.gym.truth import first_untruth
 from prism_safe.gym.wrappers import known_change, name_of, wrapped_in
 from prism_safe.language.files import property_sources
 from prism_safe.model.origin import Step, StepFunctions
@@ -120,7 +121,7 @@ def _from_table(
         space = explore(table, max_states, deadline)
     except NeedsInfo:
         return "a table has no info"
-    if change := table.first_untruth() or str(first_change(env, space) or ""):
+    if change := first_untruth(env.unwrapped, table, deadline) or str(first_change(env, space) or ""):
         return change
     return episodic_problem(table, space, asked, deadline)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from prism_safe.api.schedulers import Shield, table_of
 from prism_safe.gym.environment import action_index
 from prism_safe.gym.states import StateOf, Unknown
-from prism_safe.gym.translation import Translation
+from prism_safe.gym.translation import Translation, checked
 from prism_safe.shields import runtime
 from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
 from prism_safe.shields.watch import Watch
@@ -113,7 +113,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
     ) -> tuple[Any, dict[str, Any]]:
         """Start an episode, which has to begin in an initial state of the model."""
         self._place, self._lost, self._steps = None, None, 0
-        observation, info = self.env.reset(seed=seed, options=options)
+        observation, info = checked(self.env.reset(seed=seed, options=options), "reset", 2)
         if seed is not None:
             self._random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
         try:
@@ -138,7 +138,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         observation, reward, terminated, truncated, info = result = translation.take(part.choice, taken)
         info = {**info, "replaced": taken != wanted, "action": translation.first + taken}
         try:
-            state = translation.states.successor(part.choice, info["action"], result)
+            state = translation.states.successor(part.choice, result)
         except Unknown as unknown:
             observation, info = self._leave_model(unknown, place, observation, info)
             return observation, reward, terminated, True, info

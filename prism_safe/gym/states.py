@@ -38,7 +38,7 @@ class NamedStates:
         """Return the state after a reset."""
         return self._found(self._state_of(observation))
 
-    def successor(self, choice: int, action: int, result: StepResult) -> int:
+    def successor(self, choice: int, result: StepResult) -> int:
         """Return the state after the environment has taken an action for a choice of the model."""
         valuation, model, mdp = self._state_of(result[0]), self._model, self._model.mdp
         targets = mdp.targets[mdp.entry_offsets[choice] : mdp.entry_offsets[choice + 1]].tolist()
@@ -84,7 +84,13 @@ class FoundStates(NamedStates):
         # These are in the user's form, for the functions of a step.
         self._state: Any = None
         self._before: Any = None
-        self._action: Any = None
+        self._choice = 0
+        # A table may be shielded under wrappers that change rewards, so its labels are asked only in case of doubt.
+        self._checks_labels = origin.wrappers is not None and not origin.functions.are_lost
+        self._labels = [
+            (f'the label "{name}"', function, model.variables[origin.flags[name]])
+            for name, function in origin.functions.labels.items()
+        ]
 
     def start(self, observation: Any) -> int:
         self._state = detached(self._state_of(observation))
@@ -92,17 +98,24 @@ class FoundStates(NamedStates):
         state = state_numbers(self._model).get((*values, *[False] * len(self._origin.flags)))
         return self._found(self._named(values)) if state is None else state
 
-    def successor(self, choice: int, action: Any, result: StepResult) -> int:
+    def successor(self, choice: int, result: StepResult) -> int:
         observation, _, terminated, truncated, _ = result
         state = self._state_of(observation)
-        self._before, self._action = self._state, action
+        self._before, self._choice = self._state, choice
         self._state = state if type(state) is int else detached(state)
         values, successors = self._values(self._state), self._successors.get(choice) or self._listed(choice)
-        # A truncation ends the episode in the model too, unless it is that of a time limit.
-        fitting = (truncated and successors.get((values, True))) or successors.get((values, bool(terminated)))
+        fitting = successors.get((values, bool(terminated)))
+        # A truncation ends the episode in an explored model too, unless it is that of a time limit.
+        if truncated and not terminated and (ending := successors.get((values, True))):
+            is_explored = self._origin.wrappers is not None
+            fitting = (self._with_labels(ending, result) if is_explored else []) or fitting or ending
         if not fitting:
             raise self._ruled_out(choice, state_text(self._named(values) | {DONE: bool(terminated)}))
-        return fitting[0][1] if len(fitting) == 1 else self._by_labels(choice, fitting, result)
+        if len(fitting) > 1:
+            return self._by_labels(choice, fitting, result)
+        if self._checks_labels and not self._with_labels(fitting, result):
+            raise self._other_labels(choice, fitting[0][1], result)
+        return fitting[0][1]
 
     def cost(self, result: StepResult) -> float:
         if self._structure is None:
@@ -148,11 +161,8 @@ class FoundStates(NamedStates):
                 for one, own in listed
                 if any(math.isclose(r, reward, rel_tol=SINGLE_PRECISION) for r in own)
             ]
-        for name, function in origin.functions.labels.items() if len(fitting) > 1 else ():
-            holds = called(bool, function, self._step(result), f'the label "{name}"')
-            fitting = [
-                (entry, t) for entry, t in fitting if self._model.variables[origin.flags[name]][t] == holds
-            ]
+        if len(fitting) > 1 or self._checks_labels:
+            fitting = self._with_labels(fitting, result)
         if len(fitting) != 1:
             raise Unknown(
                 f"after {self._model.describe_choice(choice)}, only the reward and the labels tell what the step was, "
@@ -161,8 +171,26 @@ class FoundStates(NamedStates):
             )
         return fitting[0][1]
 
+    def _with_labels(self, transitions: list[tuple[int, int]], result: StepResult) -> list[tuple[int, int]]:
+        """Return those transitions whose targets have the labels of the latest step."""
+        step = self._step(result)
+        for what, function, flags in self._labels:
+            holds = called(bool, function, step, what)
+            transitions = [one for one in transitions if flags.item(one[1]) == holds]
+        return transitions
+
+    def _other_labels(self, choice: int, target: int, result: StepResult) -> Unknown:
+        step = self._step(result)
+        differing = (what for what, function, flags in self._labels if bool(function(step)) != flags[target])
+        return Unknown(
+            f"after {self._model.describe_choice(choice)}, {next(differing, 'a label')} is not as in the model, which "
+            f"has {self._model.describe(target)}; {VOID}. Put wrappers that change rewards outside Shielded"
+        )
+
     def _step(self, result: StepResult) -> Step:
-        return Step(self._before, self._action, self._state, _number(result[1]), bool(result[2]), result[4])
+        name = self._model.action(self._choice)
+        action = self._origin.actions.get(self._model.twins.get(name, name))
+        return Step(self._before, action, self._state, _number(result[1]), bool(result[2]), result[4])
 
 
 def _number(reward: Any) -> float:

@@ -1,10 +1,8 @@
-"""An environment's own transition table as an explorer, and whether that tells the truth."""
+"""An environment's own transition table as an explorer."""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Iterator, Mapping, Sized
-from contextlib import suppress
+from collections.abc import Mapping, Sized
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NoReturn
@@ -14,14 +12,10 @@ import numpy as np
 
 from prism_safe.building.explorer import Choice, State
 from prism_safe.building.steps.explorer import FORM, StepExplorer, probability
-from prism_safe.gym.exploring.finding import sandboxed
-from prism_safe.gym.exploring.script import Refused
 from prism_safe.gym.wrappers import name_of
-from prism_safe.model.origin import REWARD, Origin, Step, StepFunctions
+from prism_safe.model.origin import Origin, StepFunctions
 from prism_safe.model.variables import Values
 from prism_safe.support.errors import Error
-
-_TRIED_STEPS = 300
 
 
 class NeedsInfo(BaseException):
@@ -78,40 +72,6 @@ class TableExplorer(StepExplorer):
 
     def completed(self, origin: Origin) -> Origin:
         return replace(origin, is_table=True)
-
-    def first_untruth(self) -> str | None:
-        """Return how the innermost environment differs from its table, if some random steps show that it does.
-
-        The steps are tried after the table has been read. An environment that cannot take them is believed.
-        """
-        if getattr(self._core, "fickle_passenger", False):  # Taxi's, which few random episodes get to
-            return "it changes the destination outside its table"
-        with suppress(Exception, Refused), sandboxed(self._core) as (_, generator):
-            generator.is_real = True
-            for choice, step in self._random_steps():
-                state, rewards = self.entered(step, is_over=step.terminated)
-                costs = {name: rewards[name] for name in self.functions.costs}
-                if not any(
-                    one.successor == state and costs.items() <= one.rewards.items() for one in choice.outcomes
-                ):
-                    return f"action {step.action} in state {step.state} led to {self.describe(state)}, unlike its table"
-        return None
-
-    def _random_steps(self) -> Iterator[tuple[Choice, Step]]:
-        random, state = np.random.Generator(np.random.PCG64(0)), None
-        for _ in range(_TRIED_STEPS):
-            state = self._core.reset()[0] if state is None else state
-            rows = self._rows[(operator.index(state),)]
-            choice = rows[random.integers(len(rows))]
-            successor, reward, terminated, truncated, info = self._core.step(int(choice.action))
-            # Rewards may differ from the table's, since `learn` finds them out.
-            listed = [float(one.rewards[REWARD]) for one in choice.outcomes if one.successor[0] == successor]
-            reward = min(listed, key=lambda one: abs(one - reward), default=reward)
-            yield (
-                choice,
-                Step(state, int(choice.action), operator.index(successor), reward, bool(terminated), info),
-            )
-            state = None if terminated or truncated else successor
 
 
 def _first_of(items: Any, space: Any) -> int:

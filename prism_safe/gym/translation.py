@@ -27,6 +27,8 @@ from prism_safe.model.problem import Problem
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, notice, suggestion
 
+_MAPPINGS = dict, Mapping  # the first is much quicker to test
+
 
 class Translation:
     """Takes the model's choices in an environment. An action's position counts from the first of its space."""
@@ -89,7 +91,7 @@ class Translation:
 
     def take(self, choice: int, position: int) -> StepResult:
         """Take the action at a position, which stands for a choice, and return what the environment's `step` does."""
-        result = (self._watched or self._env.step)(self.first + position)
+        result: StepResult = checked((self._watched or self._env.step)(self.first + position), "step", 5)
         if result[4].get("replaced") is True:  # another action has its own risk and its own cost
             raise Error(
                 f"the environment replaced {self._model.describe_choice(choice)}, but the guarantee needs it "
@@ -125,8 +127,21 @@ class GymSystem:
         if (position := translation.position(choice)) is None:
             raise translation.lacks(choice)
         result = translation.take(choice, position)
-        state = translation.states.successor(choice, translation.first + position, result)
+        state = translation.states.successor(choice, result)
         return state, translation.states.cost(result), bool(result[2]), bool(result[3])
+
+
+def checked(result: Any, method: str, length: int) -> Any:
+    """Return what a method of an environment has given, if that has so many items and ends with an `info`."""
+    try:
+        if len(result) == length and isinstance(result[-1], _MAPPINGS):
+            return result
+    except (TypeError, LookupError):
+        pass
+    raise Error(
+        f"the environment's {method}() gave {str(result)[:200]}; as Gymnasium asks, it has to give {length} values, "
+        "of which the last is a dictionary"
+    )
 
 
 def _own_state(origin: Origin | None, env: Any) -> StateOf | None:

@@ -34,6 +34,11 @@ class StepFunctions:
     labels: Mapping[str, Callable[[Step], object]] = field(default_factory=dict)
     costs: Mapping[str, Callable[[Step], float]] = field(default_factory=dict)
 
+    @property
+    def are_lost(self) -> bool:
+        """Whether the functions of the labels were left behind in another process."""
+        return _lost in self.labels.values()
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle them as cloudpickle does, which takes lambdas too. If that fails, they are left behind."""
         with suppress(Exception):
@@ -66,6 +71,7 @@ class Origin:
 
     Attributes:
         variables: What turns a state of the system into the values of the first variables.
+        actions: Each action in the user's form, by its name in the model.
         flags: The variable of each label, and of "done".
         horizon: The most steps of an episode, if there is a limit.
         rewards: The system's reward on each transition, or None if the state does not fix it.
@@ -77,6 +83,7 @@ class Origin:
 
     variables: Variables
     functions: StepFunctions
+    actions: Mapping[str, Any]
     flags: Mapping[str, str]
     horizon: int | None
     rewards: Floats | None

@@ -39,9 +39,7 @@ class Variables:
         if not isinstance(state, Mapping):
             if self._is_mapping:
                 return self._in_order(state)
-            return (
-                (state,) if type(state) is int and self._widths["state"] is None else self._of("state", state)
-            )
+            return (state,) if type(state) is int and self._is_single("state") else self._of("state", state)
         if state.keys() != self._widths.keys():
             raise Error(
                 f"a state has {listing(state)}, but the first had {listing(self._widths)}; give all the same"
@@ -103,8 +101,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, numbers.Real):
         if not (abs(value) <= _LARGEST and int(value) == value):  # type: ignore[call-overload, operator]
             raise Error(
-                f"a state has the value {value!r}, but it has to be discrete; give state=... a function that returns "
-                "whole numbers and truth values by name"
+                f"a state has the value {value!r}, but it has to be discrete; describe it by whole numbers and truth "
+                "values, which from_env takes from a function state=..."
             )
         return int(value)  # type: ignore[call-overload]
     if isinstance(value, list | tuple):

@@ -304,7 +304,7 @@ OUTSIDE = itertools.count()
         ({"reset": remembering}, r"later episodes of Road do not start as the first does.*Road\.episodes"),
         ({"hurts": lambda _: 1 / 0}, r"Road\.step\(1\) raised ZeroDivisionError.* in state \(state=0\)"),
         ({"step": lambda *_: (1, np.ones(2), True, False, {})}, "one finite number"),
-        ({"step": lambda *_: (0.5, 0, True, False, {})}, "has to be discrete; give state="),
+        ({"step": lambda *_: (0.5, 0, True, False, {})}, "has to be discrete; describe it.* state="),
         ({"step": lambda *_: (1, 0, True, False, {})}, 'the label "hurt" raised KeyError'),
         ({"action_space": gymnasium.spaces.Box(0, 1)}, "has to be Discrete"),
     ],

@@ -161,12 +161,13 @@ def _with_origin(
     explorer.system_variables.is_complete = True
     rewards = space.transition_rewards(REWARD) if explorer.has_fixed_rewards else None
     origin = Origin(
-        explorer.system_variables,
-        explorer.functions,
-        explorer.flags,
-        horizon,
-        rewards,
-        space.varying_rewards(REWARD),
+        variables=explorer.system_variables,
+        functions=explorer.functions,
+        actions=explorer.given_actions,
+        flags=explorer.flags,
+        horizon=horizon,
+        rewards=rewards,
+        varying_rewards=space.varying_rewards(REWARD),
     )
     model = replace(
         problem.model,

@@ -40,6 +40,7 @@ class StepExplorer(Explorer):
         self._given: dict[Values, Any] = {}  # each state of the system as the user's code first gave it
         self._rows: dict[Values, list[Choice]] = {}
         self._is_rescaled = False
+        self.given_actions: dict[str, Any] = {}  # each action as the user's code gave it, by its name
 
     @abstractmethod
     def rows(self, values: Values) -> list[Choice]:
@@ -89,6 +90,10 @@ class StepExplorer(Explorer):
         """Return the model's origin, with what only this kind of explorer knows of it."""
         return origin
 
+    def expanded(self, values: Values) -> list[Choice] | None:
+        """Return the choices that the model has in a state, or None if they have not been looked for."""
+        return self._rows.get(values)
+
     def given(self, values: Values) -> Any:
         """Return a state of the system in the user's form."""
         return self._given[values]
@@ -114,6 +119,7 @@ class StepExplorer(Explorer):
         ):
             step = Step(self.given(values), action, successor, reward, done, info)
             outcomes.append(Outcome(p, *self.entered(step, is_over=done)))
+        self.given_actions[str(action)] = action
         return Choice(str(action), outcomes)
 
     def scaled(self, probabilities: list[Any], what: str) -> list[Any]:

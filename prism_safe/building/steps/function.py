@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -91,6 +91,8 @@ class _FunctionExplorer(StepExplorer):
         # The function gets a copy, which it may change and return as a successor.
         what, state = f"{self.name}{self.describe(values)}", copy.deepcopy(self.given(values))
         rows = called(lambda result: result, self._transitions, state, self.name)
+        if isinstance(rows, Mapping):
+            rows = {action: list(row) if isinstance(row, Iterable) else row for action, row in rows.items()}
         if not (isinstance(rows, Mapping) and any(rows.values())):
             raise Error(f"{what} has to map at least one action to {FORM}; it is {str(rows)[:200]}")
         if len({str(action) for action in rows}) < len(rows):

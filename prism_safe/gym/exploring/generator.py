@@ -42,12 +42,14 @@ class ScriptedGenerator(np.random.Generator):
         self.script.draw()
         if out is not None:
             Uniform.drawn(self.script).refuse()
-        return Uniform.drawn(self.script) if size is None else self._each(self._uniform, size, object, 0, 1)
+        return Uniform.drawn(self.script) if size is None else self._each(self._item, size, object, 0, 1)
 
     @_scripted
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         self.script.draw()
-        return self._each(self._uniform, size, object, low, high)
+        if size is None and np.ndim(low) == np.ndim(high) == 0:
+            return self._uniform(low, high)
+        return self._each(self._item, size, object, low, high)
 
     @_scripted
     def integers(
@@ -76,7 +78,7 @@ class ScriptedGenerator(np.random.Generator):
     ) -> Any:
         items = np.asarray(a)
         count = items.shape[axis] if items.ndim else int(items)
-        if count < 1 or (p is not None and len(p) != count):
+        if (count < 1 and (size is None or np.prod(size))) or (p is not None and len(p) != count):
             raise ValueError("a must not be empty, and p must have its length")
         if size is None and items.ndim == 0:
             return self._index(count, p)
@@ -175,9 +177,17 @@ class ScriptedGenerator(np.random.Generator):
         array = np.array(draws, dtype)
         return array.reshape((*shape, *array.shape[1:])) if shape or size is not None else draws[0]
 
-    def _uniform(self, low: float, high: float) -> Any:
+    def _uniform(self, low: Any, high: Any) -> Any:
         drawn = Uniform.drawn(self.script)
-        return drawn if low == 0 and high == 1 else drawn * (as_rational(high) - as_rational(low)) + low
+        if low == 0 and high == 1:
+            return drawn
+        least, most = (as_rational(np.asarray(end).flat[0]) for end in (low, high))
+        return drawn * (most - least) + least
+
+    def _item(self, low: float, high: float) -> Any:
+        """Return a uniform draw for an array."""
+        drawn = self._uniform(low, high)
+        return drawn.as_numpys() if isinstance(drawn, Uniform) else np.float64(drawn)
 
     def _index(self, count: int, p: Any, items: Any = None) -> int:
         """Draw an index. Of several whose `items` are equal numbers or texts, the first stands for all."""

@@ -86,7 +86,7 @@ class StateTest:
             self._clocks = _still_clocks(self._clocks, before.snapshot, moment.snapshot)
         first = self._simulator.firsts[moment.values].snapshot
         is_new, new, is_second = first is moment.snapshot, [], False
-        for attribute in () if first == moment.snapshot else first.differences(moment.snapshot):
+        for attribute in () if is_new else first.differences(moment.snapshot):
             self._hidden.add(attribute)
             if before is None:
                 self._drawn.add(attribute)

@@ -6,13 +6,14 @@ meanwhile, and afterwards the originals are put back. `copy.deepcopy` is no use 
 
 from __future__ import annotations
 
+import copyreg
 import enum
 import io
 import logging
 import pickle
 import random
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 from unittest import mock
@@ -39,6 +40,10 @@ _FIXED = (
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
+class NotCopied(BaseException):
+    """An attribute cannot be saved or restored. The message is for the user."""
+
+
 class Snapshot(NamedTuple):
     """The attributes of all layers at one moment."""
 
@@ -51,11 +56,13 @@ class Snapshot(NamedTuple):
 
     def differences(self, other: Snapshot) -> list[Attribute]:
         """Return the attributes in which two snapshots differ."""
+        if _are_equal(self, other):
+            return []
         found = [
             key for key in self.pickled | other.pickled if self.pickled.get(key) != other.pickled.get(key)
         ]
         for layer, (own, others) in enumerate(zip(self.direct, other.direct, strict=True)):
-            if own != others:
+            if not _are_equal(own, others):
                 changed = [name for name, value in own.items() if value is not others.get(name)]
                 changed += [name for name in others if name not in own] if own.keys() != others.keys() else []
                 names = (name for name in changed if _differ(own.get(name), others.get(name)))
@@ -64,10 +71,16 @@ class Snapshot(NamedTuple):
 
 
 class Sandbox:
-    """While it is `entered`, each generator that the environment had is replaced by the given one."""
+    """While it is `entered`, each generator that the environment had is replaced by the given one.
 
-    def __init__(self, env: Any, generator: np.random.Generator) -> None:
-        self.env, self._generator = env, generator
+    A flat sandbox copies objects one after the other, and not one inside the other. That is slower, but it also takes
+    long chains, and objects that are in each other's sets.
+    """
+
+    def __init__(self, env: Any, generator: np.random.Generator, *, is_flat: bool) -> None:
+        self.env, self._generator, self._is_flat = env, generator, is_flat
+        # Objects, with the attributes that are yet to be saved.
+        self._put_off: list[tuple[Any, dict[str, Any]]] = []
         self.layers = [*layers(env), env.unwrapped]
         self.generators: list[Any] = []  # any others that the last snapshot to be restored has
         self.uncopied: set[str] = set()  # the types of the objects that could not be copied
@@ -86,8 +99,6 @@ class Sandbox:
     def entered(self) -> Iterator[None]:
         """In the block, the environment works on copies of its attributes, and shows nothing on a screen."""
         originals = [dict(vars(layer)) for layer in self.layers]
-        scopes = [*originals, *(vars(kind) for layer in self.layers for kind in type(layer).__mro__)]
-        spaces = {id(space): (space, space._np_random) for own in scopes for space in _spaces(own.values())}
         try:
             self.restore(self.save())
             self._is_entered = True
@@ -96,15 +107,11 @@ class Sandbox:
                 vars(self.layers[-1])["render_mode"] = None
             for layer in self._idle:
                 vars(layer).update(step=_passing(layer.env, "step"), reset=_passing(layer.env, "reset"))
-            for space, _ in spaces.values():
-                space._np_random = self._generator
             yield
         finally:
             for layer, original in zip(self.layers, originals, strict=True):
                 vars(layer).clear()
                 vars(layer).update(original)
-            for space, own in spaces.values():
-                space._np_random = own
 
     def save(self) -> Snapshot:
         """Return the present attributes."""
@@ -116,7 +123,15 @@ class Sandbox:
                     continue
                 if pickler is None or stream is None:
                     pickler = _Pickler(stream := io.BytesIO(), self)
-                pickler.dump(own.pop(name))
+                try:
+                    pickler.dump(own.pop(name))
+                    while self._is_flat:
+                        put_off, self._put_off = self._put_off, []
+                        pickler.dump(put_off)
+                        if not put_off:
+                            break
+                except Exception as error:
+                    raise self._not_copied((position, name), error) from None
                 pickled[position, name] = stream.getvalue()
                 stream.seek(0)
                 stream.truncate()
@@ -131,7 +146,19 @@ class Sandbox:
         if snapshot.pickled:
             unpickler = _Unpickler(io.BytesIO(b"".join(snapshot.pickled.values())), self)
             for position, name in snapshot.pickled:
-                self._active[position][name] = unpickler.load()
+                try:
+                    self._active[position][name] = unpickler.load()
+                    while self._is_flat and (put_off := unpickler.load()):
+                        for instance, attributes in put_off:
+                            _set_attributes(instance, attributes)
+                except Exception as error:
+                    raise self._not_copied((position, name), error) from None
+
+    def _not_copied(self, attribute: Attribute, error: Exception) -> NotCopied:
+        return NotCopied(
+            f"{self.name(attribute)} cannot be copied ({error!r}), and exploring needs copies; keep it in lists, "
+            "dictionaries or arrays, or outside the environment if it never changes"
+        )
 
     def attributes(self) -> list[Attribute]:
         """Return all attributes that the layers have now."""
@@ -190,10 +217,25 @@ class Sandbox:
         if isinstance(value, gymnasium.Env | gymnasium.utils.EzPickle):
             return object.__new__, (type(value),), vars(value), None, None, _set_attributes
         with suppress(Exception):
+            if self._is_flat and _is_plain_object(value):
+                return self._flatly(value)
             self._is_copied[type(value)] = not isinstance(value.__reduce_ex__(_PROTOCOL), str)
             return NotImplemented if self._is_copied[type(value)] else value
         self.uncopied.add(type(value).__name__)
         return value
+
+    def _flatly(self, instance: Any) -> tuple[Any, ...]:
+        """Return how to make an object with the attributes that its hash may need. The others are put off."""
+        is_hashed = type(instance).__hash__ not in (object.__hash__, None)
+        now, later = dict[str, Any](), dict[str, Any]()
+        for name, value in vars(instance).items():
+            is_needed = is_hashed and (not isinstance(value, list | set | dict) or self._is_row(value))
+            (now if is_needed or self._stays(value) else later)[name] = value
+        self._put_off.append((instance, later))
+        return object.__new__, (type(instance),), now, None, None, _set_attributes
+
+    def _is_row(self, value: Any) -> bool:
+        return isinstance(value, list) and self._stays(tuple(value))
 
     def rebuilt(self, name: str) -> Any:
         """Return the function that `_shared` or `_generator` stands for in a stream."""
@@ -242,6 +284,22 @@ def _as_view(array: Any) -> Any:
     return np.ndarray, (array.shape, array.dtype, base, offset, array.strides)
 
 
+def _is_plain_object(value: Any) -> bool:
+    """Return whether an object is nothing but its dictionary of attributes, and is pickled in Python's own way."""
+    kind = type(value)
+    is_customised = hasattr(kind, "__setstate__") or kind.__getstate__ is not object.__getstate__
+    if (
+        is_customised
+        or kind.__reduce__ is not object.__reduce__
+        or kind.__reduce_ex__ is not object.__reduce_ex__
+    ):
+        return False
+    reduced: Any = object.__reduce_ex__(value, _PROTOCOL)
+    maker, arguments, state, *items = reduced
+    is_bare = maker is vars(copyreg)["__newobj__"] and len(arguments) == 1 and items == [None, None]
+    return is_bare and isinstance(state, dict)
+
+
 def _set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
     vars(instance).update(attributes)
 
@@ -261,17 +319,15 @@ def _idle_layers(env: Any) -> list[Any]:
     return idle
 
 
-def _spaces(values: Iterable[Any]) -> Iterator[Any]:
-    """Yield the spaces among some values, and all their parts. Each has a generator of its own for `sample`."""
-    for value in values:
-        if isinstance(value, gymnasium.Space):
-            yield value
-            parts = getattr(value, "spaces", ())
-            yield from _spaces(parts.values() if isinstance(parts, dict) else parts)
-
-
 def _differ(one: Any, other: Any) -> bool:
-    return one is not other and _comparable(one) != _comparable(other)
+    return one is not other and not _are_equal(_comparable(one), _comparable(other))
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    try:
+        return bool(one == other)
+    except ValueError:  # numpy compares one of its numbers with each item of a tuple
+        return False
 
 
 def _comparable(value: Any) -> Any:

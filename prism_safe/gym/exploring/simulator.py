@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -13,8 +13,9 @@ import numpy as np
 
 from prism_safe.building.explorer import Choice, Outcome, State
 from prism_safe.building.steps.explorer import StepExplorer, called, finite
-from prism_safe.gym.exploring.chance import global_states, own_states, refuse_other_draws
+from prism_safe.gym.exploring.chance import outside_states, own_states, refuse_other_draws
 from prism_safe.gym.exploring.generator import ScriptedGenerator
+from prism_safe.gym.exploring.large import LargeTables
 from prism_safe.gym.exploring.sandbox import Sandbox, Snapshot
 from prism_safe.gym.exploring.uniform import Uniform
 from prism_safe.gym.wrappers import acting, layers, name_of
@@ -41,14 +42,25 @@ class Simulator(StepExplorer):
     """Enumerates the resets and the steps of an environment whose sandbox is entered."""
 
     def __init__(
-        self, sandbox: Sandbox, generator: ScriptedGenerator, functions: StepFunctions, deadline: Deadline
+        self,
+        sandbox: Sandbox,
+        generator: ScriptedGenerator,
+        functions: StepFunctions,
+        deadline: Deadline,
+        large: LargeTables,
+        suspects: Sequence[Any],
     ) -> None:
+        """The `suspects` are generators outside the environment, from which it may be drawing."""
         super().__init__(name_of(sandbox.env), functions)
         self.sandbox, self.generator, self._deadline, self._env = sandbox, generator, deadline, sandbox.env
+        self.large, self._suspects = large, suspects
         space = sandbox.env.action_space
         self.actions = range(int(space.start), int(space.start + space.n))
+        self.given_actions = {str(action): action for action in self.actions}
         # A truncation before this step ends the episode as a termination does.
         self.time_limit: int | None = None
+        self.has_own_limit = False  # whether that is the environment's, and not a wrapper's
+        self.has_outlasted = False  # set by a step that neither the time limit nor anything else ends
         self.firsts: dict[Values, Moment] = {}
         self.start_weights: dict[State, Any] = defaultdict(Fraction)
         self.runs = 0
@@ -82,10 +94,6 @@ class Simulator(StepExplorer):
             dynamics=acting(self._env),
         )
 
-    def expanded(self, values: Values) -> list[Choice] | None:
-        """Return the choices that the model has in a state, or None if they have not been looked for."""
-        return self._rows.get(values)
-
     def resets(self, snapshot: Snapshot) -> list[Branch]:
         """Return all ways in which a reset can go from a snapshot."""
         return self._enumerated(snapshot, [self.reset])[0]
@@ -113,17 +121,35 @@ class Simulator(StepExplorer):
             raise Error(
                 f"{self.name}.step({action}) raised {error!r} in state {self.describe(moment.values)}"
             ) from error
+        self.large.after_step()
+        try:
+            terminated, truncated = bool(terminated), bool(truncated)
+        except ValueError:
+            raise Error(
+                f"{self.name}.step({action}) gave terminated={terminated!r} and truncated={truncated!r}; each has to "
+                "be one truth value"
+            ) from None
         depth = moment.depth + 1
-        is_over = bool(terminated or (truncated and (self.time_limit is None or depth < self.time_limit)))
+        is_over = terminated or (truncated and not self._is_time_up(moment))
+        self.has_outlasted |= depth == self.time_limit and not (terminated or truncated)
         successor = self._state(observation)
-        step = Step(self.given(moment.values), action, successor, _reward(reward), bool(terminated), info)
+        step = Step(self.given(moment.values), action, successor, _reward(reward), terminated, info)
         state, rewards = self.entered(step, is_over=is_over)
         after = self._moment(state, depth) if goes_on and not is_over else None
         return Outcome(_CERTAIN, state, rewards), after
 
+    def _is_time_up(self, moment: Moment) -> bool:
+        """Return whether the truncation of a step is left to the horizon, and is no part of the model.
+
+        It is a part if no episode is in the state any earlier, as where the state has a clock.
+        """
+        if self.time_limit is None or moment.depth + 1 < self.time_limit:
+            return False
+        return not self.has_own_limit or self.firsts[moment.values].depth + 1 < self.time_limit
+
     def _enumerated(self, snapshot: Snapshot, calls: list[Callable[[], Branch]]) -> list[list[Branch]]:
-        sandbox, script, before = self.sandbox, self.generator.script, global_states(self.generator)
-        has_drawn = False
+        sandbox, script, has_drawn = self.sandbox, self.generator.script, False
+        before = outside_states(self.generator, self._suspects)
 
         def run(call: Callable[[], Branch]) -> Branch:
             nonlocal has_drawn
@@ -143,8 +169,8 @@ class Simulator(StepExplorer):
         try:
             return run_all()
         finally:
-            if has_drawn or global_states(self.generator) != before:
-                refuse_other_draws(run_all, self.generator, lambda: sandbox.generators)
+            if has_drawn or outside_states(self.generator, self._suspects) != before:
+                refuse_other_draws(run_all, self.generator, self._suspects, lambda: sandbox.generators)
 
     def _moment(self, state: State, depth: int) -> Moment:
         return Moment(state[: -len(self.label_names)], self.sandbox.save(), depth)

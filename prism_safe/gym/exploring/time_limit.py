@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from prism_safe.gym.exploring.simulator import Simulator
 from prism_safe.gym.wrappers import layers
+from prism_safe.model.variables import Values
 
 _LONGEST = 3000  # the most steps of a walk that looks for a limit
 _STRIDE = 32  # the most steps between two snapshots
@@ -61,3 +63,49 @@ def _walk(simulator: Simulator, random: np.random.Generator, most: int) -> int |
     if len(truncations) < _TRIES:
         return None
     return depth + 1 if all(truncations) else 0
+
+
+def is_outlasted(simulator: Simulator, limit: int) -> bool:
+    """Return whether an episode that the explored model lets last for so many steps is not truncated then.
+
+    Random walks also agree on a length if they all run down a battery that could have been charged.
+    """
+    path = _lasting_path(simulator, limit)
+    if not path:
+        return False
+    moment = simulator.firsts[path[0][1]]
+    for action, values in path[1:]:
+        simulator.has_outlasted = False
+        (branches,) = simulator.steps(moment, range(action, action + 1))
+        onward = [after for _, after in branches if after is not None and after.values == values]
+        if not onward:  # which the test of the state will meet
+            return False
+        moment = onward[0]
+    return simulator.has_outlasted
+
+
+def _lasting_path(simulator: Simulator, steps: int) -> list[tuple[int, Values]]:
+    """Return a start state and so many steps from it that end no episode, each as an action and a state; or nothing."""
+
+    def onward(values: Values) -> Iterator[tuple[int, Values]]:
+        for action, choice in zip(simulator.actions, simulator.expanded(values) or (), strict=False):
+            for _, successor, _ in choice.outcomes:
+                if not successor[-1]:
+                    yield action, successor[: len(values)]
+
+    path: list[tuple[int, Values]] = []
+    too_early: dict[Values, int] = {}  # the latest step from which a state is known not to last
+    untried: list[Iterator[tuple[int, Values]]] = [
+        ((0, values) for values, first in simulator.firsts.items() if first.depth == 0)
+    ]
+    while len(path) <= steps:
+        if step := next((one for one in untried[-1] if too_early.get(one[1], -1) < len(path)), None):
+            path.append(step)
+            untried.append(onward(step[1]))
+        elif not path:
+            break
+        else:
+            untried.pop()
+            _, values = path.pop()
+            too_early[values] = len(path)
+    return path

@@ -7,6 +7,7 @@ import itertools
 import math
 import numbers
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -30,6 +31,13 @@ _OPERATORS: dict[np.ufunc, tuple[str, str]] = {
     np.subtract: ("__sub__", "__rsub__"),
     np.multiply: ("__mul__", "__rmul__"),
     np.divide: ("__truediv__", "__rtruediv__"),
+    np.floor_divide: ("__floordiv__", "__rfloordiv__"),
+}
+_ROUNDINGS: dict[np.ufunc, Callable[[Any], int]] = {
+    np.floor: math.floor,
+    np.ceil: math.ceil,
+    np.trunc: math.trunc,
+    np.rint: round,
 }
 
 
@@ -64,8 +72,16 @@ class Uniform:
     It can be compared with numbers and arrays, shifted, scaled, and cut to a whole number. Anything else is refused.
     """
 
-    def __init__(self, draw: _Draw, line: tuple[Fraction, Fraction] | None = None) -> None:
+    def __init__(
+        self, draw: _Draw, line: tuple[Fraction, Fraction] | None = None, is_numpys: bool = False
+    ) -> None:
         self._draw, self._line = draw, line  # the offset and the slope, or None for u itself
+        # Whether it stands for one of numpy's floats, whose comparisons `~` negates.
+        self._is_numpys = is_numpys
+
+    def as_numpys(self) -> Uniform:
+        """Return the same number as an item of an array."""
+        return Uniform(self._draw, self._line, True)
 
     @classmethod
     def drawn(cls, script: Script) -> Uniform:
@@ -89,7 +105,9 @@ class Uniform:
             return False if other is self else self.refuse()
         option = draw.script.pick(weights)
         draw.within, answer = parts[option], answers[option]
-        return answer if isinstance(answer, bool) else answer.copy()
+        if not isinstance(answer, bool):
+            return answer.copy()
+        return np.bool_(answer) if self._is_numpys or isinstance(other, np.generic) else answer
 
     def __gt__(self, other: Any) -> Any:
         is_below = self <= other
@@ -103,30 +121,38 @@ class Uniform:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         """Take over an operator whose other operand is an array or one of numpy's numbers."""
-        if method != "__call__" or options or ufunc not in _OPERATORS:
+        if method != "__call__" or options or not (ufunc in _OPERATORS or ufunc in _ROUNDINGS):
             self.refuse()
+        if ufunc in _ROUNDINGS:
+            return np.float64(_ROUNDINGS[ufunc](self))
         is_left = operands[0] is self
-        return getattr(self, _OPERATORS[ufunc][not is_left])(operands[is_left])
+        return getattr(self.as_numpys(), _OPERATORS[ufunc][not is_left])(operands[is_left])
 
     def __add__(self, other: Any) -> Uniform:
         offset, slope = self._line or (_ZERO, _ONE)
-        return Uniform(self._draw, (offset + self._constant(other), slope))
+        return self._moved(offset + self._constant(other), slope, other)
 
     def __mul__(self, other: Any) -> Uniform | float:
         (offset, slope), factor = self._line or (_ZERO, _ONE), self._constant(other)
-        return Uniform(self._draw, (offset * factor, slope * factor)) if factor else 0.0
+        return self._moved(offset * factor, slope * factor, other) if factor else 0.0 * other
 
     def __neg__(self) -> Any:
         return self * -1
 
     def __sub__(self, other: Any) -> Uniform:
-        return self + -self._constant(other)
+        offset, slope = self._line or (_ZERO, _ONE)
+        return self._moved(offset - self._constant(other), slope, other)
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
     def __truediv__(self, other: Any) -> Any:
-        return self * (1 / self._constant(other))
+        (offset, slope), divisor = self._line or (_ZERO, _ONE), self._constant(other)
+        return self._moved(offset / divisor, slope / divisor, other)
+
+    def _moved(self, offset: Fraction, slope: Fraction, operand: Any) -> Uniform:
+        is_numpys = self._is_numpys or isinstance(operand, np.generic | np.ndarray)
+        return Uniform(self._draw, (offset, slope), is_numpys)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -140,6 +166,18 @@ class Uniform:
         floor = math.floor(self)
         return floor + (floor < 0)
 
+    __trunc__ = __int__
+
+    def __ceil__(self) -> int:
+        return math.floor(self) + 1  # a whole number has the probability 0
+
+    def __round__(self, digits: int | None = None) -> int:
+        return math.floor(self + Fraction(1, 2)) if digits is None else self.refuse()
+
+    def __floordiv__(self, other: Any) -> float:
+        quotient = self / other
+        return (np.float64 if quotient._is_numpys else float)(math.floor(quotient))
+
     def refuse(self, *_: object) -> NoReturn:
         """End the exploration, because the environment needs the value itself."""
         draw = self._draw
@@ -149,8 +187,8 @@ class Uniform:
             f"{draw.code.co_filename}:{draw.line} in {draw.code.co_name}",
         )
 
-    __float__ = __index__ = __round__ = __abs__ = __pow__ = __rpow__ = __rtruediv__ = refuse
-    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __format__ = __reduce_ex__ = refuse
+    __float__ = __index__ = __abs__ = __pow__ = __rpow__ = __rtruediv__ = refuse
+    __mod__ = __rmod__ = __rfloordiv__ = __format__ = __reduce_ex__ = refuse
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # which numpy looks for
