@@ -13,6 +13,7 @@ from prism_safe.building.explorer import Choice, Explorer, Outcome, Request, Rew
 from prism_safe.building.jani.document import read_document
 from prism_safe.building.jani.network import Network
 from prism_safe.building.jani.normalised import Normalised
+from prism_safe.building.jani.order import order_assignments
 from prism_safe.building.jani.properties import own_properties
 from prism_safe.building.jani.rewards import Structures
 from prism_safe.building.space import too_many_states
@@ -33,6 +34,7 @@ class JaniExplorer(Explorer):
         with _shallow(source.name):
             root = read_document(source, request.deadline)
             self._network = network = Network(root, request.constants, request.deadline)
+            order_assignments(network)
             self._structures = structures = Structures(network)
             self.properties = own_properties(root, network, structures)
         self.kind, self.scope = network.kind, network.scope

@@ -240,11 +240,6 @@ class Network:
             destinations.append(Destination(location(one), probability, assignments))
         if not destinations:
             raise entry.at.error("this edge has no destination; give it one")
-        for variable, value, index in (one for some in destinations for one in some.assignments):
-            if variable.is_transient and len(destinations) > 1:
-                variable.varies |= not all((variable, value, index) in d.assignments for d in destinations)
-            if variable.is_transient and index > 0:  # it may read what an earlier assignment drew
-                variable.varies |= any(isinstance(part, Name) for part in value.walk())
         action = _known(entry["action"], self.actions, "action", entry) if "action" in entry else None
         guard = translator.wrapped(entry, "guard", literal(True))
         return Edge(location(entry), action, guard, destinations, entry.at)

@@ -209,8 +209,9 @@ class Normalised:
             limits = [(">=", one, -UNNOTICED_SUM) for one in given]
             limits += [(">=", added, 1 - SUM_OF_PROBABILITIES), ("<=", added, 1 + SUM_OF_PROBABILITIES)]
             checks = [operation(relation, [one, literal(limit)], at) for relation, one, limit in limits]
+            checks += (defined(one, ["/", "mod"]) for one in given)
             cause = f"in a reachable state, {subject} do not sum to 1, or one is negative or undefined"
-            return [operation("/", [one, added], at) for one in given], operation("&", checks, at), cause
+            return [operation("/", [one, added], at) for one in given], all_of(checks, at), cause
         total = sum(values, Fraction(0))
         cause = f"{subject} sum to {to_float(total):.12g}"
         if abs(total - 1) > SUM_OF_PROBABILITIES:
@@ -286,7 +287,7 @@ def _has_values(probability: Expression, assignments: list[Assignment], at: Plac
 
     One with an index above 0 is left out, since it reads values that the state does not have yet.
     """
-    conditions = (_has_value(variable, value) for variable, value, index in assignments if index <= 0)
+    conditions = (_has_value(variable, value) for variable, value, index in assignments if index == 0)
     if (needed := all_of(conditions, at)) == TRUE:
         return TRUE
     return operation("=>", [operation(">", [probability, literal(0)], at), needed], at)

@@ -75,7 +75,11 @@ class _Writer:
 
     def _text(self, node: Expression, *, nested: bool = False) -> str:
         if isinstance(node, Name):
-            return self._labels.get(node.name, node.name)
+            return (
+                f"({node.name})"
+                if self._looks_like_operator(node)
+                else self._labels.get(node.name, node.name)
+            )
         if isinstance(node, Literal):
             is_long = node.exact not in (None, literal(node.value).exact)  # it has more digits than a double
             text = str(node.exact) if is_long else str(node.value).lower()
@@ -90,6 +94,9 @@ class _Writer:
         else:
             text = node.operator + parts[0] if len(parts) == 1 else f" {node.operator} ".join(parts)
         return f"({text})" if nested else text
+
+    def _looks_like_operator(self, name: Name) -> bool:
+        return name.name in ("P", "R", "F", "G", "X", "U", "W") and name.name not in self._labels
 
     def _operator(self, entry: Entry) -> Expression | None:
         operator = _operator(entry)
