@@ -52,10 +52,9 @@ class ExploredSpace(StateSpace):
         return {entry: tuple(sorted({float(reward) for _, reward in own})) for entry, own in varying.items()}
 
     def depends_on_outcome(self, name: str) -> bool:
-        """Return whether the outcomes of any choice have different rewards."""
         rewards, firsts = self.transition_rewards(name), self.mdp.entry_offsets[:-1]
         is_uneven = np.minimum.reduceat(rewards, firsts) < np.maximum.reduceat(rewards, firsts)
-        return bool(is_uneven.any() or self.structures[name].varying)
+        return bool(is_uneven.any() or self.structures[name].varying or super().depends_on_outcome(name))
 
     def rewards(self, name: str) -> tuple[Floats, Floats]:
         listed, mdp = self.structures[name], self.mdp

@@ -54,6 +54,10 @@ class StateSpace(ABC):
     def blame_negative(self, name: str, remedy: str) -> Error:
         """Return an error that names a place in which a structure is negative."""
 
+    def depends_on_outcome(self, name: str) -> bool:
+        """Return whether the outcomes of some choice may have different rewards in a structure."""
+        return name in self.signature.averaged_rewards
+
     @cached_property
     def table(self) -> dict[str, Array]:
         """A column for each variable, and under its name in quotes for each of the `labels` and for "init"."""

@@ -16,7 +16,15 @@ from prism_safe.language.objectives import ProbabilityProperty, Recognised, Tota
 from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.model.monitor import Monitor
-from prism_safe.model.problem import CostConstraint, Objective, Problem, Safety, Specification, Threshold
+from prism_safe.model.problem import (
+    NEEDS_EVEN_COSTS,
+    CostConstraint,
+    Objective,
+    Problem,
+    Safety,
+    Specification,
+    Threshold,
+)
 from prism_safe.support.arrays import Bools
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice
@@ -137,4 +145,7 @@ def _cost_constraint(given: TotalProperty, space: StateSpace, deadline: Deadline
                 f'a cost constraint needs costs of at least 0, but "{given.reward}" is {doubles[choice]:g} '
                 f"in state {state}; make it the objective, or change the reward"
             )
-    return CostConstraint(text, bound, amounts, ids.astype(np.int32))
+    is_mean = space.depends_on_outcome(given.reward)
+    if is_mean and mdp.ranges:
+        raise given.query.at.error(f"with ranges of probabilities, {NEEDS_EVEN_COSTS}")
+    return CostConstraint(text, bound, amounts, ids.astype(np.int32), is_mean)

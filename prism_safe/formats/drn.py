@@ -129,10 +129,15 @@ def _first_rewards(problem: Problem, rewards: dict[str, Floats]) -> str:
     return f" {amounts}" * bool(rewards)
 
 
+def _action_word(name: str) -> str:
+    """Return an action's name without anything that a reader would take for rewards, a comment or a new line."""
+    return re.sub(r'[][\s"/]', "_", name.replace("[]", "__NOLABEL__"))
+
+
 def _headings(table: Table, rewards: dict[str, Floats]) -> Iterator[str]:
     """Return for each option the line with its action and its rewards."""
     names, numbers = action_numbers(table.problem.model)
-    words = [*(name.replace("[]", "__NOLABEL__") for name in names), "__MIX__"]
+    words = [*map(_action_word, names), "__MIX__"]
     actions = np.where(table.outright, numbers[table.choice[table.part_offsets[:-1]]], -1).tolist()
     if not rewards:
         return (f"\taction {words[action]}\n" for action in actions)

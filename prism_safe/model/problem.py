@@ -62,6 +62,9 @@ class CostConstraint:
     bound: Threshold
     amounts: tuple[Fraction, ...]
     amount_ids: Ints
+    is_mean: bool = (
+        False  # whether some amount is a mean over outcomes, and so changes with the probabilities
+    )
 
     @cached_property
     def costs(self) -> Floats:
@@ -74,6 +77,7 @@ class CostConstraint:
 
 
 Constraint = Safety | CostConstraint
+NEEDS_EVEN_COSTS = "a constraint needs a cost that is the same for all outcomes of an action"
 
 
 @dataclass(frozen=True)
@@ -274,6 +278,9 @@ class Problem:
         share = tolerance if isinstance(tolerance, Fraction) else Fraction(str(tolerance))
         if share == model.tolerance:
             return self
+        for constraint in self.constraints if share else ():
+            if isinstance(constraint, CostConstraint) and constraint.is_mean:
+                raise Error(f"{constraint.text}: with {option('tolerance')}, {NEEDS_EVEN_COSTS}")
         written = model.intervals or map(Range.of, model.mdp.fractions)
         ranges = tuple(one.widened(share) for one in written) if share else model.intervals
         return replace(self, model=replace(model, mdp=replace(model.mdp, ranges=ranges), tolerance=share))

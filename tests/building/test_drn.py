@@ -197,3 +197,9 @@ def test_the_commands(tmp_path):
     assert re.search(r'"state": ?1', saved.read_text())
     assert cli("verify", saved, model).code == 0
     assert "a DRN model, not properties" in cli("check", LADDER, model).err
+
+
+def test_an_export_with_odd_action_names_reads_back(tmp_path):
+    problem = prism_safe.from_function(0, lambda _: {'a[1] // "b': [(1, 1, -3, True)]})
+    prism_safe.solve(problem).scheduler.save(chain := tmp_path / "scheduler.drn")
+    assert values(chain.read_text(), 'P=? [ X "arrived" ]') == [1]

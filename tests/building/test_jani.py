@@ -300,6 +300,7 @@ def test_the_enabled_edges_of_a_dtmc_are_equally_likely():
         (with_road(to("road", op("x", "+", 1.5)), to("road", op("x", "-", 0.5))), "negative"),
         (with_road(to("road", op("x", "+", 0.9))), "do not sum to 1"),
         (with_road(to("road", op(1, "/", "x"))), "undefined"),
+        (with_road(to("road", op(op(1, "/", "x"), "min", 1))), "undefined"),
         (with_road(to("road", op(2, "log", op("x", "+", 2)))), "logarithm"),
         (with_road(to("road", float("nan"))), "out of range"),
         (with_road(to("road", x=op("x", "/", 2))), "must be an integer"),
@@ -427,3 +428,19 @@ def test_the_commands(tmp_path):
     assert '"cheap": R{"cost"}min=? [ F "goal" ]  =  2' in cli("check", *given, "--prop", '"cheap"').out
     swept = cli("sweep", path, "--const", "p=0.1:0.2:0.3", "--solve", "--jobs", "1", "--json")
     assert sorted(row["upper"] for row in swept.json["runs"]) == pytest.approx([2, 9])
+
+
+@pytest.mark.parametrize("name", "PRFGXUW")
+def test_an_own_property_may_use_a_variable_that_is_named_like_an_operator(name):
+    model = ford(
+        a=asked(until(op(name, ">", 0))), b=asked({"op": "Pmax", "exp": op("wet", "U", op(name, "=", 1))})
+    )
+    model["variables"].append(integer(name, 0, 1, 1))
+    assert values(model) == [1, 1]
+
+
+def test_a_tolerance_is_refused_for_a_constraint_on_a_mean_over_destinations(tmp_path):
+    (path := tmp_path / "ford.jani").write_text(source(ford()).text)
+    problem = prism_safe.load(path, properties=['R{"soap"}<=2 [ F goal ]', COST], constants="p=1/4")
+    with pytest.raises(prism_safe.Error, match="the same for all outcomes"):
+        prism_safe.shield(problem, tolerance=0.1)

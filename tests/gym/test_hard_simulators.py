@@ -1,5 +1,6 @@
 """Simulators that invite a wrong model: each gives the right one, or is refused."""
 
+import functools
 import random
 from fractions import Fraction
 
@@ -62,8 +63,8 @@ def test_a_space_is_enumerated_wherever_it_is_kept_unless_it_has_a_seed():
 
 
 def test_a_text_is_not_taken_for_the_number_that_it_was_given():
-    with pytest.raises(Error, match="in one state and a whole number in another"):
-        problem_of(Road(), state=lambda env: {"x": env.x - 1 if env.x else "start"})
+    problem = problem_of(Road(), state=lambda env: {"x": env.x - 1 if env.x else "start"})
+    assert len(set(problem.model.variables["x"])) == 5 and value(prism_safe.solve(problem)) == 7.25
 
 
 def test_a_battery_that_can_be_charged_is_no_time_limit():
@@ -85,7 +86,7 @@ def test_a_battery_that_can_be_charged_is_no_time_limit():
 
 class Cell:
     def __init__(self, x):
-        self.x, self.next, self.neighbours = x, None, set()
+        self.x, self.neighbours = x, set()
 
     def __hash__(self):
         return self.x
@@ -102,11 +103,13 @@ class Settings:
         return self.values[name]
 
 
+class Link:
+    def __init__(self, following):
+        self.following = following
+
+
 def chain():
-    cells = [Cell(x) for x in range(2000)]
-    for cell, following in zip(cells, cells[1:], strict=False):
-        cell.next = following
-    return cells[0]
+    return functools.reduce(lambda following, _: Link(following), range(2000), None)
 
 
 def ring():
@@ -137,12 +140,27 @@ def test_a_label_that_is_not_as_in_the_model_is_noticed():
         safe.step(1)
 
 
-def test_a_hazard_in_the_last_step_is_not_lost_in_the_truncation():
-    env = gymnasium.wrappers.TimeLimit(road(hurts=lambda _: True), 1)
-    safe = Shielded(env, prism_safe.shield(problem_of(env, 'P<=1 [ F "hurt" ]')))
-    safe.reset()
-    *_, truncated, info = safe.step(1)
-    assert truncated and info["phase"] == 1
+@pytest.mark.filterwarnings("error")
+def test_the_time_limit_is_not_taken_for_a_truncation_that_comes_with_a_hazard():
+    def step(self, action):
+        hurt = bool(self.np_random.random() < 0.01)
+        return 0, 0, False, hurt, {"hurt": hurt, "fuel": 0}
+
+    env = gymnasium.wrappers.TimeLimit(road(step=step), 3)
+    safe = Shielded(env, prism_safe.shield(problem_of(env)))
+    for seed in range(100):  # of which the watch would report the violations, if it took all ends for some
+        safe.reset(seed=seed)
+        while not safe.step(0)[3]:
+            pass
+
+
+def test_a_tolerance_is_refused_for_a_constraint_on_a_cost_that_depends_on_the_outcome():
+    asked = {"properties": ['R{"care"}<=1 [ F "done" ]']}
+    even = from_env(Road(), costs={"care": lambda step: step.action / 4}, **asked)
+    assert prism_safe.shield(even, tolerance=0.1).allowed({"state": 0}) == ["0", "1"]
+    uneven = from_env(Road(), costs={"care": lambda step: step.info["hurt"]}, **asked)
+    with pytest.raises(Error, match="the same for all outcomes"):
+        prism_safe.shield(uneven, tolerance=0.1)
 
 
 @pytest.mark.parametrize(

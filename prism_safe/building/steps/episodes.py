@@ -70,7 +70,7 @@ def episodic_problem(
     if asked.risk is not None:  # whose text is rounded
         constraints[0] = replace(constraints[0], bound=asked.risk)
     for total in (one for one in constraints if isinstance(one, TotalProperty)):
-        _check_known(total, explorer, space)
+        _check_known(total, explorer)
     objective, *constraints = map(episodes.within, (objective, *constraints))
     problem = problem_of(objective, constraints, space, checked.scope, deadline, episodes.monitor)
     return _with_origin(problem, explorer, space, horizon)
@@ -83,14 +83,10 @@ def _has_objective(found: Recognised | None) -> bool:
     )
 
 
-def _check_known(constraint: TotalProperty, explorer: StepExplorer, space: ExploredSpace) -> None:
+def _check_known(constraint: TotalProperty, explorer: StepExplorer) -> None:
     if constraint.reward == REWARD and not explorer.has_fixed_rewards:
         raise constraint.query.at.error(
             "a constraint needs exact costs, but the state does not fix this reward"
-        )
-    if constraint.reward and space.mdp.ranges and space.depends_on_outcome(constraint.reward):
-        raise constraint.query.at.error(
-            "with ranges of probabilities, a constraint needs a cost that is the same for all outcomes of an action"
         )
 
 

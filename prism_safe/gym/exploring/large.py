@@ -16,7 +16,7 @@ import numpy as np
 from prism_safe.gym.exploring.sandbox import Attribute, Sandbox
 
 _LARGE_BYTES = 4096
-_MOST_BYTES = 200_000_000
+_MOST_BYTES = 50_000_000
 # So many bytes are compared for each step, on average. That takes a few microseconds.
 _ARRAY_BYTES, _OTHER_BYTES = 50_000, 50
 
