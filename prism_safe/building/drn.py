@@ -382,16 +382,4 @@ def _fitted(ranges: list[Range], at: Place) -> tuple[list[Fraction | Range], boo
             f"the {'lower' if nearest > 1 else 'upper'} ends of this action's intervals sum to "
             f"{float(nearest):.12g}; widen them until a distribution fits"
         )
-    ranges, total = [one / nearest for one in ranges], total / nearest
-    if any(one.low == 0 < one.high for one in ranges):
-        ranges = [
-            Range(max(one.low, 1 - (total.high - one.high)), min(one.high, 1 - (total.low - one.low)))
-            for one in ranges
-        ]
-    for one in ranges:
-        if one.low == 0 < one.high:
-            raise at.error(
-                f"the interval [0, {float(one.high):g}] of this action leaves open whether the transition "
-                "exists; give it a lower end above 0, such as 1e-9"
-            )
-    return [one if one.high else Fraction(0) for one in ranges], abs(nearest - 1) > UNNOTICED_SUM
+    return [one / nearest if one.high else Fraction(0) for one in ranges], abs(nearest - 1) > UNNOTICED_SUM

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,12 +11,14 @@ from fractions import Fraction
 import numpy as np
 
 from prism_safe.building.explorer import Choice, Explorer, Outcome, State, as_rational
+from prism_safe.building.intervals import inside, tightened
 from prism_safe.building.space import DEFAULT_MAX_STATES, StateSpace, make_mdp, state_limit, too_many_states
 from prism_safe.language.semantics.program import Signature
 from prism_safe.language.semantics.rationals import ZERO, Rationals
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.language.syntax.declarations import Label, VariableDeclaration
 from prism_safe.language.syntax.source import Place, Source
+from prism_safe.model.outcomes import Outcomes, unordered
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Floats, Ints
 from prism_safe.support.errors import Error
@@ -41,6 +44,10 @@ class ExploredSpace(StateSpace):
 
     structures: Mapping[str, Structure]
     negative_at: Mapping[tuple[State, str], Place]
+    listed_outcomes: Outcomes | None
+
+    def outcomes(self) -> Outcomes:
+        return self.listed_outcomes or unordered(self.signature.name)
 
     def transition_rewards(self, name: str) -> Floats:
         """Return the reward of each transition, or its mean where that varies."""
@@ -70,8 +77,8 @@ class ExploredSpace(StateSpace):
             outcomes = listed.varying.get(entry) or [(mdp.fractions[mdp.probability_ids[entry]], reward)]
             of_choices[choice] += sum(p * as_rational(own) for p, own in outcomes)
         codes = np.full(mdp.states, ZERO), np.full(mdp.choices, ZERO)
-        for array, exact in zip(codes, (of_states, of_choices), strict=True):
-            array[list(exact)] = [rationals.code(reward) for reward in exact.values()]
+        for column, exact in zip(codes, (of_states, of_choices), strict=True):
+            column[list(exact)] = [rationals.code(reward) for reward in exact.values()]
         return codes
 
     def blame_negative(self, name: str, remedy: str) -> Error:
@@ -148,6 +155,10 @@ class _Search:
         self._counts, self._lengths, self._actions, self._targets, self._codes = (
             list[int]() for _ in range(5)
         )
+        self._outcome_offsets, self._positions, self._entries = array("q", [0]), array("i"), array("q")
+        self._averaged: set[str] = (
+            set()
+        )  # the structures whose mean on some transition moves within the ranges
 
     def expand(self, number: int, state: State, choices: list[Choice]) -> None:
         """Add the next state's labels, rewards and choices."""
@@ -161,33 +172,55 @@ class _Search:
             self._add_choice(state, choice)
 
     def _add_choice(self, state: State, choice: Choice) -> None:
+        outcomes = self._checked(state, choice)
         by_successor: dict[State, list[Outcome]] = {}
-        for outcome in choice.outcomes:
+        entries: dict[State, int] = {}
+        for position, outcome in zip(choice.positions or range(len(outcomes)), outcomes, strict=True):
             if outcome.probability:
                 by_successor.setdefault(outcome.successor, []).append(outcome)
-        total = Range.of(sum((outcome.probability for outcome in choice.outcomes), Fraction(0)))
-        if not total.low <= 1 <= total.high:
-            place = f"action [{choice.action}] in state {state}"
-            raise Error(f"{self._explorer.name}: the probabilities of {place} do not sum to 1")
+                if self._explorer.has_ordered_outcomes:
+                    self._positions.append(position)
+                    self._entries.append(
+                        entries.setdefault(outcome.successor, len(self._targets) + len(entries))
+                    )
+        self._outcome_offsets.append(len(self._positions))
         for name, reward in choice.rewards.items():
             self._structures[name].choices[len(self._actions)] = reward
         self._actions.append(self._action_numbers.setdefault(choice.action, len(self._action_numbers)))
         self._lengths.append(len(by_successor))
-        for successor, outcomes in by_successor.items():
+        for successor, merged in by_successor.items():
             if (target := self._numbers.setdefault(successor, len(self.states))) == len(self.states):
                 self.states.append(successor)
-            self._add_transition(target, outcomes)
+            self._add_transition(target, merged, outcomes)
 
-    def _add_transition(self, target: int, outcomes: list[Outcome]) -> None:
-        entry, (first, *others) = len(self._targets), outcomes
+    def _checked(self, state: State, choice: Choice) -> Sequence[Outcome]:
+        """Return the outcomes of a choice with tightened ranges. Raise an `Error` if no distribution fits them."""
+        probabilities = [outcome.probability for outcome in choice.outcomes]
+        total = Range.of(sum(probabilities, Fraction(0)))
+        if not total.low <= 1 <= total.high:
+            place = f"action [{choice.action}] in state {state}"
+            raise Error(f"{self._explorer.name}: the probabilities of {place} do not sum to 1")
+        if total.low == total.high:
+            return choice.outcomes
+        pairs = zip(choice.outcomes, tightened(probabilities), strict=True)
+        return [outcome._replace(probability=p) for outcome, p in pairs]
+
+    def _add_transition(self, target: int, merged: list[Outcome], outcomes: Sequence[Outcome]) -> None:
+        """Add the transition that stands for those of a choice's `outcomes` that are `merged`."""
+        entry, (first, *others) = len(self._targets), merged
+        probability = sum((one.probability for one in others), first.probability)
         self._targets.append(target)
-        self._codes.append(self._rationals.code(sum((one.probability for one in others), first.probability)))
-        for name in {name for outcome in outcomes for name in outcome.rewards} if others else first.rewards:
+        self._codes.append(self._rationals.code(probability))
+        for name in {name for outcome in merged for name in outcome.rewards} if others else first.rewards:
             listed = self._structures[name]
             listed.transitions[entry] = reward = first.rewards.get(name, 0)
             if any(outcome.rewards.get(name, 0) != reward for outcome in others):
+                if isinstance(probability, Range) and probability.low < probability.high:
+                    self._averaged.add(name)
                 listed.varying[entry] = [
-                    (Range.of(one.probability).low, one.rewards.get(name, 0)) for one in outcomes
+                    (p, one.rewards.get(name, 0))
+                    for one, p in zip(outcomes, _distribution(outcomes), strict=True)
+                    if p and one.successor == first.successor
                 ]
                 listed.transitions[entry] = _mean(listed.varying[entry])
 
@@ -197,8 +230,12 @@ class _Search:
         variables = dict(zip(explorer.variables, map(np.array, zip(*self.states, strict=True)), strict=True))
         targets, codes = np.array(self._targets, np.int32), np.array(self._codes)
         mdp = make_mdp(np.array(self._counts), np.array(self._lengths), targets, codes, self._rationals)
+        averaged = (*explorer.averaged_rewards, *sorted(self._averaged))
+        outcomes = Outcomes(*map(np.array, (self._outcome_offsets, self._positions, self._entries)))
         return ExploredSpace(
-            signature=replace(signature_of(explorer, self.states), has_intervals=bool(mdp.ranges)),
+            signature=replace(
+                signature_of(explorer, self.states), has_intervals=bool(mdp.ranges), averaged_rewards=averaged
+            ),
             variables=variables,
             labels={
                 name: np.isin(everywhere, self._labels[name]) for name in (*explorer.label_names, "deadlock")
@@ -210,7 +247,15 @@ class _Search:
             start_weights=start_weights,
             structures={name: self._structures[name] for name in explorer.reward_names},
             negative_at=dict(explorer.negative_at),
+            listed_outcomes=outcomes if explorer.has_ordered_outcomes else None,
         )
+
+
+def _distribution(outcomes: Sequence[Outcome]) -> list[Fraction]:
+    """Return the probability of each outcome, or one distribution inside their ranges."""
+    given = [outcome.probability for outcome in outcomes]
+    numbers = [p for p in given if not isinstance(p, Range)]
+    return numbers if len(numbers) == len(given) else [p for p, _ in inside(given)]
 
 
 def _mean(outcomes: list[tuple[Fraction, Number]]) -> float:

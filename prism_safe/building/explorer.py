@@ -47,6 +47,7 @@ class Choice(NamedTuple):
     action: str  # "" for a choice without a name
     outcomes: Sequence[Outcome]
     rewards: Rewards = NO_REWARDS
+    positions: Sequence[int] = ()  # of the outcomes in the user's list, if that may have further entries
 
 
 class Explorer(ABC):
@@ -63,6 +64,7 @@ class Explorer(ABC):
     reward_names: Sequence[str] = ()
     kind = "mdp"  # or "dtmc"
     has_intervals = False  # whether some probability is a `Range`
+    has_ordered_outcomes = False  # whether the position of an outcome means the same in all states
     # Where a state or one of its choices has a negative reward in a structure, for commands that allow none.
     negative_at: Mapping[tuple[State, str], Place] = MappingProxyType({})
     scope: Scope | None = None  # declares all variables and labels itself, and perhaps constants and formulas

@@ -18,6 +18,7 @@ import numpy as np
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
 from prism_safe.model.names import UNNAMED, unused
+from prism_safe.model.outcomes import Outcomes
 from prism_safe.model.problem import Constraint, CostConstraint, Problem, Safety, Specification
 from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
 
@@ -94,8 +95,16 @@ def _with_copies(model: Model, copied: Ints, staying: Ints) -> tuple[Model, Ints
         twins=twins,
         costs=partial(_at, model.costs, choices),
         where=partial(_at, model.where, states),
+        outcomes=partial(_outcomes_at, model.outcomes, choices, rows[:-1] - mdp.entry_offsets[choices]),
     )
     return model, states, choices
+
+
+def _outcomes_at(outcomes_of: Callable[[], Outcomes], originals: Ints, shifts: Ints) -> Outcomes:
+    """Return the outcomes of choices that are copies of `originals`, and whose transitions have moved by `shifts`."""
+    offsets, positions, transitions = outcomes_of()
+    picks, packed = spans(offsets, originals)
+    return Outcomes(packed, positions[picks], transitions[picks] + np.repeat(shifts, np.diff(packed)))
 
 
 def _at(values_of: Callable[[str], Any], originals: Ints, text: str) -> Any:

@@ -20,6 +20,7 @@ from prism_safe.language.syntax.expressions import Expression
 from prism_safe.language.syntax.source import Source
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
+from prism_safe.model.outcomes import Outcomes
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints, offsets_of
 from prism_safe.support.errors import Error, LimitReached
@@ -53,6 +54,10 @@ class StateSpace(ABC):
     @abstractmethod
     def blame_negative(self, name: str, remedy: str) -> Error:
         """Return an error that names a place in which a structure is negative."""
+
+    @abstractmethod
+    def outcomes(self) -> Outcomes:
+        """Return the outcomes of each choice. Raise an `Error` if their order differs from state to state."""
 
     def depends_on_outcome(self, name: str) -> bool:
         """Return whether the outcomes of some choice may have different rewards in a structure."""
@@ -93,6 +98,8 @@ class StateSpace(ABC):
             costs=self.costs,
             where=partial(self._where, scope),
             intervals=self.mdp.ranges,
+            averaged_rewards=self.signature.averaged_rewards,
+            outcomes=self.outcomes,
             label_names=tuple(scope.labels),
             starts=dict(enumerate(weights)) if self.initials > 1 else None,
         )

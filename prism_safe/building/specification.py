@@ -134,6 +134,11 @@ def _cost_constraint(given: TotalProperty, space: StateSpace, deadline: Deadline
     if given.reward is None:
         return CostConstraint(text, bound, (Fraction(1),), np.zeros(mdp.choices, np.int32))
     doubles, rationals = space.costs(given.reward), Rationals(deadline)
+    is_mean = space.depends_on_outcome(given.reward)
+    if is_mean and mdp.ranges:
+        raise given.query.at.error(
+            f'with ranges of probabilities, {NEEDS_EVEN_COSTS}, and "{given.reward}" is not'
+        )
     of_states, of_choices = space.exact_rewards(given.reward, rationals)
     codes = rationals.combine(operator.add, of_states[mdp.sources], of_choices)
     used, firsts, ids = np.unique(codes, return_index=True, return_inverse=True)
@@ -145,7 +150,4 @@ def _cost_constraint(given: TotalProperty, space: StateSpace, deadline: Deadline
                 f'a cost constraint needs costs of at least 0, but "{given.reward}" is {doubles[choice]:g} '
                 f"in state {state}; make it the objective, or change the reward"
             )
-    is_mean = space.depends_on_outcome(given.reward)
-    if is_mean and mdp.ranges:
-        raise given.query.at.error(f"with ranges of probabilities, {NEEDS_EVEN_COSTS}")
     return CostConstraint(text, bound, amounts, ids.astype(np.int32), is_mean)

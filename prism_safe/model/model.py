@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.origin import Origin
+from prism_safe.model.outcomes import Outcomes, unordered
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.wording import state_text
@@ -42,6 +43,9 @@ class Model:
     origin: Origin | None = None  # for a model from an environment or a function, how it relates to that
     intervals: tuple[Range, ...] = ()  # for an interval model, the ranges of `mdp` as they are written
     tolerance: Fraction = Fraction(0)  # the share of itself by which each probability may be off
+    # The structures of which only a mean over outcomes is known, which would move with the probabilities.
+    averaged_rewards: tuple[str, ...] = ()
+    outcomes: Callable[[], Outcomes] = unordered  # computes them anew at each call
 
     @property
     def initial_distribution(self) -> Mapping[int, Fraction]:

@@ -145,7 +145,6 @@ def test_intervals():
         (("[4, 0]", "[[3, 4], 0]"), 18, "interval as a reward"),
         (("0.25", "[0.3, 0.2]"), 17, "is empty"),
         (("0.25", "[0.3, 0.4]"), 15, "lower ends"),
-        (("0.25", "[0, 0.3]", "0.75", "[0.7, 1]"), 15, "leaves open"),
         (("state 1", "state 2"), 20, "expected state 1"),
         (("state 1", "state 1 !2.5"), 20, "continuous time"),
         (("state 1", "state 1 {0}"), 20, "POMDP"),

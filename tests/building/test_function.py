@@ -82,7 +82,6 @@ def test_an_environment_with_the_same_variables_and_actions_needs_no_mapping():
         (START, {"go": [(1, {"x": 1}, 0, True)]}, "a state has x, but the first had x, down"),
         (START, {"go": [(1, {"x": 0.5, "down": True}, 0, True)]}, "has to be discrete"),
         (START, {"go": [(1, START, 0, False)]}, "never terminates"),
-        (START, {"go": [((0, 1), START, 0, True)]}, "lower end above 0"),
         (START, {"go": [((0.1, 0.2), START, 0, True)]}, "no distribution fits"),
         ([(0.5, START)], {}, "start sum to 0.5"),
         ([START], {}, "start has to be a state, or a list of"),

@@ -80,7 +80,6 @@ def test_one_word_is_for_the_scheduler_and_for_nature():
 
 def test_an_interval_from_0_is_cut_to_what_the_others_leave():
     assert choices(space(walker("[] x=0 -> [0,0.3] : (x'=1) + [1,1] : (x'=2);"))) == [("", {(2,): 1})]
-    assert "leaves open" in refusal(space, walker("[] x=0 -> [0,1] : (x'=1) + [0.1,1] : (x'=2);"))
 
 
 def test_negative_rewards_of_a_chain():

@@ -11,13 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from prism_safe.building.prism.expansion import Expander
+from prism_safe.building.prism.expansion import Expander, Step
 from prism_safe.building.prism.packing import StateIndex
 from prism_safe.building.space import make_mdp, too_many_states
 from prism_safe.language.semantics.evaluation import Array, Fault, States
 from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.model.mdp import Mdp
-from prism_safe.support.arrays import Bools, Ints
+from prism_safe.model.outcomes import Outcomes
+from prism_safe.support.arrays import Bools, Ints, offsets_of
 from prism_safe.support.limits import Deadline
 
 BLOCK = 2**14  # states expanded at a time: enough to hide Python's overhead, few enough to stay in cache
@@ -70,17 +71,38 @@ class Assembler:
 
         Return each state's number of choices, the three arrays of `merge`, each choice's action, and the deadlocks.
         """
-        step = self._expander.step(States(self.table, np.arange(start, end)))
+        step, choices, targets = self._step(start, end)
         branches = step.branches
-        targets = self._index.find(self._keys[:, start:end].take(branches.states, axis=1) + branches.changes)
         self._reached[targets[targets > branches.states + start]] = True
         if targets.min() < 0 or not self._reached[start:end].all():
             raise WrongStates
-        choices = (np.cumsum(step.counts) - step.counts)[branches.states] + branches.ranks
         actions = np.empty(step.counts.sum(), np.int32)
         actions[choices] = step.actions
         rows = merge(choices, targets, branches.codes, self._expander.distributions.rationals)
         return step.counts, *rows, actions, step.deadlocks
+
+    def _step(self, start: int, end: int) -> tuple[Step, Ints, Ints]:
+        """Return the step from some states, and for each branch its choice among all of theirs and its target."""
+        step = self._expander.step(States(self.table, np.arange(start, end)))
+        branches = step.branches
+        targets = self._index.find(self._keys[:, start:end].take(branches.states, axis=1) + branches.changes)
+        return step, (np.cumsum(step.counts) - step.counts)[branches.states] + branches.ranks, targets
+
+    def outcomes(self, mdp: Mdp) -> Outcomes:
+        """Expand the states of the assembled MDP again, with an expander that gives positions."""
+        columns: tuple[list[Ints], ...] = [], [], []
+        for start in range(0, mdp.states, BLOCK):
+            step, choices, targets = self._step(start, min(start + BLOCK, mdp.states))
+            assert step.branches.positions is not None
+            order = np.lexsort((step.branches.positions, choices))
+            # `merge` has made one transition of each distinct pair, in this order.
+            _, entries = np.unique((choices << 32) | targets, return_inverse=True)
+            entries += mdp.entry_offsets[mdp.choice_offsets[start]]
+            parts = np.bincount(choices), step.branches.positions[order], entries[order]
+            for column, part in zip(columns, parts, strict=True):
+                column.append(part)
+        lengths, positions, transitions = map(_drained, columns)
+        return Outcomes(offsets_of(lengths), positions, transitions)
 
 
 def merge(choices: Ints, targets: Ints, codes: Ints, rationals: Rationals) -> tuple[Ints, Ints, Ints]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import reduce
 
 import numpy as np
 
+from prism_safe.building.intervals import may_vanish, within
 from prism_safe.language.semantics.evaluation import States
 from prism_safe.language.semantics.rationals import ONE, UNDEFINED, Rationals, distinct, exact_value, to_float
 from prism_safe.language.syntax.declarations import Command, Update
@@ -18,8 +19,6 @@ from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import SUM_OF_PROBABILITIES, UNNOTICED_SUM
 from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.limits import Deadline
-
-Fault = tuple[str, str]  # a cause and a remedy
 
 
 class Distributions:
@@ -105,7 +104,7 @@ class Distributions:
         lows = [self._column(command, one, one.probability, states) for one in updates]
         highs = [self._column(command, one, one.upper or one.probability, states) for one in updates]
         columns = [rationals.combine(Range, low, high) for low, high in zip(lows, highs, strict=True)]
-        self._refuse(_emptiness, updates, columns, states)
+        self._refuse_empty(updates, columns, states)
         totals = self._sums(columns)
         nearest = rationals.combine(_nearest, totals, np.full_like(totals, ONE))
         for code in distinct(nearest)[0].tolist():
@@ -116,32 +115,27 @@ class Distributions:
                 raise states.fault(first, command.at, cause, "widen them until a distribution fits")
             self._check_sum(command, total, states, nearest == code)
         columns = self._tightened([rationals.combine(operator.truediv, codes, nearest) for codes in columns])
-        self._refuse(_openness, updates, columns, states)
         return np.array(columns, np.int32)
 
     def _tightened(self, columns: list[Ints]) -> list[Ints]:
         """Return the intervals, cut down to what the others leave possible in the states where one starts at 0."""
         rationals, is_open = self.rationals, np.zeros(len(columns[0]), np.bool_)
         for codes in columns:
-            open_ones = [code for code in distinct(codes)[0].tolist() if _may_vanish(rationals.values[code])]
+            open_ones = [code for code in distinct(codes)[0].tolist() if may_vanish(rationals.values[code])]
             is_open |= np.isin(codes, open_ones)
         if not is_open.any():
             return columns
         totals = self._sums(columns)
-        return [np.where(is_open, rationals.combine(_within, codes, totals), codes) for codes in columns]
+        return [np.where(is_open, rationals.combine(within, codes, totals), codes) for codes in columns]
 
-    def _refuse(
-        self,
-        fault_of: Callable[[Range], Fault | None],
-        updates: Sequence[Update],
-        columns: list[Ints],
-        states: States,
-    ) -> None:
-        """Raise the first fault that `fault_of` finds in an interval of the updates."""
+    def _refuse_empty(self, updates: Sequence[Update], columns: list[Ints], states: States) -> None:
+        """Raise a fault for the first interval of the updates whose ends are the wrong way round."""
         for update, codes in zip(updates, columns, strict=True):
             for code in distinct(codes)[0].tolist():
-                if fault := fault_of(Range.of(self.rationals.values[code])):
-                    raise states.fault(int(np.argmax(codes == code)), update.at, *fault)
+                if (one := Range.of(self.rationals.values[code])).low > one.high:
+                    cause = f"the interval [{to_float(one.low):g}, {to_float(one.high):g}] is empty"
+                    first = int(np.argmax(codes == code))
+                    raise states.fault(first, update.at, cause, "put the lower end first")
 
     def _check_sum(self, command: Command, total: Fraction, states: States, where: Bools | bool) -> None:
         """Raise a fault if a sum is too far from 1 to be normalised, and else note it unless it is very close."""
@@ -155,31 +149,6 @@ def _nearest(interval: Range | Fraction, value: Fraction) -> Fraction:
     """Return the point of an interval that is nearest to a value."""
     within = Range.of(interval)
     return min(max(value, within.low), within.high)
-
-
-def _within(own: Range | Fraction, total: Range | Fraction) -> Range:
-    """Return the part of an interval at which a command's others can make up the rest. All sum to `total`."""
-    own, total = Range.of(own), Range.of(total)
-    return Range(max(own.low, 1 - (total.high - own.high)), min(own.high, 1 - (total.low - own.low)))
-
-
-def _emptiness(interval: Range) -> Fault | None:
-    if interval.low > interval.high:
-        return f"{_shown(interval)} is empty", "put the lower end first"
-    return None
-
-
-def _may_vanish(probability: Range | Fraction) -> bool:
-    return isinstance(probability, Range) and probability.low == 0 < probability.high
-
-
-def _openness(interval: Range) -> Fault | None:
-    cause = f"{_shown(interval)} leaves open whether the transition exists"
-    return (cause, "give it a lower end above 0, such as 1e-9") if _may_vanish(interval) else None
-
-
-def _shown(interval: Range) -> str:
-    return f"the interval [{to_float(interval.low):g}, {to_float(interval.high):g}]"
 
 
 def _cause(total: Fraction) -> str:

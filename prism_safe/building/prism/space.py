@@ -8,13 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prism_safe.building.prism.assembly import Assembler
+from prism_safe.building.prism.expansion import Expander
 from prism_safe.building.space import StateSpace
 from prism_safe.language.semantics.evaluation import States, evaluate
 from prism_safe.language.semantics.program import Program
 from prism_safe.language.semantics.rationals import ZERO, Rationals
 from prism_safe.language.syntax.declarations import Reward
+from prism_safe.model.outcomes import Outcomes
 from prism_safe.support.arrays import Floats, Ints
 from prism_safe.support.errors import Error
+from prism_safe.support.limits import NEVER
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +29,11 @@ class ProgramSpace(StateSpace):
     """
 
     signature: Program
+
+    def outcomes(self) -> Outcomes:
+        expander = Expander(self.signature, NEVER, with_positions=True)
+        keys = expander.packing.pack(self.variables, self.mdp.states)
+        return Assembler(expander, keys, self.initials).outcomes(self.mdp)
 
     def rewards(self, name: str) -> tuple[Floats, Floats]:
         totals = np.zeros(self.mdp.states), np.zeros(self.mdp.choices)

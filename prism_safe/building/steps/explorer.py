@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any
 
 from prism_safe.building.explorer import Choice, Explorer, Outcome, Rewards, State, as_rational, normalised
+from prism_safe.building.intervals import tightened
 from prism_safe.model.names import unused
 from prism_safe.model.origin import REWARD, Origin, Step, StepFunctions
 from prism_safe.model.ranges import Range
@@ -28,6 +29,8 @@ FORM = "a list of (probability, successor, reward, terminated)"
 
 class StepExplorer(Explorer):
     """A subclass gives the start states with `begun`, and the `rows` of each state of the system with `entered`."""
+
+    has_ordered_outcomes = True
 
     def __init__(self, name: str, functions: StepFunctions) -> None:
         self.name, self.functions, self.system_variables = name, functions, Variables()
@@ -110,17 +113,16 @@ class StepExplorer(Explorer):
             raise Error(
                 f"{what} has to be {FORM}, with no negative probability; it is {str(entries)[:200]}"
             ) from None
-        rows = [row for row in rows if row[0]]
-        if not all(math.isfinite(reward) for _, _, reward, _ in rows):
+        if not all(math.isfinite(reward) for p, _, reward, _ in rows if p):
             raise Error(f"{what} has a reward that is not finite; correct it")
-        outcomes = []
-        for p, (_, successor, reward, done) in zip(
-            self.scaled([row[0] for row in rows], what), rows, strict=True
-        ):
+        probabilities, outcomes = self.scaled([row[0] for row in rows], what), []
+        positions = [position for position, p in enumerate(probabilities) if p]
+        for position in positions:
+            _, successor, reward, done = rows[position]
             step = Step(self.given(values), action, successor, reward, done, info)
-            outcomes.append(Outcome(p, *self.entered(step, is_over=done)))
+            outcomes.append(Outcome(probabilities[position], *self.entered(step, is_over=done)))
         self.given_actions[str(action)] = action
-        return Choice(str(action), outcomes)
+        return Choice(str(action), outcomes, positions=positions)
 
     def scaled(self, probabilities: list[Any], what: str) -> list[Any]:
         """Return probabilities that sum to exactly 1, or ranges that hold such a distribution."""
@@ -128,11 +130,7 @@ class StepExplorer(Explorer):
             ranges = [Range.of(p) for p in probabilities]
             if not sum(one.low for one in ranges) <= 1 <= sum(one.high for one in ranges):
                 raise Error(f"no distribution fits the ranges of {what}; widen them")
-            if not all(one.low for one in ranges):
-                raise Error(
-                    f"a range of {what} leaves open whether the transition exists; give it a lower end above 0"
-                )
-            return probabilities
+            return list(tightened(probabilities))
         probabilities, is_off = normalised(probabilities, what)
         if is_off and not self._is_rescaled:
             self._is_rescaled = True
