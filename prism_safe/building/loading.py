@@ -26,7 +26,7 @@ def load(
     max_states: int = DEFAULT_MAX_STATES,
     timeout: float | None = None,
 ) -> Problem:
-    """Read a PRISM, JANI or DRN MDP with its objective and its constraints, and build its state space.
+    """Read a PRISM, JANI or DRN model with its objective and its constraints, and build its state space.
 
     Args:
         model: A path, or the name of a bundled model.

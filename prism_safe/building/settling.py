@@ -21,6 +21,7 @@ from prism_safe.model.names import UNNAMED, unused
 from prism_safe.model.outcomes import Outcomes
 from prism_safe.model.problem import Constraint, CostConstraint, Problem, Safety, Specification
 from prism_safe.support.arrays import Bools, Ints, offsets_of, spans
+from prism_safe.support.errors import Error
 
 
 def spent_states(mdp: Mdp, earning: Bools) -> Bools:
@@ -39,6 +40,12 @@ def with_settling(problem: Problem, earning: Bools) -> Problem:
     staying = end_component_choices(g, ~earning & g.before_goal[g.sources])
     if not staying.any():
         return problem
+    if problem.model.opposed is not None:
+        state = problem.model.describe(mdp.sources[np.argmax(staying)])
+        raise Error(
+            f"{objective.text}: in a game, a total without an end is not supported if a run can stay for free where "
+            f"more could be earned, as in state {state}; count it up to a goal, or for some steps with C<=k"
+        )
     copied = np.flatnonzero(having(g, staying))
     model, states, choices = _with_copies(problem.model, copied, np.flatnonzero(staying))
     settled = np.arange(len(states)) >= mdp.states
@@ -93,6 +100,7 @@ def _with_copies(model: Model, copied: Ints, staying: Ints) -> tuple[Model, Ints
         action_names=tuple(names),
         actions=actions,
         twins=twins,
+        owners=None if model.owners is None else model.owners[states],
         costs=partial(_at, model.costs, choices),
         where=partial(_at, model.where, states),
         outcomes=partial(_outcomes_at, model.outcomes, choices, rows[:-1] - mdp.entry_offsets[choices]),

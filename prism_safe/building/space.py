@@ -42,6 +42,8 @@ class StateSpace(ABC):
     actions: Ints
     initials: int  # so many states, from 0 on, are initial
     start_weights: Sequence[Fraction] = ()  # their probabilities, unless they are drawn uniformly
+    players: tuple[str, ...] = ()  # of a game
+    owners: Ints | None = None  # in a game, the player who moves in each state, from 0
 
     @abstractmethod
     def rewards(self, name: str) -> tuple[Floats, Floats]:
@@ -85,8 +87,17 @@ class StateSpace(ABC):
         of_states, of_choices = self.rewards(name)
         return of_choices + np.repeat(of_states, np.diff(self.mdp.choice_offsets))
 
-    def model(self, scope: Scope) -> Model:
-        """Return the view that planning and learning have. `scope` holds the names that its `where` knows."""
+    def opposed(self, coalition: frozenset[int] | None) -> Bools | None:
+        """Return the states in which a player outside a coalition moves, or None if there is no such player."""
+        if self.owners is None or coalition is None or len(coalition) == len(self.players):
+            return None
+        return ~np.isin(self.owners, list(coalition))
+
+    def model(self, scope: Scope, coalition: frozenset[int] | None = None) -> Model:
+        """Return the view that planning and learning have, who in a game play for a `coalition`.
+
+        `scope` holds the names that its `where` knows.
+        """
         weights = self.start_weights or [Fraction(1, self.initials)] * self.initials
         return Model(
             name=self.signature.name,
@@ -100,6 +111,10 @@ class StateSpace(ABC):
             intervals=self.mdp.ranges,
             averaged_rewards=self.signature.averaged_rewards,
             outcomes=self.outcomes,
+            players=self.players,
+            owners=self.owners,
+            coalition=tuple(self.players[number] for number in sorted(coalition or ())),
+            opposed=self.opposed(coalition),
             label_names=tuple(scope.labels),
             starts=dict(enumerate(weights)) if self.initials > 1 else None,
         )

@@ -15,6 +15,7 @@ from prism_safe.building.space import StateSpace
 from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty
 from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.language.semantics.scope import Scope
+from prism_safe.model.attractor import positive_attractor
 from prism_safe.model.monitor import Monitor
 from prism_safe.model.problem import (
     NEEDS_EVEN_COSTS,
@@ -46,7 +47,7 @@ def problem_of(
     is_endless = bool(totals) and all(total.is_endless for total in totals)
     earning = np.logical_or.reduce([_earning(total, space) for total in totals]) if is_endless else None
     episode = _episode(totals, space) if earning is None else (spent_states(space.mdp, earning), None)
-    model = space.model(scope)
+    model = space.model(scope, (objective or constraints[0]).coalition)
     resolved = tuple(
         _cost_constraint(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, monitor_of)
         for one in constraints
@@ -114,8 +115,11 @@ def monitor_on(space: StateSpace, given: ProbabilityProperty) -> Monitor:
     target, allowed = space.values(given.target), space.values(given.allowed)
     if not target.any():
         notice_no_target(given)
-    if given.wanted:  # a run has failed for good once the target is out of reach
-        return Monitor.until(~space.mdp.ancestors(target, allowed), target, given.steps, must_succeed=True)
+    if (
+        given.wanted
+    ):  # a run has failed for good once the target is out of reach, or other players can keep it so
+        hopeful = positive_attractor(space.mdp, space.opposed(given.coalition), target, allowed)
+        return Monitor.until(~hopeful, target, given.steps, must_succeed=True)
     return Monitor.until(target, ~(allowed | target), given.steps)
 
 

@@ -15,7 +15,7 @@ from prism_safe.checking.measures import Checker
 from prism_safe.checking.numeric import Numeric
 from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.files import Input, Properties
-from prism_safe.language.queries import PropertyResolver
+from prism_safe.language.queries import Measure, PropertyResolver
 from prism_safe.language.semantics.constants import Constants
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.language.syntax.declarations import Constant
@@ -33,7 +33,7 @@ class Summary:
     """A model's sizes, counted as PRISM counts them, and its names."""
 
     name: str
-    kind: str  # "mdp" or "dtmc"
+    kind: str  # "mdp", "dtmc" or "smg"
     states: int
     initial_states: int
     choices: int
@@ -102,9 +102,13 @@ def _refuse_ranges_from_0(space: StateSpace) -> None:
 
 def _resolved(item: Property, resolver: PropertyResolver) -> Expression | Error:
     try:
-        return resolver.whole(item.value)
+        resolved = resolver.whole(item.value)
     except Error as error:
         return error
+    for part in resolved.walk():
+        if isinstance(part, Measure) and part.coalition is not None:
+            return part.at.error("check does not support a coalition; without it, all players cooperate")
+    return resolved
 
 
 def _answer(item: Property, expression: Expression | Error, checker: Checker) -> Answer:
@@ -134,7 +138,7 @@ def _summary(checked: CheckedInput, numeric: Numeric) -> Summary:
     constants = [name for name, item in scope.definitions.items() if isinstance(item, Constant)]
     return Summary(
         name=signature.name,
-        kind=signature.kind,
+        kind="smg" if signature.players else signature.kind,
         states=mdp.states,
         initial_states=numeric.space.initials,
         choices=mdp.choices,

@@ -47,6 +47,23 @@ class CheckedInput:
             raise written.at.error(f"this threshold is out of range; give {wanted}")
         return value
 
+    def coalition(self, query: Query) -> frozenset[int] | None:
+        """Return the numbers, from 0, of the players in a query's coalition, or None if it names no coalition."""
+        if (written := query.coalition) is None:
+            return None
+        if not (players := self.signature.players):
+            raise written.at.error(
+                "a coalition needs a game, and this model has no players; remove the <<...>>"
+            )
+        if written.members == ("*",):
+            return frozenset(range(len(players)))
+        numbers = {key: number for number, name in enumerate(players) for key in (name, str(number + 1))}
+        for member in written.members:
+            if member not in numbers:
+                remedy = suggestion(member, players, f"the players, numbered from 1, are {listing(players)}")
+                raise written.at.error(f"unknown player '{member}'; {remedy}")
+        return frozenset(numbers[member] for member in written.members)
+
     def meaning(self, value: Expression) -> Expression:
         """Return the property that a bare name refers to, or else the expression itself.
 

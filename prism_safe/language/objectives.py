@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from prism_safe.language.checked_input import CheckedInput
@@ -37,6 +37,7 @@ class ProbabilityProperty:
     complement: bool  # the text speaks of 1 - risk
     bound: Fraction | None
     strict: bool
+    coalition: frozenset[int] | None = None  # in a game, the players of the agent
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class TotalProperty:
     maximise: bool
     bound: Fraction | None
     strict: bool
+    coalition: frozenset[int] | None = None  # in a game, the players of the agent
 
     @property
     def is_endless(self) -> bool:
@@ -67,6 +69,8 @@ def objectives(checked: CheckedInput) -> tuple[Recognised | None, list[Recognise
     found = [(_probability if q.operator == "P" else _total)(q, checked) for q in _queries(checked)]
     if not found:
         raise _no_property(checked)
+    agent = _agent([one.query for one in found], checked)
+    found = [replace(one, coalition=agent) for one in found]
     asked = [one for one in found if one.bound is None]
     if len(asked) > 1:
         raise asked[1].query.at.error(
@@ -86,6 +90,22 @@ def objectives(checked: CheckedInput) -> tuple[Recognised | None, list[Recognise
             f"a problem has at most {MOST_CONSTRAINTS} constraints; join hazards with |, or drop some"
         )
     return objective, constraints
+
+
+def _agent(queries: list[Query], checked: CheckedInput) -> frozenset[int] | None:
+    """Return the one coalition that the queries name, which counts for all of them. It is None if there is no game."""
+    named = [(query, own) for query in queries if (own := checked.coalition(query)) is not None]
+    if (players := checked.signature.players) and not named:
+        raise queries[0].at.error(
+            f"this model is a game, whose players are {listing(players)}; name those that the agent controls, "
+            f"as in <<{players[0]}>> {queries[0].text}"
+        )
+    for query, own in named:
+        if own != named[0][1]:
+            raise query.at.error(
+                f"this coalition is not that of {named[0][0].text}; the agent is one coalition, so keep one"
+            )
+    return named[0][1] if named else None
 
 
 def _queries(checked: CheckedInput) -> list[Query]:
@@ -191,6 +211,7 @@ def _no_property(checked: CheckedInput) -> Error:
     named = [name for name in program.reward_names if not name.isdigit()]
     cost = f'R{{"{named[0]}"}}' if named else "R" if program.reward_names else "T"
     safety, objective = f"P<=0.1 [ F {hazard} ]", f"{cost}min=? [ F {goal} ]"
+    safety = f"<<{program.players[0]}>> {safety}" if program.players else safety
     command = ["prism-safe", program.name, "--prop", safety, "--prop", objective]
     if checked.given:
         command += ["--const", ",".join(f"{name}={value}" for name, value in checked.given.items())]

@@ -68,6 +68,7 @@ class Measure(Expression):
     threshold: Fraction | None = None
     bounds: tuple[RewardBound, ...] = ()  # only for "U"; if there are any, its step bounds are among them
     ltl: str = ""  # the formula for Storm, with the labels "c0", "c1", ... for the conditions
+    coalition: frozenset[int] | None = None  # the numbers of its players, from 0, if the operator names one
 
     @property
     def children(self) -> tuple[Expression, ...]:
@@ -165,7 +166,7 @@ class PropertyResolver:
         if query.operator in ("A", "E"):
             remedy = self._for_ctl(query)
             raise query.at.error(f"the CTL quantifier {query.operator} is not supported; {remedy}")
-        nature = self._nature(query)
+        coalition, nature = self._checked.coalition(query), self._nature(query)
         if needs_direction and not (query.direction or query.threshold):
             remedy = f"ask for {query.operator}min=? or {query.operator}max=?"
             raise query.at.error(f"in an MDP this depends on the scheduler; {remedy}")
@@ -179,6 +180,7 @@ class PropertyResolver:
             measure,
             direction=query.direction,
             nature=nature,
+            coalition=coalition,
             relation=query.threshold.relation if query.threshold else None,
             threshold=self._checked.threshold(query, signed=query.operator == "R" and not in_multi),
             type="bool" if query.threshold else "double",

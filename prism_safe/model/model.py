@@ -46,6 +46,10 @@ class Model:
     # The structures of which only a mean over outcomes is known, which would move with the probabilities.
     averaged_rewards: tuple[str, ...] = ()
     outcomes: Callable[[], Outcomes] = unordered  # computes them anew at each call
+    players: tuple[str, ...] = ()  # of a game, whose `mdp` has the choices of all of them
+    owners: Ints | None = None  # in a game, the player who moves in each state, as an index into `players`
+    coalition: tuple[str, ...] = ()  # the players that the agent controls
+    opposed: Bools | None = None  # the states in which another player moves; None if there is no other
 
     @property
     def initial_distribution(self) -> Mapping[int, Fraction]:

@@ -52,7 +52,7 @@ def test_an_error_shows_its_line_with_a_caret_and_can_be_pickled():
         ("module m c : clock; endmodule", "a PTA"),
         ("module m x : bool; invariant x endinvariant endmodule", "a PTA"),
         ("observables x endobservables\npomdp", "a POMDP"),
-        ("smg player p m endplayer", "a stochastic game"),
+        ("csg player p m endplayer", "a concurrent stochastic game"),
     ],
 )
 def test_other_types_of_model_are_named(text, kind):

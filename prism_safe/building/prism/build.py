@@ -13,6 +13,7 @@ from contextlib import suppress
 from prism_safe.building.prism.assembly import BLOCK, Assembler, WrongStates, search
 from prism_safe.building.prism.expansion import Expander
 from prism_safe.building.prism.initial import initial_states
+from prism_safe.building.prism.owners import owners_of
 from prism_safe.building.prism.space import ProgramSpace
 from prism_safe.building.space import DEFAULT_MAX_STATES, StateSpace, state_limit, too_many_states
 from prism_safe.language.for_storm.normalised import Unwieldy, normalise, storm_name
@@ -77,6 +78,8 @@ def _assemble(expander: Expander, keys: Ints, initials: int, deadline: Deadline)
         action_names=program.actions,
         actions=actions,
         initials=initials,
+        players=program.players,
+        owners=owners_of(program, mdp, actions, assembler.table, deadline) if program.players else None,
     )
     if at := program.observables_at:
         notice(f"{at}: observables are ignored, since this is no POMDP; schedulers see the whole state")

@@ -118,8 +118,17 @@ class ModelBuilder(ExpressionBuilder):
     """The callbacks for the rules of `model.lark`."""
 
     def model_type(self, word: Token) -> Part:
-        kind = "mdp" if word in ("mdp", "nondeterministic", "imdp") else "dtmc"
+        kind = "mdp" if word in ("mdp", "nondeterministic", "imdp") else "smg" if word == "smg" else "dtmc"
         return model.ModelType(kind, at=place(word))
+
+    def player(self, name: Token, *owned: model.Owned) -> Part:
+        return model.Player(str(name), owned, at=place(name))
+
+    def owned_module(self, name: Token) -> Part:
+        return model.Owned(str(name), False, at=place(name))
+
+    def owned_action(self, name: Token) -> Part:
+        return model.Owned(str(name), True, at=place(name))
 
     def variable(self, name: Token, kind: Token, initial: Expression | None) -> Part:
         return model.VariableDeclaration(str(name), str(kind), None, initial, at=place(name))

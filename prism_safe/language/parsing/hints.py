@@ -39,7 +39,8 @@ _HINTS = (
         r"\bquantile\s*\([^;[]*,[^;[]*@(,|\w+\s*,)",
         "a quantile of several bounds is not supported; fix all but one",
     ),
-    (r"@<<|@\[\[", "strategy quantifiers are not supported; ask for a minimum or a maximum"),
+    (r"@\[\[", "the quantifier [[...]] is not supported; name the other players in <<...>>"),
+    (r"@<<|<@<|>>\s*@", 'a coalition stands right before one P, R or T: <<robot>> Pmax=? [ F "goal" ]'),
     (
         r"\[[^]]*@[FGXUW]\b",
         "tools differ on how far a temporal operator reaches; add parentheses: (F a) & (G b)",

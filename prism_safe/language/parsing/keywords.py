@@ -17,7 +17,18 @@ _DIRECTIONS = ("min", "max", "minmin", "minmax", "maxmin", "maxmax")  # the seco
 _OPERATORS = {letter + end for letter in ("P", "R", "T", "S", "LRA") for end in ("", *_DIRECTIONS)}
 _FUNCTIONS = ("multi", "filter", "quantile")
 _ENDS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "RPAR", "RSQB"}
-_STARTS_OF_OPERANDS = {"NAME", "NUMBER", "STRING", "TRUE", "FALSE", "LPAR", "NOT", "FUNCTION", "LSQB"}
+_STARTS_OF_OPERANDS = {
+    "NAME",
+    "NUMBER",
+    "STRING",
+    "TRUE",
+    "FALSE",
+    "LPAR",
+    "NOT",
+    "FUNCTION",
+    "LSQB",
+    "COALITION",
+}
 _COMPARISONS = {"<", "<=", ">", ">="}
 _EDGE = Token("EDGE", "")  # stands for the neighbour that the first and the last token lack
 
@@ -35,6 +46,7 @@ def starts_anew(before: Token, token: Token, after: Token, nested: bool) -> bool
     if token.line == before.end_line or before.type not in (*_ENDS_OF_OPERANDS, "STRAY", "RBRACE"):
         return False
     typical = token in (*_OPERATORS, *_FUNCTIONS, *DECLARING) or (token.type, after) == ("STRING", ":")
+    typical |= token.type == "COALITION"
     return typical or (not nested and token.type in _STARTS_OF_OPERANDS and token != "[")
 
 
@@ -108,7 +120,7 @@ def _prefix(before: Token, token: Token, after: Token, then: Token, is_name: boo
         asks = after == "{" or (after in _DIRECTIONS and then != "(") or (after, then) == ("=", "?")
         starts_property = before.type in ("EDGE", "RSQB") or before in (";", ":", ",", "(")
         compares = after in _COMPARISONS and (not is_name or (starts_property and token in ("P", "R")))
-        return "OPERATOR" if asks or compares else "NAME"
+        return "OPERATOR" if asks or compares or before.type == "COALITION" else "NAME"
     governs = after.type in _STARTS_OF_OPERANDS and before not in (*_COMPARISONS, "=")  # not the X of F<=X y
     if token in ("F", "G", "X") and (not is_name or before == "[" or after == "{" or governs):
         return "UNARY_TEMPORAL"

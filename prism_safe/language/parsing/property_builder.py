@@ -10,7 +10,16 @@ from lark import Token, v_args
 
 from prism_safe.language.parsing.builders import CURRENT_SOURCE, ExpressionBuilder, place
 from prism_safe.language.syntax.expressions import Expression, LabelReference, literal
-from prism_safe.language.syntax.properties import Bound, Filter, Multi, Property, Quantile, Query, Temporal
+from prism_safe.language.syntax.properties import (
+    Bound,
+    Coalition,
+    Filter,
+    Multi,
+    Property,
+    Quantile,
+    Query,
+    Temporal,
+)
 
 _FILTER_SYMBOLS = {"&": "forall", "|": "exists", "+": "sum"}
 
@@ -26,6 +35,16 @@ def _temporal(word: Token, bounds: tuple[Bound, ...] | None, *operands: Expressi
     return Temporal(str(word), steps, operands, rewards, at=place(word))
 
 
+def _coalition(token: Token) -> Coalition:
+    inner = re.sub(r"//.*", "", token[2:-2]).strip()
+    members = tuple(member.strip() for member in inner.split(",")) if inner else ()
+    if members != ("*",) and not all(re.fullmatch(r"\w+", member, re.ASCII) for member in members):
+        raise place(token).error(
+            "cannot read this coalition; list players as in <<robot, 2>>, or write <<*>>"
+        )
+    return Coalition(members, at=place(token))
+
+
 @v_args(inline=True)
 class PropertyBuilder(ExpressionBuilder):
     """The callbacks for the rules of `properties.lark`."""
@@ -37,9 +56,16 @@ class PropertyBuilder(ExpressionBuilder):
         return LabelReference(token.strip('"'), at=place(token))
 
     def query(
-        self, word: Token, structure: Any, question: Any, path: Expression, selection: Any, end: Token
+        self,
+        players: Token | None,
+        word: Token,
+        structure: Any,
+        question: Any,
+        path: Expression,
+        selection: Any,
+        end: Token,
     ) -> Expression:
-        at = place(word)
+        at, coalition = place(players or word), _coalition(players) if players else None
         direction, threshold = question
         operator = word.rstrip("minax")
         if operator != word and direction:
@@ -49,7 +75,9 @@ class PropertyBuilder(ExpressionBuilder):
         text = text_between(at.offset, place(end).offset + 1)
         directions = word[len(operator) :] or direction or ""  # such as "max" or "maxmin"
         direction, nature = directions[:3] or None, directions[3:] or None
-        query = Query(operator, structure, direction, threshold, path, text, nature=nature, at=at)
+        query = Query(
+            operator, structure, direction, threshold, path, text, nature=nature, coalition=coalition, at=at
+        )
         if selection is None:
             return query
         states, reduction = selection

@@ -54,6 +54,11 @@ class _Reader:
     faults: tuple[str, ...] = ()
 
     def parse(self, unmarked: list[Token]) -> File:
+        for token in unmarked:
+            if token.type == "COALITION" and ":" in token:
+                raise Place(self.source, token.start_pos or 0).error(
+                    "equilibria between coalitions are not supported; name one, which all other players oppose"
+                )
         tokens = keywords.split_temporal(unmarked, self.declared)
         keywords.mark_keywords(tokens, self.declared)
         with reading(self.source, _property_parser()) as run:

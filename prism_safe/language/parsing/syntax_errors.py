@@ -20,14 +20,13 @@ _OTHER_TYPES = {
     "pta": "a PTA",
     "pomdp": "a POMDP",
     "popta": "a POPTA",
-    "smg": "a stochastic game (SMG)",
     "csg": "a concurrent stochastic game (CSG)",
     "tsg": "a stochastic game (TSG)",
     "tptg": "a timed game (TPTG)",
     "lts": "an LTS",
     "ipomdp": "an interval POMDP",
 }
-_TELLTALES = {"clock": "pta", "invariant": "pta", "player": "smg"}  # keywords that give a model's type away
+_TELLTALES = {"clock": "pta", "invariant": "pta"}  # keywords that give a model's type away
 _TYPE_LINE = re.compile(rf"^[ \t]*({'|'.join(_OTHER_TYPES)})[ \t]*(//.*)?$", re.MULTILINE)
 _LEXEME = re.compile(r"""\w+'?|"[^"\n]*"|/\*|&&|\|\||[-=<>!]=?>?|.""", re.DOTALL)
 _OPERATORS = set("? => <=> | & = != < <= > >= + - * / ^ %".split())  # noqa: SIM905
@@ -69,7 +68,7 @@ def explain(error: UnexpectedInput, source: Source, parser: Lark, state: ParserS
 
 def _opening_inside_module(before: str, found: str) -> int | None:
     """Return the offset of a declaration whose keyword was taken for a variable of an unclosed module, or None."""
-    opening = re.search(r"\b(label|rewards|formula|const|module|global)$", before[-20:])
+    opening = re.search(r"\b(label|rewards|formula|const|module|global|player)$", before[-20:])
     if opening is None or not re.match(r'[\w"\[]', found):
         return None
     offset = len(before) - len(opening[0])
@@ -77,7 +76,9 @@ def _opening_inside_module(before: str, found: str) -> int | None:
 
 
 def _wrong_type(at: Place, kind: str) -> Error:
-    return at.error(f"this model is {_OTHER_TYPES[kind]}; only MDPs and DTMCs are supported")
+    return at.error(
+        f"this model is {_OTHER_TYPES[kind]}; only MDPs, DTMCs and turn-based games (smg) are supported"
+    )
 
 
 def _other_type(found: str, before: str) -> str | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from prism_safe.language.memory import uncollected
 from prism_safe.language.semantics.composition import Move, compose
+from prism_safe.language.semantics.players import Ownership, ownership
 from prism_safe.language.semantics.renaming import Instance, instances
 from prism_safe.language.semantics.scope import BUILT_IN_LABELS, Definition, Scope
 from prism_safe.language.syntax import declarations as syntax
@@ -38,7 +39,7 @@ class Signature:
     """What a model declares, in whichever format it came. Properties are checked against this."""
 
     name: str
-    kind: str  # "mdp" or "dtmc"
+    kind: str  # "mdp" or "dtmc". A game is an MDP with `players`
     kind_at: Place
     scope: Scope
     reward_names: tuple[str, ...]
@@ -46,6 +47,7 @@ class Signature:
     properties: tuple[Property, ...] = field(default=(), kw_only=True)  # those of the model's own file
     # The structures of which only the mean over the outcomes of each choice is known.
     averaged_rewards: tuple[str, ...] = field(default=(), kw_only=True)
+    players: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ class Program(Signature):
     actions: tuple[str, ...]  # the first is ""
     rewards: Mapping[str, RewardStructure]  # one without a name has its position as its name: "1"
     observables_at: Place | None  # the first declaration of what a POMDP would observe
+    ownership: Ownership
 
 
 @uncollected()
@@ -76,14 +79,17 @@ def check_model(file: File, deadline: Deadline = NEVER) -> Program:
     all_commands = [command for own in commands.values() for command in own]
     written = [command.action for command in all_commands]
     actions = tuple(dict.fromkeys(["", *written, *(move.action for move in moves)]))
-    kind = file.single(syntax.ModelType, "model type") or syntax.ModelType("mdp", at=file.at)
+    kind = file.single(syntax.ModelType, "model type")
+    owned = ownership(file, kind, commands, actions)
     initial = scope.typed(block.condition, "bool", "the init block") if block else None
     rewards = _rewards(file, scope, actions, deadline)
     observables = file.all(syntax.Observable)
     return Program(
         name=file.at.source.name,
-        kind=kind.name,
-        kind_at=kind.at,
+        kind="dtmc" if kind and kind.name == "dtmc" else "mdp",
+        kind_at=(kind or file).at,
+        players=owned.players,
+        ownership=owned,
         modules=tuple(commands),
         variables=tuple(variables),
         initial=initial,

@@ -13,9 +13,25 @@ Item = TypeVar("Item", bound=Part)
 
 @dataclass(frozen=True)
 class ModelType(Part):
-    """The keyword that says whether the model is an MDP or a DTMC."""
+    """The keyword that says whether the model is an MDP, a DTMC or a turn-based game."""
 
-    name: str  # "mdp" or "dtmc"
+    name: str  # "mdp", "dtmc" or "smg"
+
+
+@dataclass(frozen=True)
+class Owned(Part):
+    """An action that a player owns, or a module whose commands without an action it owns."""
+
+    name: str
+    is_action: bool
+
+
+@dataclass(frozen=True)
+class Player(Part):
+    """A `player ... endplayer` block."""
+
+    name: str
+    owned: tuple[Owned, ...]
 
 
 @dataclass(frozen=True)

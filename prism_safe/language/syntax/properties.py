@@ -41,6 +41,13 @@ class Temporal(Expression):
 
 
 @dataclass(frozen=True)
+class Coalition(Part):
+    """The `<<robot, 2>>` before an operator. A member is a player's name, its number from 1, or * for all."""
+
+    members: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Query(Expression):
     """A P, R, T, S, LRA, A or E operator with its path formula. Without a threshold it asks for a value."""
 
@@ -51,6 +58,7 @@ class Query(Expression):
     path: Expression
     text: str = field(default="", compare=False)
     nature: str | None = None  # the second word of Pmaxmin, which is the direction within intervals
+    coalition: Coalition | None = None
 
     @property
     def children(self) -> tuple[Expression, ...]:
