@@ -1,0 +1,1 @@
+"""Observed steps, and the ranges of probabilities that their counts leave."""
