@@ -96,7 +96,7 @@ class Classes:
         return np.add.reduceat(values, self.offsets[:-1])[self.owners]
 
     def sibling_sums(self, values: np.ndarray) -> np.ndarray:
-        """Return for each of the `merged` slots the sum of the values that its outcomes have where they do not merge."""
+        """Return for each of the `merged` slots the sum of its outcomes' values where they do not merge."""
         return np.add.reduceat(values[self._terms], self._starts)
 
     def sibling(self, slot: int) -> int:

@@ -71,7 +71,7 @@ def _linked_points(ends: Ends, slots: Ints, generator: np.random.Generator) -> t
     corner = least(generator.random(len(outcomes)), np.zeros(count))
     if not ((inner > 0).all() and corner.any()):
         raise Error(
-            f"{option(DEPENDS_ON)} ties choices whose outcomes merge in different ways, and no probabilities lie within "
+            f"{option(DEPENDS_ON)} ties choices whose outcomes merge in different ways, and no probabilities fit "
             "the ranges of them all; name all variables on which the probabilities depend"
         )
     return inner, corner

@@ -40,7 +40,7 @@ class Ends:
     def cut(self, slots: Ints, lows: Ints, highs: Ints, blame: Callable[[Ends, int], Error]) -> Ends:
         """Return the ranges with those of some slots cut by other ends, and then by what the other slots leave.
 
-        If a class has no distribution left, raise what `blame` makes of these ranges and the slot that is most at fault.
+        If a class has no distribution left, raise what `blame` makes of these ranges and the slot most at fault.
         """
         if not len(slots):
             return self

@@ -51,7 +51,9 @@ class Evidence:
     """
 
     def __init__(self, problem: Problem, depends_on: Sequence[str] | None, confidence: float) -> None:
-        if isinstance(confidence, bool) or not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
+        if isinstance(confidence, bool) or not (
+            isinstance(confidence, float | numbers.Real) and 0 < confidence < 1
+        ):
             raise Error(f"{option('safety_confidence')} has to be above 0 and below 1, not {confidence!r}")
         model = problem.model
         if not model.mdp.ranges:
@@ -70,7 +72,9 @@ class Evidence:
         in_pair = np.diff(classes.offsets)[classes.owners] == 2
         shares = np.count_nonzero(self._is_uncertain) - np.count_nonzero(self._is_uncertain & in_pair) // 2
         alarms = _RARE_ALARM * np.count_nonzero(~self._is_uncertain)
-        uncertain_level, certain_level = (math.log(max(n, 1) / (1 - confidence)) for n in (shares, alarms))
+        uncertain_level, certain_level = (
+            math.log(max(int(n), 1) / (1 - confidence)) for n in (shares, alarms)
+        )
         self._log_thresholds = np.where(self._is_uncertain, uncertain_level, certain_level)
 
         # An uncertain slot has a probability id of its own, and certain ones share one for each value.

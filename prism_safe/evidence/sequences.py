@@ -18,7 +18,7 @@ from prism_safe.support.arrays import Floats, Ints
 
 GRID = 10**7  # ends are multiples of its inverse, so that the last bits of a logarithm do not show in them
 _MARGIN = 2**-16  # of a step of the grid, and a thousand times the rounding error of an end
-_NEWTON_STEPS = 7  # five reach the grid for counts up to 10^15
+_NEWTON_STEPS = 5  # further steps move no end on the grid, for counts up to 10^15
 _TABULATED = 200  # from here on, two terms of Stirling's series are off by less than 10^-14
 
 _HALF_LOG_TAU = math.log(math.tau) / 2
@@ -53,7 +53,10 @@ def _lower_ends(successes: Floats, failures: Floats, level: Floats) -> Ints:
     """Return the rates p below k/n at which `n·KL(k/n, p)` is the level, in steps of the grid and rounded down."""
     k = np.maximum(successes, 1)
     odds = k / np.maximum(failures, 1)
-    t = -np.sqrt(2 * level / k) - level / k  # ln(p·n/k), here by the wider bound for a Poisson count
+    # The unknown is t = ln(p·n/k). It starts at the nearer of the bounds for Poisson counts of successes and failures.
+    t = -np.sqrt(2 * level / k) - level / k
+    with np.errstate(divide="ignore"):
+        t = np.maximum(t, np.log1p(-np.minimum((level + np.sqrt(level * (level + 2 * failures))) / k, 1)))
     for _ in range(_NEWTON_STEPS):
         shrinking = np.expm1(t)
         growth = -odds * shrinking  # the share by which 1 - p exceeds its estimate

@@ -119,7 +119,7 @@ class Steps:
         if self.is_no_action(action) or self._is_final[list(sources)].any():
             return False
         choice = self._choices_of[sources, action][0]
-        ends = self._is_final[self.targets[self._entries[choice] : self._entries[choice + 1]]]
+        ends = self._is_final[[target for target, _ in self._model.mdp.successors(choice)]]
         if ends.any() and not ends.all():
             raise Error(
                 f"the episode ends without the outcome of {self._model.describe_choice(choice)}, and leaving out such "
@@ -158,6 +158,6 @@ class Steps:
         with suppress(Error):
             spellings.append(str(whole_number(cell, "action", len(self._names))))
         for spelling in spellings + [UNNAMED] * is_missing(cell):
-            if len(numbers := self._loose.get(spelling.lower(), ())) == 1:
+            if len(numbers := self._loose.get(spelling.lower(), [])) == 1:
                 return numbers[0]
         return None

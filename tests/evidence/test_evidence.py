@@ -35,7 +35,7 @@ def reference(k, n, alpha):
 @pytest.mark.parametrize("alpha", [0.9, 0.05, 1e-12])
 def test_the_ends_are_the_roots_rounded_outwards(alpha):
     sizes = 1, 2, 7, 199, 200, 401, 10**4, 10**8
-    pairs = [(k, n) for n in sizes for k in {0, 1, n // 100, n // 3, n // 2, n - 1, n}]
+    pairs = [(k, n) for n in sizes for k in {0, 1, n // 100, n // 3, n // 2, n - n // 5000, n - 1, n}]
     lows, highs = intervals(*np.array(pairs).T, -math.log(alpha))
     expected = np.array([reference(k, n, alpha) for k, n in pairs]) * GRID
     for outwards in expected[:, 0] - lows, highs - expected[:, 1]:
@@ -142,7 +142,7 @@ def test_tied_ranges_intersect_and_other_positions_are_not_tied():
             [("[0.6,0.7]", 4), ("[0.1,0.2]", 5), ("[0.1,0.3]", 6)],
             r"x=1.*\[0.6, 0.7\], but .*x=0.*\[0.1, 0.4\]",
         ),
-        ([("[0.4,0.5]", 4), ("[0.4,0.5]", 5), ("[0.1,0.2]", 6)], "x=1.*, but .*x=0"),
+        ([("[0.4,0.5]", 4), ("[0.35,0.5]", 5), ("[0.1,0.4]", 6)], "x=0.*, but .*x=1"),
         ([("[0.45,0.5]", 4), ("[0.4,0.45]", 4), ("[0.1,0.15]", 6)], "x=1.*, but .*x=0"),
     ],
 )
