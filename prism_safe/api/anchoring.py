@@ -8,10 +8,10 @@ from dataclasses import replace
 
 from prism_safe.api import options
 from prism_safe.numerics.tolerances import DEFAULT_GAP
+from prism_safe.planning.branch_and_bound import BranchAndBound
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.limits import brief_subproblems, default_subproblems
-from prism_safe.planning.robust import robust_schedulers
-from prism_safe.planning.search import Search
+from prism_safe.planning.planner import search_for
 from prism_safe.planning.signed_costs import for_costs
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
@@ -45,8 +45,10 @@ class Anchor:
             return (
                 f'the model has only bounds on "{problem.objective.reward}", from which learn would find it'
             )
+        if reason := options.unpriced(problem):
+            return reason
         try:
-            self.task = for_costs(self.task, costs := problem.costs(), are_bounds=False)
+            self.task = for_costs(self.task, costs := problem.planning_costs(), are_bounds=False)
         except LimitReached:
             raise
         except Error as error:  # a shield needs no optimum
@@ -64,14 +66,9 @@ class Anchor:
         criterion = options.criterion_for(task, DEFAULT_GAP)
         if math.isfinite(deadline.remaining):
             task = replace(task, deadline=Deadline(deadline.remaining / 2))
-        search = Search(task, self._costs)
+        search = search_for(task, self._costs)
         try:
-            if task.product.mdp.ranges:
-                for found in robust_schedulers(task, self._costs, criterion):
-                    if self.plan is None or found.upper < self.plan.upper:
-                        self.plan = found
-            else:
-                _run(search, criterion)
+            _run(search, criterion)
         except LimitReached:
             cause = "the interrupt came too early" if is_interrupted() else "half of the time was too little"
             notice("%s to find the best scheduler, so the shield may forbid it", cause)
@@ -88,21 +85,30 @@ class Anchor:
         """Return a value of the objective that is proven attainable inside a shield, or None if none is known.
 
         `shield` is a task and its allowed choices, which include the plan's. With None, return the plan's value.
+        Under a tolerance alone, the value is that at the model's own probabilities, and else that against nature.
         """
-        if self._costs is None or self.task.product.problem.model.intervals:
+        if self._costs is None:
             return None
-        plan = self.plan
+        plan, problem = self.plan, self.task.product.problem
         upper = plan.upper if plan else math.inf
         with suppress(LimitReached, MemoryError), grace(), orderly_interrupts(self.task.deadline):
+            own = (
+                problem.without_ranges()
+                if problem.has_own_probabilities and problem.model.tolerance
+                else None
+            )
+            if plan and own:
+                upper = min(upper, plan.within(plan.task.restated(own), self._costs).upper)
             if shield:
                 task, allowed = shield
                 hint = plan.solution.policy if plan and task.product is plan.product else None
+                task = task.restated(own) if own else task
                 if better := cheapest_inside(task, allowed, self._costs, hint, below=upper):
                     upper = min(upper, better.upper)
         return self.task.product.reduction.attained(upper) if math.isfinite(upper) else None
 
 
-def _run(search: Search, criterion: StoppingCriterion) -> None:
+def _run(search: BranchAndBound, criterion: StoppingCriterion) -> None:
     """Run branch and bound.
 
     Without a time limit, it gets little work once it has a scheduler, so that no shield waits.

@@ -13,13 +13,14 @@ import numpy as np
 from prism_safe.api.results import Interrupted, Result, Status, about
 from prism_safe.api.schedulers import Scheduler, Shield
 from prism_safe.certificates.exact import exact_total
+from prism_safe.evidence.evidence import Contradiction
 from prism_safe.learning.episodes.environments import ModelIsOff
 from prism_safe.model.problem import Problem, Threshold
 from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.tolerances import NOISE, SEVEN_DIGITS
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.infeasibility import explain
-from prism_safe.planning.stopping import StoppingCriterion
+from prism_safe.planning.stopping import Settled, StoppingCriterion
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
@@ -35,6 +36,7 @@ class Ending:
     reason: str | None = None
     error: BaseException | None = None
     refutes_model: bool = False
+    is_settled: bool = False  # nothing more can be gained against nature
 
     def deliver(self, found: Found) -> Found:
         """Return what was found, or raise the error with that as its `result`."""
@@ -54,13 +56,16 @@ def ending_of(work: Callable[[], object], deadline: Deadline) -> Ending:
         with orderly_interrupts(deadline):
             work()
     except LimitReached as limit:
-        return Ending(str(limit), refutes_model=isinstance(limit, ModelIsOff))
+        return Ending(
+            str(limit), refutes_model=isinstance(limit, ModelIsOff), is_settled=isinstance(limit, Settled)
+        )
     except MemoryError:  # not kept, because its traceback holds the memory that the result needs
         return Ending(OUT_OF_MEMORY)
     except KeyboardInterrupt as interrupt:
         return Ending("interrupted", interrupt)
     except BaseException as error:
-        return Ending(str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}", error)
+        reason = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+        return Ending(reason, error, refutes_model=isinstance(error, Contradiction))
     return Ending()
 
 
@@ -79,24 +84,24 @@ def result_of(
     criterion: StoppingCriterion,
     lower: float,
     best: CertifiedScheduler | None,
-    reason: str | None,
+    ending: Ending,
     *,
     multipliers: Floats | None,
     costs: Floats,
 ) -> Result:
     """Return the result for a lower bound on the reduced cost and the best scheduler. They decide its status.
 
-    `reason` says why the search ended, and is reported if the bounds decide nothing.
+    The reason of the search's `ending` is reported if the bounds decide nothing.
 
     `costs` are the model's, and those for which `best` has its upper bound.
     """
-    upper = math.inf if best is None else best.upper
+    upper, reason = math.inf if best is None else best.upper, ending.reason
     status: Status = "stopped"
     least, most = task.product.reduction.invert(lower, upper)
     problem, objective = task.product.problem, task.product.problem.objective
     assert objective is not None
     best_possible = f"the {'greatest' if objective.maximise else 'least'} possible {objective.noun}"
-    if math.isinf(lower):
+    if math.isinf(lower) or (ending.is_settled and best is None):
         status, reason = "infeasible", why_infeasible(task)
     elif criterion.met(upper):
         status, reason = "satisfied", None
@@ -111,6 +116,8 @@ def result_of(
         status, reason = "optimal", None
     elif lower >= criterion.cutoff(upper):
         reason = f"the {objective.noun} bound is within rounding of {best_possible}; move it a little"
+    elif ending.is_settled and criterion.bound is None:
+        status = "safe"
     if best is None:
         return Result(status, least, most, None, None, reason, constraints=problem.constraint_values(None))
     prices = None if multipliers is None else multipliers.tolist()
@@ -132,7 +139,7 @@ def _ties(best: CertifiedScheduler, kappa: Threshold, costs: Floats) -> bool:
     """Return whether a scheduler meets the objective's bound κ so narrowly that rounding in the reduction hides it."""
     product = best.task.product
     reduced = product.reduction.kappa
-    if reduced is None or product.reduction.shifts is None:
+    if reduced is None or product.reduction.shifts is None or product.mdp.ranges:
         return False
     if best.solution.cost * (1 - NOISE) > reduced.value:
         return False

@@ -30,6 +30,7 @@ from prism_safe.numerics.tolerances import DEFAULT_GAP, NOISY_GAP
 from prism_safe.planning.signed_costs import for_costs
 from prism_safe.product.scheduler_class import SchedulerClass
 from prism_safe.support.errors import Error, LimitReached
+from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import option
 from prism_safe.synthesis.synthesiser import Engine
 
@@ -102,7 +103,7 @@ def learn(
     """
     confidence = options.confidence_for(confidence, noise, is_simulated=environment is None)
     gap = (DEFAULT_GAP if confidence is None else NOISY_GAP) if gap is None else gap
-    problem = options.optimised(problem, gap, failure_cost)
+    problem = options.optimised(problem, gap, failure_cost, None)
     schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
     knowledge = CostKnowledge(cost_lower, cost_upper, options.variable_names(cost_depends_on), confidence)
     settings = _settings(seed, max_iterations, max_episodes, progress)
@@ -110,7 +111,7 @@ def learn(
     timeout = DEFAULT_SECONDS if timeout is None and method == "paper" else timeout
 
     try:
-        task = options.task_for(problem, schedulers, timeout)
+        task = options.task_for(problem, schedulers, Deadline(timeout))
         forms.notice_ending_hazards(task)
         estimate = knowledge.estimate(task.product, is_simulated=environment is None)
         task = for_costs(task, estimate.optimistic(), are_bounds=True)
@@ -162,7 +163,7 @@ def _conclude(run: Run, how: Method, ending: Ending) -> Result:
     deadline, costs = run.task.deadline, run.estimate.pessimistic()
     reported = ending_of(run.report, deadline)  # the user's `progress` may raise here too
     shielded = ending_of(lambda: run.cover_best(None if ending.error else how.shield_around), deadline)
-    found = run.task, run.criterion, run.lower, run.best, ending.reason
+    found = run.task, run.criterion, run.lower, run.best, ending
     result, explained = concluded(
         lambda: result_of(*found, multipliers=how.multipliers, costs=costs), deadline
     )

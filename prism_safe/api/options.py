@@ -6,15 +6,14 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
-from prism_safe.api.forms import refuse_ranges
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Narrowing, Problem
 from prism_safe.numerics import kernel_cache
 from prism_safe.numerics.tolerances import DEFAULT_CONFIDENCE
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.scheduler_class import SchedulerClass
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error
-from prism_safe.support.limits import Deadline
+from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.wording import option
 from prism_safe.synthesis.engines import ENGINES
 from prism_safe.synthesis.synthesiser import Engine
@@ -28,11 +27,11 @@ def scheduler_class(randomized: bool, memoryless: bool, require: Names, forbid: 
 
 
 def task_for(
-    problem: Problem, schedulers: SchedulerClass | None = None, timeout: float | None = None
+    problem: Problem, schedulers: SchedulerClass | None = None, deadline: Deadline = NEVER
 ) -> SynthesisTask:
-    """Start the clock, build the product, and return the task. By default it is for all deterministic schedulers."""
+    """Build the product, and return the task. By default it is for all deterministic schedulers."""
     kernel_cache.Precompiler.entry = "prism_safe.learning.precompilation:compile_ahead"
-    return (schedulers or SchedulerClass()).task(problem, Deadline(timeout))
+    return (schedulers or SchedulerClass()).task(problem, deadline)
 
 
 def engine_named(name: str) -> Engine:
@@ -47,14 +46,13 @@ def checked(problem: Problem) -> Problem:
     return problem
 
 
-def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Problem:
-    """Check the problem and the gap for `solve` or `learn`, and return the problem with its failure cost."""
+def optimised(problem: Problem, gap: float, failure_cost: float | None, tolerance: float | None) -> Problem:
+    """Check the problem and the gap for `solve` or `learn`, and return it with its failure cost and tolerance."""
     if not (isinstance(gap, numbers.Real) and 0 <= gap < 1):
         raise Error(
             f"{option('gap')} has to be at least 0 and below 1, not {gap!r}; 0.001 is a tenth of a percent"
         )
     checked(problem)
-    refuse_ranges(problem, "an optimum", "use shield, which holds for all its probabilities, or check")
     if problem.objective is None:
         reward = next(iter(problem.model.reward_names), None)
         example = "Tmin=?" if reward is None else f'R{{"{reward}"}}min=?'
@@ -62,7 +60,37 @@ def optimised(problem: Problem, gap: float, failure_cost: float | None) -> Probl
             f"{problem.model.name}: there is a constraint but no objective; "
             f'add one such as {example} [ F "goal" ], or ask for a shield alone'
         )
-    return problem.with_failure_cost(failure_cost)
+    problem = problem.with_failure_cost(failure_cost).with_tolerance(tolerance)
+    if reason := unpriced(problem):
+        raise Error(reason)
+    return problem
+
+
+def unpriced(problem: Problem) -> str | None:
+    """Return why the objective's worst case is not known, if the model has ranges but only the mean of some rewards."""
+    model, objective = problem.model, problem.objective
+    if objective and model.mdp.ranges and objective.reward in model.averaged_rewards:
+        return (
+            f'{model.name}: outcomes that lead to one state differ in "{objective.reward}", or only their mean is '
+            "known, which moves with the probabilities; let the reward depend on the state and the action alone"
+        )
+    return None
+
+
+def narrowing_for(has_steps: bool, depends_on: Names | None, confidence: float | None) -> Narrowing | None:
+    """Return the terms on which observed steps narrow the ranges. Without steps, refuse the options that set them."""
+    if has_steps:
+        names = variable_names(depends_on)
+        return Narrowing(
+            DEFAULT_CONFIDENCE if confidence is None else confidence, None if names is None else tuple(names)
+        )
+    for name, value in ("probability_depends_on", depends_on), ("safety_confidence", confidence):
+        if value is not None:
+            raise Error(
+                f"{option(name)} says how observed steps narrow the ranges; add {option('data')}, "
+                f"or for learn {option('learn_probabilities', True)}"
+            )
+    return None
 
 
 def criterion_for(task: SynthesisTask, gap: float) -> StoppingCriterion:

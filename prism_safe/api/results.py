@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from prism_safe.api.schedulers import Scheduler, Shield, permissive_of, table_of
@@ -18,7 +18,7 @@ from prism_safe.support.errors import Error
 if TYPE_CHECKING:
     from prism_safe.report.page import Page
 
-Status = Literal["optimal", "satisfied", "infeasible", "stopped"]
+Status = Literal["optimal", "satisfied", "safe", "infeasible", "stopped"]
 
 
 @dataclass(frozen=True)
@@ -27,17 +27,19 @@ class Result:
 
     Attributes:
         status: "optimal" within the gap, "satisfied" if a bound on the objective is met, "infeasible" or "stopped".
+            It is "safe" if the scheduler is safe and the bounds hold, but nature keeps them apart.
         lower: A lower bound on the optimum, whatever the status. When maximising, `scheduler` attains it.
         upper: An upper bound on the optimum, whatever the status. When minimising, `scheduler` attains it.
         risk: The risk of `scheduler`, for the first constraint on a probability.
         scheduler: The best safe scheduler that was found, or None.
-        reason: Why the status is "infeasible" or "stopped".
+        reason: Why the status is "safe", "infeasible" or "stopped".
         shield: A shield that allows `scheduler`: the last such one that was deployed, or else one grown around it.
         iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
         true_cost: The objective's value for `scheduler`, if the episodes ran on the simulator.
         constraints: For each constraint, its `property`, the `value` of `scheduler`, and its `multiplier`.
         estimate: With random costs, the objective's value for `scheduler` at the sample means.
         confidence: With random costs, the probability that all bounds of the run hold.
+        safety_confidence: If data have narrowed the ranges, the probability that safety and the bounds hold.
 
     Example:
         >>> result = prism_safe.solve(prism_safe.load("conflict.prism"))
@@ -57,6 +59,7 @@ class Result:
     constraints: tuple[ConstraintValue, ...] = field(default=(), repr=False)
     estimate: float | None = field(default=None, repr=False)
     confidence: float | None = field(default=None, repr=False)
+    safety_confidence: float | None = field(default=None, repr=False)
 
     @property
     def episodes(self) -> int:
@@ -101,10 +104,11 @@ def fields_of(result: Result) -> ResultFields:
 
 
 def about(problem: Problem, result: Result) -> Result:
-    """Attach the problem to a result for its report, and return the result.
+    """Return a result with the safety confidence of its problem, and with the problem attached for its report.
 
     The problem is not a field, so that `asdict` and `==` leave it out.
     """
+    result = replace(result, safety_confidence=problem.safety_confidence)
     vars(result)["_problem"] = problem
     return result
 

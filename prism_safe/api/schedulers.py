@@ -101,6 +101,7 @@ class Shield(ShieldFields):
         most_permissive: Whether it is proven that no shield allows more; None if the engine does not look for that.
         best_inside: The best value of the objective that an agent inside it is known to be able to reach, or None.
         tolerance: The share of itself by which each probability may be off.
+        safety_confidence: If data have narrowed the ranges, the probability that it is safe. Else None.
 
     Example:
         >>> shield = prism_safe.shield(prism_safe.load("conflict.prism"), require="a")
@@ -122,6 +123,7 @@ class Shield(ShieldFields):
         self.constraints = problem.constraint_values(risks)
         self.best_inside = best
         self.tolerance = float(problem.model.tolerance)
+        self.safety_confidence = problem.safety_confidence
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Shield:

@@ -18,13 +18,13 @@ from prism_safe.api.results import Choice, ConflictSets
 from prism_safe.api.schedulers import Shield, shield_of
 from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.evidence.narrowing import Data, narrowed
 from prism_safe.model.problem import Problem
-from prism_safe.numerics.evaluation import evaluate
-from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.certified import CertifiedScheduler, admit, valued
 from prism_safe.planning.infeasibility import any_scheduler
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error, Infeasible, LimitReached
-from prism_safe.support.limits import orderly_interrupts
+from prism_safe.support.limits import Deadline, orderly_interrupts
 from prism_safe.support.wording import notice, option
 from prism_safe.synthesis.budgeting import budget_shield
 from prism_safe.synthesis.completion.completer import ShieldDraft
@@ -46,6 +46,9 @@ def shield(
     *,
     budget: bool = False,
     tolerance: float | None = None,
+    data: Data | None = None,
+    probability_depends_on: Names | None = None,
+    safety_confidence: float | None = None,
     randomized: bool = False,
     memoryless: bool = False,
     synthesis: str = "auto",
@@ -62,6 +65,9 @@ def shield(
         problem: The problem that `load` returned.
         budget: Remember the risk that is left. This allows far more, and needs no search among choices.
         tolerance: Each probability may be off by this share of itself.
+        data: A log of steps that narrows the ranges: a CSV file, a list of dictionaries or a data frame.
+        probability_depends_on: Variables. Choices with the same action and values of these have the same probabilities.
+        safety_confidence: The probability that the narrowed ranges hold, and with them safety. By default 0.95.
         synthesis: "auto", "smt" or "numeric"; or "maxsmt" or "milp", which look for the most permissive shield.
         randomized: Allow distributions over choices.
         memoryless: Choose by the state alone, whatever the phase.
@@ -85,7 +91,11 @@ def shield(
     if budget:
         forms.check_budget(problem, schedulers, engine)
     forms.check_engine(problem, engine)
-    task = options.task_for(problem, schedulers, timeout)
+    terms, deadline = (
+        options.narrowing_for(data is not None, probability_depends_on, safety_confidence),
+        Deadline(timeout),
+    )
+    task = options.task_for(narrowed(problem, terms, data, deadline), schedulers, deadline)
     forms.notice_ending_hazards(task)
     if budget:
         return _with_budget(Anchor(task))
@@ -133,10 +143,10 @@ def _any_plan(task: SynthesisTask) -> CertifiedScheduler:
         narrowed = task.giving_up_only_at(task.required)
         draft = Synthesiser(Numeric(), 0).first(narrowed, task.required) or Refusal.UNSAFE
     task.deadline.check()
-    costs = task.product.costs(np.zeros(task.product.problem.model.mdp.choices))
+    costs = np.zeros(task.product.problem.model.mdp.choices)
     plan = None
     if not isinstance(draft, Refusal):
-        plan = admit(task, evaluate(task.graph, draft.policy, costs), costs)
+        plan = admit(task, valued(task, draft.policy, costs), costs)
     if not isinstance(plan, CertifiedScheduler):
         is_ruled_out = draft is Refusal.UNSAFE and not task.product.may_give_up
         plan = Refusal.UNSAFE if is_ruled_out else any_scheduler(task)
@@ -172,7 +182,7 @@ def conflict_sets(
     forms.require_one_risk(problem, "the list of conflict sets", "give one safety bound")
     forms.refuse_ranges(problem, "the list of conflict sets", "give numbers in place of the intervals")
     try:
-        task = options.task_for(problem, timeout=timeout)
+        task = options.task_for(problem, deadline=Deadline(timeout))
         if task.graph.before_goal.any():
             raise Error(
                 "conflict sets are for a bound on meeting a hazard, not for reach-avoid; give one safety bound"

@@ -6,12 +6,14 @@ from prism_safe.api import forms, options
 from prism_safe.api.endings import concluded, ending_of, nothing_found, result_of
 from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
+from prism_safe.evidence.narrowing import Data, narrowed
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP
 from prism_safe.planning.limits import default_subproblems
-from prism_safe.planning.search import Search
+from prism_safe.planning.planner import search_for
 from prism_safe.planning.signed_costs import for_costs
 from prism_safe.support.errors import LimitReached
+from prism_safe.support.limits import Deadline
 
 
 def solve(
@@ -23,6 +25,10 @@ def solve(
     require: Names = (),
     forbid: Names = (),
     failure_cost: float | None = None,
+    tolerance: float | None = None,
+    data: Data | None = None,
+    probability_depends_on: Names | None = None,
+    safety_confidence: float | None = None,
     max_iterations: int | None = None,
     timeout: float | None = None,
 ) -> Result:
@@ -37,6 +43,10 @@ def solve(
         require: Choices that a shield must allow, each as "ACTION" or "ACTION:GUARD".
         forbid: Choices that a shield must not allow, in the same form.
         failure_cost: An episode that can no longer reach the goal ends, and costs this much more.
+        tolerance: Each probability may be off by this share of itself.
+        data: A log of steps that narrows the ranges: a CSV file, a list of dictionaries or a data frame.
+        probability_depends_on: Variables. Choices with the same action and values of these have the same probabilities.
+        safety_confidence: The probability that the narrowed ranges hold, and with them safety. By default 0.95.
         timeout: The time limit in seconds.
 
     Example:
@@ -44,21 +54,28 @@ def solve(
         >>> round(prism_safe.solve(problem, randomized=True).upper, 6)
         2.2
     """
-    problem = options.optimised(problem, gap, failure_cost)
+    problem, deadline = options.optimised(problem, gap, failure_cost, tolerance), Deadline(timeout)
+    terms = options.narrowing_for(data is not None, probability_depends_on, safety_confidence)
     try:
+        problem = narrowed(problem, terms, data, deadline)
         schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
-        task = options.task_for(problem, schedulers, timeout)
+        task = options.task_for(problem, schedulers, deadline)
         forms.notice_ending_hazards(task)
-        task = for_costs(task, costs := problem.costs(), are_bounds=False)
+        task = for_costs(task, costs := problem.planning_costs(), are_bounds=False)
     except LimitReached as limit:
         return nothing_found(problem, str(limit))
     if max_iterations is None:
         subproblems = default_subproblems(task)
     else:
         subproblems = options.whole_number("max_iterations", max_iterations)
-    criterion, search = options.criterion_for(task, gap), Search(task, costs)
-    ending = ending_of(lambda: search.run(criterion, subproblems), task.deadline)
-    found = task, criterion, search.lower, search.best, ending.reason or search.obstacle
+    criterion, search = options.criterion_for(task, gap), search_for(task, costs)
+
+    def run() -> None:
+        search.run(criterion, subproblems)
+        raise search.ending()  # which counts only if the bounds decide nothing
+
+    ending = ending_of(run, task.deadline)
+    found = task, criterion, search.lower, search.best, ending
     result, explained = concluded(
         lambda: result_of(*found, multipliers=search.multipliers, costs=costs), task.deadline
     )

@@ -341,7 +341,9 @@ def _make_inductive(
                     if high > 0 or (high == 0 and low != 0):
                         # Floating point only sizes the step: the next sweep checks the choice again.
                         excess = (high + (low < 0)) * 2.0**64 + low
-                        step = np.int64(min(excess / leaves, SCALE)) + 1 if leaves > 0 else SCALE + 1
+                        step = (
+                            np.int64(min(excess / min(leaves, SCALE), SCALE)) + 1 if leaves > 0 else SCALE + 1
+                        )
                         if charge == 0:
                             step = widest if widest <= noise * p[node] else min(widest, step)
                         if step > SCALE - p[node]:

@@ -3,18 +3,22 @@
 A vector l with `l(s) <= cost(a) + Σ P(s,a,t)·l(t)` for every choice of a mask is a lower bound for each
 policy in it that arrives almost surely. The reverse inequality makes an upper bound for one such policy.
 The inequalities are checked with a margin that covers every rounding error in the check itself.
+
+With ranges, they are checked either for the probabilities that nature has picked, or, given `EveryPick`, for all.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from prism_safe.numerics.evaluation import PolicyValues
 from prism_safe.numerics.graph import Graph, chosen, ordered_for, trimmed
-from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
+from prism_safe.numerics.kernel import inner_kernel, kernel, sub_kernel, sweeping
+from prism_safe.numerics.nature import by_entry, make_worst, pivot_entry
 from prism_safe.numerics.slack import from_above, from_below
 from prism_safe.numerics.tolerances import (
     CERTIFICATE_MARGINS,
@@ -28,6 +32,13 @@ from prism_safe.support.arrays import Bools, Floats
 _SWEEPS = 100  # the most sweeps over a large component; a small one gets more
 
 
+class EveryPick(NamedTuple):
+    """A request to prove a bound for all probabilities within the ranges of `g`, with a reward on each entry."""
+
+    g: Graph
+    rewards: Floats
+
+
 def padded(values: Floats, margin: float) -> Floats:
     """Return the values moved outwards: up for a positive margin, down for a negative one.
 
@@ -37,11 +48,14 @@ def padded(values: Floats, margin: float) -> Floats:
     return values * (1 + margin * (1 + np.log(positive.max()) - np.log(positive)))
 
 
-def lower_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats:
+def lower_values(
+    g: Graph, mask: Bools, rewards: Floats, values: Floats, every: EveryPick | None = None
+) -> Floats:
     """Return a proven lower bound on the least expected reward from each node, near the optimal `values`."""
     best = np.zeros(len(values))
     for proposal, margin in _lower_proposals(g, mask, rewards, values):
-        best = np.maximum(best, checked_lower_values(g, mask, rewards, proposal, margin))
+        if _repaired(g, mask, rewards, bounds := padded(proposal, -margin), -margin, every):
+            best = np.maximum(best, bounds)
         if best[g.initial] >= values[g.initial] * (1 - max(LOOSE_LOWER_BOUND, 100 * margin)) and best.any():
             break
     return best
@@ -67,7 +81,7 @@ def checked_lower_values(
     The proposal has to be 0 where a run may stay for good at no cost.
     """
     bounds = padded(proposal, -margin)
-    return bounds if _repair(g, mask, rewards, bounds, -margin) else np.zeros(len(bounds))
+    return bounds if _repaired(g, mask, rewards, bounds, -margin, None) else np.zeros(len(bounds))
 
 
 def lower_risks(g: Graph, mask: Bools, safest: PolicyValues) -> Floats:
@@ -93,26 +107,45 @@ def upper_cost(g: Graph, solution: PolicyValues, costs: Floats) -> float:
     return math.inf if bounds is None else float(bounds[g.initial])
 
 
-def upper_values(g: Graph, mask: Bools, rewards: Floats, values: Floats) -> Floats | None:
+def upper_values(
+    g: Graph, mask: Bools, rewards: Floats, values: Floats, every: EveryPick | None = None
+) -> Floats | None:
     """Return a proven upper bound on the greatest expected reward in a mask from each node, near `values`; or None."""
     g = ordered_for(g, mask)
+    every = every and EveryPick(ordered_for(every.g, mask), every.rewards)
     for number, margin in enumerate((*CERTIFICATE_MARGINS[:2], *CERTIFICATE_MARGINS)):
         if number == 2:  # the two narrowest margins have failed, so start again from values with slack
             values = from_above(g, mask, rewards, values)
         bounds = padded(values, margin)
-        if _repair(g, mask, rewards, bounds, margin):
+        if _repaired(g, mask, rewards, bounds, margin, every):
             return bounds
     return None
 
 
-@sweeping
-@kernel
-def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float) -> bool:
+def _repaired(
+    g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: float, every: EveryPick | None
+) -> bool:
     """Move `bounds` outwards in place until each inequality holds for certain. Return whether that succeeded.
 
     They are upper bounds if the margin is positive, and else lower ones. The number of sweeps is limited.
     """
-    targets, probabilities = g.targets, g.probabilities
+    if every is None:
+        return _repair(g, mask, rewards, bounds, margin, None)
+    scratch = by_entry(every.g), np.empty(len(every.rewards))
+    return _repair(every.g, mask, every.rewards, bounds, margin, scratch)
+
+
+@sweeping
+@kernel
+def _repair(
+    g: Graph,
+    mask: Bools,
+    rewards: Floats,
+    bounds: Floats,
+    margin: float,
+    scratch: tuple[Graph, Floats] | None,
+) -> bool:
+    """Do the work of `_repaired`. With `scratch` space, that is for every pick, and the rewards are the entries'."""
     order, starts, outwards = g.order, g.starts, 1.0 if margin > 0 else -1.0
     for k in range(len(starts) - 1):
         sweeps, moved = 0, True
@@ -125,23 +158,62 @@ def _repair(g: Graph, mask: Bools, rewards: Floats, bounds: Floats, margin: floa
                 for c in range(g.choice_offsets[node], g.choice_offsets[node + 1]):
                     if not mask[c] or (outwards < 0 and bounds[node] == 0):
                         continue
-                    # Differences keep the sum exact where all values are equal, as in a free cycle.
-                    total, size, leaves = rewards[c], abs(rewards[c]), 0.0
-                    first, last = g.entry_offsets[c], g.entry_offsets[c + 1]
-                    for e in range(first, last):
-                        term = probabilities[e] * (bounds[targets[e]] - bounds[node])
-                        total += term
-                        # A pick within ranges has what the others leave of 1, so its rounding is absolute.
-                        size += abs(bounds[targets[e]] - bounds[node]) if len(g.ranges) else abs(term)
-                        leaves += probabilities[e] * (targets[e] != node)
-                    excess = outwards * total + (last - first + 4) * MACHINE_EPSILON * size
+                    if scratch is None:
+                        excess, leaves, reward = _excess(g, c, rewards, bounds, outwards)
+                    else:
+                        excess, leaves, reward = _worst_excess(g, c, rewards, bounds, outwards, scratch)
                     if excess <= 0:
                         continue
                     if not leaves > 0 or not excess < np.inf:
                         return False
-                    new = _moved(g, c, bounds, outwards * excess / leaves, rewards[c], margin)
+                    new = _moved(g, c, bounds, outwards * excess / leaves, reward, margin)
                     bounds[node], moved = max(0.0, new), True
     return True
+
+
+@inner_kernel
+def _excess(g: Graph, c: int, rewards: Floats, bounds: Floats, outwards: float) -> tuple[float, float, float]:
+    """Return the most by which a choice may break its inequality, its probability of moving on, and its reward."""
+    # Differences keep the sum exact where all values are equal, as in a free cycle.
+    total, size, leaves, node = rewards[c], abs(rewards[c]), 0.0, g.sources[c]
+    first, last = g.entry_offsets[c], g.entry_offsets[c + 1]
+    for e in range(first, last):
+        term = g.probabilities[e] * (bounds[g.targets[e]] - bounds[node])
+        total += term
+        # A pick within ranges has what the others leave of 1, so its rounding is absolute.
+        size += abs(bounds[g.targets[e]] - bounds[node]) if len(g.ranges) else abs(term)
+        leaves += g.probabilities[e] * (g.targets[e] != node)
+    return outwards * total + (last - first + 4) * MACHINE_EPSILON * size, leaves, rewards[c]
+
+
+@sub_kernel
+def _worst_excess(
+    g: Graph, c: int, rewards: Floats, bounds: Floats, outwards: float, scratch: tuple[Graph, Floats]
+) -> tuple[float, float, float]:
+    """Return what `_excess` does, for all probabilities within the ranges. The last is 0 if no entry has a reward.
+
+    For any number m, `Σ P·x` is `m + Σ P·(x - m)`, and in that each probability is moved to the end that makes it
+    larger. Nothing is lost if m is the pivot. With m = 0, nothing is rounded where nature can stay among equal values.
+    """
+    (entries, rises), node = scratch, g.sources[c]
+    first, last = g.entry_offsets[c], g.entry_offsets[c + 1]
+    reward = leaves = 0.0
+    for e in range(first, last):
+        difference = bounds[g.targets[e]] - bounds[node]
+        rounding = 2 * MACHINE_EPSILON * (abs(rewards[e]) + abs(difference))
+        rises[e] = outwards * (rewards[e] + difference) + rounding
+        reward += abs(rewards[e])
+    make_worst(entries, c, rises)
+    for e in range(first, last):
+        leaves += entries.probabilities[e] * (g.targets[e] != node)
+    excess = np.inf
+    for m in (rises[pivot_entry(entries, c, rises)], 0.0):
+        total, size = m, abs(m)
+        for e in range(first, last):
+            term = g.ranges[e, int(rises[e] > m)] * (rises[e] - m)
+            total, size = total + term, size + abs(term)
+        excess = min(excess, total + (last - first + 4) * MACHINE_EPSILON * size)
+    return excess, leaves, reward
 
 
 @sub_kernel

@@ -15,6 +15,7 @@ import numpy as np
 from prism_safe.model.problem import CostConstraint
 from prism_safe.numerics.graph import chosen, components, on_route, reached
 from prism_safe.numerics.nature import worst_successors
+from prism_safe.numerics.reachability import end_component_choices
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.limits import Deadline
@@ -58,9 +59,15 @@ def exact_risks(
             if solver.worsen(policy, values):
                 continue
             if not solver.improve(policy, mask, values, charge, 1 if worst else -1):
-                return values, np.where(policy >= 0, policy, start)
+                break
     except _TooMuchWork:
         return None
+    if g.may_cut and not worst:
+        # Where nature can keep a run for ever, staying may be safer, although no single switch shows it.
+        staying = end_component_choices(g, mask & (nodes & g.safety_open & ~g.before_goal)[g.sources])
+        if any(values[node] for node in g.sources[staying].tolist()):
+            return None
+    return values, np.where(policy >= 0, policy, start)
 
 
 def is_inductive_exactly(product: Product, mask: Bools, values: Values, deadline: Deadline) -> bool:

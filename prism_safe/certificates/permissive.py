@@ -44,7 +44,7 @@ class PermissiveScheduler:
     @cached_property
     def facts(self) -> ShieldFacts:
         """The shield's risk and counts. A mix counts neither as an allowed nor as an enabled choice."""
-        nodes = self.covered & (self.product.phase == START)
+        nodes = self.covered & (self.product.phase == START) & ~self.product.opposed
         enabled = nodes[self.product.mdp.sources] & self.product.counted & (self.product.choice >= 0)
         return ShieldFacts(
             risk=self.product.problem.first_risk([one.risk for one in self.certificates]) or 0.0,

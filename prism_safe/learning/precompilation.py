@@ -21,7 +21,7 @@ def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
     bools, floats = np.zeros(0, np.bool_), np.zeros(0)
     short, long = np.zeros(0, np.int32), np.zeros(0, np.int64)
     # An example of each field of `Graph` and `Learner` that is not an array of doubles.
-    fields: dict[str, Any] = {"initial": 0, "step_cost": 0.0, "horizon": 0, "cutoff": 0}
+    fields: dict[str, Any] = {"initial": 0, "may_cut": False, "step_cost": 0.0, "horizon": 0, "cutoff": 0}
     fields |= {"ranges": np.zeros((0, 2)), "random": np.zeros(0, np.uint64)}
     fields |= dict.fromkeys(("choice_offsets", "entry_offsets", "back_offsets", "starts"), long)
     fields |= dict.fromkeys(("targets", "sources", "back_choices", "order", "cost_classes", "guide"), short)
@@ -33,7 +33,7 @@ def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
     calls: list[tuple[Any, ...]] = [
         (visits._visit_components, g, short, (short, long), floats, short, 0),
         (certificate._make_inductive, g, bools, short, (long, long, long), long, 0.0),
-        (enclosure._repair, g, bools, floats, floats, 0.0),
+        (enclosure._repair, g, bools, floats, floats, 0.0, None),
         (choice_ranking._flows, g, floats),
         (kernels.sweep, g, picks, floats, bools, 0),
         (kernels.screen, g, picks, screening, floats, (0, 0), 0.0),

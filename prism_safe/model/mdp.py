@@ -19,7 +19,7 @@ class Mdp:
     `choice_offsets` delimit the choices of each state, and `entry_offsets` the entries of each choice. Entry e leads to
     `targets[e]` with the probability `fractions[probability_ids[e]]`. The probabilities of a choice are positive, sum
     to exactly 1 and lead to different states. With `ranges`, they are just one of the distributions that may hold, and
-    each step may have another. No range contains 0.
+    each step may have another. Where a range starts at 0, nature may be able to cut the transition.
     """
 
     initial: int
@@ -53,6 +53,11 @@ class Mdp:
         """The least and the most that each of the fractions may really be."""
         certain = [(p, p) for p in self.fractions[len(self.ranges) :]]
         return [(one.low, one.high) for one in self.ranges] + certain
+
+    @cached_property
+    def may_cut(self) -> bool:
+        """Whether a range starts at 0, so that a transition which is listed need not be possible."""
+        return any(one.low == 0 for one in self.ranges)
 
     @cached_property
     def sources(self) -> Ints:

@@ -12,6 +12,7 @@ from pathlib import PurePath
 
 import numpy as np
 
+from prism_safe.model.attractor import positive_attractor
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
 from prism_safe.model.monitor import Memory, Monitor
@@ -136,6 +137,16 @@ class Specification:
     constraints: tuple[Constraint, ...]
 
 
+@dataclass(frozen=True)
+class Narrowing:
+    """The terms on which data have narrowed a model's ranges: the system is one MDP, and probably within them."""
+
+    confidence: float
+    depends_on: (
+        tuple[str, ...] | None
+    )  # the variables that decide a choice's probabilities, if choices are tied
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model with its properties: what `load` returns, and `learn`, `solve` and `shield` take.
@@ -149,6 +160,7 @@ class Problem:
 
     model: Model
     specification: Specification
+    narrowing: Narrowing | None = None
 
     @property
     def objective(self) -> Objective | None:
@@ -195,6 +207,21 @@ class Problem:
         return max(((text, n) for text, n in counts if n is not None), key=lambda pair: pair[1], default=None)
 
     @property
+    def has_nature(self) -> bool:
+        """Whether something other than the agent and chance chooses: ranges of probabilities, or other players."""
+        return bool(self.model.mdp.ranges) or self.model.opposed is not None
+
+    @property
+    def has_own_probabilities(self) -> bool:
+        """Whether the model is one MDP with probabilities as the user wrote them, apart from any tolerance."""
+        return not self.model.intervals and self.model.opposed is None and self.narrowing is None
+
+    @property
+    def safety_confidence(self) -> float | None:
+        """The probability that the system lies within the ranges, or None if that is certain."""
+        return self.narrowing.confidence if self.narrowing else None
+
+    @property
     def has_one_risk(self) -> bool:
         """Whether there is just one constraint and it bounds a probability, as in the paper."""
         return len(self.constraints) == len(self.probabilities) == 1
@@ -223,6 +250,15 @@ class Problem:
             return np.repeat(self.costs(), np.diff(model.mdp.entry_offsets))
         return sign * model.outcome_rewards + 0.0
 
+    def planning_costs(self) -> Floats:
+        """Return the objective's true costs for planning: by transition where nature may shift them, else by choice."""
+        is_by_outcome = self.model.mdp.ranges and self.model.outcome_rewards is not None
+        return (
+            self.transition_costs()
+            if is_by_outcome and self.objective and not self.objective.event
+            else self.costs()
+        )
+
     def first_risk(self, risks: Sequence[Fraction | float]) -> float | None:
         """Return the value of the first constraint on a probability, or None. `risks` has one for each constraint."""
         pairs = zip(self.constraints, risks, strict=True)
@@ -242,10 +278,10 @@ class Problem:
         )
 
     def with_objective(self, objective: Objective | None) -> Problem:
-        return Problem(self.model, Specification(objective, self.constraints))
+        return replace(self, specification=Specification(objective, self.constraints))
 
     def with_constraints(self, constraints: tuple[Constraint, ...]) -> Problem:
-        return Problem(self.model, Specification(self.objective, constraints))
+        return replace(self, specification=Specification(self.objective, constraints))
 
     def with_failure_cost(self, cost: float | None) -> Problem:
         """Return the problem in which an episode also ends, at this extra cost, once the goal is out of reach."""
@@ -258,7 +294,9 @@ class Problem:
             raise Error(
                 f'{name} needs an objective with a goal to miss, such as R{{"cost"}}min=? [ F "goal" ]'
             )
-        failed = ~self.model.mdp.ancestors(objective.goal) if objective.failed is None else objective.failed
+        mdp, opposed, failed = self.model.mdp, self.model.opposed, objective.failed
+        if failed is None:
+            failed = ~positive_attractor(mdp, opposed, objective.goal)
         changed = replace(objective, goal=objective.goal | failed, failed=failed, failure_cost=float(cost))
         return self.with_objective(changed)
 
@@ -288,7 +326,9 @@ class Problem:
     def without_ranges(self) -> Problem:
         """Return the problem with the model's own probabilities only, which for an interval model lie in the middle."""
         mdp = replace(self.model.mdp, ranges=())
-        return replace(self, model=replace(self.model, mdp=mdp, intervals=(), tolerance=Fraction(0)))
+        return replace(
+            self, model=replace(self.model, mdp=mdp, intervals=(), tolerance=Fraction(0)), narrowing=None
+        )
 
     def __repr__(self) -> str:
         texts = " and ".join(dict.fromkeys(item.text for item in (*self.constraints, self.objective) if item))

@@ -9,7 +9,7 @@ import numpy as np
 
 from prism_safe.numerics.graph import Graph
 from prism_safe.numerics.kernel import inner_kernel, kernel
-from prism_safe.numerics.nature import worst_case
+from prism_safe.numerics.nature import worst_probabilities
 from prism_safe.support.arrays import Floats
 
 
@@ -43,5 +43,7 @@ def next_values(g: Graph, values: Floats) -> Floats:
 
 def next_risks(g: Graph, risks: Floats) -> Floats:
     """Return the risk of taking each choice, given the nodes' risks and nature's worst probabilities."""
-    ahead = next_values(worst_case(g, risks), risks)
+    if len(g.ranges):
+        g = g._replace(probabilities=worst_probabilities(g, risks[g.targets]))
+    ahead = next_values(g, risks)
     return ahead + g.charges if len(g.charges) else ahead

@@ -16,11 +16,8 @@ from prism_safe.numerics.equations.solver import solve
 from prism_safe.numerics.equations.system import extract
 from prism_safe.numerics.graph import Graph, policy_components
 from prism_safe.numerics.kernel import kernel, sub_kernel, sweeping
-from prism_safe.numerics.nature import worst_case
-from prism_safe.numerics.tolerances import LEAST_CHANGE
 from prism_safe.support.arrays import Bools, Floats, Ints
 
-_NATURE_ROUNDS = 50  # the most times that nature picks new probabilities against one policy
 HUGE = 1e100  # stands for a finite cost that doubles cannot resolve
 
 
@@ -59,24 +56,6 @@ def evaluate(
         _solve_large(g, part, costs, order[starts[done] : starts[done + 1]], slots)
         done += 1
     return PolicyValues(policy, values, risks)
-
-
-def policy_risks(g: Graph, policy: Ints) -> Floats:
-    """Return a policy's risk from every node, which for a cost constraint is the expected total of the charges.
-
-    If the graph has ranges, policy iteration for nature finds the worst probabilities.
-    """
-
-    def risks_in(graph: Graph) -> Floats:
-        values = evaluate(graph, policy, g.violation_probability, active=g.safety_open)
-        return np.minimum(values.costs, HUGE) if len(g.charges) else values.risks
-
-    risks = risks_in(g)
-    for _ in range(_NATURE_ROUNDS if len(g.ranges) else 0):
-        risks, before = risks_in(worst_case(g, risks)), risks
-        if (risks <= before * (1 + LEAST_CHANGE)).all():
-            break
-    return risks
 
 
 def _solve_large(g: Graph, solution: PolicyValues, costs: Floats, nodes: Ints, slots: Ints) -> None:

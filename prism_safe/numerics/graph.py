@@ -5,9 +5,10 @@ A set of choices is a Boolean mask. A policy gives each node one choice, or -1 f
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.numerics.kernel import kernel
@@ -34,6 +35,7 @@ class Graph(NamedTuple):
     violation_probability: Floats  # each choice's probability of violating the property in this very step
     charges: Floats  # empty, or each choice's cost under a cost constraint, whose risk is their total
     ranges: Floats  # empty, or for each entry the least and the most that its probability may really be
+    may_cut: bool  # some range starts at 0, so graph analysis has to reckon with nature
     back_offsets: Ints  # node n is entered by `back_choices[back_offsets[n]:back_offsets[n + 1]]`
     back_choices: Ints
     order: Ints  # the nodes, one strongly connected component after another, with successors first
@@ -45,7 +47,9 @@ def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
     g = graph_of(
         mdp.choice_offsets, mdp.entry_offsets, mdp.targets, mdp.probabilities, mdp.sources, before_goal
     )
-    return g._replace(ranges=np.array(mdp.ends, np.float64)[mdp.probability_ids]) if mdp.ranges else g
+    if not mdp.ranges:
+        return g
+    return g._replace(ranges=np.array(mdp.ends, np.float64)[mdp.probability_ids], may_cut=mdp.may_cut)
 
 
 def graph_of(
@@ -72,6 +76,7 @@ def graph_of(
         violation_probability=np.zeros(len(sources)),
         charges=np.zeros(0),
         ranges=np.zeros((0, 2)),
+        may_cut=False,
         back_offsets=back_offsets,
         back_choices=back_choices,
         order=order,
@@ -82,6 +87,25 @@ def graph_of(
 def without_goal(g: Graph) -> Graph:
     """Return the graph with no goal left to reach in any node."""
     return g._replace(before_goal=np.zeros_like(g.before_goal))
+
+
+def of_entries(g: Graph, of_choices: NDArray[Any]) -> NDArray[Any]:
+    """Return an array with an item for each choice as one with an item for each entry."""
+    return np.repeat(of_choices, np.diff(g.entry_offsets))
+
+
+def row_sums(g: Graph, values: NDArray[Any]) -> NDArray[Any]:
+    """Return for each choice the sum of its entries' values."""
+    return np.add.reduceat(values, g.entry_offsets[:-1]) if len(values) else values
+
+
+def without_entries(g: Graph, cut: Bools) -> Graph:
+    """Return the graph in which some entries lead nowhere. They become self-loops, so all numbers stay as they are."""
+    if not cut.any():
+        return g
+    targets = np.where(cut, of_entries(g, g.sources), g.targets)
+    back_offsets, back_choices = _predecessors(len(g.before_goal), g.entry_offsets, targets)
+    return g._replace(targets=targets, back_offsets=back_offsets, back_choices=back_choices)
 
 
 def ordered_for(g: Graph, mask: Bools) -> Graph:

@@ -1,4 +1,4 @@
-"""Nature's worst distribution within the ranges of a choice, as synthesis computes it.
+"""Nature as synthesis and planning know it: its worst distribution for a choice, and where it has to go.
 
 The worst distribution has a *pivot*: successors with a higher risk get their upper ends, those with a lower risk get
 their lower ends, and those with the pivot's risk share the rest. Quickselect finds the pivot without sorting. The
@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 
 from prism_safe.model.mdp import Mdp
-from prism_safe.numerics.graph import Graph
+from prism_safe.numerics.graph import Graph, of_entries, row_sums, without_entries
 from prism_safe.numerics.kernel import in_python, inner_kernel, kernel
-from prism_safe.support.arrays import Floats, Ints
+from prism_safe.numerics.tolerances import CUT_SLACK
+from prism_safe.support.arrays import Bools, Floats, Ints
 
 _SCATTER = 2_654_435_761  # a prime, so that its multiples run through a row of any length in a mixed order
 
 
 def worst_successors(mdp: Mdp, choice: int, risks: Mapping[int, Fraction]) -> list[tuple[int, Fraction]]:
-    """Return each successor of a choice with its exact probability in the distribution of the greatest risk."""
+    """Return the successors that a choice has in the distribution of the greatest risk, with exact probabilities."""
     entries = slice(*mdp.entry_offsets[choice : choice + 2])
     targets = mdp.targets[entries].tolist()
     ranges = np.array([mdp.ends[i] for i in mdp.probability_ids[entries]])
@@ -32,15 +33,63 @@ def worst_successors(mdp: Mdp, choice: int, risks: Mapping[int, Fraction]) -> li
     g: Any = SimpleNamespace(entry_offsets=offsets, targets=targets, ranges=ranges, probabilities={})
     pivot = risks[targets[in_python(pivot_entry)(g, 0, risks)]]
     in_python(_share_out)(g, 0, risks, pivot)
-    return list(zip(targets, g.probabilities.values(), strict=True))
+    return [(target, p) for target, p in zip(targets, g.probabilities.values(), strict=True) if p]
 
 
 def worst_case(g: Graph, risks: Floats) -> Graph:
     """Return the graph with the probabilities within its ranges that do most harm, given the nodes' risks."""
-    if len(g.ranges):
-        g = g._replace(probabilities=np.empty_like(g.probabilities))
-        _make_all_worst(g, risks)
-    return g
+    return picked(g, worst_probabilities(g, risks[g.targets])) if len(g.ranges) else g
+
+
+def worst_probabilities(g: Graph, values: Floats) -> Floats:
+    """Return the probabilities within the ranges that make each choice's mean of its entries' values greatest."""
+    scratch = by_entry(g)
+    _make_all_worst(scratch, values)
+    return scratch.probabilities
+
+
+def worsened(g: Graph, probabilities: Floats, values: Floats, least_gain: float) -> Floats:
+    """Return the worst probabilities for the entries' values, in the choices where they gain some share at least.
+
+    The other choices keep their `probabilities`. A switch without a gain could close a cycle, in which nature would
+    wait for ever for the harm that it means to do.
+    """
+    worst = worst_probabilities(g, values)
+    gains = row_sums(g, worst * values) > row_sums(g, probabilities * values) * (1 + least_gain)
+    return np.where(of_entries(g, gains), worst, probabilities)
+
+
+def by_entry(g: Graph) -> Graph:
+    """Return a graph for `make_worst` that takes a value for each entry, and has probabilities of its own to set."""
+    return g._replace(targets=np.arange(len(g.targets), dtype=np.int32), probabilities=g.probabilities.copy())
+
+
+def picked(g: Graph, probabilities: Floats) -> Graph:
+    """Return the MDP in which nature has fixed these probabilities. Transitions that it has cut are gone from it."""
+    cut = (g.ranges[:, 0] == 0) & (probabilities <= CUT_SLACK * of_entries(g, np.diff(g.entry_offsets)))
+    g = g._replace(probabilities=np.where(cut, 0.0, probabilities), may_cut=False)
+    if cut.any() and not len(g.charges):
+        violating = row_sums(g, g.probabilities * g.violated[g.targets]) * g.safety_open[g.sources]
+        g = g._replace(violation_probability=violating)
+    return without_entries(g, cut)
+
+
+@inner_kernel
+def must_enter(g: Graph, choice: int, nodes: Bools) -> bool:
+    """Return whether a choice may lead into some nodes, whichever distribution nature picks."""
+    first, last, elsewhere = g.entry_offsets[choice], g.entry_offsets[choice + 1], 0.0
+    for e in range(first, last):
+        if not nodes[g.targets[e]]:
+            elsewhere += g.ranges[e, 1]
+        elif g.ranges[e, 0] > 0:
+            return True
+    return elsewhere < 1 - (last - first) * CUT_SLACK
+
+
+def can_keep_to(g: Graph, entries: Bools) -> Bools:
+    """Return the choices in which nature can give all probability to some entries. This is `must_enter` in reverse."""
+    has_room = row_sums(g, g.ranges[:, 1] * entries) >= 1 - np.diff(g.entry_offsets) * CUT_SLACK
+    return has_room & (row_sums(g, g.ranges[:, 0] * ~entries) == 0)
 
 
 @kernel

@@ -2,14 +2,29 @@
 
 Prob1E and the maximal end components are greatest fixed points. Each round removes only choices that cannot belong to
 the answer, until none is left to remove. Both depend on the graph alone, and not on the probabilities.
+
+Where ranges start at 0, nature works against the goal. A choice is then lost if nature *can* enter a lost node, it
+leads nearer only if nature *must* enter a nearer one, and an end component is one in which nature can keep a run.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from prism_safe.numerics.graph import Graph, best_choices, components
+from prism_safe.numerics.graph import (
+    Graph,
+    best_choices,
+    component_numbers,
+    components,
+    having,
+    of_entries,
+    reached,
+    row_sums,
+    without_entries,
+)
 from prism_safe.numerics.kernel import kernel
+from prism_safe.numerics.nature import can_keep_to, must_enter
+from prism_safe.numerics.tolerances import TINY
 from prism_safe.support.arrays import Bools, Ints
 
 
@@ -35,6 +50,11 @@ def initial_has_choice(g: Graph, mask: Bools) -> bool:
     return len(choices) == 0 or bool(choices.any())
 
 
+def arrives(g: Graph, mask: Bools) -> bool:
+    """Return whether some choices leave a way to the goal from each node that they reach."""
+    return not (reached(g, mask) & g.before_goal & (attractor(g, mask, mask)[0] < 0)).any()
+
+
 def proper_policy(g: Graph, mask: Bools, preferred: Bools) -> Ints:
     """Return a policy in a Prob1E mask that arrives almost surely, and then stays clear of hazards if it can.
 
@@ -52,7 +72,8 @@ def direct_policy(g: Graph, mask: Bools) -> Ints:
     A choice that merely may lead nearer can drift away from the goal, and take astronomically long to arrive.
     """
     policy, order = attractor(g, mask, mask)
-    _straighten(g, mask, policy, order)
+    if not g.may_cut:  # else nature could undo it
+        _straighten(g, mask, policy, order)
     after_goal = best_choices(g, mask, np.where(harmless_choices(g, mask), 0.0, 1.0))
     return np.where(g.before_goal, policy, after_goal)
 
@@ -87,9 +108,76 @@ def harmless_choices(g: Graph, mask: Bools) -> Bools:
 def end_component_choices(g: Graph, mask: Bools) -> Bools:
     """Return the choices in the end components of a mask: those that a run inside it can take infinitely often."""
     mask = mask.copy()
+    if g.may_cut:
+        return _where_nature_can_stay(g, mask)
     while _keep_inside(g, mask, *components(g, mask)):
         _prune(g, mask, np.zeros_like(mask))
     return mask
+
+
+def _where_nature_can_stay(g: Graph, mask: Bools) -> Bools:
+    """Return the end components of a mask if nature cuts each transition that would leave one."""
+    inside, sources = np.ones(len(g.targets), np.bool_), of_entries(g, g.sources)
+    while True:
+        numbers = component_numbers(*components(without_entries(g, ~inside), mask))
+        staying = inside & (numbers[g.targets] == numbers[sources])
+        kept = mask & can_keep_to(g, staying)
+        # A node that a run may have to leave for good is in no end component, and nor is one that must lead there.
+        doomed = _attractor_of_all(g, kept, ~having(g, kept))
+        staying &= ~doomed[g.targets]
+        kept &= ~doomed[g.sources] & can_keep_to(g, staying)
+        if (kept == mask).all() and (staying == inside).all():
+            return mask
+        mask, inside = kept, staying
+
+
+@kernel
+def _attractor_of_all(g: Graph, mask: Bools, nodes: Bools) -> Bools:
+    """Return some nodes, and those from which every choice of a mask may lead to them, whatever nature picks."""
+    found, is_left = nodes.copy(), mask.copy()
+    left, stack, count = np.zeros(len(nodes), np.int32), np.empty(len(nodes), np.int32), 0
+    for c in range(len(mask)):
+        left[g.sources[c]] += mask[c]
+    for node in range(len(nodes)):
+        if nodes[node]:
+            stack[count] = node
+            count += 1
+    while count:
+        count -= 1
+        target = stack[count]
+        for i in range(g.back_offsets[target], g.back_offsets[target + 1]):
+            c = g.back_choices[i]
+            node = g.sources[c]
+            if is_left[c] and not found[node] and must_enter(g, c, found):
+                is_left[c] = False
+                left[node] -= 1
+                if left[node] == 0:
+                    found[node], stack[count] = True, node
+                    count += 1
+    return found
+
+
+def with_help(g: Graph, mask: Bools) -> tuple[Graph, Bools]:
+    """Return the graph and the Prob1E choices of a mask if nature helps to reach the goal.
+
+    In that graph, the transitions that would lose the goal are gone, and the probabilities give weight to all others.
+    """
+    if not g.may_cut:
+        return g, prob1e_choices(g, mask)
+    plain, lost = g._replace(may_cut=False), np.zeros_like(g.before_goal)
+    while True:
+        cut = lost[g.targets]
+        mask = mask & can_keep_to(g, ~cut) & ~lost[g.sources]
+        helped = without_entries(plain, cut)
+        is_stuck = g.before_goal & (attractor(helped, mask, mask)[0] < 0)
+        is_stuck |= (np.diff(g.choice_offsets) > 0) & ~having(g, mask)
+        if not (is_stuck & ~lost).any():
+            break
+        lost |= is_stuck
+    lows, highs = g.ranges[:, 0], np.where(cut & of_entries(g, mask), 0.0, g.ranges[:, 1])
+    shares = (1 - row_sums(g, lows)) / np.maximum(row_sums(g, highs - lows), TINY)
+    probabilities = lows + of_entries(g, np.clip(shares, 0, 1)) * (highs - lows)
+    return helped._replace(ranges=np.column_stack([lows, highs]), probabilities=probabilities), mask
 
 
 @kernel
@@ -117,6 +205,7 @@ def attractor(g: Graph, mask: Bools, preferred: Bools) -> tuple[Ints, Ints]:
     nodes = len(before_goal)
     policy, fallback = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
     queue, waiting = np.empty(nodes, np.int32), np.empty(nodes, np.int32)
+    is_near = np.zeros(nodes, np.bool_)
     head = tail = first_waiting = last_waiting = 0
     for node in range(nodes):
         policy[node] = fallback[node] = -1
@@ -134,10 +223,13 @@ def attractor(g: Graph, mask: Bools, preferred: Bools) -> tuple[Ints, Ints]:
             tail += 1
         target = queue[head]
         head += 1
+        is_near[target] = True
         for i in range(offsets[target], offsets[target + 1]):
             c = entering[i]
             node = sources[c]
             if mask[c] and before_goal[node] and policy[node] < 0:
+                if g.may_cut and not must_enter(g, c, is_near):
+                    continue
                 if preferred[c]:
                     policy[node], queue[tail] = c, node
                     tail += 1

@@ -20,7 +20,7 @@ from prism_safe.numerics.graph import (
     having,
     without_goal,
 )
-from prism_safe.numerics.nature import worst_case
+from prism_safe.numerics.nature import picked, worsened
 from prism_safe.numerics.policy_iteration import PolicyIteration
 from prism_safe.numerics.reachability import attractor, end_component_choices
 from prism_safe.numerics.tolerances import LEAK, MACHINE_EPSILON, NEGLIGIBLE_VALUE, STEP_SLACK
@@ -38,17 +38,26 @@ def from_above(g: Graph, mask: Bools, rewards: Floats, values: Floats, unit: flo
     active = having(g, mask)
     # A run could collect slack in an end component for ever. The values are equal there, and need none.
     rewards = rewards + rounding_room(g, mask, values, unit) * ~end_component_choices(g, mask)
-    policy = best_choices(g, mask, -rewards - next_values(worst_case(g, values), values))
+    picks = _against(g, g, values)
+    policy = best_choices(g, mask, -rewards - next_values(picks, values))
     for _ in range(_IMPROVEMENTS):
         near = PolicyValues(policy, values, np.zeros_like(values))
-        values = evaluate(worst_case(g, values), policy, rewards, near, active).costs
-        backed_up = rewards + next_values(worst_case(g, values), values)
+        values = evaluate(picks, policy, rewards, near, active).costs
+        picks = _against(g, picks, values)
+        backed_up = rewards + next_values(picks, values)
         gains = backed_up - values[g.sources] * (1 + STEP_SLACK / 2)
         switches = best_choices(g, mask & (gains > 0), -gains)
         if (switches < 0).all():
             break
         policy = np.where(switches < 0, policy, switches)
     return values
+
+
+def _against(g: Graph, picks: Graph, values: Floats) -> Graph:
+    """Return the MDP in which nature has changed its `picks` wherever that raises the expected value."""
+    if not len(g.ranges):
+        return g
+    return picked(g, worsened(g, picks.probabilities, values[g.targets], STEP_SLACK / 4))
 
 
 def rounding_room(g: Graph, mask: Bools, values: Floats, unit: float) -> Floats:

@@ -39,6 +39,11 @@ FAR_FROM_UNDERFLOW = 1e-90
 # share of the totals.
 CANCELLING_CYCLE = 1e-13
 
+# Where ranges start at 0, nature can do without some successors if the others' upper ends sum to 1. For each term of
+# that sum, this much less counts as 1 too, absolutely, since 0.7 + 0.2 + 0.1 is not 1 in doubles. That errs on the side
+# of safety, and only for ends with 15 digits or more.
+CUT_SLACK = 2.0**-52
+
 # --- What the user is promised. The manual states each.
 
 DEFAULT_GAP = 0.001  # the gap between the bounds at which a result counts as optimal
@@ -102,6 +107,8 @@ MIX_RESERVES = (0, 5e-11, 1e-8, 1e-6, 1e-4)  # for a mix in one state, tried in 
 WEIGHT_RESERVES = (1e-9, 1e-6, 1e-3)  # for the weight of a mix in several states, tried in turn
 COLUMN_RESERVES = (1e-9, 1e-7, 1e-5, 1e-3)  # for a mix under several constraints, tried in turn
 FALLBACK_WEIGHTS = (1e4, 1e7, 1e10, 1e13)  # the steps that using up a whole bound is worth, tried in turn
+MIX_SHORTFALL = 1e-5  # against nature, a mix that leaves less of a bound unused is not corrected further
+PEAK_GAP = 1e-7  # the gap to which the multipliers are searched for where nature keeps the bounds apart
 MASTER_TOLERANCE = 1e-9  # in shares of each bound: ten times the finest that HiGHS can be asked for
 
 # --- Stand-ins for zero, which are absolute

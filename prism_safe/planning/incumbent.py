@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from prism_safe.certificates.certificate import Refusal
 from prism_safe.certificates.exact import BRIEF_WORK, WORK
 from prism_safe.certificates.policies import looks_safe
 from prism_safe.numerics.evaluation import PolicyValues, evaluate
 from prism_safe.numerics.policy_iteration import PolicyIteration, cheapest
 from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, LEAST_IMPROVEMENT, NOISE
-from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.best import BestScheduler
+from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.heuristics.exchanges import exchanges
 from prism_safe.planning.heuristics.rounding import greedy_rounding, in_class, with_choices
 from prism_safe.planning.lagrangian.columns import ColumnGeneration
@@ -22,8 +21,7 @@ from prism_safe.planning.lagrangian.linear import LinearSolver
 from prism_safe.planning.lagrangian.randomising import column_mixtures, mixtures
 from prism_safe.planning.lagrangian.relaxation import Pivot, Relaxation, weighted_costs
 from prism_safe.product.task import SynthesisTask
-from prism_safe.support.arrays import Bools, Floats, Ints
-from prism_safe.synthesis.completion.completer import ShieldCompleter
+from prism_safe.support.arrays import Floats, Ints
 
 _FITTING_COLUMNS = 2  # how many of the cheapest columns that keep all bounds are offered
 _SAFER_POLICIES = 16  # the most policies that are priced in search of a first scheduler
@@ -38,31 +36,20 @@ def safest_policies(task: SynthesisTask, hint: Ints | None) -> Iterator[Ints]:
         yield (hint := cheapest(g, task.usable, costs, hint, task.deadline).policy)
 
 
-class Incumbent:
-    """The best certified scheduler so far, and the heuristics that try to replace it."""
+class Incumbent(BestScheduler):
+    """The best scheduler so far for exact probabilities, and the heuristics that try to replace it."""
 
     def __init__(
         self, task: SynthesisTask, model_costs: Floats, start: CertifiedScheduler | None, toll: float = 0.0
     ) -> None:
-        self._task, self._model_costs, self._toll = task, model_costs, toll
+        super().__init__(task, model_costs, start, toll)
         self.costs = task.product.costs(model_costs, toll)
-        self.best = start.at(model_costs, toll) if start else None
         self._rounded: set[tuple[float, float]] = set()  # cost and risk of the policies already rounded
-
-    @property
-    def upper(self) -> float:
-        """A proven upper bound on the cost of `best`, or infinity if there is no scheduler yet."""
-        return math.inf if self.best is None else self.best.upper
-
-    def adopt(self, scheduler: CertifiedScheduler | None) -> None:
-        """Keep a scheduler that was certified for other costs, if it is better for these."""
-        if scheduler and (candidate := scheduler.at(self._model_costs, self._toll)).upper < self.upper:
-            self.best = candidate
 
     def secure(self, safe: PolicyValues) -> None:
         """Certify a policy that looks safe if there is no scheduler yet, so that a limit finds one at hand."""
         if self.best is None and not self._task.required.any():
-            self._offer(self._task, self._in_class(safe), BRIEF_WORK)
+            self.offer(self._task, self._in_class(safe), BRIEF_WORK)
 
     def fall_back(self, hint: Ints) -> None:
         """Try the safest policies, which have the most room for a certificate, until there is a scheduler."""
@@ -85,8 +72,8 @@ class Incumbent:
         if (start.cost, start.risk) in self._rounded:  # branching mostly changes only the unsafe policy
             return
         self._rounded.add((start.cost, start.risk))
-        if self.upper > enough and not self._offer(task, greedy_rounding(task, optimiser, start, enough)):
-            self._offer(task, start)
+        if self.upper > enough and not self.offer(task, greedy_rounding(task, optimiser, start, enough)):
+            self.offer(task, start)
 
     def round_columns(
         self,
@@ -110,7 +97,9 @@ class Incumbent:
             self._offer_mixes(column_mixtures(task, generation, relaxed), WORK)
         if self.upper <= enough or not thorough or relaxed.safe is None:
             return
-        for policy in exchanges(task, generation.solver, optimiser, relaxed.multipliers, relaxed.safe.policy):
+        for policy in exchanges(
+            task, generation.master.solver, optimiser, relaxed.multipliers, relaxed.safe.policy
+        ):
             self.consider(policy)
         # Without a scheduler, try ever safer policies, each with more weight on the constraints that the last missed.
         multipliers, policy = relaxed.multipliers, relaxed.optimum.policy
@@ -135,43 +124,20 @@ class Incumbent:
             if self.upper <= enough:
                 return
 
-    def consider(self, policy: Ints) -> None:
-        """Bring a policy into the task's class, and keep it if it is better and passes the checks."""
-        self._offer(self._task, self._in_class(evaluate(self._task.graph, policy, self.costs)))
-
     def leave_room(self, optimiser: PolicyIteration, safe: PolicyValues, multiplier: float) -> None:
         """Try ever safer policies, since the required choices need a share of the safety bound too."""
         for factor in 2.0 ** np.arange(1, 12):
-            if self._offer(self._task, self._in_class(optimiser.with_multiplier(safe, multiplier * factor))):
+            if self.offer(self._task, self._in_class(optimiser.with_multiplier(safe, multiplier * factor))):
                 return
-
-    def may_meet_requirements(self, mask: Bools, hint: Ints | None) -> bool:
-        """Return False if provably no shield has the required choices and a scheduler within the mask.
-
-        If a shield is found, its policy is considered as the incumbent.
-        """
-        task = self._task
-        narrow = replace(task.untied(), permitted=mask | (task.required & task.permitted))
-        shield = ShieldCompleter(narrow, hint).complete(task.required)
-        if not isinstance(shield, Refusal):
-            self.consider(shield.policy)
-        return shield is not Refusal.UNSAFE
 
     def _offer_mixes(self, mixes: Iterator[tuple[SynthesisTask, Ints]], work: int) -> None:
         """Offer randomised policies, each with the task that has its mixes, until one does not fail the checks."""
         for task, policy in mixes:
             costs = task.product.costs(self._model_costs, self._toll)
-            if self._offer(task, evaluate(task.graph, policy, costs), work):
+            if self.offer(task, evaluate(task.graph, policy, costs), work):
                 return
 
     def _in_class(self, solution: PolicyValues) -> PolicyValues:
-        return in_class(self._task, solution, self.costs)
-
-    def _offer(self, task: SynthesisTask, solution: PolicyValues, work: int = WORK) -> bool:
-        """Keep a policy if it is better and passes the checks. Return False only if it was checked and failed."""
-        if solution.cost >= self.upper * (1 - LEAST_IMPROVEMENT):
-            return True
-        candidate = admit(task, solution, task.product.costs(self._model_costs, self._toll), work=work)
-        if isinstance(candidate, CertifiedScheduler) and candidate.upper < self.upper:
-            self.best = candidate
-        return isinstance(candidate, CertifiedScheduler)
+        if not self._task.memoryless:
+            return solution
+        return evaluate(self._task.graph, in_class(self._task, solution.policy), self.costs, solution)

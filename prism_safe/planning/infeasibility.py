@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
@@ -20,7 +19,7 @@ from prism_safe.numerics.reachability import initial_has_choice, prob1e_choices
 from prism_safe.numerics.tolerances import NOISE, SAME_VALUE
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.limits import brief_subproblems, default_subproblems
-from prism_safe.planning.search import Search
+from prism_safe.planning.planner import search_for
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.product import build_product
 from prism_safe.product.task import SynthesisTask
@@ -35,14 +34,9 @@ _SMALLEST_POWER = 7  # the least tolerance tried is 10 / 10**this, a millionth
 
 def any_scheduler(task: SynthesisTask, subproblems: int | None = None) -> CertifiedScheduler | Refusal:
     """Return a certified scheduler of the task at any cost, or a refusal if so many `subproblems` find none."""
-    if task.product.mdp.ranges:
-        # The search bounds risks at the model's own probabilities, so it can rule out little.
-        if hopeless_constraint(task) is not None:
-            return Refusal.UNSAFE
-        subproblems = subproblems or brief_subproblems(task)
-    search = Search(task, np.zeros(task.product.problem.model.mdp.choices))
+    search = search_for(task, np.zeros(task.product.problem.model.mdp.choices))
     search.run(StoppingCriterion(1.0), subproblems or default_subproblems(task))
-    return search.best or Refusal.given(proven=math.isinf(search.lower))
+    return search.best or Refusal.given(proven=search.is_hopeless)
 
 
 def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:

@@ -27,6 +27,10 @@ from prism_safe.support.limits import Deadline
 _SWEEPS = 3  # over each cyclic component, between two evaluations
 _MOST_TRIES = 1000  # a flat potential may count the largest gain this often. With more, it would lose digits
 _FAIR_SHARE = 0.01  # of the gain that a flat potential promises; see `with_potential`
+TOO_FAR_APART = (
+    "the rewards and probabilities are too far apart in size for floating point; "
+    "round the smallest to 0, or count a fixed number of steps with C<=k or a horizon"
+)
 Potential = tuple[Floats, Floats]  # each node's value, and about how large the totals are that cancel in it
 
 
@@ -49,7 +53,7 @@ def with_potential(
     costs = product.payments(model_costs) + product.reduction.surcharges
     if costs.min(initial=0) == 0:
         return task
-    g = product.joint._replace(safety_open=np.zeros_like(task.graph.safety_open))
+    g = product.joint._replace(safety_open=np.zeros_like(task.graph.safety_open), may_cut=False)
     mask = trimmed(g, task.usable) & g.before_goal[g.sources]
     if costs.min(initial=0, where=mask) == 0:
         return task
@@ -150,10 +154,7 @@ def _with_room(task: SynthesisTask, g: Graph, mask: Bools, costs: Floats) -> Pot
         sources = np.repeat(g.sources, np.diff(g.entry_offsets))
         moves = g.probabilities * (g.targets != sources)
         room = margin * np.add.reduceat(moves * (sizes[sources] + sizes[g.targets]), g.entry_offsets[:-1])
-    raise Error(
-        "the rewards and probabilities are too far apart in size for floating point; "
-        "round the smallest to 0, or count a fixed number of steps with C<=k or a horizon"
-    )
+    raise Error(TOO_FAR_APART)
 
 
 def _least(

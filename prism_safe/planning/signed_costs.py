@@ -6,6 +6,7 @@ from prism_safe.model.problem import Problem
 from prism_safe.numerics.graph import trimmed
 from prism_safe.numerics.reachability import end_component_choices, prob1e_choices
 from prism_safe.planning.potential import gaining_cycles, with_potential
+from prism_safe.planning.robust.potential import with_robust_potential
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import Error
@@ -22,7 +23,23 @@ def for_costs(task: SynthesisTask, costs: Floats, *, are_bounds: bool) -> Synthe
     """
     with orderly_interrupts(task.deadline):
         _refuse_endless_gains(task, costs, are_bounds)
-        return with_potential(task, costs, lambda cycle: _unbounded(task.product.problem, cycle, are_bounds))
+        _refuse_endless_waiting(task)
+        make = with_robust_potential if task.product.mdp.ranges else with_potential
+        return make(task, costs, lambda cycle: _unbounded(task.product.problem, cycle, are_bounds))
+
+
+def _refuse_endless_waiting(task: SynthesisTask) -> None:
+    """Raise an `Error` if nature can keep a run in a cycle, under a total that does not need the run to end."""
+    g, objective = task.graph, task.product.problem.objective
+    if objective and objective.is_endless and g.may_cut:
+        paying = task.product.paying[g.sources]
+        if (
+            end_component_choices(g, paying) & ~end_component_choices(g._replace(may_cut=False), paying)
+        ).any():
+            raise Error(
+                f"{objective.text}: a total without an end does not go with a cycle in which a range from 0 or another "
+                "player can keep a run; give the total a goal, or count a fixed number of steps with C<=k"
+            )
 
 
 def _refuse_endless_gains(task: SynthesisTask, model_costs: Floats, are_bounds: bool) -> None:
@@ -30,7 +47,7 @@ def _refuse_endless_gains(task: SynthesisTask, model_costs: Floats, are_bounds: 
 
     Planning leaves such cycles out, but without an end to the total their gains count.
     """
-    product, g, objective = task.product, task.graph, task.product.problem.objective
+    product, g, objective = task.product, task.graph._replace(may_cut=False), task.product.problem.objective
     if objective is None or not objective.is_endless:
         return
     costs = product.payments(model_costs)
@@ -57,6 +74,11 @@ def _unbounded(problem: Problem, cycle: list[int], are_bounds: bool) -> Error:
     remedy = "count a fixed number of steps with C<=k" + " in place of the goal" * (not objective.is_endless)
     if has_origin := model.origin is not None:
         remedy = "give the problem a finite horizon=..."
+    if problem.has_nature:
+        return Error(
+            f"{objective.text}: where probabilities have ranges or others move too, a cycle has to lose for "
+            f"certain if a step on it {gain}. One takes {named}; {remedy}, or rule it out with {option('forbid')}"
+        )
     if not are_bounds:
         # Constraints may limit the laps, or keep every run away, and so make the optimum finite.
         aside = " apart from the constraints, and needs one" * bool(problem.constraints)

@@ -7,6 +7,11 @@ from dataclasses import dataclass
 
 from prism_safe.model.problem import Threshold
 from prism_safe.numerics.tolerances import GAP_RESERVE, LEAST_GAP, OUTWARD_ROUNDING, TINY
+from prism_safe.support.errors import LimitReached
+
+
+class Settled(LimitReached):
+    """The end of a run against nature in which nothing more can be gained, or no scheduler can be safe."""
 
 
 @dataclass(frozen=True)

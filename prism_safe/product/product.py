@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,12 +12,14 @@ from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Valuation
 from prism_safe.model.monitor import BROKEN, FIRST
 from prism_safe.model.problem import Constraint, CostConstraint, Problem, Threshold
+from prism_safe.model.ranges import Range
 from prism_safe.numerics.bellman import next_values
-from prism_safe.numerics.graph import Graph, make_graph
+from prism_safe.numerics.graph import Graph, make_graph, of_entries
 from prism_safe.numerics.reachability import end_component_choices
 from prism_safe.product.exploration import explore
 from prism_safe.product.monitor import Monitors, together
 from prism_safe.product.reduction import Reduction, Surcharge, reduction_for
+from prism_safe.product.turns import with_turns
 from prism_safe.support.arrays import Bools, Floats, Ints
 
 START = 0  # the phase in which nothing is decided
@@ -30,6 +33,9 @@ class Product:
     A mix, that is an allowed distribution over choices, is a further choice of its node. It leads to one
     auxiliary node for each part, which has that part as its only choice. These follow the `plain` nodes.
     With several start states, node 0 is auxiliary too, and its one choice draws the start.
+
+    In a game, the turn of another player is a node whose one choice is a mix of that player's choices, with weights
+    from 0 to 1. So that player is nature, and nothing after the product has to know of games.
     """
 
     problem: Problem
@@ -153,7 +159,15 @@ class Product:
     @cached_property
     def counted(self) -> Bools:
         """The choices that count towards permissiveness: those in phase 0."""
-        return ((self.phase == START) & ~self.auxiliary)[self.mdp.sources] & ~self.gives_up
+        return ((self.phase == START) & ~self.auxiliary & ~self.opposed)[self.mdp.sources] & ~self.gives_up
+
+    @cached_property
+    def opposed(self) -> Bools:
+        """The nodes in which it is the turn of another player than the agent."""
+        opposed = self.problem.model.opposed
+        return (
+            np.zeros(self.mdp.states, np.bool_) if opposed is None else opposed[self.state] & ~self.auxiliary
+        )
 
     def valuation(self, node: int) -> Valuation:
         """Return the values of the model's variables in a node, and those of the memory's."""
@@ -172,7 +186,12 @@ class Product:
         return reduction_for(objective, self._bare, surcharge, self.potential, self.size)
 
     def payments(self, model_costs: Floats) -> Floats:
-        """Return the cost of each choice of the product, given those of the model's. Nothing is paid after the goal."""
+        """Return the cost of each choice of the product, given those of the model's. Nothing is paid after the goal.
+
+        Here and in all of planning, the model's costs may instead be those of its transitions, if it has ranges.
+        """
+        if len(model_costs) != (mdp := self.problem.model.mdp).choices:
+            model_costs = np.add.reduceat(mdp.probabilities * model_costs, mdp.entry_offsets[:-1])
         return np.where(self.paying[self.mdp.sources] & (self.choice >= 0), model_costs[self.choice], 0.0)
 
     def costs(self, model_costs: Floats, toll: float = 0.0) -> Floats:
@@ -180,13 +199,40 @@ class Product:
         costs = self.reduction.apply(self.payments(model_costs))
         return costs + toll * self.before_goal[self.mdp.sources] if toll else costs
 
+    def entry_payments(self, model_costs: Floats) -> Floats:
+        """Return the cost of each entry of the product, of which nature may pick the probability."""
+        g, mdp = self._bare, self.problem.model.mdp
+        if len(model_costs) == mdp.choices:
+            return of_entries(g, self.payments(model_costs))
+        pays = of_entries(g, self.paying[g.sources] & (self.choice >= 0))
+        return np.where(pays, model_costs[self.transitions], 0.0)
+
+    def entry_costs(self, model_costs: Floats, outwards: int) -> Floats:
+        """Return the reduced cost of each entry, rounded down if `outwards` is -1 and up if it is 1.
+
+        One entry's may be below 0, but not the mean of a usable choice, whatever nature picks.
+        """
+        return self.reduction.on_entries(self._bare, self.entry_payments(model_costs), outwards)
+
+    @cached_property
+    def transitions(self) -> Ints:
+        """The model's transition behind each entry, or -1 for those of a mix or the draw."""
+        g, firsts = self._bare, self.problem.model.mdp.entry_offsets[self.choice]
+        numbers = np.arange(len(g.targets)) + of_entries(g, firsts - g.entry_offsets[:-1])
+        return np.where(of_entries(g, self.choice >= 0), numbers, -1)
+
     def with_potential(self, potential: Floats, size: float) -> Product:
         """Return the product whose costs are reduced by a potential. The field `size` explains that argument."""
         return self._sharing(potential=potential, size=size)
 
     def restated(self, problem: Problem) -> Product:
-        """Return the product for a problem that differs only in its bounds and in the ranges of its probabilities."""
-        return replace(self, problem=problem, mdp=replace(self.mdp, ranges=problem.model.mdp.ranges))
+        """Return the product for a problem that differs only in its bounds, its probabilities and their ranges."""
+        model, own = problem.model.mdp, slice(len(problem.model.mdp.fractions), None)
+        ranges = model.ranges
+        if self.mdp.ranges[own]:  # those of the other players' turns
+            ranges = (*itertools.starmap(Range, model.ends), *self.mdp.ranges[own])
+        mdp = replace(self.mdp, fractions=(*model.fractions, *self.mdp.fractions[own]), ranges=ranges)
+        return replace(self, problem=problem, mdp=mdp)
 
     def _sharing(self, **changes: Floats | float) -> Product:
         """Return a copy with some fields changed, which shares the cached arrays that do not depend on them."""
@@ -229,10 +275,16 @@ def build_product(problem: Problem) -> Product:
         return product
     # Missing a success by staying for good may be the best that keeps the other constraints.
     staying = np.zeros(problem.model.mdp.choices, np.bool_)
-    staying[product.choice[end_component_choices(product._bare, awaiting[product.mdp.sources])]] = True
+    is_own = (awaiting & ~product.auxiliary & ~product.opposed)[product.mdp.sources]
+    staying[product.choice[end_component_choices(product._bare, awaiting[product.mdp.sources]) & is_own]] = (
+        True
+    )
     return _product(problem, monitors, staying) if staying.any() else product
 
 
 def _product(problem: Problem, monitors: Monitors, staying: Bools | None) -> Product:
     explored = explore(problem, monitors, staying)
-    return Product(problem=problem, monitors=monitors, plain=len(explored.state), **explored._asdict())
+    plain = len(explored.state)
+    if problem.model.opposed is not None:
+        explored = with_turns(explored, problem.model.opposed)
+    return Product(problem=problem, monitors=monitors, plain=plain, **explored._asdict())

@@ -16,7 +16,7 @@ import numpy as np
 
 from prism_safe.model.problem import Objective, Threshold
 from prism_safe.numerics.bellman import next_values
-from prism_safe.numerics.graph import Graph
+from prism_safe.numerics.graph import Graph, of_entries
 from prism_safe.numerics.tolerances import CANCELLING_CYCLE, LEAST_GAP, MACHINE_EPSILON
 from prism_safe.support.arrays import Bools, Floats
 
@@ -45,6 +45,8 @@ class Reduction:
     resolution: float = 0.0
     # A reduced cost up to this becomes 0. No lower bound could be checked on a cycle with such small costs.
     noise: Floats | float = 0.0
+    surcharge: Surcharge | None = None
+    potential: Floats | None = None
 
     @property
     def kappa(self) -> Threshold | None:
@@ -69,6 +71,16 @@ class Reduction:
             return reduced
         # No cost is larger in size than its reduced one and its shift together.
         return np.maximum(reduced, self.noise) * (1 + 6 * MACHINE_EPSILON) + 4 * self.errors
+
+    def on_entries(self, g: Graph, costs: Floats, outwards: int) -> Floats:
+        """Return the reduced cost of each entry, given its true one. `outwards` is -1 to round down, 1 to round up."""
+        terms, sources = [costs], of_entries(g, g.sources)
+        if surcharge := self.surcharge:
+            terms.append(surcharge.amount * (surcharge.before[sources] & surcharge.after[g.targets]))
+        if self.potential is not None:
+            terms.append(self.potential[g.targets] - self.potential[sources])
+        rounding = (len(terms) - 1) * 2 * MACHINE_EPSILON * np.abs(terms).sum(axis=0)
+        return np.sum(terms, axis=0) + outwards * rounding
 
     def invert(self, lower: float, upper: float) -> tuple[float, float]:
         """Return bounds on a reduced cost as bounds in the user's terms, rounded outwards."""
@@ -124,4 +136,14 @@ def reduction_for(
             noise = CANCELLING_CYCLE * np.abs(potential)[g.sources] * (sizes > 0)
     errors = (lengths + 6) * MACHINE_EPSILON * sizes
     resolution = LEAST_GAP / 10 * size
-    return Reduction(surcharges, shifts, errors, offset, objective, resolution, noise=noise)
+    return Reduction(
+        surcharges,
+        shifts,
+        errors,
+        offset,
+        objective,
+        resolution,
+        noise=noise,
+        surcharge=surcharge,
+        potential=potential,
+    )

@@ -11,9 +11,9 @@ import numpy as np
 
 from prism_safe.model.problem import Problem, Safety, Threshold
 from prism_safe.numerics.bellman import next_risks
-from prism_safe.numerics.evaluation import policy_risks
 from prism_safe.numerics.graph import Graph, reached, trimmed
-from prism_safe.numerics.reachability import attractor, prob1e_choices
+from prism_safe.numerics.reachability import arrives, prob1e_choices
+from prism_safe.numerics.strategy_iteration import policy_risks
 from prism_safe.product.mixing import Mixed
 from prism_safe.product.product import Product
 from prism_safe.product.restrictions import Restriction
@@ -140,8 +140,7 @@ class SynthesisTask:
         is_restricted = (
             not (taken & ~self.permitted).any() and not (self.required & nodes[g.sources] & ~taken).any()
         )
-        arrives = not (nodes & g.before_goal & (attractor(g, taken, taken)[0] < 0)).any()
-        return is_restricted and arrives and not self.breaks_ties(taken)
+        return is_restricted and arrives(g, taken) and not self.breaks_ties(taken)
 
     def untied(self) -> SynthesisTask:
         """Return the task for schedulers that may choose differently in each phase."""

@@ -24,6 +24,7 @@ class ResultFields:
     constraints: tuple[ConstraintValue, ...]
     estimate: float | None
     confidence: float | None
+    safety_confidence: float | None
 
 
 class ShieldFields:
@@ -39,3 +40,4 @@ class ShieldFields:
     most_permissive: bool | None
     best_inside: float | None
     tolerance: float
+    safety_confidence: float | None

@@ -65,6 +65,10 @@ def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
         lines = [ending(result.status, result.reason)]
     elif result.status == "stopped":
         lines = [ending(result.status, result.reason), _so_far(result, objective)]
+    elif result.status == "safe":
+        better = "more" if objective.maximise else "less"
+        claim = f"{_attains(result, objective)} or {better}, and {_margin(result, objective)}"
+        lines = [f"Safe: a safe scheduler {claim}.", f"The bounds differ because {result.reason}."]
     elif result.status == "satisfied":
         better = "more" if objective.maximise else "less"
         claim = f"{_attains(result, objective)} or {better}"

@@ -17,6 +17,7 @@ from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.graph import best_choices, chosen, reached
 from prism_safe.numerics.policy_iteration import safest
 from prism_safe.numerics.reachability import attractor, proper_policy
+from prism_safe.numerics.strategy_iteration import StrategyIteration, harms
 from prism_safe.numerics.tolerances import LEAST_IMPROVEMENT, NOISE
 from prism_safe.product.task import SynthesisTask
 from prism_safe.shields.budget_table import BudgetTable
@@ -52,7 +53,7 @@ def budget_shield(task: SynthesisTask, plan: PermissiveScheduler, hint: Ints) ->
             f"runs off the best scheduler can be so long that their risks could not be bounded; leave out "
             f"{option('budget', True)}, or keep runs away from there with {option('forbid')}"
         )
-    safe = start if task.is_joint else safest(g, task.usable, start, task.deadline).policy
+    safe = start if task.is_joint else _least_risky(task, start)
     safe, safe_risks = _safest(task, safe)
     if (floors := _certificates(task, safe, safe_risks, nodes)) is None:
         safe, floors = planned, plans
@@ -66,6 +67,14 @@ def budget_shield(task: SynthesisTask, plan: PermissiveScheduler, hint: Ints) ->
         else:
             safe, floors = planned, plans
     return _table(task, nodes, safe, planned, floors, plans)
+
+
+def _least_risky(task: SynthesisTask, start: Ints) -> Ints:
+    """Return the policy of least risk for the task's only constraint, against nature if there is one."""
+    g = task.graph
+    if len(g.ranges):
+        return StrategyIteration(g, harms(g)[None], task.deadline).solve(task.usable, start).policy
+    return safest(g, task.usable, start, task.deadline).policy
 
 
 def _safest(task: SynthesisTask, policy: Ints) -> tuple[Ints, Floats]:

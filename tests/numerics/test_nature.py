@@ -31,7 +31,7 @@ def in_doubles(ends, values):
 STATEMENTS = {
     "synthesis in doubles": in_doubles,
     "synthesis in fractions": lambda ends, values: [
-        p for _, p in worst_successors(one_choice(ends), 0, values)
+        dict(worst_successors(one_choice(ends), 0, values)).get(i, 0) for i in range(len(ends))
     ],
     "verifier": lambda ends, values: Nature(np.array([0, len(ends)]), *np.array(ends).T).worst(
         np.array(values)
@@ -55,7 +55,8 @@ def test_no_corner_is_worse(name):
         weights = [rng.randint(1, 9) for _ in range(rng.randint(1, 5))]
         shares = [Fraction(weight, sum(weights)) for weight in weights]
         ends = [
-            (p * rng.choice([1, 2, 4]) / 4, min(p * rng.choice([4, 5, 8]) / 4, Fraction(1))) for p in shares
+            (p * rng.choice([0, 1, 2, 4]) / 4, min(p * rng.choice([4, 5, 8]) / 4, Fraction(1)))
+            for p in shares
         ]
         values = [Fraction(rng.randint(0, 4)) for _ in ends]
         found, error = STATEMENTS[name](ends, values), 1e-14 if "doubles" in name else 0

@@ -132,18 +132,11 @@ def test_a_shield_holds_for_all_of_the_intervals(bound, allowed, budget, tmp_pat
     problem = from_text(INTERVALS, at_most(bound), COST)
     shield = prism_safe.shield(problem, budget=budget)
     assert shield.allowed({"s": 0}, budget=bound if budget else None) == allowed
-    assert shield.best_inside is None and prism_safe.verify(entries_of(shield, tmp_path)[1], problem)
+    assert shield.best_inside == pytest.approx(1 if len(allowed) > 1 else 5)
+    assert prism_safe.verify(entries_of(shield, tmp_path)[1], problem)
 
 
-@pytest.mark.parametrize("command", ["solve", "learn"])
-def test_optimising_points_to_shield(intervals, command):
-    ended = cli(command, intervals, "--prop", at_most(0.3), "--prop", COST)
-    assert ended.code == 2 and "interval" in ended.err and "shield" in ended.err
-
-
-@pytest.mark.parametrize(
-    "row", ["[0.3,0.1] : (s'=1)", "[0,0.3] : (s'=1) + [0.1,0.3] : (s'=0)", "[0.5,0.6] : (s'=1)"]
-)
+@pytest.mark.parametrize("row", ["[0.3,0.1] : (s'=1)", "[0.5,0.6] : (s'=1)"])
 def test_a_faulty_interval_is_named_by_its_line(row):
     with pytest.raises(prism_safe.Error, match=r"test\.prism:5"):
         from_text(INTERVALS.replace("[0.1,0.3] : (s'=1)", row), at_most(0.3))

@@ -14,9 +14,8 @@ from __future__ import annotations
 import numpy as np
 
 from prism_safe.certificates.exact import BRIEF_WORK
-from prism_safe.numerics.evaluation import evaluate
 from prism_safe.numerics.graph import Graph
-from prism_safe.planning.certified import CertifiedScheduler, admit
+from prism_safe.planning.certified import CertifiedScheduler, admit, valued
 from prism_safe.planning.incumbent import safest_policies
 from prism_safe.planning.lagrangian.randomising import with_flows
 from prism_safe.product.task import SynthesisTask
@@ -42,8 +41,7 @@ def survey(task: SynthesisTask, wanted: Bools, model_costs: Floats) -> Certified
     if not (flows := _trips(g, harmless & g.before_goal[g.sources], wanted)).any():
         return None
     task, policy = with_flows(task, policy, flows, _DECIMALS)
-    costs = task.product.costs(model_costs)
-    found = admit(task, evaluate(task.graph, policy, costs), costs, work=BRIEF_WORK)
+    found = admit(task, valued(task, policy, model_costs), model_costs, work=BRIEF_WORK)
     return found if isinstance(found, CertifiedScheduler) else None
 
 

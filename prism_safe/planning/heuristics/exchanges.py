@@ -44,7 +44,7 @@ def exchanges(
         offers = np.flatnonzero(optimiser.mask & ~chosen(g, policy) & (frequencies > 0))
         rises = (row + next_values(g, v) - v[g.sources] for row, v in zip(rewards, values, strict=True))
         effects = np.array([(rise * frequencies)[offers] for rise in rises])
-        kept = _promising(effects, multipliers, task.scales)
+        kept = promising(effects, multipliers, task.scales)
         offers, effects = offers[kept], effects[:, kept]
         if not len(offers):
             return
@@ -59,7 +59,7 @@ def exchanges(
         policy[g.sources[switches]] = switches
 
 
-def _promising(effects: Floats, multipliers: Floats, scales: Floats) -> Ints:
+def promising(effects: Floats, multipliers: Floats, scales: Floats) -> Ints:
     """Return the switches that lose least at the multipliers, for how much they move the risks.
 
     `effects` has a column for each switch, with a row for the cost and then one for each risk.

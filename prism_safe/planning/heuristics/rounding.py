@@ -16,18 +16,18 @@ from prism_safe.support.arrays import Floats, Ints, spans
 _EVALUATIONS = 12  # the most sets of switches that one rounding tries
 
 
-def in_class(task: SynthesisTask, solution: PolicyValues, costs: Floats) -> PolicyValues:
+def in_class(task: SynthesisTask, policy: Ints) -> Ints:
     """Return the policy, or for a memoryless task one that keeps in each state the choice of the main phase."""
     if not task.memoryless:
-        return solution
-    product, g, policy = task.product, task.graph, solution.policy
+        return policy
+    product, g = task.product, task.graph
     # In each state, the node that matters most leads. Those on the route come before all others.
     matters = 1 + g.safety_open + (g.safety_open & g.before_goal)
     matters = np.where(on_route(g, policy), matters + 3, 4 - matters)
     nodes = np.flatnonzero(policy >= 0)
     nodes = nodes[np.argsort(-matters[nodes], kind="stable")]
     _, leaders = np.unique(product.sites[nodes], return_index=True)
-    return evaluate(g, with_choices(task, np.full_like(policy, -1), policy[nodes[leaders]]), costs, solution)
+    return with_choices(task, np.full_like(policy, -1), policy[nodes[leaders]])
 
 
 def with_choices(task: SynthesisTask, policy: Ints, choices: Ints) -> Ints:
@@ -90,11 +90,11 @@ def _improving_switches(
     slack = max(0.0, most_risk - solution.risk)
     offers = np.flatnonzero((savings > NOISE * solution.cost) & (risks <= slack))
     offers = offers[np.argsort(np.maximum(risks[offers], 0) / savings[offers], kind="stable")]
-    return choices[_pack(offers, risks, nodes.astype(np.int64), int(nodes.max()), slack)]
+    return choices[pack(offers, risks, nodes.astype(np.int64), int(nodes.max()), slack)]
 
 
 @kernel
-def _pack(offers: Ints, risks: Floats, groups: Ints, most: int, slack: float) -> Ints:
+def pack(offers: Ints, risks: Floats, groups: Ints, most: int, slack: float) -> Ints:
     """Return the offers that fit into the slack when taken in order, at most one from each group.
 
     The groups are numbered up to `most`. This overwrites `offers`.

@@ -27,7 +27,7 @@ from prism_safe.planning.lagrangian.relaxation import Relaxation, weighted_costs
 from prism_safe.product.task import SynthesisTask
 from prism_safe.storm import worker
 from prism_safe.storm.query import StormQuery
-from prism_safe.support.arrays import Floats
+from prism_safe.support.arrays import Bools, Floats
 from prism_safe.support.errors import StormFailure
 
 
@@ -37,20 +37,33 @@ def storm_bound(
 ) -> Iterator[Callable[[], float]]:
     """Have Storm work out the lower bound at the relaxation's multipliers while the block runs.
 
-    The block gets a function that waits for the bound. Storm allows for stopping early but not for rounding, so its
-    values are checked like all others. The bound is 0 if Storm gives no values, or if they fail the check.
+    The block gets a function that waits for the bound, which is 0 if Storm's values are of no use.
     """
-    g = optimiser.g
     rewards = weighted_costs(task, optimiser.costs, relaxed.multipliers)
-    values = weighted_values(g, relaxed.multipliers, relaxed.optimum)
-    if relaxed.value <= 0 or values[g.initial] == 0:
+    values = weighted_values(optimiser.g, relaxed.multipliers, relaxed.optimum)
+    with storm_least(task, (optimiser.g, optimiser.mask, rewards), values, gap * relaxed.value) as least:
+        yield lambda: less_bounds(task, relaxed.multipliers, least() * (1 - reward_rounding(task)))
+
+
+@contextmanager
+def storm_least(
+    task: SynthesisTask, mdp: tuple[Graph, Bools, Floats], values: Floats, gap: float
+) -> Iterator[Callable[[], float]]:
+    """Have Storm bound the least expected reward in a mask from below, to an absolute `gap`, while the block runs.
+
+    The block gets a function that waits for the bound. `values` are our own estimates. Storm allows for stopping early
+    but not for rounding, so its values are checked like all others. The bound is 0 if there are none, or if they fail.
+    """
+    g, mask, rewards = mdp
+    if gap <= 0 or values[g.initial] == 0:
         yield lambda: 0.0
         return
     ended = ~g.before_goal & (values == 0)  # here a run can go on for ever at no cost and no risk
-    formula = 'R{"cost"}min=? [ F "goal" ]'
-    parts = {"labels": {"goal": ended}, "choice_rewards": {"cost": rewards}}
-    query = StormQuery.on(task.product.mdp, formula, exact=False, **parts)
-    precision = float(np.clip(gap / 20 * relaxed.value / values[g.initial], *STORM_PRECISIONS))
+    matrix = g.choice_offsets, g.entry_offsets, g.targets, g.probabilities
+    query = StormQuery(
+        'R{"cost"}min=? [ F "goal" ]', *matrix, labels={"goal": ended}, choice_rewards={"cost": rewards}
+    )
+    precision = float(np.clip(gap / 20 / values[g.initial], *STORM_PRECISIONS))
 
     def bound() -> float:
         try:
@@ -59,11 +72,10 @@ def storm_bound(
             proposal = None
         if proposal is None:
             return 0.0
-        least = checked_lower_values(g, optimiser.mask, rewards, np.clip(proposal, 0, values))
-        return less_bounds(task, relaxed.multipliers, least[g.initial] * (1 - reward_rounding(task)))
+        return float(checked_lower_values(g, mask, rewards, np.clip(proposal, 0, values))[g.initial])
 
-    function, mask = "prism_safe.storm.bounds:least_rewards", optimiser.mask & ~ended[g.sources]
-    with worker.started(function, query, mask, precision, deadline=task.deadline) as result:
+    function, kept = "prism_safe.storm.bounds:least_rewards", mask & ~ended[g.sources]
+    with worker.started(function, query, kept, precision, deadline=task.deadline) as result:
         yield bound
 
 

@@ -7,11 +7,9 @@ With one risk the master is the crossing of two lines, which `relaxation.relax` 
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +24,7 @@ from prism_safe.numerics.tolerances import COLUMN_RESERVES, DUAL_NOISE, MASTER_T
 from prism_safe.numerics.visits import visits
 from prism_safe.planning.lagrangian.bounds import less_bounds, reward_rounding
 from prism_safe.planning.lagrangian.linear import LinearSolver
+from prism_safe.planning.lagrangian.master import Master
 from prism_safe.planning.lagrangian.relaxation import Column, Pivot, Relaxation, weighted_costs
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
@@ -36,14 +35,6 @@ _MOST_COLUMNS = 60  # that are kept, unless the number of constraints needs more
 # The master's prices swing widely, so the best multipliers so far have this weight in the next ones.
 _SMOOTHING = 0.5
 _RAISES = 6  # how often multipliers rise fourfold, before cost is left out to find any feasible mix
-
-
-class Mix(NamedTuple):
-    """An answer of the master. If the `excess` is above 0, the weights and multipliers minimise that, not the cost."""
-
-    weights: Floats  # of the columns
-    multipliers: Floats
-    excess: float  # by which even the safest mix misses its worst constraint, as a share of that bound
 
 
 class ColumnGeneration:
@@ -57,7 +48,7 @@ class ColumnGeneration:
         size = max(len(task.views) + 2, min(_MOST_COLUMNS, _POOL_BYTES // (20 * len(self._g.before_goal))))
         inherited = previous._pool if previous else ()
         self._pool: deque[Column] = deque((column.at(costs) for column in inherited), size)
-        self.solver: LinearSolver = previous.solver if previous else LinearSolver()
+        self.master: Master = Master(task, previous.master.solver if previous else LinearSolver())
 
     def relax(
         self, optimiser: PolicyIteration, multipliers: Floats, hint: Ints | None, cutoff: float, gap: float
@@ -76,7 +67,7 @@ class ColumnGeneration:
                 found = Relaxation(multipliers, optimum, value)
             if found.value >= cutoff:
                 return found
-            mix = self.master(columns)
+            mix = self.master.cheapest(columns)
             if mix.excess > MASTER_TOLERANCE:
                 raises += 1
                 if raises > _RAISES or not np.any(optimiser.costs):
@@ -98,7 +89,7 @@ class ColumnGeneration:
         assert found is not None
         if self._stays_tight(columns, optimiser) and self._misses_one(optimiser.mask):
             return replace(found, infeasible=True)
-        if (mix := self.master(columns)).excess > MASTER_TOLERANCE:
+        if (mix := self.master.cheapest(columns)).excess > MASTER_TOLERANCE:
             return found
         heaviest = columns[int(mix.weights.argmax())].policy
         safe = evaluate(self._task.graph, heaviest, optimiser.costs)
@@ -111,48 +102,6 @@ class ColumnGeneration:
         costs = weighted_costs(self._task, optimiser.costs, multipliers)
         pricing = replace(optimiser, g=self._g, costs=costs)
         return pricing.resume(start) if isinstance(start, PolicyValues) else pricing.solve(0.0, start)
-
-    def master(self, columns: Sequence[Column], reserve: float = 0.0) -> Mix:
-        """Return the cheapest mix that stays a share `reserve` below each bound, as far as any mix can."""
-        scales, central = self._task.scales, self._least_excess(columns)
-        if central.excess > MASTER_TOLERANCE:
-            return central
-        totals, risks = np.array([column.cost for column in columns]), self._shares(columns)
-        unit = float(totals @ central.weights) or 1.0
-        rows = np.vstack([risks, np.ones(len(columns))])  # the last row makes the weights sum to 1
-        least = np.append(np.full(len(scales), -np.inf), 1)
-        inner = central.weights
-        if reserve and central.excess > -reserve:
-            # One bound has no room, but each of the others may have some.
-            loosest = np.append(np.maximum(self._task.room / scales, risks @ inner), 1)
-            extremes = (self.solver.minimise(row, rows, least, loosest) for row in risks)
-            inner = np.mean([inner, *(one.values for one in extremes if one is not None)], axis=0)
-        most = np.maximum(self._task.room / scales - reserve, risks @ inner)
-        solved = self.solver.minimise(totals / unit, rows, least, np.append(most, 1))
-        if solved is None:
-            return central._replace(multipliers=np.zeros_like(scales))
-        return Mix(solved.values / solved.values.sum(), solved.prices[:-1] * unit / scales, central.excess)
-
-    def _least_excess(self, columns: Sequence[Column]) -> Mix:
-        """Return the mix that misses its worst constraint by the least share of the bound, whatever it costs."""
-        scales, count = self._task.scales, len(columns)
-        # The last variable is the excess plus 1, since no mix stays further below a bound than all of it.
-        risk_rows = np.hstack([self._shares(columns), -np.ones((len(scales), 1))])
-        rows = np.vstack([risk_rows, np.append(np.ones(count), 0)])
-        least = np.append(np.full(len(scales), -np.inf), 1)
-        most = np.append(self._task.room / scales - 1, 1)
-        solved = self.solver.minimise(np.append(np.zeros(count), 1), rows, least, most)
-        if solved is None:
-            return Mix(np.ones(count) / count, 1 / scales, math.inf)
-        return Mix(solved.values[:-1], solved.prices[:-1] / scales, float(solved.values[-1] - 1))
-
-    def _shares(self, columns: Sequence[Column]) -> Floats:
-        """Return the columns' risks as shares of the bounds, in a row for each constraint.
-
-        They are capped, since HiGHS refuses huge numbers and a column with one has no weight anyway.
-        """
-        risks = np.array([column.risks for column in columns]).reshape(len(columns), -1).T
-        return np.minimum(risks / self._task.scales[:, None], 1 / MASTER_TOLERANCE)
 
     def _add(self, columns: list[Column], policy: Ints) -> bool:
         """Add a policy's column to `columns` and the pool. Return False instead if one has the same totals."""
@@ -185,7 +134,7 @@ class ColumnGeneration:
 
     def _stays_tight(self, columns: list[Column], optimiser: PolicyIteration) -> bool:
         """Add columns until some mix is clearly within all bounds, as a certificate needs. Return True if none is."""
-        while (central := self._least_excess(columns)).excess > -COLUMN_RESERVES[0]:
+        while (central := self.master.least_excess(columns)).excess > -COLUMN_RESERVES[0]:
             policy = self._safer(optimiser, central.multipliers, columns[-1].policy)
             if isinstance(policy, Refusal) or len(columns) > _STEPS or not self._add(columns, policy):
                 return True

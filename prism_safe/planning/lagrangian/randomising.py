@@ -40,7 +40,7 @@ def column_mixtures(
     """
     attempts = [(reserve, WEIGHT_DECIMALS) for reserve in COLUMN_RESERVES] + [(0.0, 4)]
     for reserve, decimals in attempts:
-        weights = generation.master(relaxed.columns, reserve).weights
+        weights = generation.master.cheapest(relaxed.columns, reserve).weights
         policy = relaxed.optimum.policy.copy()
         for column in (relaxed.columns[i] for i in np.flatnonzero(weights)):
             policy[task.graph.sources[column.choices]] = column.choices

@@ -96,7 +96,7 @@ def raise_traps(g: Graph, usable: Bools, policy: Ints, risks: Floats, dirty: Boo
     outside, risks_outside = np.ones(len(risks)), risks.copy()
     for k in range(len(g.starts) - 1):
         nodes = g.order[g.starts[k] : g.starts[k + 1]]
-        if len(nodes) == 1 or not g.before_goal[nodes[0]] or policy[nodes[0]] >= 0:
+        if not g.before_goal[nodes[0]] or policy[nodes[0]] >= 0:
             continue
         for node in nodes:
             outside[node] = risks_outside[node] = 0.0

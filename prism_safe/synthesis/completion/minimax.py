@@ -23,8 +23,17 @@ from prism_safe.certificates.enclosure import lower_risks
 from prism_safe.certificates.exact import BRIEF_WORK, WORK, exact_risks
 from prism_safe.numerics.bellman import next_risks
 from prism_safe.numerics.evaluation import PolicyValues
-from prism_safe.numerics.graph import Graph, best_choices, chosen, having, ordered_for, reached, without_goal
-from prism_safe.numerics.nature import worst_case
+from prism_safe.numerics.graph import (
+    Graph,
+    best_choices,
+    chosen,
+    having,
+    of_entries,
+    ordered_for,
+    reached,
+    without_goal,
+)
+from prism_safe.numerics.nature import picked, worst_case, worst_probabilities
 from prism_safe.numerics.policy_iteration import PolicyIteration, safest
 from prism_safe.numerics.reachability import attractor, end_component_choices, prob1e_choices
 from prism_safe.numerics.tolerances import CLEARLY_ABOVE_BOUND, CLEARLY_BELOW_BOUND, MACHINE_EPSILON, NOISE
@@ -177,7 +186,8 @@ class Minimax:
             trapped = g.before_goal & (policy < 0)
             if not (picks.usable & trapped[g.sources]).any():
                 return not_raising
-            raise_traps(ordered_for(worst_case(g, risks), not_raising), picks.usable, policy, risks, dirty)
+            traps = ordered_for(_trapping(g, risks, not_raising, trapped), not_raising)
+            raise_traps(traps, picks.usable, policy, risks, dirty)
         return Refusal.UNDECIDED
 
     def _shortcut(self, picks: Picks, risks: Floats, moving: Bools, checked: bool) -> Floats:
@@ -216,6 +226,17 @@ class Minimax:
         policy, least, _ = optimiser.solve_part(0.0, near.policy, near, leaving)
         least = lower_risks(g, mask, PolicyValues(policy, least, least)) if checked else least
         return np.where(moving & ~leaving, ENDLESS, least)
+
+
+def _trapping(g: Graph, risks: Floats, not_raising: Bools, trapped: Bools) -> Graph:
+    """Return the MDP in which nature keeps the choices that raise no risk among the `trapped` nodes if it can.
+
+    For all other choices, it picks the worst probabilities.
+    """
+    if not g.may_cut:
+        return worst_case(g, risks)
+    holds = of_entries(g, not_raising & trapped[g.sources])
+    return picked(g, worst_probabilities(g, np.where(holds, trapped[g.targets], risks[g.targets])))
 
 
 def _fixing(g: Graph, policy: Ints, usable: Bools) -> Bools:

@@ -17,6 +17,7 @@ from prism_safe.certificates.certificate import Certificate
 from prism_safe.certificates.exact import exact_charges
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.numerics.graph import reached
+from prism_safe.numerics.nature import worst_successors
 from prism_safe.product.product import Product
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
@@ -42,15 +43,17 @@ def _constraints(view: Product, mask: Bools, certificate: Certificate) -> Iterat
     scale, charge = certificate.scale, exact_charges(view)
     nodes = np.flatnonzero(reached(g, mask))
     is_open, violated, allowed = g.safety_open.tolist(), g.violated.tolist(), mask.tolist()
-    for node in nodes.tolist():  # constraint 3, and the values of the other risks
-        risk = certificate[node] if is_open[node] else Fraction(violated[node])
+    risks = {
+        node: certificate[node] if is_open[node] else Fraction(violated[node]) for node in nodes.tolist()
+    }
+    for node, risk in risks.items():  # constraint 3, and the values of the other risks
         yield f"(define-const p{node} Real {rational(risk * scale)})(assert (<= 0.0 p{node}))"
     yield f"(assert ({'<' if bound.strict else '<='} p{g.initial} {rational(bound.value * scale)}))"  # 1
     for node in nodes[g.safety_open[nodes]].tolist():
         choices = mdp.choices_of(node)
         yield f"(assert (or {' '.join(str(allowed[c]).lower() for c in choices)}))"  # 2
         for c in (c for c in choices if allowed[c]):  # 4
-            successors = mdp.successors(c)
+            successors = worst_successors(mdp, c, risks) if mdp.ranges else mdp.successors(c)
             common = lcm(*(p.denominator for _, p in successors))
             terms = (f"(* {p.numerator * (common // p.denominator)}.0 p{t})" for t, p in successors)
             own = rational(charge(c) * scale * common) if len(g.charges) else "0.0"
