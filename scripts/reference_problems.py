@@ -2,8 +2,8 @@
 
     python scripts/reference_problems.py CORPUS learn --groups paper trap
 
-CORPUS holds problems.json and objectives.json, which is the group `objectives`.
- The exit code is 1 if a bound is wrong, or with --randomized if a gap stays open.
+CORPUS holds problems.json, objectives.json and rules/problems.json. The last two are the groups `objectives` and
+`rules`. The exit code is 1 if a bound is wrong, or with --randomized if a gap stays open.
 """
 
 from __future__ import annotations
@@ -30,6 +30,10 @@ def entries(corpus: Path) -> Iterator[dict]:
         yield entry | {"objective": entry["performance"], "constraints": [entry["safety"]]}
     for entry in json.loads((corpus / "objectives.json").read_text(encoding="utf-8")):
         yield entry | {"group": "objectives"}
+    for entry in json.loads((corpus / "rules" / "problems.json").read_text(encoding="utf-8")):
+        rest = {"group": "rules", "model": f"rules/{entry['model']}", "constants": None, "feasible": True}
+        for spelling in sorted({"constraint", "without_parentheses"} & entry.keys()):
+            yield entry | rest | {"constraints": [entry[spelling]]}
 
 
 def is_right(entry: dict, result: prism_safe.Result, randomized: bool) -> bool:
@@ -55,7 +59,7 @@ def main() -> int:
     )
     parser.add_argument("corpus", type=Path)
     parser.add_argument("command", choices=("solve", "learn"))
-    parser.add_argument("--groups", nargs="+", default=["paper", "benchmark", "trap", "objectives"])
+    parser.add_argument("--groups", nargs="+", default=["paper", "benchmark", "trap", "objectives", "rules"])
     parser.add_argument("--randomized", action="store_true")
     parser.add_argument("--gap", type=float, default=0.001)
     arguments, wrong = parser.parse_args(), 0

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from prism_safe.model.monitor import BROKEN, FIRST, KEPT
 from prism_safe.model.problem import Problem, Safety
 from prism_safe.numerics.graph import reached
+from prism_safe.numerics.reachability import end_component_choices
+from prism_safe.product.product import Product
 from prism_safe.product.scheduler_class import SchedulerClass
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error
@@ -52,8 +55,12 @@ def check_budget(problem: Problem, schedulers: SchedulerClass, engine: Engine) -
 
 
 def notice_ending_hazards(task: SynthesisTask) -> None:
-    """Give a notice for each hazard that ends the run: it is either ruled out, or a cheap way to stop paying."""
+    """Give a notice for each hazard that ends the run: it is either ruled out, or a cheap way to stop paying.
+
+    Also give one for each rule whose verdict is the same whatever the agent does.
+    """
     product, problem = task.product, task.product.problem
+    _notice_foregone_rules(product)
     objective, goal = problem.objective, problem.goal
     if objective is None or goal is None or objective.event or objective.is_endless:
         return
@@ -71,7 +78,8 @@ def notice_ending_hazards(task: SynthesisTask) -> None:
         if not len(hazards):
             continue
         states = product.state[hazards]
-        if not reached(g, task.usable)[hazards].any() and not problem.model.mdp.ancestors(goal)[states].any():
+        ends = goal | problem.monitors[-1].finishing
+        if not reached(g, task.usable)[hazards].any() and not problem.model.mdp.ancestors(ends)[states].any():
             notice(
                 "the hazard of %s leaves no way to the goal, so it is ruled out whatever the bound; "
                 "%s lets it end an episode at a price",
@@ -84,4 +92,28 @@ def notice_ending_hazards(task: SynthesisTask) -> None:
                 "to give it a price, take it out of the target and use %s",
                 safety.text,
                 option("failure_cost"),
+            )
+
+
+def _notice_foregone_rules(product: Product) -> None:
+    """Give a notice for each rule that is violated with probability 0, or 1, under every scheduler."""
+    g = product.episodes
+    for number, safety in enumerate(product.problem.monitored):
+        if safety.monitor.rule is None:
+            continue
+        states = product.monitors.states(product.mode, number)
+        verdicts = {verdict for verdict in (KEPT, BROKEN) if (states == verdict).any()}
+        if (
+            len(verdicts) < 2
+            and end_component_choices(g, (states >= FIRST)[g.sources] & ~product.gives_up).any()
+        ):
+            verdicts.add(BROKEN if safety.must_succeed else KEPT)  # that of a run that stays undecided
+        if len(verdicts) == 1:
+            is_kept = KEPT in verdicts
+            how = "always" if is_kept == safety.complement else "never"
+            notice(
+                "the formula of %s %s holds, so the rule is %s violated, whatever the agent does; check its conditions",
+                safety.text,
+                how,
+                "never" if is_kept else "always",
             )

@@ -53,8 +53,7 @@ def with_settling(problem: Problem, earning: Bools) -> Problem:
     def lifted(constraint: Constraint) -> Any:
         if isinstance(constraint, CostConstraint):
             return replace(constraint, amount_ids=constraint.amount_ids[choices])
-        monitor = constraint.monitor
-        return replace(constraint, monitor=replace(monitor, letters=monitor.letters[states]))
+        return replace(constraint, monitor=constraint.monitor.at(states))
 
     event: Safety | None = objective.event and lifted(objective.event)
     objective = replace(objective, goal=objective.goal[states] | settled, event=event, settled=settled)

@@ -10,13 +10,15 @@ from functools import partial
 
 import numpy as np
 
+from prism_safe.building.rules.monitors import goal_monitor, rule_monitor
 from prism_safe.building.settling import spent_states, with_settling
 from prism_safe.building.space import StateSpace
-from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty
+from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty, Until
+from prism_safe.language.rules import WrittenRule
 from prism_safe.language.semantics.rationals import Rationals
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.model.attractor import positive_attractor
-from prism_safe.model.monitor import Monitor
+from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
 from prism_safe.model.problem import (
     NEEDS_EVEN_COSTS,
     CostConstraint,
@@ -30,7 +32,7 @@ from prism_safe.support.arrays import Bools
 from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import notice
 
-_Episode = tuple[Bools | None, int | None]  # a goal and a horizon
+_Episode = tuple[Monitor | None, int | None]  # the monitor that is kept at the goal, and a horizon
 
 
 def problem_of(
@@ -42,11 +44,14 @@ def problem_of(
     monitor_of: Callable[[ProbabilityProperty], Monitor] | None = None,
 ) -> Problem:
     """Return the problem that some properties pose on a state space. `monitor_of` takes the place of `monitor_on`."""
-    monitor_of = monitor_of or partial(monitor_on, space)
+    monitor_of = monitor_of or partial(monitor_on, space, deadline)
     totals = [one for one in (objective, *constraints) if isinstance(one, TotalProperty)]
     is_endless = bool(totals) and all(total.is_endless for total in totals)
     earning = np.logical_or.reduce([_earning(total, space) for total in totals]) if is_endless else None
-    episode = _episode(totals, space) if earning is None else (spent_states(space.mdp, earning), None)
+    if earning is None:
+        episode = _episode(totals, space, deadline)
+    else:
+        episode = Monitor.reaching(spent_states(space.mdp, earning)), None
     model = space.model(scope, (objective or constraints[0]).coalition)
     resolved = tuple(
         _cost_constraint(one, space, deadline) if isinstance(one, TotalProperty) else _safety(one, monitor_of)
@@ -59,21 +64,38 @@ def problem_of(
     return problem if earning is None else with_settling(problem, earning)
 
 
-def _episode(totals: Sequence[TotalProperty], space: StateSpace) -> _Episode:
+def _episode(totals: Sequence[TotalProperty], space: StateSpace, deadline: Deadline) -> _Episode:
     """Return the goal and the horizon that all totals share. A total without an end has to earn nothing after them."""
     if (first := next((total for total in totals if not total.is_endless), None)) is None:
         return None, None
-    goal = _goal(first, space)
+    goal = _goal(first, space, deadline)
     for total in totals:
         if total.is_endless:
-            fits = first.horizon is None and spent_states(space.mdp, _earning(total, space))[goal].all()
+            spent = spent_states(space.mdp, _earning(total, space))
+            fits = first.horizon is None and bool(spent[goal.finishing].all())
         else:
-            fits = total.horizon == first.horizon and (_goal(total, space) == goal).all()
+            own = goal if total is first else _goal(total, space, deadline)
+            fits = total.horizon == first.horizon and _are_alike(own, goal)
         if not fits:
             raise total.query.path.at.error(
                 f"a cost constraint has to end where the episode does; give it the path of {first.query.text}"
             )
     return goal, first.horizon
+
+
+def _are_alike(one: Monitor, other: Monitor) -> bool:
+    """Return whether two minimal monitors give the same verdicts, however their states are numbered."""
+    mine, theirs = np.divmod(np.unique(one.letters * np.int64(2**31) + other.letters), 2**31)
+    partners, rows = {KEPT: KEPT, BROKEN: BROKEN, FIRST: FIRST}, [FIRST]
+    for row in rows:
+        pairs = one.table[row - FIRST, mine].tolist(), other.table[partners[row] - FIRST, theirs].tolist()
+        for own, partner in zip(*pairs, strict=True):
+            if own not in partners and partner >= FIRST:
+                partners[own] = partner
+                rows.append(own)
+            if partners.get(own) != partner:
+                return False
+    return True
 
 
 def _earning(total: TotalProperty, space: StateSpace) -> Bools:
@@ -93,7 +115,9 @@ def _objective(
     given: Recognised, episode: _Episode, monitor_of: Callable[[ProbabilityProperty], Monitor]
 ) -> Objective:
     goal, horizon = episode
-    objective = Objective(given.query.text, goal, None, horizon=horizon)
+    objective = Objective(given.query.text, None if goal is None else goal.released, None, horizon=horizon)
+    if goal and goal.rule:
+        objective = replace(objective, goal_monitor=goal)
     if isinstance(given, ProbabilityProperty):
         return replace(objective, maximise=given.complement, event=_safety(given, monitor_of))
     objective = replace(objective, reward=given.reward, maximise=given.maximise)
@@ -101,8 +125,12 @@ def _objective(
     return replace(objective, bound=kappa)
 
 
-def _goal(total: TotalProperty, space: StateSpace) -> Bools:
-    return np.zeros(space.mdp.states, np.bool_) if total.goal is None else space.values(total.goal)
+def _goal(total: TotalProperty, space: StateSpace, deadline: Deadline) -> Monitor:
+    """Return the monitor that is kept at the goal of a total."""
+    if isinstance(total.goal, WrittenRule):
+        return goal_monitor(total.goal, space, deadline)
+    nowhere = np.zeros(space.mdp.states, np.bool_)
+    return Monitor.reaching(nowhere if total.goal is None else space.values(total.goal))
 
 
 def _safety(given: ProbabilityProperty, monitor_of: Callable[[ProbabilityProperty], Monitor]) -> Safety:
@@ -110,22 +138,24 @@ def _safety(given: ProbabilityProperty, monitor_of: Callable[[ProbabilityPropert
     return Safety(given.query.text, bound, monitor_of(given), given.complement)
 
 
-def monitor_on(space: StateSpace, given: ProbabilityProperty) -> Monitor:
+def monitor_on(space: StateSpace, deadline: Deadline, given: ProbabilityProperty) -> Monitor:
     """Return the monitor that a run breaks if it has the outcome whose probability is the risk."""
-    target, allowed = space.values(given.target), space.values(given.allowed)
+    event, opposed = given.event, space.opposed(given.coalition)
+    if isinstance(event, WrittenRule):
+        return rule_monitor(event, space, opposed, deadline)
+    target, allowed = space.values(event.target), space.values(event.allowed)
     if not target.any():
-        notice_no_target(given)
-    if (
-        given.wanted
-    ):  # a run has failed for good once the target is out of reach, or other players can keep it so
-        hopeful = positive_attractor(space.mdp, space.opposed(given.coalition), target, allowed)
-        return Monitor.until(~hopeful, target, given.steps, must_succeed=True)
-    return Monitor.until(target, ~(allowed | target), given.steps)
+        notice_no_target(given, event)
+    if event.wanted:
+        # A run has failed for good once the target is out of reach, or other players can keep it so.
+        hopeful = positive_attractor(space.mdp, opposed, target, allowed)
+        return Monitor.until(~hopeful, target, event.steps, must_succeed=True)
+    return Monitor.until(target, ~(allowed | target), event.steps)
 
 
-def notice_no_target(given: ProbabilityProperty) -> None:
+def notice_no_target(given: ProbabilityProperty, event: Until) -> None:
     """Tell the user that no run can meet the target of a property."""
-    if given.wanted or given.bound is None:
+    if event.wanted or given.bound is None:
         notice("the target of %s holds in no reachable state; check its condition", given.query.text)
     else:
         text = "the hazard of %s holds in no reachable state, so every scheduler is safe; check its condition"

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.for_storm.ltl import is_path
+from prism_safe.language.rules import WrittenRule, written_goal, written_rule
 from prism_safe.language.semantics.operators import operation
 from prism_safe.language.syntax.expressions import Expression, LabelReference, Name, Operation, literal
 from prism_safe.language.syntax.properties import Multi, Query, Temporal, Unreadable
@@ -17,23 +18,29 @@ from prism_safe.support.wording import in_shell, listing, option
 
 _PROBABILITY_FORMS = 'write P<=0.1 [ F "bad" ], P>=0.9 [ G "safe" ] or P>=0.9 [ !"bad" U "goal" ]'
 _OBJECTIVE_FORMS = 'write R{"cost"}min=? [ F "goal" ], R{"gain"}max=? [ C<=100 ] or Pmax=? [ F "goal" ]'
-_TOTALS = (("F", False), ("C", False), ("C", True))  # an operator, and whether it has a step bound
+_OF_LTL = ("X", "F", "G", "U", "W", "R")
 _HORIZON = 'count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]'
 
 
 @dataclass(frozen=True)
-class ProbabilityProperty:
-    """An objective or a constraint on the probability of `allowed U target`, within `steps` if given.
+class Until:
+    """The event `allowed U target`, within `steps` if given. It is either `wanted` or a hazard."""
 
-    That event is either `wanted` or a hazard. The `bound` is on the risk, which is the probability of the bad
-    outcome. An objective has no bound.
-    """
-
-    query: Query
     allowed: Expression
     target: Expression
     steps: int | None
     wanted: bool
+
+
+@dataclass(frozen=True)
+class ProbabilityProperty:
+    """An objective or a constraint on the probability of an event.
+
+    The `bound` is on the risk, which is the probability of the bad outcome. An objective has no bound.
+    """
+
+    query: Query
+    event: Until | WrittenRule  # one F, G, U or W is an `Until`, whose steps are counted outside its monitor
     complement: bool  # the text speaks of 1 - risk
     bound: Fraction | None
     strict: bool
@@ -49,7 +56,7 @@ class TotalProperty:
 
     query: Query
     reward: str | None
-    goal: Expression | None
+    goal: Expression | WrittenRule | None
     horizon: int | None
     maximise: bool
     bound: Fraction | None
@@ -136,15 +143,21 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
         raise query.at.error(
             f"a probability needs a bound, or min or max; {_PROBABILITY_FORMS}, or use the check command"
         )
-    nested = any(map(is_path, path.children))
-    if not isinstance(path, Temporal) or nested or path.operator not in ("F", "U", "G", "W"):
-        raise path.at.error(
-            "only check supports LTL and other paths than one F, G, U or W; keep what matters of the past "
-            f"in a variable, and {_PROBABILITY_FORMS}"
-        )
+    if not is_path(path) or (isinstance(path, Temporal) and path.operator not in _OF_LTL):
+        raise path.at.error(f"only check supports a path that is no temporal formula; {_PROBABILITY_FORMS}")
+    upwards = relation.startswith(">") if relation else query.direction == "max"
+    event = _until(path, checked, upwards) or written_rule(path, checked, holds=upwards)
+    bound = 1 - bound if upwards and bound is not None else bound
+    return ProbabilityProperty(query, event, upwards, bound=bound, strict=relation in ("<", ">"))
+
+
+def _until(path: Expression, checked: CheckedInput, upwards: bool) -> Until | None:
+    """Return the event of a path that is one F, G, U or W from the first step on, or else None."""
+    if not isinstance(path, Temporal) or path.operator in ("X", "R") or any(map(is_path, path.operands)):
+        return None
     first, last = checked.window(path)
     if first > 0:
-        raise path.at.error("steps count from the first one here; give only an upper step bound, <=k")
+        return None
     operands = [_condition(operand, checked) for operand in path.operands]
     target = operands[-1]
     allowed = operands[0] if len(operands) == 2 else literal(True)
@@ -152,11 +165,7 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
         negated = [operation("!", [operand], operand.at) for operand in operands]
         target = operation("&", negated, path.at)
         allowed = negated[1] if len(negated) == 2 else allowed
-    upwards = relation.startswith(">") if relation else query.direction == "max"
-    bound = 1 - bound if upwards and bound is not None else bound
-    strict = relation in ("<", ">")
-    wanted = upwards != is_negated
-    return ProbabilityProperty(query, allowed, target, last, wanted, upwards, bound=bound, strict=strict)
+    return Until(allowed, target, last, wanted=upwards != is_negated)
 
 
 def _total(query: Query, checked: CheckedInput) -> TotalProperty:
@@ -168,22 +177,31 @@ def _total(query: Query, checked: CheckedInput) -> TotalProperty:
         raise path.at.error(f"only check supports long-run averages; {_HORIZON}")
     if not (query.direction or relation):
         raise query.at.error(f"an objective needs min or max; {_OBJECTIVE_FORMS}")
-    if not isinstance(path, Temporal) or (path.operator, bool(path.steps)) not in _TOTALS:
-        raise path.at.error(f"a total needs a goal with no step bound, or C; {_OBJECTIVE_FORMS}")
-    if any(map(is_path, path.operands)):
-        raise path.at.error(f"a goal is a set of states, and no LTL formula; {_OBJECTIVE_FORMS}")
-    first, horizon = checked.window(path)
-    if path.operator == "C" and (first > 0 or (path.steps and horizon is None)):
-        raise path.at.error(f"steps count from the first one here; {_HORIZON}")
+    goal, horizon = _end(path, checked)
     return TotalProperty(
         query=query,
         reward=checked.reward_name(query, or_bounds=True) if query.operator == "R" else None,
-        goal=_condition(path.operands[0], checked) if path.operands else None,
+        goal=goal,
         horizon=horizon,
         maximise=relation.startswith(">") if relation else query.direction == "max",
         bound=checked.threshold(query, signed=True),
         strict=relation in ("<", ">"),
     )
+
+
+def _end(path: Expression, checked: CheckedInput) -> tuple[Expression | WrittenRule | None, int | None]:
+    """Return the goal and the horizon of a total."""
+    if isinstance(path, Temporal) and path.operator == "C":
+        first, horizon = checked.window(path)
+        if first > 0 or (path.steps and horizon is None):
+            raise path.at.error(f"steps count from the first one here; {_HORIZON}")
+        return None, horizon
+    if isinstance(path, Temporal) and path.operator == "F" and not is_path(path.operands[0]):
+        if not path.steps:
+            return _condition(path.operands[0], checked), None
+    elif is_path(path) and (not isinstance(path, Temporal) or path.operator in _OF_LTL):
+        return written_goal(path, checked), None
+    raise path.at.error(f"a total needs a goal with no step bound, or C; {_OBJECTIVE_FORMS}")
 
 
 def _check_cost_constraint(total: TotalProperty, checked: CheckedInput) -> None:

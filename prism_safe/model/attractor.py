@@ -8,10 +8,16 @@ Invariant: outside the final set, the opponents have a choice that stays outside
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from prism_safe.model.mdp import Mdp
+from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
 from prism_safe.support.arrays import Bools, offsets_of, spans
+from prism_safe.support.errors import Error
+
+_MOST_PAIRED_TRANSITIONS = 100_000_000  # as many as the largest product has
 
 
 def positive_attractor(
@@ -35,3 +41,31 @@ def positive_attractor(
         frontier = states[(missing[states] <= 0) & ~inside[states]]
         inside[frontier] = True
     return inside
+
+
+def out_of_reach(mdp: Mdp, opposed: Bools | None, monitor: Monitor, text: str) -> Bools:
+    """Return, by row and state, whether a monitor that reads the state in that row can no longer be kept.
+
+    `text` names the property in the error for a monitor and a model that are too large together.
+    """
+    rows, states = len(monitor.table), mdp.states
+    if rows > 1 and rows * mdp.transitions > _MOST_PAIRED_TRANSITIONS:
+        raise Error(
+            f"{text}: its monitor has {rows:,} states, which with the model make more than "
+            f"{_MOST_PAIRED_TRANSITIONS:,} transitions; lower a step bound, or split the rule"
+        )
+    entered = monitor.table[:, monitor.letters]
+    targets = entered == KEPT
+    if monitor.last_letters is not None:
+        targets |= monitor.table[:, monitor.last_letters] == KEPT
+    # A copy of the model for each row, whose transitions lead into the copy for the row that follows.
+    sources = np.repeat(mdp.sources, np.diff(mdp.entry_offsets))
+    paired = replace(
+        mdp,
+        choice_offsets=offsets_of(np.tile(np.diff(mdp.choice_offsets), rows)),
+        entry_offsets=offsets_of(np.tile(np.diff(mdp.entry_offsets), rows)),
+        targets=((np.maximum(entered - FIRST, 0) * states)[:, sources] + mdp.targets).ravel(),
+        probability_ids=np.tile(mdp.probability_ids, rows),
+    )
+    theirs = None if opposed is None else np.tile(opposed, rows)
+    return ~positive_attractor(paired, theirs, targets.ravel(), (entered != BROKEN).ravel()).reshape(rows, -1)

@@ -8,13 +8,14 @@ from __future__ import annotations
 import itertools
 import operator
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from prism_safe.model.names import unused
+from prism_safe.model.rule import Rule
 from prism_safe.support.arrays import Bools, Ints
 
 # The states of a monitor. The two verdicts come first, and all states from `FIRST` on are open.
@@ -36,6 +37,7 @@ class Monitor:
         horizon: The last step at which it reads a letter; the initial state is step 0.
         must_succeed: Whether it is broken, and not kept, if it is still open at the horizon or stays open for ever.
         last_letters: The letters that it reads at the horizon, if those are others.
+        rule: What it was translated from, unless it is a plain until. `verify` holds the table to this.
     """
 
     letters: Ints
@@ -43,6 +45,7 @@ class Monitor:
     horizon: int | None = None
     must_succeed: bool = False
     last_letters: Ints | None = None
+    rule: Rule | None = None
 
     @classmethod
     def until(
@@ -51,6 +54,22 @@ class Monitor:
         """Return the monitor that is broken if a run meets `hazard` first, and kept if it meets `released` first."""
         letters = np.where(hazard, np.int8(1), np.int8(2) * released)
         return cls(letters, np.array([[FIRST, BROKEN, KEPT]]), horizon, must_succeed)
+
+    @classmethod
+    def reaching(cls, goal: Bools, horizon: int | None = None) -> Monitor:
+        """Return the monitor that is kept when a run meets `goal`, and never broken."""
+        return cls.until(np.zeros_like(goal), goal, horizon)
+
+    def at(self, states: Ints) -> Monitor:
+        """Return the monitor for a model whose states are copies of these."""
+        last = None if self.last_letters is None else self.last_letters[states]
+        rule = self.rule and self.rule.at(states)
+        return replace(self, letters=self.letters[states], last_letters=last, rule=rule)
+
+    def kept_in(self, states: Bools, horizon: int | None) -> Monitor:
+        """Return the monitor that is also kept in some states and at a horizon, whatever it has read before."""
+        table = np.column_stack([self.table, np.full(len(self.table), KEPT)])
+        return Monitor(np.where(states, self.table.shape[1], self.letters), table, horizon, rule=self.rule)
 
     @cached_property
     def hazard(self) -> Bools:
@@ -68,6 +87,11 @@ class Monitor:
     def released(self) -> Bools:
         """The states of the model that keep the monitor, whichever open state it is in."""
         return (self.table == KEPT).all(axis=0)[self.letters]
+
+    @cached_property
+    def finishing(self) -> Bools:
+        """The states of the model that can keep the monitor."""
+        return (self.table == KEPT).any(axis=0)[self.letters]
 
     @property
     def has_memory(self) -> bool:
@@ -91,10 +115,12 @@ class Memory:
         # The count has one value to spare, so that adding a step never carries into a rule state.
         self._sizes = [self.last_step + 2, *(len(one.table) for one in monitors)]
         self._weights = [1, *itertools.accumulate(self._sizes[:-1], operator.mul)]
-        rules = [number for number, one in enumerate(monitors, 1) if one.has_memory]
+        rules = [number for number, one in enumerate(monitors) if one.has_memory]
+        # The variable of each monitor that has one, by the monitor's position from 0.
+        self.rule_names = {n: unused(f"_rule{n + 1}" if len(rules) > 1 else "_rule", taken) for n in rules}
         self.has_rules = bool(rules)
         self._digits = {self.step_name: 0} if self.step_name else {}
-        self._digits |= {unused(f"_rule{n}" if len(rules) > 1 else "_rule", taken): n for n in rules}
+        self._digits |= {name: number + 1 for number, name in self.rule_names.items()}
 
     @property
     def variables(self) -> dict[str, range]:

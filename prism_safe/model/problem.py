@@ -12,7 +12,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from prism_safe.model.attractor import positive_attractor
+from prism_safe.model.attractor import out_of_reach
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.model import Model
 from prism_safe.model.monitor import Memory, Monitor
@@ -96,7 +96,7 @@ class Objective:
 
     An episode ends at the `goal` or after `horizon` steps. With an event, there are episodes only if the problem has a
     cost constraint. Inside the package, whatever is maximised is a cost with the opposite sign, and `bound` is a bound
-    on that cost.
+    on that cost. A goal that is a rule has a `goal_monitor`, and the episode also ends when that is kept.
     """
 
     text: str
@@ -110,6 +110,7 @@ class Objective:
     failure_cost: float = 0.0
     is_endless: bool = False  # a total is written `C`, and the goal is where nothing more is earned
     settled: Bools | None = None  # those states of `goal` in which a run has decided to earn nothing more
+    goal_monitor: Monitor | None = None
 
     @property
     def sign(self) -> int:
@@ -172,7 +173,7 @@ class Problem:
 
     @property
     def goal(self) -> Bools | None:
-        """The states in which an episode ends, or None if the problem has no episodes."""
+        """The states in which an episode ends whatever came before, or None if the problem has no episodes."""
         return None if self.objective is None else self.objective.goal
 
     @cached_property
@@ -192,7 +193,15 @@ class Problem:
         monitors = tuple(safety.monitor for safety in self.monitored)
         if self.objective is None or self.goal is None:
             return monitors
-        return *monitors, Monitor.until(np.zeros_like(self.goal), self.goal, self.objective.horizon)
+        if rule := self.objective.goal_monitor:
+            return *monitors, rule.kept_in(self.goal, self.objective.horizon)
+        return *monitors, Monitor.reaching(self.goal, self.objective.horizon)
+
+    @property
+    def monitor_texts(self) -> tuple[str, ...]:
+        """The text of the property behind each of the `monitors`."""
+        texts = tuple(safety.text for safety in self.monitored)
+        return texts if self.objective is None or self.goal is None else (*texts, self.objective.text)
 
     @cached_property
     def memory(self) -> Memory:
@@ -294,11 +303,24 @@ class Problem:
             raise Error(
                 f'{name} needs an objective with a goal to miss, such as R{{"cost"}}min=? [ F "goal" ]'
             )
-        mdp, opposed, failed = self.model.mdp, self.model.opposed, objective.failed
-        if failed is None:
-            failed = ~positive_attractor(mdp, opposed, objective.goal)
+        failed = self._hopeless() if objective.failed is None else objective.failed
         changed = replace(objective, goal=objective.goal | failed, failed=failed, failure_cost=float(cost))
         return self.with_objective(changed)
+
+    def _hopeless(self) -> Bools:
+        """Return the states from which the goal is out of reach. Raise an `Error` if that depends on the past."""
+        model, text = self.model, self.monitor_texts[-1]
+        lost = out_of_reach(model.mdp, model.opposed, self.monitors[-1], text)
+        hopeless = np.logical_and.reduce(lost)
+        # A later row in which all is lost is entered only from a state in which it was lost already.
+        counts = np.append(True, ~lost[1:].all(axis=1))
+        for state in np.flatnonzero(lost[counts].any(axis=0) & ~hopeless)[:1]:
+            raise Error(
+                f"{option('failure_cost')} needs the state alone to tell that the goal is out of reach, but for {text} "
+                f"that depends on the past in state {model.describe(state)}; make the order a constraint, "
+                "or keep it in a variable"
+            )
+        return hopeless
 
     def with_tolerance(self, tolerance: float | Fraction | None) -> Problem:
         """Return the problem in which each transition's probability may be off by this share of itself.

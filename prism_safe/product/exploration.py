@@ -6,6 +6,7 @@ the initial node, and the step count never falls from one node to the next.
 
 from __future__ import annotations
 
+import math
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from prism_safe.model.mdp import Mdp
 from prism_safe.model.problem import Problem
-from prism_safe.numerics.kernel import kernel
+from prism_safe.numerics.kernel import inner_kernel, kernel
 from prism_safe.product.monitor import Monitors, following, given_up
 from prism_safe.product.size import count_without_steps, least_with_steps
 from prism_safe.support.arrays import Bools, Ints
@@ -22,6 +23,8 @@ from prism_safe.support.errors import Error
 MAX_UNROLLED_TRANSITIONS = 100_000_000  # the largest product, unless `_COPIES` of the model have more
 # The first search has room for so many copies of the model, which is enough for one safety property and a goal.
 _COPIES = 4
+_MOST_LISTS = 2**24  # of nodes with one state and a like mode, unless the model has more states
+_MIXER = 2_654_435_761  # Knuth's multiplier, whose high bits depend on all those of a mode
 
 Matrix = tuple[Ints, Ints, Ints, Ints]  # the arrays of an `Mdp`, in its order
 
@@ -52,11 +55,13 @@ def explore(problem: Problem, monitors: Monitors, staying: Bools | None = None) 
     offer = np.zeros(0, np.bool_) if staying is None else staying, episode_bits
     copies, most = _COPIES, max(_COPIES * model.transitions, MAX_UNROLLED_TRANSITIONS)
     is_countable = not problem.memory.has_rules
+    rule_states = math.prod(len(one.table) for one in problem.monitors)
+    list_bits = max(min(rule_states, _MOST_LISTS // model.states), 1).bit_length() - 1
     while True:
         # Nodes in which all is decided have no choices, so there may be more of them.
         sizes = 2 * copies * model.states, copies * model.choices, copies * model.transitions
         room = np.minimum(np.array(sizes) + len(starts), most + len(starts))
-        nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, room)
+        nodes, choices, arrays, complete = _explore(draw, matrix, monitors, offer, room, list_bits)
         if complete:
             return Explored(Mdp(0, *arrays, fractions, model.ranges), *nodes, *choices)
         least = len(arrays[2]) + 2 * _longest(model)
@@ -75,6 +80,12 @@ def _longest(model: Mdp) -> int:
 
 
 def _too_large(problem: Problem, capacity: int) -> Error:
+    rows, text = max(zip((len(one.table) for one in problem.monitors), problem.monitor_texts, strict=True))
+    if rows > (problem.counting[1] if problem.counting else 1):
+        return Error(
+            f"{text}: its monitor has {rows:,} states, and the product with the model takes more than "
+            f"{capacity:,} transitions; lower a step bound, or drop a rule"
+        )
     if problem.counting is None:
         return Error(
             f"remembering which of {len(problem.monitored)} properties are decided takes more than "
@@ -87,9 +98,19 @@ def _too_large(problem: Problem, capacity: int) -> Error:
     )
 
 
+@inner_kernel
+def _list_of(state: int, mode: int, bits: int) -> int:
+    return state << bits | (mode * _MIXER & 0xFFFFFFFF) >> 32 - bits
+
+
 @kernel
 def _explore(
-    draw: tuple[Ints, Ints], matrix: Matrix, monitors: Monitors, offer: tuple[Bools, int], room: Ints
+    draw: tuple[Ints, Ints],
+    matrix: Matrix,
+    monitors: Monitors,
+    offer: tuple[Bools, int],
+    room: Ints,
+    list_bits: int,
 ) -> tuple[tuple[Ints, Ints, Ints], tuple[Ints, Bools], Matrix, bool]:
     """Search breadth-first, with `room` for so many nodes, choices and transitions.
 
@@ -105,8 +126,9 @@ def _explore(
     choice, gives_up = np.empty(most_choices, np.int32), np.zeros(most_choices, np.bool_)
     new_rows = np.empty(most_choices + 1, np.int64)
     new_targets, new_codes = np.empty(most_entries, np.int32), np.empty(most_entries, np.int32)
-    # A state's nodes form a list, latest first. Breadth-first search meets the step counts in order.
-    latest, earlier = np.full(len(choice_offsets) - 1, -1, np.int32), np.empty(most_nodes + 1, np.int32)
+    # A state's nodes form 2**list_bits lists, latest first. Breadth-first search meets the step counts in order.
+    latest = np.full(len(choice_offsets) - 1 << list_bits, -1, np.int32)
+    earlier = np.empty(most_nodes + 1, np.int32)
     last_step = 0
     for horizon in monitors.horizons:  # with numpy's `max`, each run would have to import half of scipy
         last_step = max(last_step, horizon)
@@ -115,7 +137,8 @@ def _explore(
     for i in range(len(starts)):
         t = starts[i]
         entered = following(monitors, monitors.first, t, 0)
-        state[nodes], mode[nodes], step[nodes], earlier[nodes], latest[t] = t, entered, 0, -1, nodes
+        state[nodes], mode[nodes], step[nodes], earlier[nodes] = t, entered, 0, -1
+        latest[_list_of(t, entered, list_bits)] = nodes
         new_targets[i], new_codes[i] = nodes, start_codes[i]
         nodes += 1
     if node:
@@ -141,12 +164,14 @@ def _explore(
                     continue
                 for e in range(entry_offsets[c], entry_offsets[c + 1]):
                     t = targets[e]
-                    entered, known = following(monitors, left, t, then), latest[t]
+                    entered = following(monitors, left, t, then)
+                    own = _list_of(t, entered, list_bits)
+                    known = latest[own]
                     while known >= 0 and step[known] == then and mode[known] != entered:
                         known = earlier[known]
                     if known < 0 or step[known] != then:
                         known, state[nodes], mode[nodes], step[nodes] = nodes, t, entered, then
-                        earlier[nodes], latest[t] = latest[t], nodes
+                        earlier[nodes], latest[own] = latest[own], nodes
                         nodes += 1
                     new_targets[entries], new_codes[entries] = known, codes[e]
                     entries += 1

@@ -90,9 +90,9 @@ def test_forms_of_performance_in_any_arrangement(text, reward, bound):
     ("properties", "cause"),
     [
         (['P=? [ F "bad" ]'], "needs a bound, or min or max"),
-        (['Pmax=? [ G F "goal" ]'], "only check supports LTL"),
-        (['P>=0.9 [ (F "goal") & (G !"bad") ]'], "only check supports LTL"),
-        (['P>=0.9 [ X "goal" ]'], "only check supports LTL and other paths"),
+        (['Pmax=? [ G F "goal" ]'], "neither safe nor co-safe"),
+        (['P>=0.9 [ (F "goal") & (G !"bad") ]'], "neither safe nor co-safe"),
+        (['P>=0.9 [ "goal" ]'], "no temporal formula"),
         (
             ["Rmax=? [ S ]"],
             'long-run averages; count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]',
@@ -100,7 +100,7 @@ def test_forms_of_performance_in_any_arrangement(text, reward, bound):
         (['LRAmax=? [ "goal" ]'], "long-run probabilities"),
         (["Rmax=? [ Cdiscount=0.9 ]"], "discounted rewards are not supported; count a fixed number"),
         (["Rmax=? [ I=3 ]"], "needs a goal with no step bound, or C"),
-        (['P<=0.1 [ F>=2 "bad" ]'], "only an upper step bound"),
+        (["Tmin=? [ C>=2 ]"], "steps count from the first one"),
         (['P<=1.5 [ F "bad" ]'], "a probability, from 0 to 1"),
         (['P<=x [ F "bad" ]'], "depends on 'x'"),
         (['P<=0.1 [ F "bda" ]'], 'did you mean "bad"?'),

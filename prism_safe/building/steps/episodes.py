@@ -12,13 +12,15 @@ from functools import partial
 import numpy as np
 
 from prism_safe.building.explored import ExploredSpace, Structure
+from prism_safe.building.rules.monitors import End, goal_monitor, rule_monitor
 from prism_safe.building.specification import notice_no_target, problem_of
 from prism_safe.building.steps.explorer import DONE, StepExplorer
 from prism_safe.language.checked_input import read_input
 from prism_safe.language.objectives import ProbabilityProperty, Recognised, TotalProperty, objectives
-from prism_safe.language.syntax.expressions import LabelReference
+from prism_safe.language.rules import WrittenRule
+from prism_safe.language.syntax.expressions import Expression, LabelReference
 from prism_safe.language.syntax.source import Source
-from prism_safe.model.monitor import Monitor
+from prism_safe.model.monitor import KEPT, Monitor
 from prism_safe.model.origin import REWARD, Origin
 from prism_safe.model.problem import Problem
 from prism_safe.support.errors import Error
@@ -53,9 +55,8 @@ def episodic_problem(
     # At the horizon, the episode is done in whichever state it is.
     everywhere = np.ones(space.mdp.states, np.bool_)
     variables = {**space.variables, explorer.flags[DONE]: everywhere}
-    episodes = _Episodes(
-        space, replace(space, variables=variables, labels={**space.labels, DONE: everywhere}), horizon
-    )
+    at_horizon = replace(space, variables=variables, labels={**space.labels, DONE: everywhere})
+    episodes = _Episodes(space, at_horizon, horizon, deadline)
     end = f'[ F "{DONE}" ]' if horizon is None else f"[ C<={horizon} ]"
     sources = list(asked.properties)
     if asked.risk is not None:
@@ -95,39 +96,55 @@ class _Episodes:
     space: ExploredSpace
     at_horizon: ExploredSpace
     horizon: int | None
+    deadline: Deadline
+
+    @property
+    def end(self) -> End | None:
+        return None if self.horizon is None else (self.horizon, self.at_horizon)
 
     def within(self, given: Recognised) -> Recognised:
         """Return a property that looks no further than an episode does."""
         if isinstance(given, ProbabilityProperty):
-            return replace(given, steps=_least(given.steps, self.horizon))
+            if isinstance(event := given.event, WrittenRule):
+                return given
+            return replace(given, event=replace(event, steps=_least(event.steps, self.horizon)))
         at, done = given.query.path.at, LabelReference(DONE, type="bool")
         if given.is_endless and self.horizon is None:
             raise at.error(
                 f'the total of an episode runs to its end; write F "{DONE}", or give a horizon=...'
             )
-        if given.goal and self.horizon is not None and not self.at_horizon.values(given.goal).all():
+        if given.goal and self.horizon is not None and not self._is_met_at_horizon(given.goal):
+            addition = f'(F "{DONE}")' if isinstance(given.goal, WrittenRule) else f'"{DONE}"'
             raise at.error(
-                f'an episode may end after {self.horizon} steps without this goal; add | "{DONE}" to it, '
+                f"an episode may end after {self.horizon} steps without this goal; add | {addition} to it, "
                 "or give horizon=math.inf"
             )
         return replace(given, goal=given.goal or done, horizon=_least(given.horizon, self.horizon))
 
+    def _is_met_at_horizon(self, goal: Expression | WrittenRule) -> bool:
+        if not isinstance(goal, WrittenRule):
+            return bool(self.at_horizon.values(goal).all())
+        monitor = goal_monitor(goal, self.space, self.deadline, self.end)
+        return bool((monitor.table == KEPT).all(axis=0)[monitor.last_letters].all())
+
     def monitor(self, given: ProbabilityProperty) -> Monitor:
         """Return the monitor of a probability, which is decided at the latest when the episode ends."""
-        space, done = self.space, self.space.labels[DONE]
-        target, allowed = space.values(given.target), space.values(given.allowed)
-        last = self.at_horizon.values(given.target) if given.steps == self.horizon is not None else target
+        space, done, event = self.space, self.space.labels[DONE], given.event
+        if isinstance(event, WrittenRule):
+            return rule_monitor(event, space, None, self.deadline, self.end)
+        target, allowed = space.values(event.target), space.values(event.allowed)
+        last = self.at_horizon.values(event.target) if event.steps == self.horizon is not None else target
         if not (target | last).any():
-            notice_no_target(given)
+            notice_no_target(given, event)
         missed = ~target & (done | ~allowed)
-        if given.wanted:  # it has also failed once the target is out of reach
+        if event.wanted:  # it has also failed once the target is out of reach
             missed |= ~space.mdp.ancestors(target | last, allowed)
-        hazard, released = (missed, target) if given.wanted else (target, missed)
-        monitor = Monitor.until(hazard, released, given.steps, must_succeed=given.wanted)
+        hazard, released = (missed, target) if event.wanted else (target, missed)
+        monitor = Monitor.until(hazard, released, event.steps, must_succeed=event.wanted)
         if (last == target).all():
             return monitor
         nowhere = np.zeros_like(last)
-        final = Monitor.until(*((nowhere, last) if given.wanted else (last, nowhere)))
+        final = Monitor.until(*((nowhere, last) if event.wanted else (last, nowhere)))
         return replace(monitor, last_letters=final.letters)
 
 

@@ -21,16 +21,24 @@ def is_path(part: Expression) -> bool:
     return isinstance(part, Temporal) or (isinstance(part, Operation) and any(map(is_path, part.operands)))
 
 
-def ltl_text(path: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
-    """Return a path formula as text for Storm. `atom` gives the label that stands for a condition on states."""
-    if not is_path(path):
-        return atom(path)
-    parts = [ltl_text(child, checked, atom) for child in path.children]
+def check_path(path: Expression) -> None:
+    """Raise an `Error` unless the outermost operator of a path formula is one of LTL."""
     match path:
         case Temporal(rewards=(first, *_)):
             raise first.at.error("a reward bound inside LTL is not supported; use it on a single F, G or U")
         case Temporal(operator="X", steps=(_, *_)):
             raise path.at.error("X takes no step bound; write F=k for the state after k steps")
+        case Operation(operator=operator) if operator not in ("!", "&", "|", "=>", "<=>"):
+            raise path.at.error("path formulas cannot be joined like this; use !, &, |, => or <=>")
+
+
+def ltl_text(path: Expression, checked: CheckedInput, atom: Callable[[Expression], str]) -> str:
+    """Return a path formula as text for Storm. `atom` gives the label that stands for a condition on states."""
+    if not is_path(path):
+        return atom(path)
+    parts = [ltl_text(child, checked, atom) for child in path.children]
+    check_path(path)
+    match path:
         case Temporal():
             text = _temporal(path, parts, *checked.window(path))
         case Operation(operator="&" | "|"):
@@ -39,10 +47,8 @@ def ltl_text(path: Expression, checked: CheckedInput, atom: Callable[[Expression
             text = _not(parts[0])
         case Operation(operator="=>"):
             text = f"({_not(parts[0])} | {parts[1]})"
-        case Operation(operator="<=>"):
+        case _:  # <=>
             text = f"(({parts[0]} & {parts[1]}) | ({_not(parts[0])} & {_not(parts[1])}))"
-        case _:
-            raise path.at.error("path formulas cannot be joined like this; use !, &, |, => or <=>")
     if len(text) > _MAX_LENGTH:
         raise path.at.error("with its step bounds spelt out this LTL formula is too long; simplify it")
     return text

@@ -62,7 +62,8 @@ def _constraint(one: Constraint) -> list[object]:
     monitor = one.monitor
     parts: list[object] = [_threshold(one.bound), monitor.hazard, monitor.released, monitor.horizon]
     parts += [] if monitor.last_letters is None else [monitor.last_letters]
-    return parts + ["must succeed"] * one.must_succeed + [monitor.letters, monitor.table] * monitor.has_memory
+    is_table = monitor.has_memory or bool(monitor.rule and monitor.last_letters is not None)
+    return parts + ["must succeed"] * one.must_succeed + [monitor.letters, monitor.table] * is_table
 
 
 def _objective(problem: Problem) -> list[object]:
@@ -70,6 +71,8 @@ def _objective(problem: Problem) -> list[object]:
     if objective is None:
         return []
     parts: list[object] = [objective.goal, objective.reward, _threshold(objective.bound)]
+    if (monitor := objective.goal_monitor) and monitor.has_memory:
+        parts += [monitor.letters, monitor.table]
     parts += ["max"] if objective.maximise else []
     parts += [] if objective.horizon is None else ["horizon", objective.horizon]
     return parts + ([] if objective.failed is None else [objective.failed, objective.failure_cost])
