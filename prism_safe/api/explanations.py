@@ -39,13 +39,13 @@ def named_choices(model: Model, texts: Sequence[str]) -> Bools:
 def forbidden_among(shield: Shield, choices: Bools) -> Iterator[Forbidden]:
     """Yield those of the choices that the shield forbids in a state that it reaches, nearest to the start first.
 
-    A shield with a budget may forbid any choice, when the budget is low.
+    A shield with a budget may forbid any choice of the agent, when the budget is low.
     """
     table = table_of(shield)
     model, columns = table.problem.model, table.columns()
     enabled, offsets = spans(model.mdp.choice_offsets, table.state)
     entries = np.repeat(np.arange(len(table)), np.diff(offsets))
-    asked, owners = choices[enabled], table.owners[table.outright]
+    asked, owners = choices[enabled] & ~table.opposed[entries], table.owners[table.outright]
     if not table.caps:
         allowed = table.choice[table.part_offsets[:-1][table.outright]]
         asked[offsets[owners] + allowed - enabled[offsets[owners]]] = False

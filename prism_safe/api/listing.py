@@ -7,12 +7,14 @@ from typing import Any
 
 from prism_safe.model.names import unused
 from prism_safe.shields.table import Table
+from prism_safe.shields.turns import as_listed
 
 Row = dict[str, Any]
 
 
 def rows_of(table: Table) -> list[Row]:
     """Return a row for each action or mix of each entry. A field is renamed if a variable has its name."""
+    table = as_listed(table)
     columns = {name: values.tolist() for name, values in table.columns().items()}
     names = {name: unused(name, columns) for name in ("phase", "action", "probability", "mix", "budget")}
     columns[names["phase"]] = table.phase.tolist()

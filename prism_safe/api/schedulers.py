@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from prism_safe.api.listing import rows_of
 from prism_safe.certificates.permissive import PermissiveScheduler, ShieldFacts
+from prism_safe.evidence.narrowing import Data
 from prism_safe.formats.exports import export
 from prism_safe.formats.json_reader import read_table
 from prism_safe.model.names import find_choice
@@ -17,13 +18,14 @@ from prism_safe.model.problem import Problem
 from prism_safe.report.findings import ShieldFields
 from prism_safe.report.summary import shield_verdict
 from prism_safe.shields import runtime
-from prism_safe.shields.runtime import Distribution
 from prism_safe.shields.table import Refuted, Table
 from prism_safe.shields.tabulation import tabulate
+from prism_safe.shields.turns import as_listed
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import NEVER
+from prism_safe.support.wording import listing
 from prism_safe.synthesis.forbidden import ForbiddenRisks
-from prism_safe.verification.verdict import confirm
+from prism_safe.verification.verdict import confirm_under, terms_for
 
 if TYPE_CHECKING:
     from prism_safe.report.page import Page
@@ -49,6 +51,7 @@ class Scheduler:
         """Return the probability of each action that the scheduler takes in a state.
 
         A name such as `wait!` means the action `wait`, with which the scheduler gives up on a target.
+        A state in which another player moves raises an `Error`.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
@@ -59,7 +62,14 @@ class Scheduler:
             >>> scheduler.distribution({"s": 1})
             {'d': 1.0}
         """
-        return self._table.named(_options(self._table, valuation, phase)[0])
+        table, model = self._table, self._table.problem.model
+        place = runtime.locate(table.problem, valuation, phase)
+        if model.owners is not None and model.opposed is not None and model.opposed[place.state]:
+            raise Error(
+                f"in state {model.describe(place.state)} it is the turn of {model.players[model.owners[place.state]]}, "
+                f"and the scheduler chooses only for {listing(model.coalition)}"
+            )
+        return table.named(table.options(place)[0])
 
     def rows(self) -> list[dict[str, Any]]:
         """Return a row for each action that the scheduler takes: the variables, `phase`, `action` and `probability`.
@@ -84,7 +94,7 @@ class Scheduler:
         export(self._table, path)
 
     def __repr__(self) -> str:
-        return f"<Scheduler for {self._table.problem.model.name} with {len(self._table)} entries>"
+        return f"<Scheduler for {self._table.problem.model.name} with {len(as_listed(self._table))} entries>"
 
 
 class Shield(ShieldFields):
@@ -126,12 +136,23 @@ class Shield(ShieldFields):
         self.safety_confidence = problem.safety_confidence
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], problem: Problem) -> Shield:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        *,
+        data: Data | None = None,
+        probability_depends_on: str | Iterable[str] | None = None,
+        safety_confidence: float | None = None,
+    ) -> Shield:
         """Read a shield from a file and return it. Raise an `Error` unless `verify` would confirm it.
 
         Args:
             path: A `.json` file that `save` wrote.
             problem: The problem that `prism_safe.load` returned.
+            data: A log of steps that narrows the ranges. A shield that was made with one needs it again.
+            probability_depends_on: The variables that tie choices in the log. By default, the file's.
+            safety_confidence: The probability that the narrowed ranges hold. By default the file's, or else 0.95.
 
         Example:
             >>> problem = prism_safe.load("conflict.prism")
@@ -139,12 +160,16 @@ class Shield(ShieldFields):
             >>> prism_safe.Shield.load("shield.json", problem).risk
             0.24
         """
+        recorded = None
         try:
-            table = read_table(path, problem, NEVER)
+            table, recorded = read_table(path, problem, NEVER)
             if not table.permissive:
                 raise Error(f"{path}: this is a scheduler; give a file to which a shield was saved")
-            table, risks = confirm(table, NEVER)
+            terms = terms_for(recorded, data, probability_depends_on, safety_confidence)
+            table, risks = confirm_under(table, None, terms, data, NEVER)
         except Refuted as refuted:
+            if recorded and data is None:
+                raise Error(f"{path}: {refuted}") from None
             raise Error(f"{path} is no shield for this problem, so compute a new one: {refuted}") from None
         return shield_of(table, risks)
 
@@ -160,7 +185,8 @@ class Shield(ShieldFields):
     ) -> list[str]:
         """Return the names of the actions that the shield allows in a state.
 
-        A state that the shield does not reach raises an `Error`.
+        A state that the shield does not reach raises an `Error`. At another player's turn, all of that
+        player's actions are allowed.
 
         Args:
             valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
@@ -188,7 +214,9 @@ class Shield(ShieldFields):
             >>> shield.mixes({"s": 1})
             [{'c': 0.5, 'd': 0.5}]
         """
-        options = _options(self._table, valuation, phase)
+        options = Table.options(
+            self._table, runtime.locate(self._problem, valuation, phase)
+        )  # whatever the budget
         return [self._table.named(option) for option in options if len(option) > 1]
 
     def risk_if_allowed(
@@ -282,11 +310,6 @@ def shield_of(table: Table, risks: Sequence[Fraction], best_inside: float | None
 def table_of(holder: Scheduler | Shield) -> Table:
     """Return the table behind a scheduler or a shield. This is for the package's own use."""
     return holder._table
-
-
-def _options(table: Table, valuation: Mapping[str, Any], phase: int | None) -> list[Distribution]:
-    """Return the distributions that a table has for a state, whatever the budget."""
-    return Table.options(table, runtime.locate(table.problem, valuation, phase))
 
 
 def permissive_of(scheduler: Scheduler) -> PermissiveScheduler:

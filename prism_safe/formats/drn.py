@@ -1,4 +1,7 @@
-"""`.drn`: the induced model in Storm's explicit format. A scheduler gives a DTMC, and a shield an MDP."""
+"""`.drn`: the induced model in Storm's explicit format. A scheduler gives a DTMC, and a shield an MDP.
+
+In a game, both give an MDP, which has all choices of the other players.
+"""
 
 from __future__ import annotations
 
@@ -39,8 +42,9 @@ def lines(table: Table) -> Iterator[str]:
     labels = _labels(table, ends >> width, ends & (1 << width) - 1, int(firsts[0]) if draw is None else draw)
     rewards = _rewards(table)
     free = f" [{', '.join(['0'] * len(rewards))}]" * bool(rewards)
+    has_choices = table.permissive or problem.model.opposed is not None
     yield (
-        f"@type: {'MDP' if table.permissive else 'DTMC'}\n@parameters\n\n@reward_models\n{' '.join(rewards)}\n"
+        f"@type: {'MDP' if has_choices else 'DTMC'}\n@parameters\n\n@reward_models\n{' '.join(rewards)}\n"
         f"@nr_states\n{len(labels)}\n@nr_choices\n{len(table.owners) + len(labels) - len(table)}\n@model\n"
     )
     options = map("".join, zip(_headings(table, rewards), _branches(induced, targets), strict=True))
@@ -76,6 +80,8 @@ def _labels(table: Table, ends: Ints, violated: Ints, initial: int) -> list[str]
     if problem.goal is not None:
         has_arrived = ~phases.paying(problem, table.phase)
         holds[unused("arrived", holds)] = np.append(has_arrived, np.ones(len(ends), bool))
+    if model.opposed is not None:
+        holds[unused("opposed", holds)] = model.opposed[states]
     texts = np.full(len(states), "", object)
     for name, where in holds.items():
         texts[where] += f" {name}"

@@ -8,6 +8,7 @@ from prism_safe.formats import drn, guard
 from prism_safe.formats.listings import csv_configuration, csv_lines, json_lines, text_lines
 from prism_safe.model.model import Model
 from prism_safe.shields.table import Table
+from prism_safe.shields.turns import as_listed
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path, write_atomically
 from prism_safe.support.wording import option
@@ -48,6 +49,10 @@ def export(table: Table, path: File) -> None:
     mixed = not table.outright.all()
     main, *companions = files_of(path, randomized=mixed, is_shield=table.permissive, budget=bool(table.caps))
     check_model(main, table.problem.model)
+    if main.suffix.lower() != ".drn":
+        table = as_listed(table)
+    elif table.problem.narrowing:
+        raise Error(f"{path}: .drn is not written for ranges that observed steps have narrowed; use .json")
     write_atomically(main, _WRITERS[main.suffix.lower()](table))
     for companion in companions:
         write_atomically(companion, [csv_configuration(table)])

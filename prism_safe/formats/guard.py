@@ -14,16 +14,22 @@ from typing import Any
 import numpy as np
 
 from prism_safe.formats import guard_template
-from prism_safe.model.names import action_numbers
 from prism_safe.model.problem import CostConstraint
 from prism_safe.shields import budget_rule, phases
 from prism_safe.shields.budget_table import BudgetTable, bits_of
 from prism_safe.shields.induced import induce
 from prism_safe.shields.table import Table
+from prism_safe.shields.turns import agent_actions
 from prism_safe.support.arrays import offsets_of
 
 _IMPORT = "from prism_safe.shields.budget_rule import expected_levels, share\n"
 _NO_DATA = '_DATA = "{}"\n'
+_CONFIDENCE = """
+
+Observed steps have narrowed the ranges of the probabilities in this file. So the guarantee is not certain: it holds
+with a confidence of {}.
+\"""
+"""
 _LINE = 100  # characters of JSON in each line of the guard
 
 
@@ -31,6 +37,8 @@ def lines(table: Table) -> Iterator[str]:
     """Yield the text of the guard for a shield."""
     rule: tuple[Any, ...] = (budget_rule.worst_distribution, budget_rule.expected_levels, budget_rule.share)
     code = inspect.getsource(guard_template).replace("  # noqa: F401", "").removesuffix(_NO_DATA)
+    if (confidence := table.problem.safety_confidence) is not None:
+        code = code.replace('\n"""\n', _CONFIDENCE.format(float(confidence)), 1)
     yield code.replace(_IMPORT, "\n" + "\n\n".join(map(inspect.getsource, rule)))
     text = json.dumps(_structure(table) | _budgets(table), separators=(",", ":"))
     yield "_DATA = (\n"
@@ -45,7 +53,7 @@ def _structure(table: Table) -> dict[str, Any]:
     """
     problem, model, induced = table.problem, table.problem.model, induce(table)
     mdp = model.mdp
-    names, numbers = action_numbers(model)
+    names, numbers = agent_actions(model)
     states, phase, memory, violates = phases.at_start(problem)
     branches = offsets_of(np.diff(mdp.entry_offsets)[table.choice])
     arrays = {
@@ -66,6 +74,8 @@ def _structure(table: Table) -> dict[str, Any]:
     return {
         "properties": [one.text for one in problem.constraints],
         "tolerance": str(model.tolerance),
+        "safety_confidence": problem.safety_confidence and float(problem.safety_confidence),
+        "opposed": [] if model.opposed is None else np.flatnonzero(model.opposed).tolist(),
         "variables": {name: values.astype(np.int64).tolist() for name, values in model.variables.items()},
         "optional": [*model.defaults, *problem.memory.variables],
         "action_names": names,

@@ -6,6 +6,7 @@
     guard.step("a", {"s": 1})   # the action that was taken, and the state that followed
 
 It keeps track of the phase, the steps and the budget. Whatever voids the guarantee raises a `GuardError`.
+In a game, each turn is a step, and at another player's turn the one action is "pass".
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ class Guard:
     def reset(self, state: Mapping[str, Any]) -> None:
         """Begin an episode in a state, given by the values of its variables."""
         self._state, self._budgets = None, _data()["starting"]
-        self._move(_data()["draw"], state, "an episode cannot start in")
+        self._move([_data()["draw"]], state, "an episode cannot start in")
 
     def allowed(self) -> list[str]:
         """Return the names of the actions that may be taken now."""
@@ -56,7 +57,7 @@ class Guard:
         """Go on to the state that followed an action."""
         if action not in (allowed := self._current()):
             raise GuardError(f"the shield forbids {action!r} here; it allows {list(allowed)}")
-        self._move(allowed[action], state, f"the model rules out that {action!r} leads to")
+        self._move(self._theirs or [allowed[action]], state, f"the model rules out that {action!r} leads to")
 
     @property
     def budget(self) -> float | tuple[float, ...] | None:
@@ -65,26 +66,42 @@ class Guard:
         amounts = tuple(float(Fraction(*pair)) for pair in zip(self._budgets, _data()["scales"], strict=True))
         return None if not amounts else amounts[0] if len(amounts) == 1 else amounts
 
+    @property
+    def safety_confidence(self) -> float | None:
+        """The probability that the guarantee holds, if observed steps have narrowed the ranges; else None."""
+        return _data()["safety_confidence"]
+
     def _current(self) -> dict[str, int]:
         """Return the part of each allowed action, by its name."""
         if self._state is None:
             raise GuardError("no episode is under way; call reset() first")
         return self._allowed
 
-    def _move(self, part: int, valuation: Mapping[str, Any], refusal: str) -> None:
-        """Go on to the successor of a part that has these values. `refusal` opens the message if there is none."""
+    def _move(self, parts: list[int], valuation: Mapping[str, Any], refusal: str) -> None:
+        """Go on to the successor that has these values. `refusal` opens the message if none of the parts has one.
+
+        If several may have led there, the run gets the least of the budgets that they would leave.
+        """
         data, self._state = _data(), None
-        successors = _successors(part)
-        fitting = [i for i, (state, *_) in enumerate(successors) if _fits(state, valuation)]
+        ways = [
+            (p, state, entry)
+            for p in parts
+            for state, _, entry, _ in _successors(p)
+            if _fits(state, valuation)
+        ]
+        fitting = {(state, entry) for _, state, entry in ways}
         if not fitting:
             raise GuardError(f"{refusal} {valuation!r}; the variables are {list(data['variables'])}")
         if len(fitting) > 1:
             raise GuardError(
                 f"{valuation!r} may be several states here; give all of {list(data['variables'])}"
             )
-        state, _, entry, _ = successors[fitting[0]]
-        if part >= 0:
-            self._budgets = list(map(share, self._budgets, _expected(part), _levels(entry), data["caps"]))
+        ((state, entry),) = fitting
+        if parts[0] >= 0:
+            shares = [
+                map(share, self._budgets, _expected(p), _levels(entry), data["caps"]) for p, _, _ in ways
+            ]
+            self._budgets = list(map(min, zip(*shares, strict=True)))
         self._enter(state, entry)
 
     def _enter(self, state: int, entry: int) -> None:
@@ -100,6 +117,7 @@ class Guard:
             (p for p, *others in options if not others), key=lambda p: p < 0 or not data["gives_up"][p]
         )
         self._allowed = {_name(part): part for part in parts}
+        self._theirs = parts if state in data["opposed"] else []  # which every budget covers
         self._state, self._mixes = state, [option for option in options if len(option) > 1]
         if not parts:
             self._keep_to(self._mixes[0])
@@ -122,7 +140,7 @@ def _data() -> dict[str, Any]:
     data = json.loads(_DATA)
     for name in "scales", "starting", "caps", "levels", "ends", "charges":  # whose numbers may be very long
         data[name] = _decoded(data[name])
-    return data
+    return data | {"opposed": set(data["opposed"])}
 
 
 def _decoded(value: Any) -> Any:

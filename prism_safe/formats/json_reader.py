@@ -14,10 +14,11 @@ import numpy as np
 
 from prism_safe.formats.storm_schedulers import StormEntries, has_memory, in_all_phases, is_storms
 from prism_safe.model.names import find_state
-from prism_safe.model.problem import Problem
+from prism_safe.model.problem import Narrowing, Problem
 from prism_safe.shields import phases
 from prism_safe.shields.budget_table import BudgetTable
 from prism_safe.shields.table import Refuted, Table
+from prism_safe.shields.turns import with_turns
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path
 from prism_safe.support.limits import Deadline
@@ -72,8 +73,12 @@ class _Malformed(Exception):
     """An entry does not have the layout of an export."""
 
 
-def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
-    """Return the table in a file, after checking that its choices belong to their states and its weights sum to 1."""
+def read_table(path: File, problem: Problem, deadline: Deadline) -> tuple[Table, Narrowing | None]:
+    """Return the table in a file, and the terms on which data had narrowed the ranges for it, if they had.
+
+    It checks that the choices belong to their states and that the weights sum to 1. A scheduler gets entries for the
+    turns of other players.
+    """
     if not isinstance(problem, Problem):
         raise Error(f"expected a problem after the path, not {problem!r}; make one with prism_safe.load(...)")
     entries, reader = Entries(path), _Reader(problem)
@@ -109,7 +114,10 @@ def read_table(path: File, problem: Problem, deadline: Deadline) -> Table:
     repeated = table.find(table.state, table.phase, table.memory) != np.arange(len(table))
     for entry in np.flatnonzero(repeated)[:1]:
         raise Refuted(f"there are two entries for {table.describe(entry)}")
-    return in_all_phases(table, deadline) if storms else table
+    if storms:
+        table = in_all_phases(table, deadline)
+    # An empty file may be a scheduler that never gets a turn.
+    return table if table.permissive and len(table) else with_turns(table, deadline), reader.narrowing
 
 
 def _with_budgets(table: Table, reader: _Reader) -> BudgetTable:
@@ -149,6 +157,7 @@ class _Reader:
         self._permissive: bool | None = None
         self._tolerance: Fraction | None = None
         self.budgets: list[tuple[int, int]] = []  # for each constraint, the start and the scale
+        self.narrowing: Narrowing | None = None
         self.levels: list[int] = []
         self.certain: list[bool] = []  # for each option of a shield with a budget
 
@@ -199,6 +208,8 @@ class _Reader:
         self._options.append(len(self._parts) - 1)
         if "tolerance" in entry or "budget" in entry:
             self._add_of_the_file(entry)
+        if "narrowing" in entry:
+            self._add_narrowing(_field(entry, "narrowing", dict))
 
     def _memory(self, values: dict[str, Any]) -> int:
         """Take the variables of the memory out of a state's values, and return their number."""
@@ -235,6 +246,17 @@ class _Reader:
             if scale == 0:
                 raise _Malformed('"scale" has to be above 0')
             self.budgets.append((start, scale))
+
+    def _add_narrowing(self, terms: dict[str, Any]) -> None:
+        """Take the confidence and the ties with which data had narrowed the ranges."""
+        confidence, names = terms.get("safety_confidence"), terms.get("probability_depends_on")
+        if self.narrowing:
+            raise _Malformed('only one entry may have the "narrowing"')
+        if not (isinstance(confidence, Decimal) and 0 < float(confidence) < 1):
+            raise _Malformed('"safety_confidence" has to be a number above 0 and below 1')
+        if names is not None and not (type(names) is list and all(type(name) is str for name in names)):
+            raise _Malformed('"probability_depends_on" has to be a list of variables, or null')
+        self.narrowing = Narrowing(float(confidence), None if names is None else tuple(names))
 
     def _add_bounds(self, entry: Any) -> None:
         bounds = _field(entry, "bounds", list) if "bounds" in entry else [_field(entry, "bound", str)]

@@ -36,6 +36,9 @@ def _of_the_file(table: Table) -> str:
     fields: dict[str, object] = {}
     if tolerance := table.problem.model.tolerance:
         fields["tolerance"] = fraction_text(*tolerance.as_integer_ratio())
+    if terms := table.problem.narrowing:
+        confidence, ties = float(terms.confidence), terms.depends_on
+        fields["narrowing"] = {"safety_confidence": confidence, "probability_depends_on": ties}
     if isinstance(table, BudgetTable):
         pairs = zip(table.starting, table.scales, strict=True)
         fields["budget"] = [{"start": fraction_text(n), "scale": fraction_text(scale)} for n, scale in pairs]

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
+from prism_safe.gym.adversary import Harmful, worst_choices
 from prism_safe.model.model import Valuation
-from prism_safe.model.names import action_numbers
+from prism_safe.model.names import action_name
 from prism_safe.model.problem import Problem, Safety
 from prism_safe.shields import phases, runtime
+from prism_safe.shields.turns import agent_actions
 from prism_safe.support.arrays import Bools
 from prism_safe.support.errors import Error
+from prism_safe.support.wording import listing
 
 Observation = NDArray[np.int64]
 
@@ -29,9 +33,15 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
     An action that a state does not have is replaced by its first one, and flagged as `info["replaced"]`. `info`
     also has the state's `labels`, its `action_mask`, and whether the episode has `violated` a constraint.
 
+    In a game, each turn is a step. At another player's turn the agent's one action is `pass`, and `info["action"]`
+    then names the choice that the player took.
+
     Args:
         problem: From `load`. With `gymnasium.make("prism_safe.gym:PrismEnv-v0", problem=...)`, it is a keyword.
         render_mode: With "ansi", `render` gives the state as text.
+        adversary: How the other players of a game choose. "worst" makes the first constraint's risk greatest: against
+            the safest agent, or inside `Shielded` against the riskiest that the shield admits. "random" takes each
+            action equally often. A function gets the state's values and the names of its actions, and returns one.
 
     Attributes:
         variables: The names of the values in an observation.
@@ -49,14 +59,27 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
 
     metadata = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
 
-    def __init__(self, problem: Problem, render_mode: str | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        render_mode: str | None = None,
+        adversary: str | Callable[[Valuation, list[str]], str] = "worst",
+    ) -> None:
+        if not (callable(adversary) or (isinstance(adversary, str) and adversary in ("worst", "random"))):
+            raise Error(
+                f'adversary has to be "worst", "random" or a function of a state and its actions, not {adversary!r}'
+            )
+        self._adversary = adversary
+        self._harmful: Harmful | None = None  # computed at the first turn of the worst adversary
+        # While `Shielded` takes a step: the names of the actions that do most harm inside its shield.
+        self._against_shield: Callable[[], list[str]] | None = None
         if render_mode not in (None, "ansi"):
             raise Error(f'render_mode has to be "ansi" or None, not {render_mode!r}')
         self.render_mode = render_mode
         if not isinstance(problem, Problem):
             raise Error(f"expected a problem, not {problem!r}; make one with prism_safe.load(...)")
         self._problem, model = problem, problem.model
-        self.variables, (self.actions, self._numbers) = tuple(model.variables), action_numbers(model)
+        self.variables, (self.actions, self._numbers) = tuple(model.variables), agent_actions(model)
         self._values = np.array(list(model.variables.values()), np.int64).reshape(-1, model.mdp.states).T
         self._labels = {name: model.where(f'"{name}"') for name in model.label_names}
         self._costs = problem.transition_costs()
@@ -88,12 +111,17 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         choices = mdp.choices_of(place.state)
         number = action_index(action, 0, len(self.actions))
         choice = next((c for c in choices if self._numbers[c] == number), choices[0])
+        is_theirs = problem.model.opposed is not None and problem.model.opposed[place.state]
+        if is_theirs:
+            choice = self._their_choice(place)
         first, last = mdp.entry_offsets[choice], mdp.entry_offsets[choice + 1]
         passed = (
             mdp.probabilities[first : last - 1].cumsum().searchsorted(self.np_random.random(), side="right")
         )
         observation, info = self._enter(place, int(mdp.targets[first + passed]))
         info["replaced"] = bool(self._numbers[choice] != number)
+        if is_theirs:
+            info["action"] = action_name(problem.model, choice)
         state, phase, *_ = self._current()
         objective, was_paying = problem.objective, phases.paying(problem, place.phase)
         reward = 0.0 - float(self._costs[first + passed]) * bool(was_paying)
@@ -110,6 +138,28 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
             at_goal = bool(objective.goal[state])  # only a problem from a table has both
             return observation, reward, at_goal, arrived and not at_goal, info
         return observation, reward, arrived, stuck and not arrived, info
+
+    def _their_choice(self, place: runtime.Place) -> int:
+        """Return the choice that the adversary takes at another player's turn."""
+        model = self._problem.model
+        choices = {action_name(model, choice): choice for choice in model.mdp.choices_of(place.state)}
+        if callable(self._adversary):
+            name = self._adversary(model.valuation(place.state), list(choices))
+            if not (isinstance(name, str) and name in choices):
+                raise Error(
+                    f"the adversary returned {name!r} in state {model.describe(place.state)}; "
+                    f"it has to return one of {listing(choices)}"
+                )
+            return choices[name]
+        best: list[int] = []
+        if self._adversary == "worst" and self._against_shield:
+            best = [choices[name] for name in self._against_shield() if name in choices]
+        if self._adversary == "worst" and not best:
+            if self._harmful is None:
+                self._harmful = worst_choices(self._problem)
+            best = self._harmful.get(place[:3], [])
+        best = best or list(choices.values())
+        return best[self.np_random.integers(len(best))]
 
     def _outcome(self, event: Safety, before: runtime.Place) -> float:
         number, now = len(self._problem.probabilities), self._current()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple, SupportsFloat
 
 import gymnasium
@@ -11,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prism_safe.api.schedulers import Shield, table_of
+from prism_safe.gym.adversary import AgainstShield
 from prism_safe.gym.environment import action_index
-from prism_safe.gym.states import StateOf, Unknown
+from prism_safe.gym.states import StateOf, StepResult, Unknown
 from prism_safe.gym.translation import Translation, checked
 from prism_safe.shields import runtime
 from prism_safe.shields.runtime import Distribution, Part, RuntimeShield, describe
@@ -40,6 +42,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
     `info` gains `action_mask`, `phase` and any `budget`, and after a step `replaced` and the `action` that was taken.
     A state or a transition that the model lacks is an `Error`, and more violations than chance allows give a warning.
     For a problem from `from_env`, an episode is truncated at the horizon.
+    At another player's turn the one action is `pass`, and the environment's own `action` becomes `adversary_action`.
 
     Args:
         env: Any environment with a `Discrete` action space.
@@ -95,6 +98,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         if observe_budget:
             spaces = {"observation": env.observation_space, "budget": _budget_space(self._shield)}
             self.observation_space = gymnasium.spaces.Dict(spaces)
+        self._against = AgainstShield(table_of(shield))
         self._random = np.random.default_rng()
         self._place: runtime.Place | None = None  # None while it does not know where the environment is
         self._nothing = self._offer = self._offered([], [])
@@ -135,10 +139,17 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             part = self._replacement(place, wanted)
             taken = self._position(part.choice)
         self._place = None
-        observation, reward, terminated, truncated, info = result = translation.take(part.choice, taken)
+        is_theirs = translation.is_theirs(place.state)
+        result = self._pass(place, part, taken) if is_theirs else translation.take(part.choice, taken)
+        observation, reward, terminated, truncated, info = result
+        if is_theirs and "action" in info:
+            info = {**info, "adversary_action": info["action"]}
         info = {**info, "replaced": taken != wanted, "action": translation.first + taken}
         try:
-            state = translation.states.successor(part.choice, result)
+            if is_theirs:
+                state = translation.after_turn(place.state, result)[0]
+            else:
+                state = translation.states.successor(part.choice, result)
         except Unknown as unknown:
             observation, info = self._leave_model(unknown, place, observation, info)
             return observation, reward, terminated, True, info
@@ -157,6 +168,16 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         """
         self._current()
         return self._offer.mask.astype(np.bool_)
+
+    def _pass(self, place: runtime.Place, part: Part, position: int) -> StepResult:
+        """Let another player move. The worst adversary of a `PrismEnv` gets to know the shield that it faces."""
+        if (simulator := self._translation.simulator) is None:
+            return self._translation.take(part.choice, position)
+        simulator._against_shield = partial(self._against.actions, place)
+        try:
+            return self._translation.take(part.choice, position)
+        finally:
+            simulator._against_shield = None
 
     def _observed(self, observation: Any, info: dict[str, Any]) -> Any:
         if not self._observes_budget:

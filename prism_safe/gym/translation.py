@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium
 
 from prism_safe.gym.environment import PrismEnv
-from prism_safe.gym.states import FoundStates, NamedStates, StateOf, StepResult, Unknown
+from prism_safe.gym.states import VOID, FoundStates, NamedStates, StateOf, StepResult, Unknown
 from prism_safe.gym.wrappers import (
     WatchedSteps,
     acting,
@@ -21,9 +21,10 @@ from prism_safe.gym.wrappers import (
     wrapped_in,
 )
 from prism_safe.model.model import Model
-from prism_safe.model.names import UNNAMED, action_numbers, check_start
+from prism_safe.model.names import UNNAMED, action_name, check_start
 from prism_safe.model.origin import Origin
 from prism_safe.model.problem import Problem
+from prism_safe.shields.turns import PASS, agent_actions
 from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, notice, suggestion
 
@@ -43,12 +44,13 @@ class Translation:
         if wrapped_in(env, gymnasium.wrappers.Autoreset):
             raise Error("Autoreset hides where an episode starts; leave it out, or put it outside Shielded")
         model = self._model = problem.model
-        self._names, self._numbers = action_numbers(model)
+        self._names, self._numbers = agent_actions(model)
         self.size, self.first = int(env.action_space.n), int(env.action_space.start)
         if isinstance(actions, Iterable) and not isinstance(actions, str | Mapping):
             actions = [str(one) if isinstance(one, numbers.Integral) else one for one in actions]
         # A `PrismEnv` shows the model's own states, unless it is the environment that was explored.
         is_simulated = isinstance(env.unwrapped, PrismEnv) and env.unwrapped._problem.model.name == model.name
+        self.simulator: PrismEnv | None = env.unwrapped if is_simulated else None  # type: ignore[assignment]
         origin = None if is_simulated else model.origin
         core = _core(model, origin, env)
         own_actions = self._own_actions(origin, env, core) if actions is None else actions
@@ -99,12 +101,35 @@ class Translation:
             )
         return result
 
+    def is_theirs(self, state: int) -> bool:
+        """Return whether it is another player's turn in a state."""
+        return self._model.opposed is not None and self._model.opposed.item(state)
+
+    def after_turn(self, state: int, result: StepResult) -> tuple[int, list[int]]:
+        """Return the state after another player's turn in a state, and that player's choices that can lead there."""
+        model, mdp, entered = self._model, self._model.mdp, self.states.start(result[0])
+        offsets = mdp.entry_offsets
+        choices = [
+            c for c in mdp.choices_of(state) if entered in mdp.targets[offsets[c] : offsets[c + 1]].tolist()
+        ]
+        if not choices:
+            raise Unknown(
+                f"the environment moved to {model.describe(entered)} after another player's turn in state "
+                f"{model.describe(state)}, but {model.name} rules out such a transition; {VOID}"
+            )
+        return entered, choices
+
     def position(self, choice: int) -> int | None:
         """Return the position of the action for a choice, or None if the environment has no such action."""
         return self._positions[self._numbers.item(choice)]
 
     def lacks(self, choice: int) -> Error:
         state = self._model.describe(self._model.mdp.sources[choice])
+        if self.is_theirs(self._model.mdp.sources[choice]):
+            return Error(
+                f"the environment has no action {PASS!r}, which the agent takes at another player's turn, as in state "
+                f"{state}; name it in actions=[...]"
+            )
         return Error(
             f"the environment has no action {self._names[self._numbers[choice]]!r}, which is needed in state "
             f"{state}; name it in actions=[...], or remove it from {self._model.name}"
@@ -112,23 +137,51 @@ class Translation:
 
 
 class GymSystem:
-    """An environment as the `System` that `learn` runs its episodes in."""
+    """An environment as the `System` that `learn` runs its episodes in.
+
+    After another player's turn, `taken` is the choice of that player if `info["action"]` names it. Else it is None.
+    """
 
     def __init__(
         self, problem: Problem, env: Any, state_of: StateOf | None, actions: Sequence[str | None] | None
     ) -> None:
         self._env, self._translation = env, Translation(problem, env, state_of, actions)
+        self._model, self._state = problem.model, -1
+        self.taken: int | None = None
 
     def reset(self, seed: int | None) -> int:
-        return self._translation.start(self._env.reset(seed=seed)[0])
+        self._state, self.taken = self._translation.start(self._env.reset(seed=seed)[0]), None
+        return self._state
 
     def step(self, choice: int) -> tuple[int, float, bool, bool]:
-        translation = self._translation
+        """Take a choice, or with -1 pass. Return the state, the cost, and whether it terminated or was truncated."""
+        translation, before, self.taken = self._translation, self._state, None
+        if is_theirs := translation.is_theirs(before):
+            choice = self._model.mdp.choices_of(before)[0]  # each of them is `pass` to the agent
+        assert choice >= 0, "the agent cannot pass at its own turn"
         if (position := translation.position(choice)) is None:
             raise translation.lacks(choice)
         result = translation.take(choice, position)
-        state = translation.states.successor(choice, result)
-        return state, translation.states.cost(result), bool(result[2]), bool(result[3])
+        if is_theirs:
+            self._state, possible = translation.after_turn(before, result)
+            self.taken = self._named(before, possible, result[4].get("action"))
+        else:
+            self._state = translation.states.successor(choice, result)
+        return self._state, translation.states.cost(result), bool(result[2]), bool(result[3])
+
+    def _named(self, state: int, possible: list[int], name: object) -> int | None:
+        """Return the choice of a state that has a name, or None. One that is not among the `possible` is `Unknown`."""
+        model = self._model
+        for choice in model.mdp.choices_of(state) if isinstance(name, str) else ():
+            if action_name(model, choice) != name:
+                continue
+            if choice not in possible:
+                raise Unknown(
+                    f"the environment moved to {model.describe(self._state)} after {model.describe_choice(choice)}, "
+                    f"but {model.name} rules out such a transition; {VOID}"
+                )
+            return choice
+        return None
 
 
 def checked(result: Any, method: str, length: int) -> Any:

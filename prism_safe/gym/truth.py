@@ -123,8 +123,9 @@ def _first_difference(table: TableExplorer, bar: Any, simulator: Simulator) -> s
 def _agree(found: Sequence[Outcome], listed: Sequence[Outcome]) -> bool:
     """Return whether a distribution lies in the listed ranges, or else is the listed one with its expected rewards."""
     ours, theirs = _probabilities(found), _probabilities(listed)
-    if ours.keys() != theirs.keys():
+    if not ours.keys() <= theirs.keys():
         return False
+    ours = dict.fromkeys(theirs, Fraction(0)) | ours  # a range may start at 0
     if any(isinstance(p, Range) for p in theirs.values()):
         ranges = {state: Range.of(p).widened(Fraction(SINGLE_PRECISION)) for state, p in theirs.items()}
         return all(ranges[state].low <= p <= ranges[state].high for state, p in ours.items())

@@ -1,8 +1,8 @@
 """Nature picks each choice's probabilities within their ranges, anew at each step.
 
 The distribution with the greatest expected value gives each successor its lower end, and then hands out the rest to
-the successors in the order of their values (order maximisation; Givan, Leach and Dean, 2000). No range contains 0, so
-the successors that nature *can* enter are those that it *must* enter, and graph analysis need not know of it.
+the successors in the order of their values (order maximisation; Givan, Leach and Dean, 2000). Nature *can* enter
+each successor that is listed. Where a range starts at 0 it need not, and may give that successor the probability 0.
 
 `verify` and `check` use this statement of the rule. Synthesis has its own, in `numerics/nature.py`.
 """

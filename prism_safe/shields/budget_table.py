@@ -1,6 +1,10 @@
 """A shield whose memory is a budget: a table of all usable choices, and the levels that ration them.
 
 A choice is allowed while the budgets cover its first expected level. `budget_rule` says how a step shares them out.
+
+At another player's turn, a successor gets the least of its shares under all choices that can lead there. That is no
+more than under the choice that was taken, so it is safe. It blocks nothing either: a budget that covers one of the
+turn's first two levels covers that expected level of each choice, so each share covers that level of the successor.
 """
 
 from __future__ import annotations
@@ -45,6 +49,7 @@ class _Entry(NamedTuple):
     # By a part's choice and whether it gives up, since a part's fraction hashes slowly.
     moves: dict[tuple[int, bool], _Move]
     options: dict[tuple[bool, ...], list[Distribution]]  # by which of the parts the budgets cover
+    is_opposed: bool = False  # whether it is another player's turn
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,7 +80,7 @@ class BudgetTable(Table):
         return self._after(self._draw, self.starting, state)
 
     def options(self, place: Place) -> list[Distribution]:
-        parts, needs, _, options = self._entry(place)
+        parts, needs, _, options, _ = self._entry(place)
         if not parts:
             return super().options(place)
         covered = tuple([all(map(operator.le, least, place.budgets)) for least in needs])
@@ -84,9 +89,24 @@ class BudgetTable(Table):
         return options[covered]
 
     def after(self, place: Place, part: Part, state: int) -> Place:
-        if not (moves := self._entry(place).moves):
+        if not (moves := (entry := self._entry(place)).moves):
             return super().after(place, part, state)._replace(budgets=place.budgets)
-        return self._after(moves[part.choice, part.gives_up], place.budgets, state)
+        if not entry.is_opposed:
+            return self._after(moves[part.choice, part.gives_up], place.budgets, state)
+        places = [
+            self._after(move, place.budgets, state) for move in moves.values() if state in move.successors
+        ]
+        return places[0]._replace(budgets=tuple(map(min, zip(*(one.budgets for one in places), strict=True))))
+
+    def exposure(self, place: Place, part: Part) -> float:
+        """Estimate how much of the first constraint's bound a run can use up from a place on, if it takes a choice."""
+        move, amount = self._entry(place).moves[part.choice, part.gives_up], 0.0
+        for state, probability in self.problem.model.mdp.successors(part.choice):
+            least, _, most = move.successors[state][2][0]
+            amount += float(probability) * (
+                (min(self.after(place, part, state).budgets[0], most) - least) / self.scales[0]
+            )
+        return move.expected[0][0] / self.scales[0] + amount
 
     def left(self, place: Place) -> tuple[float, ...]:
         return tuple(map(operator.truediv, place.budgets, self.scales))
@@ -190,6 +210,8 @@ class BudgetTable(Table):
             )
             for part, (first, last) in zip(parts, itertools.pairwise(offsets.tolist()), strict=True)
         }
+        if self.opposed[entry]:
+            return _Entry(parts, [(0,) * len(self.scales)] * len(parts), moves, {}, is_opposed=True)
         needs = [tuple(levels[0] for levels in moves[part.choice, part.gives_up].expected) for part in parts]
         return _Entry(parts, needs, moves, {})
 

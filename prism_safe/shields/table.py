@@ -31,8 +31,8 @@ class Table:
     """A scheduler or a shield as a list of entries, each with its options. It is a `RuntimeShield`.
 
     An entry is a state with a phase and a memory. Its options lie between two `option_offsets`, and a scheduler has
-    just one. An option is a distribution, whose parts lie between two `part_offsets`; mostly there is one. Part i takes
-    the model's choice `choice[i]` with the probability `weights[weight_ids[i]]`.
+    just one, except at another player's turn. An option is a distribution, whose parts lie between two `part_offsets`;
+    mostly there is one. Part i takes the model's choice `choice[i]` with the probability `weights[weight_ids[i]]`.
     """
 
     problem: Problem
@@ -65,6 +65,12 @@ class Table:
     def outright(self) -> Bools:
         """The options that are a single choice and no mix."""
         return np.diff(self.part_offsets) == 1
+
+    @cached_property
+    def opposed(self) -> Bools:
+        """The entries in which it is the turn of another player. Each choice of that player is an option there."""
+        opposed = self.problem.model.opposed
+        return np.zeros(len(self), np.bool_) if opposed is None else opposed[self.state]
 
     def start(self, state: int) -> Place:
         return entering(self.problem, BEFORE, state)[0]
@@ -129,8 +135,8 @@ class Table:
         return shares
 
     def counts(self) -> tuple[int, int, int]:
-        """Count the entries in phase 0, the choices that they allow outright, and all their choices."""
-        counted = self.phase == phases.START
+        """Count the agent's entries in phase 0, the choices that they allow outright, and all their choices."""
+        counted = (self.phase == phases.START) & ~self.opposed
         allowed = self.outright & counted[self.owners] & ~self.gives_up[self.part_offsets[:-1]]
         enabled = np.diff(self.problem.model.mdp.choice_offsets)[self.state[counted]]
         return int(counted.sum()), int(allowed.sum()), int(enabled.sum())

@@ -29,6 +29,10 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
     # A mix leads to one auxiliary node for each of its parts.
     branches = (np.repeat(mdp.entry_offsets[taken] - parts[:-1], sizes) + np.arange(len(origin)))[mixed]
     origin[mixed], codes[mixed] = mdp.choice_offsets[mdp.targets[branches]], mdp.probability_ids[branches]
+    # The product has another player's turn as a mix. Here each of its parts is an option.
+    is_turn = product.opposed[mdp.sources[taken]]
+    codes[np.repeat(is_turn, sizes)] = len(mdp.fractions)
+    options = np.where(is_turn, sizes, 1)
     used, codes = np.unique(codes, return_inverse=True)
     fractions = (*mdp.fractions, Fraction(1))
     return Table(
@@ -36,8 +40,8 @@ def tabulate(scheduler: PermissiveScheduler, permissive: bool) -> Table:
         state=product.state[nodes],
         phase=product.phase[nodes],
         memory=product.memory[nodes],
-        option_offsets=np.append(np.searchsorted(mdp.sources[taken], nodes), len(taken)),
-        part_offsets=parts,
+        option_offsets=offsets_of(options)[np.append(np.searchsorted(mdp.sources[taken], nodes), len(taken))],
+        part_offsets=offsets_of(np.repeat(sizes // options, options)),
         choice=product.choice[origin],
         gives_up=product.gives_up[origin],
         weight_ids=codes,
@@ -73,7 +77,7 @@ def on_product(table: Table) -> tuple[Product, Bools, Ints]:
     sizes = np.diff(table.part_offsets)
     owners = np.repeat(nodes[table.owners], sizes)
     keys = _keys(product, product.mdp.sources, product.gives_up, product.choice)  # which ascend
-    wanted = _keys(product, owners, table.gives_up, table.choice)
+    wanted = _keys(product, owners, table.gives_up, np.where(product.opposed[owners], -1, table.choice))
     choices = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     if (keys[choices] != wanted).any():
         raise Error("this shield gives up where a run cannot stay for good, so its risks cannot be computed")
@@ -88,5 +92,5 @@ def on_product(table: Table) -> tuple[Product, Bools, Ints]:
 
 
 def _keys(product: Product, nodes: Ints, gives_up: Bools, choices: Ints) -> Ints:
-    """Return one number for each combination of a node, whether it gives up, and a choice of the model."""
-    return (2 * nodes.astype(np.int64) + gives_up) * product.problem.model.mdp.choices + choices
+    """Return one number for each combination of a node, whether it gives up, and a choice of the model or -1."""
+    return (2 * nodes.astype(np.int64) + gives_up) * (product.problem.model.mdp.choices + 1) + choices

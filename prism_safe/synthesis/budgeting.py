@@ -149,8 +149,12 @@ def _table(
     keeps_plan = (rows[:, 1] <= rows[:, 0]).all(axis=0)
     rows[:, 0], rows[:, 2] = np.minimum(rows[:, 0], rows[:, 1]), np.maximum(rows[:, 1], rows[:, 2])
     certain = chosen(g, np.where(keeps_plan, planned[nodes], safe[nodes]))
-    options = everything.allowed & everything.covered[g.sources]
-    return BudgetTable.over(tabulate(everything, permissive=False), certain[options], rows, scales, starting)
+    table = tabulate(everything, permissive=False)
+    is_certain = table.opposed[table.owners]  # no budget rations the choices of another player
+    is_certain[~is_certain] = certain[
+        everything.allowed & (everything.covered & ~task.product.opposed)[g.sources]
+    ]
+    return BudgetTable.over(table, is_certain, rows, scales, starting)
 
 
 def _worst(view: SynthesisTask, nodes: Bools) -> Certificate:

@@ -56,16 +56,19 @@ def _solved(system: System, bound: Threshold, deadline: Deadline) -> Fraction:
     return eliminate(system, math.inf, deadline)
 
 
-def equations(induced: Induced, measure: Measure, unit: Fraction) -> System | None:
+def equations(induced: Induced, measure: Measure, unit: Fraction, everywhere: bool = False) -> System | None:
     """Return the equations of the entries from which something may be added, and of the draw of a start state.
 
-    The unknowns are in multiples of `unit`. Return None if the draw leads to no such entry.
+    The unknowns are in multiples of `unit`. A branch that nature has cut is no way. Return None if the draw leads to no
+    such entry, or with `everywhere`, if there is none at all.
     """
-    adds = measure.amounts[0][measure.amount_ids] != 0
+    is_possible = True if induced.picks is None else induced.picks[0] != 0
+    adds = (measure.amounts[0][measure.amount_ids] != 0) & is_possible
     seeds = np.bincount(induced.source[adds], minlength=len(induced.table)) > 0
-    onward = measure.onward >= 0
+    onward = (measure.onward >= 0) & is_possible
     unknown = spread(seeds, measure.onward[onward], induced.source[onward])
-    if not (firsts := {entry: p for entry, p in measure.firsts.items() if unknown[entry]}):
+    firsts = {entry: p for entry, p in measure.firsts.items() if unknown[entry]}
+    if not (unknown.any() if everywhere else firsts):
         return None
     numbers = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1)
     kept = unknown[induced.source]

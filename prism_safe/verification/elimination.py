@@ -7,7 +7,8 @@ the solution for the remaining unknowns as it is.
 from __future__ import annotations
 
 import heapq
-from collections import defaultdict
+from collections import defaultdict, deque
+from collections.abc import Iterator
 from fractions import Fraction
 
 from prism_safe.support.limits import Deadline
@@ -24,6 +25,20 @@ class TooMuchWork(Exception):
 
 def eliminate(system: System, work: float, deadline: Deadline) -> Fraction:
     """Return the value of the initial unknown. Raise `TooMuchWork` after `work` operations on small numbers."""
+    ((_, row),) = deque(_eliminated(system, work, deadline), maxlen=1)
+    return row[_HIT]
+
+
+def solve_exactly(system: System, work: float, deadline: Deadline) -> list[Fraction]:
+    """Return the values of all unknowns. Raise `TooMuchWork` after `work` operations of elimination."""
+    values = {_HIT: Fraction(1)}
+    for unknown, row in deadline.during(reversed(list(_eliminated(system, work, deadline)))):
+        values[unknown] = sum((p * values[column] for column, p in row.items()), Fraction(0))
+    return [values[unknown] for unknown in range(len(system.scales))]
+
+
+def _eliminated(system: System, work: float, deadline: Deadline) -> Iterator[tuple[int, Row]]:
+    """Yield each unknown with its equation in those that follow it. The initial unknown is the last."""
     rows = {unknown: _row(system, unknown) for unknown in range(len(system.scales))}
     users: dict[int, set[int]] = defaultdict(set)
     for unknown, row in rows.items():
@@ -39,7 +54,8 @@ def eliminate(system: System, work: float, deadline: Deadline) -> Fraction:
         if unknown == system.initial or unknown not in rows or expected != fill(unknown):
             continue
         row = _without_loop(rows.pop(unknown), unknown)
-        predecessors = users.pop(unknown) - {unknown}
+        yield unknown, row
+        predecessors = users.pop(unknown, set()) - {unknown}
         for column in row:
             users[column].discard(unknown)
             users[column] |= predecessors
@@ -53,7 +69,7 @@ def eliminate(system: System, work: float, deadline: Deadline) -> Fraction:
             raise TooMuchWork
         for other in (predecessors | row.keys()) - {_HIT}:
             heapq.heappush(waiting, (fill(other), other))
-    return _without_loop(rows[system.initial], system.initial)[_HIT]
+    yield system.initial, _without_loop(rows[system.initial], system.initial)
 
 
 def _row(system: System, unknown: int) -> Row:
