@@ -40,6 +40,28 @@ def test_a_budget_and_a_tolerance_load_and_are_written_as_they_were(problem, tmp
     assert shield.tolerance == tolerance and path.read_text() == (SAMPLES / f"{name}.json").read_text()
 
 
+@pytest.mark.parametrize(("name", "risk"), [("scheduler", 0.325), ("shield", 0.325), ("budget_shield", 0.4)])
+def test_the_files_of_a_game_verify(name, risk):
+    verdict = prism_safe.verify(SAMPLES / f"game_{name}.json", prism_safe.load(SAMPLES / "gate.prism"))
+    assert verdict.risk == pytest.approx(risk)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "data"),
+    [
+        ("game_shield", "gate", None),
+        ("game_budget_shield", "gate", None),
+        ("data_shield", "ice", SAMPLES / "ice_log.csv"),
+    ],
+)
+def test_shields_for_a_game_and_for_data_load_and_are_written_as_they_were(tmp_path, name, model, data):
+    problem = prism_safe.load(SAMPLES / f"{model}.prism")
+    prism_safe.Shield.load(SAMPLES / f"{name}.json", problem, data=data).save(
+        path := tmp_path / "shield.json"
+    )
+    assert path.read_text() == (SAMPLES / f"{name}.json").read_text()
+
+
 def test_the_checkpoint_resumes(problem, tmp_path, monkeypatch):
     monkeypatch.delattr(Simulator, "run")  # it holds all that there is to learn
     result = prism_safe.learn(problem, checkpoint=shutil.copy(SAMPLES / "checkpoint.jsonl", tmp_path))

@@ -199,3 +199,22 @@ def test_init_holds_in_each_start_state():
     env = gymnasium.make("FrozenLake-v1", desc=["SFS", "FFG"])
     model = from_env(env).model
     assert sorted(model.variables["state"][model.where('"init"')].tolist()) == [0, 2]
+
+
+@pytest.mark.parametrize(("low", "is_believed"), [(0, True), (0.1, False)])
+def test_an_outcome_that_never_happens_fits_a_range_from_0(low, is_believed):
+    class Steady(gymnasium.Env):
+        observation_space, action_space = gymnasium.spaces.Discrete(3), gymnasium.spaces.Discrete(1)
+
+        def __init__(self):
+            self.P = {s: {0: [((0.8, 1), 1, 0.0, True), ((low, 0.2), 2, 0.0, True)]} for s in range(3)}
+            self.initial_state_distrib = [1, 0, 0]
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return 0, {}
+
+        def step(self, action):
+            return 1, 0.0, True, False, {}
+
+    assert from_env(Steady()).model.origin.is_table == is_believed
