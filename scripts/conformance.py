@@ -1,10 +1,12 @@
 """Checks the front end against a corpus of PRISM files with known results.
 
-Usage: python scripts/conformance.py CORPUS [--max-states N]
+Usage: python scripts/conformance.py CORPUS [--max-states N] [--time-games]
 
 CORPUS holds dialect/, prism-tests/cases.json and intervals.json, benchmarks/models.csv, formats/cases.json
-and problems.json.
+and problems.json. If it has games/cases.json, that is checked too.
 Models with more than --max-states states are parsed but not built. The exit code is 1 if anything is wrong.
+--time-games only times the command on each game, as a multiple of the same command without a property, which
+starts the program and builds the model.
 """
 
 from __future__ import annotations
@@ -14,10 +16,14 @@ import csv
 import json
 import logging
 import math
+import os
 import re
+import statistics
+import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -94,6 +100,48 @@ def other_formats(corpus: Path, max_states: int) -> Cases:
         for text in [f'"{case["property"]}"', case["formula"]] if "formula" in case else [case["property"]]:
             yield f"{model.name}: {text}", partial(_value, model, text, constants, case["expected"])
         yield f"{model.name} {constants}", partial(_size, model, constants, case["states"])
+
+
+def games(corpus: Path, max_states: int) -> Cases:
+    for model, case in _game_cases(corpus, max_states):
+        yield f"{model.name} {case['constants']}: {case['property']}", partial(_game, model, case)
+
+
+def _game_cases(corpus: Path, max_states: int) -> list[tuple[Path, dict]]:
+    cases = json.loads((corpus / "games" / "cases.json").read_text())
+    return [(corpus / "games" / case["model"], case) for case in cases if case["states"] <= max_states]
+
+
+def _game(model: Path, case: dict) -> str | None:
+    text, constants = case["property"], case["constants"]
+    complaint = _value(model, text, constants, case["expected"])
+    if not complaint and (where := case.get("holds_exactly_where")):
+        return _value(model, f"filter(forall, ({text}) <=> ({where}))", constants, True)
+    return complaint
+
+
+def time_games(corpus: Path, max_states: int) -> None:
+    """Print the wall and CPU time of each game's case, as multiples of the time without a property."""
+    baseline, ratios = cache(_seconds), []
+    for model, case in _game_cases(corpus, max_states):
+        command = str(model), *(("--const", case["constants"]) if case["constants"] else ())
+        base, own = baseline(*command), _seconds(*command, "--prop", case["property"])
+        ratios.append((wall := own[0] / base[0], cpu := own[1] / base[1]))
+        title = f"{model.name} {case['constants']}: {case['property']}"
+        print(f"{own[0]:5.2f} s, {wall:4.1f} times, CPU {cpu:4.1f} times  {title}", flush=True)
+    for title, column in zip(("wall", "CPU"), zip(*ratios, strict=True), strict=True):
+        print(f"{title}: median {statistics.median(column):.1f} times, worst {max(column):.1f} times")
+
+
+def _seconds(*arguments: str) -> tuple[float, float]:
+    """Return the wall time and the CPU time of `check` with some arguments."""
+    environment = os.environ | {"PYTHONPATH": sys.path[0]}
+    start, before = time.perf_counter(), os.times()
+    command = [sys.executable, "-m", "prism_safe", "check", *arguments]
+    subprocess.run(command, env=environment, capture_output=True, check=True)
+    after = os.times()
+    used = after.children_user + after.children_system - before.children_user - before.children_system
+    return time.perf_counter() - start, used
 
 
 def problems(corpus: Path, max_states: int) -> Cases:
@@ -194,9 +242,16 @@ def main() -> int:
     )
     parser.add_argument("corpus", type=Path)
     parser.add_argument("--max-states", type=int, default=2_000_000)
+    parser.add_argument("--time-games", action="store_true")
     arguments = parser.parse_args()
     if not (arguments.corpus / "problems.json").is_file():
         parser.error(f"{arguments.corpus} is not the corpus: it has no problems.json")
+    has_games = (arguments.corpus / "games" / "cases.json").is_file()
+    if arguments.time_games:
+        if not has_games:
+            parser.error(f"{arguments.corpus} has no games/cases.json")
+        time_games(arguments.corpus, arguments.max_states)
+        return 0
     logging.getLogger("prism_safe").setLevel(logging.ERROR)
     groups = (
         dialect,
@@ -207,6 +262,7 @@ def main() -> int:
         benchmark_properties,
         other_formats,
         problems,
+        *([games] if has_games else []),
     )
     verdicts = [
         _passes(g.__name__.replace("_", " "), g(arguments.corpus, arguments.max_states)) for g in groups

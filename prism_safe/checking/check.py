@@ -1,21 +1,19 @@
-"""Model checking of MDPs and DTMCs, with PRISM's meaning."""
+"""Model checking of MDPs, DTMCs and turn-based games, with PRISM's meaning."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from prism_safe.building.readers import read
-from prism_safe.building.space import DEFAULT_MAX_STATES, StateSpace
+from prism_safe.building.space import DEFAULT_MAX_STATES
 from prism_safe.checking.answers import Value, answer
-from prism_safe.checking.intervals import IntervalChecker
+from prism_safe.checking.games.checker import GameChecker
 from prism_safe.checking.measures import Checker
 from prism_safe.checking.numeric import Numeric
 from prism_safe.language.checked_input import CheckedInput
 from prism_safe.language.files import Input, Properties
-from prism_safe.language.queries import Measure, PropertyResolver
+from prism_safe.language.queries import PropertyResolver
 from prism_safe.language.semantics.constants import Constants
 from prism_safe.language.semantics.scope import Scope
 from prism_safe.language.syntax.declarations import Constant
@@ -82,33 +80,16 @@ def check(
     if refused and len(refused) == len(resolved):
         return None, iter(refused)
     space = build()
-    if resolved:
-        _refuse_ranges_from_0(space)
-    checker = (IntervalChecker if space.mdp.ranges else Checker)(Numeric(space), deadline, max_states)
+    kind = GameChecker if space.players or space.mdp.ranges else Checker
+    checker = kind(Numeric(space), deadline, max_states)
     return _summary(checked, checker.numeric), (_answer(*pair, checker) for pair in resolved)
-
-
-def _refuse_ranges_from_0(space: StateSpace) -> None:
-    mdp = space.mdp
-    if open_ones := [code for code, one in enumerate(mdp.ranges) if one.low == 0]:
-        entry = np.argmax(np.isin(mdp.probability_ids, open_ones))
-        choice = mdp.entry_offsets.searchsorted(entry, side="right") - 1
-        action, state = space.action_names[space.actions[choice]], int(mdp.sources[choice])
-        raise Error(
-            f"{space.signature.name}: check does not support an interval that starts at 0, as one of action "
-            f"[{action}] does in state {space.states().describe(state)}; give it a lower end above 0, such as 1e-9"
-        )
 
 
 def _resolved(item: Property, resolver: PropertyResolver) -> Expression | Error:
     try:
-        resolved = resolver.whole(item.value)
+        return resolver.whole(item.value)
     except Error as error:
         return error
-    for part in resolved.walk():
-        if isinstance(part, Measure) and part.coalition is not None:
-            return part.at.error("check does not support a coalition; without it, all players cooperate")
-    return resolved
 
 
 def _answer(item: Property, expression: Expression | Error, checker: Checker) -> Answer:

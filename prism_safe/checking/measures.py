@@ -25,12 +25,12 @@ from prism_safe.support.arrays import Bools
 from prism_safe.support.limits import Deadline, orderly_interrupts
 
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COARSE = ("LTL", "||", "S", "LRA")  # Storm's error in these may be absolute, and as large as the margin
 _FEW_STATES = 100  # up to this many states, exact arithmetic costs nothing
 
 
-class _NotEnclosed(Exception):
+class NotEnclosed(Exception):
     """Our own solver could not prove its values to the precision."""
 
 
@@ -60,19 +60,22 @@ class Checker:
     max_states: int  # the most states of a model that is unfolded to count rewards
     enclosed: Bools | None = None  # if given, unbounded values are enclosed by our own solver in these states
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the model has so few states that exact arithmetic costs nothing."""
+        return self.numeric.mdp.states <= _FEW_STATES
+
     @cached_property
     def prefers_exact(self) -> bool:
         """Whether to use fractions from the start: the model is small, or has a probability very near 1."""
-        mdp = self.numeric.mdp
-        extremes = [*mdp.fractions, *(1 - one.low for one in mdp.ranges)]
-        return mdp.states <= _FEW_STATES or any(NEARLY_ONE < p < 1 for p in extremes)
+        return self.is_small or any(NEARLY_ONE < p < 1 for p in self.numeric.mdp.fractions)
 
     def values(self, measure: Measure, conditions: Sequence[Bools], wanted: Bools, exact: bool) -> Array:
         """Return the answer to `=?` for each state, as doubles. It is right in the `wanted` states."""
         question = Question(measure, conditions, wanted, (measure.direction == "max") != measure.complement)
-        values, exact = (self._signed_optimum(question, True), True) if exact else self._quickest(question)
+        values = self._signed_optimum(question, True) if exact else self._quickest(question)[0]
         values = 1 - values if measure.complement else values
-        doubles = np.array([to_float(value) for value in values]) if exact else values
+        doubles = doubles_of(values)
         return np.clip(doubles, 0, 1) if measure.is_probability else doubles
 
     def truths(self, measure: Measure, conditions: Sequence[Bools], wanted: Bools) -> Bools:
@@ -82,20 +85,25 @@ class Checker:
         if measure.complement:
             relation, threshold, maximise = MIRRORED[relation], 1 - threshold, not maximise
         question = Question(measure, conditions, wanted, maximise)
-        if threshold in (0, 1):  # the graph alone may decide this
-            comparison = f"{question.direction}{relation}{threshold}"
-            if measure.bounds:
-                return self._reward_bounded(question, comparison, exact=False).astype(bool)
-            if measure.form == "U" and measure.is_unbounded:
-                return self._run(self.query(f'P{comparison} [ "a" U "b" ]', False, conditions))
+        if threshold in (0, 1) and (truths := self._by_graph(question, relation, int(threshold))) is not None:
+            return truths
         if not self._has_negative_rewards(measure):  # with those, the error is not relative to the value
             values, exact = self._quickest(question)
             bound = to_float(threshold)
             is_coarse = measure.form in _COARSE
             margin = 10 * CHECK_MARGIN * max(bound, 1) if is_coarse else CHECK_MARGIN * bound + TINY
             if exact or not (np.abs(values[wanted] - bound) <= margin).any():
-                return _RELATIONS[relation](values, threshold if exact else bound).astype(bool)
-        return _RELATIONS[relation](self._signed_optimum(question, True), threshold).astype(bool)
+                return RELATIONS[relation](values, threshold if exact else bound).astype(bool)
+        return RELATIONS[relation](self._signed_optimum(question, True), threshold).astype(bool)
+
+    def _by_graph(self, question: Question, relation: str, threshold: int) -> Bools | None:
+        """Return the states in which a threshold of 0 or 1 is kept, or None unless the graph alone decides that."""
+        measure, comparison = question.measure, f"{question.direction}{relation}{threshold}"
+        if measure.bounds:
+            return self._reward_bounded(question, comparison, exact=False).astype(bool)
+        if measure.form == "U" and measure.is_unbounded:
+            return self._run(self.query(f'P{comparison} [ "a" U "b" ]', False, question.conditions))
+        return None
 
     def _quickest(self, question: Question) -> tuple[Array, bool]:
         """Return the values by whichever method ends first, and whether they are exact."""
@@ -108,7 +116,7 @@ class Checker:
             return replace(self, deadline=deadline)._signed_optimum(question, is_exact)
 
         def by_us() -> Array | None:
-            with suppress(_NotEnclosed):
+            with suppress(NotEnclosed):
                 if measure.form in ("U", "F", "C"):
                     needed = question.wanted | (measure.first > 0)  # the first steps may lead anywhere
                     return replace(self, enclosed=needed)._signed_optimum(question, False)
@@ -116,19 +124,17 @@ class Checker:
 
         return first_to_end(by_storm, by_us, self.numeric.mdp.transitions, self.deadline, only_exact=exact)
 
-    def unbounded(
-        self, query: StormQuery, form: str, maximise: bool, precision: Fraction = CHECK_PRECISION
-    ) -> Array:
+    def _unbounded(self, query: StormQuery, form: str, maximise: bool) -> Array:
         """Return the values of a query of the form "U", "F" or "C" that has no step bound."""
         if self.enclosed is None:
-            return self._run(query, precision)
+            return self._run(query)
         # This is imported late because it needs numba, which `check` mostly does without.
         from prism_safe.checking.enclosed import enclosed_values
 
         with orderly_interrupts(self.deadline):
             values = enclosed_values(query, form, self.enclosed, self.deadline, maximise=maximise)
         if values is None:
-            raise _NotEnclosed
+            raise NotEnclosed
         return values
 
     def _has_negative_rewards(self, measure: Measure) -> bool:
@@ -179,7 +185,7 @@ class Checker:
         path = {"F": 'F "a"', "C": f"C{steps}"}.get(measure.form, "LRA")
         query = self.query(f'R{{"r"}}{best}=? [ {path} ]', exact, conditions, choice_rewards=rewards)
         is_total = path in ("C", 'F "a"')
-        return self.unbounded(query, measure.form, question.maximise) if is_total else self._run(query)
+        return self._unbounded(query, measure.form, question.maximise) if is_total else self._run(query)
 
     def _until(self, question: Question, exact: bool) -> Array:
         """Return the probabilities of `a U[i,j] b`, which is i steps within a, and from there `a U<=j-i b`."""
@@ -189,7 +195,7 @@ class Checker:
         else:
             steps = "" if measure.last is None else f"<={measure.last - measure.first}"
             query = self.query(f'P{best}=? [ "a" U{steps} "b" ]', exact, conditions)
-            rest = self._run(query) if steps else self.unbounded(query, "U", question.maximise)
+            rest = self._run(query) if steps else self._unbounded(query, "U", question.maximise)
         return self._after(measure.first, rest, best, within=conditions[0])
 
     def _ltl(self, question: Question, exact: bool) -> Array:
@@ -247,8 +253,13 @@ class Checker:
             query = replace(query, probabilities=np.where(kept, query.probabilities, 0))
         return self._run(query)
 
-    def _run(self, query: StormQuery, precision: Fraction = CHECK_PRECISION) -> Array:
-        return worker.call("prism_safe.storm.solver:values", query, precision, deadline=self.deadline)
+    def _run(self, query: StormQuery) -> Array:
+        return worker.call("prism_safe.storm.solver:values", query, CHECK_PRECISION, deadline=self.deadline)
+
+
+def doubles_of(values: Array) -> Array:
+    """Return numbers as doubles, which they may be already."""
+    return np.array([to_float(value) for value in values] if values.dtype == object else values, np.float64)
 
 
 def numbers_of(mask: Bools, exact: bool) -> Array:

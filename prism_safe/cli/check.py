@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @click.command("check")
 @model_inputs
 def check(inputs: Inputs) -> int:
-    """Model-check an MDP or DTMC as PRISM would.
+    """Model-check an MDP, DTMC or turn-based game as PRISM would.
 
     With no property, show the model's sizes, constants, labels and reward structures.
     """

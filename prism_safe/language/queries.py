@@ -30,7 +30,7 @@ _FILTERS = {
     "count": ("bool", "int"),
 }
 _STANDING_ALONE = ("range", "print", "printall")
-_NOT_ON_INTERVALS = {
+_ONLY_FOR_ONE_SIDE = {
     "LTL": "LTL",
     "||": "a conditional probability",
     **dict.fromkeys(("S", "LRA"), "a long-run value"),
@@ -62,7 +62,7 @@ class Measure(Expression):
     last: int | None = None
     complement: bool = False
     reward: str | None = None
-    direction: str | None = None  # as written
+    direction: str | None = None  # as written, or that in which a coalition keeps its threshold
     nature: str | None = None  # the direction within the intervals of a model that has some
     relation: str | None = None
     threshold: Fraction | None = None
@@ -174,11 +174,20 @@ class PropertyResolver:
             measure = Measure("S", (self._condition(query.path),))
         else:
             measure = self._probability(query.path) if query.operator == "P" else self._expectation(query)
-        if what := "a reward bound" if measure.bounds else _NOT_ON_INTERVALS.get(measure.form):
+        if what := "a reward bound" if measure.bounds else _ONLY_FOR_ONE_SIDE.get(measure.form):
             self._refuse_on_intervals(query.at, what)
+        if measure.form == "C" and measure.last is None:
+            what = "a total without an end, R [ C ],"
+        if what and coalition is not None and len(coalition) < len(self._checked.signature.players):
+            raise query.at.error(
+                f"{what} is not supported against other players; without the coalition, all of them cooperate"
+            )
+        direction = query.direction
+        if coalition is not None and query.threshold and not direction:  # the coalition tries to keep it
+            direction = "max" if query.threshold.relation.startswith(">") else "min"
         return replace(
             measure,
-            direction=query.direction,
+            direction=direction,
             nature=nature,
             coalition=coalition,
             relation=query.threshold.relation if query.threshold else None,
@@ -212,6 +221,10 @@ class PropertyResolver:
     def _refuse_on_intervals(self, at: Place, what: str) -> None:
         if self._has_intervals:
             raise at.error(f"{what} is not supported on an interval model; replace the intervals by numbers")
+
+    def _refuse_coalition(self, query: Query, what: str) -> None:
+        if self._checked.coalition(query) is not None:
+            raise query.at.error(f"{what} does not support a coalition; without it, all players cooperate")
 
     def _probability(self, path: Expression) -> Measure:
         """Return the measure of P on a path formula. G, W and R become the complement of an until."""
@@ -284,6 +297,7 @@ class PropertyResolver:
         unsupported = quantile.at.error(f"this form of quantile is not supported; {_QUANTILE}")
         if not (isinstance(query, Query) and query.operator == "P" and isinstance(query.path, Temporal)):
             raise unsupported
+        self._refuse_coalition(query, "a quantile")
         path = query.path
         steps, rewards = (tuple(b for b in own if b.value != variable) for own in (path.steps, path.rewards))
         sought = [bound for bound in (*path.steps, *path.rewards) if bound.value == variable]
@@ -336,6 +350,7 @@ class PropertyResolver:
         for query in multi.objectives:
             if not isinstance(query, Query):
                 raise query.at.error("this is no objective; multi(...) takes P and R operators")
+            self._refuse_coalition(query, "multi(...)")
             measures.append(measure := self._query(query, needs_direction=True, in_multi=True))
             unsupported = {
                 "X": measure.form == "X",

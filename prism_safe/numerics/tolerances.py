@@ -81,7 +81,6 @@ FREE_COST = 1e-8  # a cycle whose costs are below this share of the largest invi
 
 # --- Asking Storm in `check`
 
-INTERVAL_PRECISION = Fraction(1, 10**11)  # for each of nature's picks; values have to move by 4 times this
 NEARLY_ONE = 1 - Fraction(1, 10**7)  # above it, a double says too little about the rest of the distribution
 SMALL_FOR_MULTI = 0.01  # an absolute precision says too little about a value below this
 COARSER_CURVES = [Fraction(1, 10**digits) for digits in range(2, 6)]  # each digit of a curve takes longer

@@ -142,7 +142,7 @@ def test_check_lets_all_players_cooperate(game):
     summary, answers = check(game(), properties=["Pmax=? [ F s=3 ]", f"Pmax=? [ F <<1>> {REACH} ]"])
     plain, nested = answers
     assert (summary.kind, plain.value) == ("smg", 1)
-    assert "does not support a coalition" in str(nested.error)
+    assert nested.value == 1  # the robot gets there with 0.25 at least
 
 
 @pytest.mark.parametrize("seed", range(40))

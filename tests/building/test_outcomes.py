@@ -61,10 +61,10 @@ def test_a_range_from_0_tightens_its_choice(tmp_path, reader, row, expected):
     assert sum(p for _, p in mdp.successors(0)) == 1
 
 
-def test_check_refuses_a_range_from_0(tmp_path):
+def test_check_answers_with_a_range_from_0(tmp_path):
     one_choice(tmp_path, "prism", [(0, 1, 1), (0.1, 1, 2)])
-    with pytest.raises(Error, match=r"starts at 0.*\[go\].*state=0"):
-        check(tmp_path / "model.prism", properties=["Pmax=? [ F state=1 ]"])
+    properties = ["Pmaxmax=? [ F state=1 ]", "Pmaxmin=? [ F state=1 ]"]
+    assert [one.value for one in check(tmp_path / "model.prism", properties=properties)[1]] == [0.9, 0]
 
 
 @pytest.mark.parametrize(("first", "averaged"), [((0, 0.5), ("fuel", "reward")), (0.25, ())])
