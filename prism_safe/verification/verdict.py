@@ -21,7 +21,7 @@ from prism_safe.shields.table import Refuted, Table
 from prism_safe.support.arrays import Ints, spans, spread
 from prism_safe.support.errors import Error
 from prism_safe.support.limits import Deadline, orderly_interrupts
-from prism_safe.support.wording import option
+from prism_safe.support.wording import notice, option
 from prism_safe.verification.certificate import certified_risk, option_at, shown
 from prism_safe.verification.chain import chain_risk
 from prism_safe.verification.forcing import attractor
@@ -144,7 +144,7 @@ def confirm_under(
     if data is not None:
         problem = narrowed(problem, terms, data, deadline)
     try:
-        return confirm(replace(table, problem=problem), deadline)
+        confirmed = confirm(replace(table, problem=problem), deadline)
     except Refuted as refuted:
         if terms and data is None:
             raise Refuted(
@@ -154,6 +154,13 @@ def confirm_under(
         if is_wider and table.permissive:
             raise too_wide(refuted) from None
         raise
+    if terms and data is None and isinstance(table, BudgetTable):
+        notice(
+            "this shield was made with %s; without it, its budget is shared out for the wider ranges, so it may allow "
+            "less than it did, and than its guard does",
+            option("data"),
+        )
+    return confirmed
 
 
 def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:

@@ -9,8 +9,11 @@ from gymnasium.utils.env_checker import check_env
 import prism_safe
 from prism_safe import Error
 from prism_safe.gym import PrismEnv, Shielded
+from prism_safe.gym.adversary import AgainstShield
 from prism_safe.gym.translation import GymSystem
 from prism_safe.model.names import find_choice
+from prism_safe.shields.runtime import locate
+from tests.opposed import Case, allowed_in
 from tests.surface import ROOT, entries_of, from_text
 
 GATE = ROOT / "tests" / "data" / "formats" / "gate.prism"
@@ -146,3 +149,33 @@ def test_a_turn_that_the_model_rules_out_is_an_error(gate):
     )
     with pytest.raises(Error, match=r"moved to \(s=5\) after another player's turn in state \(s=1\)"):
         play(env, "door", "pass")
+
+
+class Played(Case):
+    """A random game in which the other player takes each of the `harmful` choices equally often."""
+
+    def picks(self, allowed, node):
+        if not (own := self.harmful.get(node)):
+            return super().picks(allowed, node)
+        rows = [self.corners[node[0]][i][0] for i in own]
+        return [[{t: sum(row.get(t, 0) for row in rows) / len(rows) for t in set().union(*rows)}]]
+
+
+def try_adversary(seed, folder):
+    case = Played(seed, "game")
+    problem, case.harmful = case.load(1), {}
+    try:
+        shield = prism_safe.shield(problem)
+    except prism_safe.Infeasible:
+        return False
+    allowed, against = allowed_in(entries_of(shield, folder)[0]), AgainstShield(shield._table)
+    worst = case.risk(allowed)
+    for s, phase in allowed:
+        names = against.actions(locate(problem, {"s": s}, phase)) if s in case.theirs else []
+        case.harmful[s, phase] = [int(name[-1]) for name in names]
+    assert case.risk(allowed) == worst
+    return True
+
+
+def test_with_the_riskiest_agent_the_worst_adversary_meets_the_risk_of_the_shield(tmp_path):
+    assert sum(try_adversary(seed, tmp_path) for seed in range(10)) >= 5

@@ -131,3 +131,9 @@ def test_whether_nature_can_block_the_goal_is_decided_exactly(high, holds, tmp_p
         [{"s": {"s": 0}, "m": 0, "c": [{"index": 0, "prob": 1}]}], problem, tmp_path / "file.json"
     )
     assert verdict.confirmed == holds and (holds or "that nature cannot block" in verdict.reason)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_rationals_alone_find_the_worst_risk(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(worst_chain, "CERTIFICATE_MARGINS", ())
+    assert sum(try_schedulers(Case(seed, kind), tmp_path / "file.json") for seed in range(8, 12))

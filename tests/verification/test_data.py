@@ -54,6 +54,13 @@ def test_the_tolerance_comes_before_the_log(budget, tmp_path):
         prism_safe.Shield.load(path, problem, data=LOG).save(tmp_path / "shield.drn")
 
 
+def test_without_the_log_a_budget_is_shared_out_for_the_wider_ranges(ice, tmp_path, caplog):
+    _, path = entries_of(prism_safe.shield(ice, budget=True, **TIED), tmp_path)
+    assert prism_safe.Shield.load(path, ice, data=LOG).allowed({"s": 0}, budget=0.2) == ["cross", "round"]
+    assert prism_safe.Shield.load(path, ice).allowed({"s": 0}, budget=0.2) == ["round"]
+    assert "may allow less" in caplog.text
+
+
 def test_the_guard_has_the_narrowed_ranges_and_says_so(ice, tmp_path):
     shield = prism_safe.shield(ice, budget=True, **TIED)
     shield.save(tmp_path / "guard.py")
