@@ -257,6 +257,8 @@ class _Reader:
         if names is not None and not (type(names) is list and all(type(name) is str for name in names)):
             raise _Malformed('"probability_depends_on" has to be a list of variables, or null')
         self.narrowing = Narrowing(float(confidence), None if names is None else tuple(names))
+        if "budget" in terms:
+            self._add_of_the_file({"budget": terms["budget"]})
 
     def _add_bounds(self, entry: Any) -> None:
         bounds = _field(entry, "bounds", list) if "bounds" in entry else [_field(entry, "bound", str)]

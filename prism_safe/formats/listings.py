@@ -36,12 +36,16 @@ def _of_the_file(table: Table) -> str:
     fields: dict[str, object] = {}
     if tolerance := table.problem.model.tolerance:
         fields["tolerance"] = fraction_text(*tolerance.as_integer_ratio())
-    if terms := table.problem.narrowing:
-        confidence, ties = float(terms.confidence), terms.depends_on
-        fields["narrowing"] = {"safety_confidence": confidence, "probability_depends_on": ties}
+    budget = {}
     if isinstance(table, BudgetTable):
         pairs = zip(table.starting, table.scales, strict=True)
-        fields["budget"] = [{"start": fraction_text(n), "scale": fraction_text(scale)} for n, scale in pairs]
+        budget["budget"] = [{"start": fraction_text(n), "scale": fraction_text(scale)} for n, scale in pairs]
+    if terms := table.problem.narrowing:
+        # The budget goes inside, so that a reader that would share it out for the wrong ranges finds none and refuses.
+        ties = {"probability_depends_on": terms.depends_on}
+        fields["narrowing"] = {"safety_confidence": float(terms.confidence), **ties, **budget}
+    else:
+        fields |= budget
     return "".join(f', "{name}": {json.dumps(value)}' for name, value in fields.items())
 
 

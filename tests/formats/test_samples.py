@@ -52,6 +52,7 @@ def test_the_files_of_a_game_verify(name, risk):
         ("game_shield", "gate", None),
         ("game_budget_shield", "gate", None),
         ("data_shield", "ice", SAMPLES / "ice_log.csv"),
+        ("data_budget_shield", "ice", SAMPLES / "ice_log.csv"),
     ],
 )
 def test_shields_for_a_game_and_for_data_load_and_are_written_as_they_were(tmp_path, name, model, data):
