@@ -135,8 +135,10 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
             return observation, reward, phase == phases.OVER or stuck, False, info
         arrived = not phases.paying(problem, phase)
         if objective.horizon is not None:
-            at_goal = bool(objective.goal[state])  # only a problem from a table has both
+            at_goal = bool(phases.meets_goal(problem, place.memory, state))  # only a system of steps has both
             return observation, reward, at_goal, arrived and not at_goal, info
+        if stuck and objective.goal_monitor:  # staying may still complete the goal
+            stuck = runtime.entering(problem, self._current(), state)[0] == self._current()
         return observation, reward, arrived, stuck and not arrived, info
 
     def _their_choice(self, place: runtime.Place) -> int:

@@ -1,5 +1,7 @@
 """The states of a game from which the agent can force a positive probability of reaching a target.
 
+`out_of_reach` asks the same of a model that is paired with a monitor.
+
 The set grows backwards from the targets. A choice *leads in* once one of its successors is in the set. A state of the
 agent joins with its first such choice, and a state of an opponent with its last. Each transition is looked at once.
 
@@ -17,7 +19,7 @@ from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
 from prism_safe.support.arrays import Bools, offsets_of, spans
 from prism_safe.support.errors import Error
 
-_MOST_PAIRED_TRANSITIONS = 100_000_000  # as many as the largest product has
+_MOST_PAIRED_TRANSITIONS = 50_000_000  # of a model and a monitor together, which take about 3 GB
 
 
 def positive_attractor(

@@ -48,7 +48,7 @@ def _figure(monitor: Monitor, text: str, number: int, name: str | None, *, is_go
         for row in table
     ]
     title = "The monitor of the goal" if is_goal else "The monitor of a rule"
-    caption = f"{text} starts in 0, and reads each state of a run, from the initial one on."
+    caption = f"This is for {text}. It starts in 0, and reads each state of a run, from the initial one on."
     caption += f" Its number is the variable {name}." if name else ""
     if not is_goal:
         caption += f" A run that it never decides {'violates' if monitor.must_succeed else 'keeps'} the rule."

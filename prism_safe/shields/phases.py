@@ -99,10 +99,22 @@ def as_named(problem: Problem, phase: int, memory: int, state: int) -> tuple[int
     verdicts = _verdicts(problem, phase)
     step, rules = problem.memory.unpack(memory)
     if problem.goal is not None:
-        entered = _read(problem.monitors[-1], rules[-1], state, step, False)
-        verdicts[-1] = START if entered >= FIRST else RELEASED
+        monitor = problem.monitors[-1]
+        if (
+            monitor.has_memory
+        ):  # whose state is the one after this state, so only the phase tells if it is kept
+            is_over = problem.goal[state] or (monitor.horizon is not None and step >= monitor.horizon)
+            verdicts[-1] = RELEASED if is_over else verdicts[-1]
+        else:
+            verdicts[-1] = START if _read(monitor, 0, state, step, False) >= FIRST else RELEASED
     rules = [rule if one == START else 0 for rule, one in zip(rules, verdicts, strict=True)]
     return phase if START in verdicts else OVER, int(problem.memory.pack(step, rules))
+
+
+def meets_goal(problem: Problem, memory: Any, state: Any) -> Any:
+    """Return whether an episode with this memory ends on entering a state, and not just because of its horizon."""
+    monitor = problem.monitors[-1]
+    return monitor.table[problem.memory.unpack(memory)[1][-1], monitor.letters[state]] == KEPT
 
 
 def _verdicts(problem: Problem, phase: Any) -> list[Any]:

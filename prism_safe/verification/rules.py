@@ -26,7 +26,11 @@ from prism_safe.model.problem import Problem
 from prism_safe.model.rule import CONDITION, Formula, Rule
 from prism_safe.shields.table import Refuted
 from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
+
+_MOST_WORK = 5_000_000  # claims that the tableau may handle, which take some seconds
+_MOST_PAIRS = 500_000_000  # of a set of claims and a state of the monitor. Each takes a byte
 
 _Truths = tuple[bool, ...]
 
@@ -68,7 +72,9 @@ def check_rules(problem: Problem, deadline: Deadline) -> None:
         if (rule := monitor.rule) is not None:
             letters = _letters(problem.model.mdp, monitor, rule, states)
             ends_in_time = is_goal or monitor.horizon == rule.horizon
-            if not (ends_in_time and _is_sound(rule, letters, is_goal or monitor.must_succeed, deadline)):
+            if not (
+                ends_in_time and _is_sound(text, rule, letters, is_goal or monitor.must_succeed, deadline)
+            ):
                 raise Refuted(
                     f"the monitor of {text} passes a run that violates the formula, so nothing can be confirmed; "
                     "this is a fault in prism_safe"
@@ -98,14 +104,14 @@ def _letters(mdp: Mdp, monitor: Monitor, rule: Rule, states: Bools) -> list[_Let
     return letters
 
 
-def _is_sound(rule: Rule, letters: list[_Letter], must_succeed: bool, deadline: Deadline) -> bool:
+def _is_sound(text: str, rule: Rule, letters: list[_Letter], must_succeed: bool, deadline: Deadline) -> bool:
     """Return whether the monitor passes no word that violates a rule.
 
     It passes the words on which it is kept, and unless it `must_succeed`, those on which it stays open.
     """
     if not letters:
         return True
-    tableau, size = _Tableau(), len(letters[0].following)
+    tableau, size = _Tableau(text), len(letters[0].following)
     start = frozenset({_claim(rule.formula, False)})
     found, numbers = [start], {start: 0}
     reached: dict[int, Bools] = defaultdict(lambda: np.zeros(size, np.bool_))  # the monitor's states there
@@ -126,6 +132,7 @@ def _is_sound(rule: Rule, letters: list[_Letter], must_succeed: bool, deadline: 
             for way in tableau.ways(claims, truths) if len(entered) else ():
                 if (target := numbers.setdefault(way, len(found))) == len(found):
                     found.append(way)
+                    tableau.spend(size * _MOST_WORK / _MOST_PAIRS)
                 if reached[number][KEPT] and not repeats:
                     after_success[number].add(target)
                 if len(new := np.unique(entered[~reached[target][entered]])):
@@ -151,23 +158,41 @@ def _claim(formula: Formula, holds: bool) -> _Claim:
 class _Tableau:
     """The expansion of claims by the laws of LTL, one letter at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, text: str) -> None:
+        self._text, self._work = text, 0.0
         self.has_endless_claim = False  # whether it has met a claim that only an infinite run can meet
         self._ways = cache(self._expanded)
         self._constant = cache(self._on_constant_word)
 
     def ways(self, claims: Iterable[_Claim], truths: _Truths) -> _Ways:
         """Return the sets of claims on the next step, one of which has to hold if these hold at this step."""
-        return _every([self._ways(claim, truths) for claim in claims])
+        return self._every([self._ways(claim, truths) for claim in claims])
 
     def holds_for_ever(self, claim: _Claim, truths: _Truths) -> bool:
         """Return whether a claim is true of the word that repeats one letter."""
         return self._constant(claim.formula, claim.first > 0, truths) == claim.holds
 
+    def spend(self, work: float) -> None:
+        """Count some work, and raise `LimitReached` once there has been too much."""
+        self._work += work
+        if self._work > _MOST_WORK:
+            raise LimitReached(
+                f"{self._text} can be violated in too many ways to check; lower a step bound, or split the rule"
+            )
+
+    def _every(self, needs: list[_Ways]) -> _Ways:
+        ways: _Ways = {frozenset()} if all(needs) else set()
+        for need in needs:
+            if len(need) > 1:
+                self.spend(len(need) * sum(map(len, ways)) + len(ways) * sum(map(len, need)))
+            ways = {way | other for way in ways for other in need}
+        self.spend(sum(map(len, ways)))
+        return set(map(_strongest, ways))
+
     def _expanded(self, claim: _Claim, truths: _Truths) -> _Ways:
         formula, holds, first, last = claim
         operator, operands = formula.operator, formula.operands
-        conjunction, disjunction = (_every, _some) if holds else (_some, _every)
+        conjunction, disjunction = (self._every, _some) if holds else (_some, self._every)
         if operator == CONDITION:
             return {frozenset()} if truths[formula.condition] == holds else set()
         if operator == "X":
@@ -212,13 +237,6 @@ class _Tableau:
 def _some(alternatives: list[_Ways]) -> _Ways:
     ways = set().union(*alternatives)
     return {frozenset()} if frozenset() in ways else ways
-
-
-def _every(needs: list[_Ways]) -> _Ways:
-    ways: _Ways = {frozenset()} if all(needs) else set()
-    for need in needs:
-        ways = {_strongest(way | other) if way and other else way | other for way in ways for other in need}
-    return ways
 
 
 def _strongest(claims: _Claims) -> _Claims:

@@ -26,6 +26,7 @@ from prism_safe.verification.certificate import certified_risk, option_at, shown
 from prism_safe.verification.chain import chain_risk
 from prism_safe.verification.forcing import attractor
 from prism_safe.verification.measure import measure
+from prism_safe.verification.rules import check_rules
 from prism_safe.verification.worst_chain import worst_chain_risk
 
 DEFAULT_SECONDS = 3600.0
@@ -169,6 +170,7 @@ def confirm(table: Table, deadline: Deadline) -> tuple[Table, list[Fraction]]:
     Raise `Refuted` unless it is closed, restricts no other player, leaves a way to the goal, and keeps all constraints.
     """
     problem = table.problem
+    check_rules(problem, deadline)  # all that follows relies on the monitors
     state, phase, memory, _ = phases.at_start(problem)
     entries = table.find(state, phase, memory)
     for i in np.flatnonzero((entries < 0) & ~table.dispensable(state, phase))[:1]:

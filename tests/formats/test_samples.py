@@ -63,6 +63,15 @@ def test_shields_for_a_game_and_for_data_load_and_are_written_as_they_were(tmp_p
     assert path.read_text() == (SAMPLES / f"{name}.json").read_text()
 
 
+def test_the_states_of_monitors_keep_their_numbers(tmp_path):
+    problem = prism_safe.load(SAMPLES / "river.prism", SAMPLES / "rules.props")
+    verdict = prism_safe.verify(SAMPLES / "rules_shield.json", problem)
+    # By hand: both scrapes happen with 0.2 · 0.5, and the shield forbids the bridge after the first.
+    assert [one.value for one in verdict.constraints] == pytest.approx([0.9, 0.1])
+    prism_safe.Shield.load(SAMPLES / "rules_shield.json", problem).save(path := tmp_path / "shield.json")
+    assert path.read_text() == (SAMPLES / "rules_shield.json").read_text()
+
+
 def test_the_checkpoint_resumes(problem, tmp_path, monkeypatch):
     monkeypatch.delattr(Simulator, "run")  # it holds all that there is to learn
     result = prism_safe.learn(problem, checkpoint=shutil.copy(SAMPLES / "checkpoint.jsonl", tmp_path))

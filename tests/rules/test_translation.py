@@ -148,7 +148,7 @@ def test_the_numbering_follows_the_order_of_the_conditions():
         ("(G (c => F<=3 a)) & (G (a => F=30 b))", "1:39: the monitor of this rule"),
         (
             "G (a => F<=1000000000 b)",
-            "has more than 10,000 states, mostly for what it has to remember of F<=1",
+            "grows past 10,000 states, mostly for what it has to remember of F<=1",
         ),
         ("G (a => " + "X " * 20 + "b)", "to remember of X (X (X"),
     ],

@@ -83,9 +83,7 @@ def _translated(written: WrittenRule, rule: Rule, deadline: Deadline, *, is_goal
     except TooLarge as large:
         part = written.parts[large.part]
         text = text if len(text := shown(part)) <= _LONGEST_PART else f"{text[:_LONGEST_PART]}..."
-        fault = (
-            f"has more than {MOST_STATES:,} states" if large.has_too_many_states else "is too large to build"
-        )
+        fault = f"grows past {MOST_STATES:,} states" if large.has_too_many_states else "is too large to build"
         raise part.at.error(
             f"the monitor of this rule {fault}, mostly for what it has to remember of {text}; "
             "lower a step bound, split the rule, or keep what matters of the past in a variable"

@@ -23,7 +23,7 @@ from prism_safe.support.arrays import Bools, Ints
 from prism_safe.support.limits import Deadline
 
 MOST_STATES = 10_000  # before minimisation. Each may be one more copy of the model in the product
-MOST_WORK = 3_000_000  # operations on obligations, which take a few seconds
+MOST_WORK = 2_000_000  # operations on obligations, which take a few seconds
 
 _Obligation = tuple[int, float]  # the number of a part, and a strength
 _Clause = tuple[_Obligation, ...]  # sorted, with one obligation for a part at most
