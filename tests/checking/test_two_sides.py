@@ -260,9 +260,10 @@ def test_a_range_from_0_has_no_total_without_an_end():
     assert "R [ C ], is not supported where" in refusal(answers, text, "Rmaxmin=? [ C ]")
 
 
-def test_upper_ends_that_miss_1_by_less_than_a_double_force_the_rest():
+def test_upper_ends_that_miss_1_by_less_than_a_double_force_the_rest(monkeypatch):
     text = walker("[] x=0 -> [0,1/2] : true + [0,1/2-1/1e30] : (x'=2) + [0,1] : (x'=1);")
-    assert answers(text, "P>0 [ F x=1 ]") == [True]
+    monkeypatch.setattr(measures, "_FEW_STATES", 0)
+    assert answers(text, "P>0 [ F x=1 ]", "Pmin=? [ F x=1 ]") == [True, pytest.approx(2e-30, abs=0, rel=1e-8)]
     assert answers(text.replace("-1/1e30", ""), "P>0 [ F x=1 ]") == [False]
 
 

@@ -99,16 +99,7 @@ class Arena:
 
     @cached_property
     def _room_to_cut(self) -> tuple[Array, Array]:
-        """By how much each choice's upper ends exceed 1, and what cutting each entry takes of that, as integers."""
-        mdp = self.mdp
-        one = math.lcm(*(high.denominator for _, high in mdp.ends))
-        too_much = one * mdp.longest_row
-        kind = np.int64 if too_much * mdp.longest_row < 2**62 else object
-        highs = np.array([int(high * one) for _, high in mdp.ends], kind)
-        weights = highs.copy()
-        weights[[low > 0 for low, _ in mdp.ends]] = too_much
-        spare = np.add.reduceat(highs[mdp.probability_ids], mdp.entry_offsets[:-1]) - one
-        return np.maximum(spare, 0), weights[mdp.probability_ids]
+        return room_to_cut(self.mdp)
 
     @cached_property
     def _backwards(self) -> tuple[Ints, Ints, Ints]:
@@ -121,3 +112,15 @@ class Arena:
     @cached_property
     def _signs(self) -> Ints:
         return np.where(self.sides, 1, -1)
+
+
+def room_to_cut(mdp: Mdp) -> tuple[Array, Array]:
+    """Return, as integers, how far each choice's upper ends exceed 1, and what cutting each entry takes of that."""
+    one = math.lcm(*(high.denominator for _, high in mdp.ends))
+    too_much = one * mdp.longest_row
+    kind = np.int64 if too_much * mdp.longest_row < 2**62 else object
+    highs = np.array([int(high * one) for _, high in mdp.ends], kind)
+    weights = highs.copy()
+    weights[[low > 0 for low, _ in mdp.ends]] = too_much
+    spare = np.add.reduceat(highs[mdp.probability_ids], mdp.entry_offsets[:-1]) - one
+    return np.maximum(spare, 0), weights[mdp.probability_ids]

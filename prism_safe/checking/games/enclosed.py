@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from prism_safe.certificates.enclosure import EveryPick, lower_values, upper_values
+from prism_safe.checking.games.arena import room_to_cut
 from prism_safe.checking.games.totals import Total
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.evaluation import HUGE
-from prism_safe.numerics.graph import Graph, best_choices, make_graph, of_entries
+from prism_safe.numerics.graph import Graph, best_choices, make_graph, of_entries, row_sums
 from prism_safe.numerics.nature import picked, worsened, worst_probabilities
 from prism_safe.numerics.reachability import direct_policy, end_component_choices
 from prism_safe.numerics.slack import from_below
@@ -82,6 +83,10 @@ def enclosed_values(total: Total, proposed: Proposal, wanted: Bools) -> Floats |
     fixed = g
     if len(g.ranges):  # the ranges shrink to the picks, or the proposal of an upper bound would pick anew
         fixed = picked(g, picks)._replace(ranges=np.column_stack([picks, picks]))
+    if g.may_cut:
+        spare, weights = room_to_cut(total.mdp)
+        if (row_sums(g, weights * (fixed.probabilities == 0)) > spare).any():
+            return None  # the picks cut a transition that has to keep a probability too small for doubles
     reply = best_choices(g, ~total.leading[g.sources], sign * (total.rewards + next_values(fixed, values)))
     every = EveryPick(g, of_entries(g, total.rewards)) if len(g.ranges) else None
     # Each side's strategy leaves the other side some choices, and the ranges too if nature is on that other side.
