@@ -144,7 +144,8 @@ def _probability(query: Query, checked: CheckedInput) -> ProbabilityProperty:
             f"a probability needs a bound, or min or max; {_PROBABILITY_FORMS}, or use the check command"
         )
     if not is_path(path) or (isinstance(path, Temporal) and path.operator not in _OF_LTL):
-        raise path.at.error(f"only check supports a path that is no temporal formula; {_PROBABILITY_FORMS}")
+        what = "a conditional probability" if is_path(path) else "a path without a temporal operator"
+        raise path.at.error(f"only check supports {what}; {_PROBABILITY_FORMS}")
     upwards = relation.startswith(">") if relation else query.direction == "max"
     event = _until(path, checked, upwards) or written_rule(path, checked, holds=upwards)
     bound = 1 - bound if upwards and bound is not None else bound

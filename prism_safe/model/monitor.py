@@ -17,12 +17,14 @@ import numpy as np
 from prism_safe.model.names import unused
 from prism_safe.model.rule import Rule
 from prism_safe.support.arrays import Bools, Ints
+from prism_safe.support.errors import Error
 
 # The states of a monitor. The two verdicts come first, and all states from `FIRST` on are open.
 KEPT = 0  # the property holds, whatever follows
 BROKEN = 1  # the property is violated, whatever follows
 FIRST = 2  # the state in which a monitor starts
 _MOST_STEPS = 2**31 - 1  # the largest step count that a run remembers
+TOO_MUCH_MEMORY = "the properties have to remember too much together; drop one, or lower a step bound"
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,8 @@ class Memory:
         self.step_name = unused("_steps", taken) if horizons else None
         # The count has one value to spare, so that adding a step never carries into a rule state.
         self._sizes = [self.last_step + 2, *(len(one.table) for one in monitors)]
-        self._weights = [1, *itertools.accumulate(self._sizes[:-1], operator.mul)]
+        *self._weights, self._size = 1, *itertools.accumulate(self._sizes, operator.mul)
+        self.check_room(1)
         rules = [number for number, one in enumerate(monitors) if one.has_memory]
         # The variable of each monitor that has one, by the monitor's position from 0.
         self.rule_names = {n: unused(f"_rule{n + 1}" if len(rules) > 1 else "_rule", taken) for n in rules}
@@ -126,6 +129,11 @@ class Memory:
     def variables(self) -> dict[str, range]:
         """The name of each variable, with the values that it can have."""
         return {name: range(self._sizes[digit] - (digit == 0)) for name, digit in self._digits.items()}
+
+    def check_room(self, places: int) -> None:
+        """Raise an `Error` unless one 64-bit number can tell apart so many places, each with any memory."""
+        if self._size * places >= 2**63:
+            raise Error(TOO_MUCH_MEMORY)
 
     def pack(self, step: Any, rules: Sequence[Any]) -> Any:
         """Return the number for a step count and a rule state for each monitor. It takes numbers or arrays."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prism_safe.model.monitor import BROKEN, FIRST, KEPT, Monitor
+from prism_safe.model.monitor import BROKEN, FIRST, KEPT, TOO_MUCH_MEMORY, Monitor
 from prism_safe.numerics.kernel import inner_kernel
 from prism_safe.support.arrays import Ints
 from prism_safe.support.errors import Error
@@ -41,7 +41,7 @@ def together(monitors: Sequence[Monitor]) -> Monitors:
     """Return the monitors as one automaton, or raise an `Error` if their states do not fit in a mode."""
     widths = np.array([(FIRST + len(one.table) - 1).bit_length() for one in monitors])
     if widths.sum() > _MODE_BITS:
-        raise Error("the properties have to remember too much together; drop one")
+        raise Error(TOO_MUCH_MEMORY)
     shifts, masks = np.cumsum(widths) - widths, (1 << widths) - 1
     tables = np.zeros((len(monitors), *np.max([one.table.shape for one in monitors], axis=0)), np.int32)
     for table, one in zip(tables, monitors, strict=True):

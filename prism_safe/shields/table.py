@@ -167,7 +167,9 @@ class Table:
     @cached_property
     def _phases(self) -> Ints:
         """The phases of the entries in ascending order, and a last one that stands for all others."""
-        return np.append(np.unique(self.phase), np.iinfo(np.int64).max)
+        known = np.append(np.unique(self.phase), np.iinfo(np.int64).max)
+        self.problem.memory.check_room(len(known) * self.problem.model.mdp.states)  # so that keys differ
+        return known
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints]:

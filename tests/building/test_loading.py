@@ -92,7 +92,7 @@ def test_forms_of_performance_in_any_arrangement(text, reward, bound):
         (['P=? [ F "bad" ]'], "needs a bound, or min or max"),
         (['Pmax=? [ G F "goal" ]'], "neither safe nor co-safe"),
         (['P>=0.9 [ (F "goal") & (G !"bad") ]'], "neither safe nor co-safe"),
-        (['P>=0.9 [ "goal" ]'], "no temporal formula"),
+        (['P>=0.9 [ "goal" ]'], "without a temporal operator"),
         (
             ["Rmax=? [ S ]"],
             'long-run averages; count a fixed number of steps, as in R{"gain"}max=? [ C<=100 ]',

@@ -1,5 +1,6 @@
 """Monitors against the meaning of their formulas: right, minimal, early, and numbered as the manual says."""
 
+import pickle
 from dataclasses import replace
 from random import Random
 
@@ -139,7 +140,8 @@ def test_the_numbering_follows_the_order_of_the_conditions():
         ("F G s+1>2*s", "as in F<=k (G s+1>2*s)"),
         ("(F>=2 a) & !(F b)", "as in (F[2,k] a) & !(F b)"),
         ("(F a) <=> b", "neither safe nor co-safe"),
-        ("a", "no temporal formula"),
+        ("a", "a path without a temporal operator"),
+        ("(F a) || (F b)", "a conditional probability"),
         ("(F a) = (F b)", "cannot be joined like this"),
         ("G (X<=2 a)", "X takes no step bound"),
         ("G (a => F{1}<=2 b)", "a reward bound inside LTL"),
@@ -164,9 +166,16 @@ def test_a_formula_that_is_too_much_work_is_refused(monkeypatch):
     )
 
 
+def test_rules_that_are_too_large_together(tmp_path):
+    problem = from_text(FREE, *(f"P>=0.5 [ G (a => F<={300 + i} b) ]" for i in range(8)))
+    (path := tmp_path / "empty.json").write_text("[]")
+    assert "remember too much together" in refusal(prism_safe.shield, problem)
+    assert "remember too much together" in refusal(prism_safe.verify, path, problem)
+
+
 def test_a_deep_formula():
     problem = on_free("X " * 190 + "a")
-    check_rules(problem, NEVER)
+    check_rules(pickle.loads(pickle.dumps(problem)), NEVER)
     check_rules(on_free("F (a & " * 90 + "b" + ")" * 90), NEVER)
     assert prism_safe.shield(problem).risk == 0.5
 
