@@ -6,13 +6,16 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from prism_safe.api import forms, options
 from prism_safe.api.endings import Ending, concluded, ending_of, is_blurred, nothing_found, result_of
 from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
 from prism_safe.api.schedulers import Shield
+from prism_safe.evidence.evidence import Evidence
+from prism_safe.evidence.logs import write_log
+from prism_safe.evidence.narrowing import Data
 from prism_safe.learning.checkpoints.checkpoint import Checkpoint
 from prism_safe.learning.checkpoints.journal import Iteration, Journal
 from prism_safe.learning.costs.confidence import RandomCosts
@@ -23,14 +26,17 @@ from prism_safe.learning.episodes.external import External
 from prism_safe.learning.episodes.simulator import Simulator
 from prism_safe.learning.loop import Method, learn_safely
 from prism_safe.learning.optimistic.method import Optimistic
+from prism_safe.learning.optimistic.nature import AgainstNature
 from prism_safe.learning.paper import DEFAULT_SECONDS, AsPrinted
+from prism_safe.learning.probabilities import ProbabilityKnowledge, simulated_probabilities
 from prism_safe.learning.run import Run, Settings
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP, NOISY_GAP
 from prism_safe.planning.signed_costs import for_costs
 from prism_safe.product.scheduler_class import SchedulerClass
 from prism_safe.support.errors import Error, LimitReached
-from prism_safe.support.limits import Deadline
+from prism_safe.support.files import File, as_path, check_outputs
+from prism_safe.support.limits import NEVER, Deadline
 from prism_safe.support.wording import option
 from prism_safe.synthesis.synthesiser import Engine
 
@@ -47,6 +53,12 @@ def learn(
     cost_depends_on: Names | None = None,
     confidence: float | None = None,
     noise: float | None = None,
+    tolerance: float | None = None,
+    data: Data | None = None,
+    learn_probabilities: bool = False,
+    probability_depends_on: Names | None = None,
+    safety_confidence: float | None = None,
+    export_data: str | os.PathLike[str] | None = None,
     method: str = "optimistic",
     synthesis: str = "auto",
     require: Names = (),
@@ -67,7 +79,7 @@ def learn(
         problem: The problem that `load` returned.
         seed: The same seed gives the same result on the simulator.
         gap: Stop when `upper - lower` is at most this share of the larger one in size.
-            By default 0.001, and with a confidence 0.05.
+            By default 0.001, and 0.05 with a confidence or if probabilities are learned.
         cost_lower: A lower bound on the objective's reward for one step: a number, or a reward structure's name.
             By default NAME_lower, else 0 or the least reward.
         cost_upper: An upper bound on that reward, in the same form. By default NAME_upper, else the largest reward.
@@ -75,6 +87,12 @@ def learn(
             `x'` is the successor's x.
         confidence: Costs are random, and all bounds of the run hold together with this probability.
         noise: The simulator draws each cost from within this share of itself. It implies a confidence of 0.95.
+        tolerance: Each probability may be off by this share of itself.
+        data: A log of steps that narrows the ranges: a CSV file, a list of dictionaries or a data frame.
+        learn_probabilities: The episodes narrow the ranges.
+        probability_depends_on: Variables. Choices with the same action and values of these have the same probabilities.
+        safety_confidence: The probability that the narrowed ranges hold, and with them safety. By default 0.95.
+        export_data: A CSV file for the counts of all steps, with which `verify` can check what was learned.
         method: "optimistic", or "paper" for the loop as the paper prints it.
         synthesis: The engine that makes the shields: "auto", "smt", "maxsmt", "milp" or "numeric".
         max_iterations: The limit on deployments.
@@ -102,28 +120,67 @@ def learn(
         ('optimal', 2.8)
     """
     confidence = options.confidence_for(confidence, noise, is_simulated=environment is None)
-    gap = (DEFAULT_GAP if confidence is None else NOISY_GAP) if gap is None else gap
-    problem = options.optimised(problem, gap, failure_cost, None)
+    gap = (NOISY_GAP if confidence or learn_probabilities else DEFAULT_GAP) if gap is None else gap
+    problem = options.optimised(problem, gap, failure_cost, tolerance)
     schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
-    knowledge = CostKnowledge(cost_lower, cost_upper, options.variable_names(cost_depends_on), confidence)
+    terms = options.narrowing_for(
+        data is not None or learn_probabilities, probability_depends_on, safety_confidence
+    )
+    probabilities = ProbabilityKnowledge(terms, data, bool(learn_probabilities))
+    cost_confidence = confidence and probabilities.for_costs(confidence)
+    costs = CostKnowledge(cost_lower, cost_upper, options.variable_names(cost_depends_on), cost_confidence)
     settings = _settings(seed, max_iterations, max_episodes, progress)
     new_method = _method(problem, method, options.engine_named(synthesis), schedulers)
-    timeout = DEFAULT_SECONDS if timeout is None and method == "paper" else timeout
-
+    deadline = Deadline(DEFAULT_SECONDS if timeout is None and method == "paper" else timeout)
+    _check_export(export_data, probabilities, checkpoint)
     try:
-        task = options.task_for(problem, schedulers, Deadline(timeout))
+        evidence = probabilities.evidence(problem, confidence, deadline)
+        task = options.task_for(evidence.problem if evidence else problem, schedulers, deadline)
         forms.notice_ending_hazards(task)
-        estimate = knowledge.estimate(task.product, is_simulated=environment is None)
+        estimate = costs.estimate(task.product, is_simulated=environment is None)
         task = for_costs(task, estimate.optimistic(), are_bounds=True)
     except LimitReached as limit:
         return nothing_found(problem, str(limit))
-    external = _external(problem, estimate, environment, state_of, actions)
-    world = external or Simulator(problem, estimate, noise or 0.0)
-    with closing(Journal() if checkpoint is None else Checkpoint(checkpoint, task, estimate)) as journal:
-        run = Run(task, options.criterion_for(task, gap), estimate, world, journal, settings)
+    world = _external(problem, estimate, environment, state_of, actions)
+    if world is None:
+        truth = simulated_probabilities(problem.model, evidence, seed) if evidence else None
+        world = Simulator(problem, estimate, noise or 0.0, truth)
+    counted = evidence if probabilities.are_learned else None
+    journal = (
+        Journal()
+        if checkpoint is None
+        else Checkpoint(checkpoint, task, estimate, counts_steps=bool(counted))
+    )
+    with closing(journal):
+        run = Run(
+            task, options.criterion_for(task, gap), estimate, world, journal, settings, evidence=counted
+        )
         how = new_method(run)
         ending = ending_of(lambda: learn_safely(run, how), task.deadline)
-    return _conclude(run, how, ending)
+    return _conclude(run, how, ending, _Asked(confidence, evidence, export_data))
+
+
+class _Asked(NamedTuple):
+    """What the conclusion of a run needs of the user's options."""
+
+    confidence: float | None
+    evidence: Evidence | None
+    export_data: File | None
+
+
+def _check_export(path: File | None, probabilities: ProbabilityKnowledge, checkpoint: File | None) -> None:
+    """Refuse an export of the counts if there will be none, or if it cannot be written or would overwrite an input."""
+    if path is None:
+        return
+    if probabilities.terms is None:
+        raise Error(
+            f"{option('export_data')} writes the steps that narrow the ranges; "
+            f"add {option('learn_probabilities', True)}"
+        )
+    if as_path(path).suffix.lower() != ".csv":
+        raise Error(f"{path}: the counts are written as CSV; give a name that ends in .csv")
+    logs = [probabilities.data] if isinstance(probabilities.data, str | os.PathLike) else []
+    check_outputs([path] if checkpoint is None else [path, checkpoint], [str(log) for log in logs])
 
 
 def _settings(
@@ -148,40 +205,49 @@ def _method(
         raise Error(f"{problem.objective.text} has no costs, so there is nothing to learn; use solve")
     if options.one_of("method", name, ("optimistic", "paper")) == "optimistic":
         forms.check_engine(problem, engine)
-        return lambda run: Optimistic(run, engine)
+        return lambda run: AgainstNature(run, engine) if problem.has_nature else Optimistic(run, engine)
     if schedulers.randomized or engine.name not in ("auto", "smt"):
         raise Error(
             f"{option('method', 'paper')} runs z3 on deterministic schedulers; "
             f"leave out {option('randomized')} and {option('synthesis')}"
         )
     forms.require_one_risk(problem, option("method", "paper"), "leave it out")
+    forms.refuse_ranges(problem, option("method", "paper"), "leave it out")
     return AsPrinted
 
 
-def _conclude(run: Run, how: Method, ending: Ending) -> Result:
+def _conclude(run: Run, how: Method, ending: Ending, asked: _Asked) -> Result:
     """Return the result of a run that has ended, or raise what ended it with that result attached."""
     deadline, costs = run.task.deadline, run.estimate.pessimistic()
+    exported = ending_of(lambda: _export(asked), NEVER)
     reported = ending_of(run.report, deadline)  # the user's `progress` may raise here too
     shielded = ending_of(lambda: run.cover_best(None if ending.error else how.shield_around), deadline)
     found = run.task, run.criterion, run.lower, run.best, ending
     result, explained = concluded(
         lambda: result_of(*found, multipliers=how.multipliers, costs=costs), deadline
     )
-    result = _with_learned(result, run)
+    result = replace(_with_learned(result, run), confidence=asked.confidence)
+    if result.status == "infeasible" and run.best is None and run.evidence:
+        result = replace(result, reason=f"Learning cannot begin safely. {result.reason}")
     if ending.refutes_model:  # whatever the bounds say of that model
         result = replace(result, status="stopped", reason=ending.reason)
     elif result.status == "optimal" and run.best and is_blurred(result, run.best, costs, run.criterion.gap):
         reason = f"{option('cost_lower')} and {option('cost_upper')} are too far apart for floating point"
         result = replace(result, status="stopped", reason=reason)
-    first_failure = next((one for one in (ending, reported, shielded) if one.error), explained)
+    first_failure = next((one for one in (ending, exported, reported, shielded) if one.error), explained)
     return first_failure.deliver(about(run.task.product.problem, result))
+
+
+def _export(asked: _Asked) -> None:
+    if asked.evidence and asked.export_data is not None:
+        write_log(asked.export_data, asked.evidence.problem.model, asked.evidence.batches)
 
 
 def _with_learned(result: Result, run: Run) -> Result:
     """Return the result with the fields filled in that only `learn` has."""
     best, estimate, reduction = run.best, run.estimate, run.task.product.reduction
     shield = Shield(run.shield_of_best, reduction.attained(run.upper)) if run.shield_of_best else None
-    result = replace(result, shield=shield, iterations=tuple(run.iterations), confidence=estimate.confidence)
+    result = replace(result, shield=shield, iterations=tuple(run.iterations))
     with suppress(MemoryError):
         if best:
             result = replace(result, true_cost=run.environment.true_cost(best.product, best.solution.policy))

@@ -79,6 +79,8 @@ def unpriced(problem: Problem) -> str | None:
 
 def narrowing_for(has_steps: bool, depends_on: Names | None, confidence: float | None) -> Narrowing | None:
     """Return the terms on which observed steps narrow the ranges. Without steps, refuse the options that set them."""
+    if confidence is not None and not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
+        raise Error(f"{option('safety_confidence')} has to lie between 0 and 1, not {confidence!r}; try 0.95")
     if has_steps:
         names = variable_names(depends_on)
         return Narrowing(

@@ -37,7 +37,7 @@ def signatures() -> list[tuple[Any, tuple[Any, ...]]]:
         (choice_ranking._flows, g, floats),
         (kernels.sweep, g, picks, floats, bools, 0),
         (kernels.screen, g, picks, screening, floats, (0, 0), 0.0),
-        (qlearning.simulate, q, g, (floats, qlearning.NO_OUTCOMES), (0, 0), 0, short),
+        (qlearning.simulate, q, g, (floats, qlearning.NO_OUTCOMES), (0, 0), 0, (short, long)),
     ]
     return [(_dispatcher(kernel), tuple(map(numba.typeof, arguments))) for kernel, *arguments in calls]
 

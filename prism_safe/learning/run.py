@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from prism_safe.certificates.permissive import PermissiveScheduler
+from prism_safe.evidence.batch import Batch
+from prism_safe.evidence.evidence import Evidence
 from prism_safe.learning.checkpoints.journal import Entry, Iteration, Journal, Observed
 from prism_safe.learning.costs.estimate import CostEstimate
 from prism_safe.learning.episodes.deployment import Allowance, Deployment, deploy, make_learner
@@ -18,6 +21,7 @@ from prism_safe.learning.episodes.environments import Environment, ForeignCosts,
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.product.task import SynthesisTask
+from prism_safe.support.arrays import Floats
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import grace
 from prism_safe.support.wording import option
@@ -51,6 +55,8 @@ class Run:
     journal: Journal
     settings: Settings
 
+    evidence: Evidence | None = None  # if the probabilities are learned, the steps so far and their ranges
+    has_news: bool = False  # whether the latest deployment has changed what is known of costs or ranges
     lower: float = 0.0  # a lower bound on the optimum, as a reduced cost
     best: CertifiedScheduler | None = None  # its `upper` takes unseen costs at their upper bounds
     shield: PermissiveScheduler | None = None  # the last one deployed
@@ -58,6 +64,7 @@ class Run:
     shield_of_best: PermissiveScheduler | None = None
     iterations: list[Iteration] = field(default_factory=list)
     _steps: int = 0
+    _first_widths: Floats = field(default_factory=lambda: np.zeros(0))  # of each choice's ranges
     _patience: int = _PATIENCE
     _clock: float = field(default_factory=time.monotonic)
     _reported: int = 0  # the number of deployments that `settings.progress` has been told of
@@ -73,6 +80,8 @@ class Run:
             )
         self.environment.expect(self.journal)
         self._stored = list(self.journal.entries)
+        if self.evidence:
+            self._first_widths = self.evidence.widths()
 
     @property
     def upper(self) -> float:
@@ -82,6 +91,15 @@ class Run:
     @property
     def episodes(self) -> int:
         return sum(iteration.episodes for iteration in self.iterations)
+
+    @property
+    def width_left(self) -> float:
+        """The share of their first width that the ranges still have, on average over the latest deployment's steps."""
+        assert self.evidence is not None
+        transitions, counts = self.evidence.batches[-1]
+        choices = self.estimate.model.mdp.entry_offsets.searchsorted(transitions, side="right") - 1
+        first = float(np.sum(counts * self._first_widths[choices]))
+        return float(np.sum(counts * self.evidence.widths()[choices])) / first if first else 0.0
 
     @property
     def _steps_left(self) -> int:
@@ -133,7 +151,8 @@ class Run:
             else:
                 entry = self._resume(stored, deployment)
             longer = 4 * max(self._patience, entry.iteration.episodes)
-            self._patience = _PATIENCE if entry.observed.choices else longer
+            self._patience = _PATIENCE if entry.observed.choices or deployment.scouts_share else longer
+            self.has_news = bool(entry.observed.choices)
         except ForeignCosts:
             if self.estimate.is_random:
                 self._withdraw_samples()
@@ -144,6 +163,15 @@ class Run:
                 self._improve_upper(deployment.shield, deployment.plan)
             raise
         self._improve_upper(deployment.shield, deployment.plan)
+        self._narrow()
+
+    def _narrow(self) -> None:
+        """Go on with the ranges that the steps so far leave. What was safe for the wider ones stays safe."""
+        if self.evidence is None or self.evidence.problem is self.task.product.problem:
+            return
+        task = self.task.restated(self.evidence.problem)
+        best = self.best and self.best.within(task, self.estimate.pessimistic())
+        self.task, self.best, self.has_news = task, best, True
 
     def _improve_upper(self, shield: PermissiveScheduler, plan: CertifiedScheduler) -> None:
         """Keep the cheapest of the best scheduler, the plan and the shield's optimum, at the pessimistic costs."""
@@ -198,10 +226,22 @@ class Run:
         self._clock = time.monotonic()
         row = self.iterations[-1]
         lower, upper = self._bounds()
-        self.iterations[-1] = replace(row, lower=lower, upper=upper, seconds=row.seconds + spent)
+        self.iterations[-1] = replace(
+            row, lower=lower, upper=upper, seconds=row.seconds + spent, width=self._width()
+        )
         if self._reported < len(self.iterations):
             self._reported = len(self.iterations)
             self.settings.progress(self.iterations[-1])
+
+    def _width(self) -> float | None:
+        """Return the mean width of the ranges that were open at the start, or None unless they are learned."""
+        if self.evidence is None:
+            return None
+        widths = self.evidence.widths()[(self._first_widths > 0) & self.estimate.paid]
+        return float(widths.mean()) if len(widths) else 0.0
+
+    def _new_tally(self) -> Tally:
+        return Tally(counts=Counter() if self.evidence else None)
 
     def _bounds(self) -> tuple[float, float]:
         """Return the lower and the upper bound in the user's terms."""
@@ -209,7 +249,7 @@ class Run:
 
     def _deploy(self, deployment: Deployment) -> Entry:
         """Run a deployment's episodes and return its entry, which is journalled even if they are cut short."""
-        number, tally, finished = len(self.iterations), Tally(), False
+        number, tally, finished = len(self.iterations), self._new_tally(), False
         tally.save = lambda: self.journal.write(number, self._entry(deployment.shield, tally, finished))
         try:
             finished = self._episodes(deployment, self.settings.max_episodes - self.episodes, tally)
@@ -220,11 +260,13 @@ class Run:
                 self.journal.write(number, entry)
             if self.estimate.is_random:
                 self.estimate.absorb(entry.observed)
+            if self.evidence and entry.taken and tally.episodes:
+                self.evidence.add(entry.taken)
         return entry
 
     def _resume(self, entry: Entry, deployment: Deployment) -> Entry:
         """Take over a deployment's costs. An environment first gets some episodes in which to contradict them."""
-        number, trial = len(self.iterations), Tally()
+        number, trial = len(self.iterations), self._new_tally()
         episodes_left = self.settings.max_episodes - self.journal.episodes
         is_tried = self.environment.repeatable or not entry.observed.choices
         try:
@@ -241,19 +283,24 @@ class Run:
             self._replayed = len(self.iterations)
             if trial.episodes:
                 self.journal.write(number, entry)
+            if trial.counts:  # these steps came after all stored ones, so they are counted with the last
+                last = len(self.journal.entries) - 1
+                self.journal.write(last, self.journal.entries[last].with_steps(trial.counts))
         if not (is_tried or trial.episodes):
             raise LimitReached(
                 f"no episode is left to try the costs in {self.journal.name} against the environment; "
                 f"raise {option('max_episodes')}"
             )
         self.estimate.absorb(entry.observed)
+        if self.evidence and (taken := self.journal.entries[number].taken):
+            self.evidence.add(taken)
         return entry
 
     def _episodes(self, deployment: Deployment, most: int, tally: Tally) -> bool:
         """Run up to `most` episodes with a new learner. Return False if a limit cut them short."""
         allowance = Allowance(self.episodes, self._patience, most, self._steps_left)
         entropy = [self.settings.seed, len(self.iterations)]
-        if self.estimate.is_random and not self.environment.repeatable:
+        if (self.estimate.is_random or self.evidence) and not self.environment.repeatable:
             # With the seed of the stored episodes, a trial would draw their samples again, and they would count twice.
             entropy.append(self.journal.episodes)
         learner = make_learner(self.estimate, deployment, np.random.SeedSequence(entropy))
@@ -263,7 +310,9 @@ class Run:
         """Return the journal's entry for the episodes of a deployment so far."""
         seconds = time.monotonic() - self._clock
         row = Iteration(*self._bounds(), tally.episodes, tally.violations, seconds, shield.facts)
-        return Entry(row, tally.steps, self.estimate.news(tally.observed), finished, self.environment.source)
+        taken = None if tally.counts is None else Batch.of(tally.counts)
+        news = self.estimate.news(tally.observed)
+        return Entry(row, tally.steps, news, finished, self.environment.source, taken)
 
     def _add_row(self, shield: PermissiveScheduler, entry: Entry) -> None:
         self.shield = shield

@@ -68,7 +68,7 @@ def picked(g: Graph, probabilities: Floats) -> Graph:
     """Return the MDP in which nature has fixed these probabilities. Transitions that it has cut are gone from it."""
     cut = (g.ranges[:, 0] == 0) & (probabilities <= CUT_SLACK * of_entries(g, np.diff(g.entry_offsets)))
     g = g._replace(probabilities=np.where(cut, 0.0, probabilities), may_cut=False)
-    if cut.any() and not len(g.charges):
+    if cut.any() and g.violated.any():
         violating = row_sums(g, g.probabilities * g.violated[g.targets]) * g.safety_open[g.sources]
         g = g._replace(violation_probability=violating)
     return without_entries(g, cut)

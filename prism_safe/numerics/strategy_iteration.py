@@ -55,6 +55,8 @@ class _Scratch(NamedTuple):
 
     entries: Graph  # as `by_entry` gives it
     harms: Floats  # of each entry
+    own: Floats  # for each total, the value of the choice at hand
+    best: Floats  # for each total, the value of the node's best choice so far
     is_open: Bools  # for each choice, whether nature has anything to pick
     side: float  # 1 if nature maximises, and -1 if it minimises
 
@@ -207,7 +209,15 @@ class StrategyIteration:
     def _scratch(self) -> _Scratch:
         g = self.g
         is_open = row_sums(g, g.ranges[:, 1] - g.ranges[:, 0]) > 0
-        return _Scratch(by_entry(g), np.empty(len(g.targets)), is_open, -1.0 if self.helps else 1.0)
+        own, best = np.empty((2, len(self.rewards)))
+        return _Scratch(
+            by_entry(g),
+            np.empty(len(g.targets)),
+            own,
+            best,
+            is_open=is_open,
+            side=-1.0 if self.helps else 1.0,
+        )
 
 
 def policy_risks(g: Graph, policy: Ints) -> Floats:
@@ -240,7 +250,7 @@ def _sweep(
     `totals` has the rewards and the weights. In each node, the policy takes the choice of the least weighted sum.
     """
     (rewards, weights), (policy, values, _) = totals, play
-    own, best = np.empty(len(weights)), np.empty(len(weights))
+    own, best = scratch.own, scratch.best
     switches = picks = 0
     for k in range(len(g.starts) - 1):
         for _ in range(sweeps if g.starts[k + 1] - g.starts[k] > 1 else 1):

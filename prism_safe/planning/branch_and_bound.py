@@ -132,12 +132,18 @@ class BranchAndBound(ABC):
             gap = precision or criterion.precision(self.upper)
             if not self._take_turn(criterion, gap):
                 bound, children = self._expand(self._open[0], criterion, gap)
-                self._closed = self._closed if children else min(self._closed, bound)
-                # The parent is removed last, so that `lower` stays valid in between.
-                for child in children:
-                    heapq.heappush(self._open, child)
-                heapq.heappop(self._open)
+                self._replace_first(bound, children)
             self.solved += 1
+
+    def _replace_first(self, bound: float, children: list[Subproblem]) -> None:
+        """Put some subproblems, all with this bound, in the place of the first. `lower` stays valid at each step."""
+        if not children:
+            self._closed = min(self._closed, bound)
+            heapq.heappop(self._open)
+            return
+        heapq.heapreplace(self._open, children[0])
+        for child in children[1:]:
+            heapq.heappush(self._open, child)
 
     @abstractmethod
     def _expand(

@@ -15,12 +15,14 @@ from typing import Any
 import numpy as np
 
 from prism_safe.certificates.permissive import ShieldFacts
+from prism_safe.evidence.batch import Batch
 from prism_safe.formats.results import iteration_object
-from prism_safe.learning.checkpoints.fingerprint import fingerprint
+from prism_safe.learning.checkpoints.fingerprint import digest_of, fingerprint
 from prism_safe.learning.checkpoints.journal import Entry, Iteration, Journal, Observed
 from prism_safe.learning.checkpoints.records import Records, decode, encode
 from prism_safe.learning.costs.estimate import CostEstimate
 from prism_safe.model.mdp import Mdp
+from prism_safe.model.problem import Problem
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path, cannot_write, check_outputs
@@ -32,13 +34,22 @@ _FORMAT_1 = re.compile(rb'"format":\s*1')
 _UNTOUCHED = "it is left as it is, so give a new file name"
 # The lists of `Observed`, each with the type in which a record packs it. Only random costs have the last two.
 _LISTS = {"choices": "<i4", "costs": "<f8", "counts": "<i8", "squares": "<f8"}
+_STEPS = {
+    "transitions": "<i8",
+    "taken": "<i8",
+}  # the lists of an entry's steps, if the probabilities are learned
 
 
 class Checkpoint(Journal):
     """A journal that is also kept in a file, which is created if need be. Another problem's file is an `Error`."""
 
-    def __init__(self, path: File, task: SynthesisTask, estimate: CostEstimate) -> None:
-        self._path, problem = as_path(path), fingerprint(task, estimate)
+    def __init__(
+        self, path: File, task: SynthesisTask, estimate: CostEstimate, *, counts_steps: bool = False
+    ) -> None:
+        self._path, problem = (
+            as_path(path),
+            fingerprint(task, estimate) | _of_nature(task.product.problem, counts_steps),
+        )
         check_outputs([path])
         try:
             with ExitStack() as on_failure:
@@ -89,6 +100,21 @@ class Checkpoint(Journal):
             self._saved, self._old_format, self._failing = list(self.entries), None, False
 
 
+def _of_nature(problem: Problem, counts_steps: bool) -> dict[str, str]:
+    """Return the further parts of the fingerprint of a problem with ranges or other players."""
+    model, parts = problem.model, {}
+    if model.opposed is not None:
+        parts["coalition"] = digest_of(model.opposed)
+    if model.mdp.ranges:
+        ends = np.array(model.mdp.ends, np.float64)[model.mdp.probability_ids]
+        parts["intervals, --tolerance or --data"] = digest_of(np.sort(ends, axis=0))
+    if problem.narrowing:
+        ties = problem.narrowing.depends_on
+        parts["--probability-depends-on"] = digest_of(None if ties is None else sorted(set(ties)))
+        parts["use of --learn-probabilities"] = digest_of(counts_steps)
+    return parts
+
+
 def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:
     """Raise an `Error` unless a file's first line is that of a checkpoint with the fingerprint `problem`."""
     try:
@@ -130,11 +156,15 @@ def _record(number: int, entry: Entry, saved: Entry | None) -> dict[str, Any]:
         record["by_outcome"] = True
     if new.counts:
         record |= {"counts": _packed(new.counts, "counts"), "squares": _packed(new.squares, "squares")}
+    if entry.taken:
+        record |= {
+            name: _packed(numbers.tolist(), name) for name, numbers in zip(_STEPS, entry.taken, strict=True)
+        }
     return record
 
 
 def _packed(numbers: Sequence[float], name: str) -> str:
-    return base64.b64encode(np.array(numbers, _LISTS[name]).tobytes()).decode()
+    return base64.b64encode(np.array(numbers, (_LISTS | _STEPS)[name]).tobytes()).decode()
 
 
 def _entries(path: Path, lines: Sequence[bytes], mdp: Mdp) -> list[Entry]:
@@ -177,4 +207,18 @@ def _entry(record: dict[str, Any], mdp: Mdp) -> Entry:
         float(row["seconds"]),
         ShieldFacts(**row["shield"]),
     )
-    return Entry(iteration, int(record["steps"]), observed, bool(record["finished"]), record.get("source"))
+    entry = Entry(iteration, int(record["steps"]), observed, bool(record["finished"]), record.get("source"))
+    return replace(entry, taken=_steps(record, mdp)) if "taken" in record else entry
+
+
+def _steps(record: dict[str, Any], mdp: Mdp) -> Batch:
+    """Return the steps of a record by transition, or raise `ValueError` if they are not the model's."""
+    transitions, counts = (
+        np.frombuffer(base64.b64decode(record[name]), kind) for name, kind in _STEPS.items()
+    )
+    if (
+        len(transitions) != len(counts)
+        or ((transitions < 0) | (transitions >= mdp.transitions) | (counts < 0)).any()
+    ):
+        raise ValueError("its steps are not the model's")
+    return Batch(transitions, counts)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from prism_safe.certificates.permissive import ShieldFacts
+from prism_safe.evidence.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Iteration:
     violations: int
     seconds: float
     shield: ShieldFacts
+    width: float | None = None  # if the probabilities are learned, the mean width of their ranges after it
 
 
 @dataclass
@@ -55,6 +58,7 @@ class Entry:
     observed: Observed
     finished: bool  # not cut short by a limit or an interrupt
     source: str | None  # where the costs came from, as the `Environment` names it; format 1 does not say
+    taken: Batch | None = None  # its steps by transition, if the probabilities are learned
 
     def followed_by(self, more: Entry) -> Entry:
         """Return this entry with further episodes of the same deployment added."""
@@ -66,7 +70,18 @@ class Entry:
             seconds=row.seconds + other.seconds,
         )
         observed = self.observed.followed_by(more.observed)
-        return replace(more, iteration=both, steps=self.steps + more.steps, observed=observed)
+        return replace(
+            more, iteration=both, steps=self.steps + more.steps, observed=observed, taken=self.taken
+        )
+
+    def with_steps(self, counts: Counter[int]) -> Entry:
+        """Return this entry with further steps counted, by transition."""
+        own = (
+            Counter(dict(zip(*(part.tolist() for part in self.taken), strict=True)))
+            if self.taken
+            else Counter()
+        )
+        return replace(self, taken=Batch.of(own + counts))
 
 
 @dataclass

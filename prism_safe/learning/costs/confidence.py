@@ -36,8 +36,10 @@ class RandomCosts(CostEstimate):
         depends_on: Sequence[str] | None,
         paid: Bools,
         confidence: float,
+        *,
+        by_outcome: bool = False,
     ) -> None:
-        super().__init__(model, bounds, depends_on, paid)
+        super().__init__(model, bounds, depends_on, paid, by_outcome=by_outcome)
         self.confidence = confidence
         items = np.flatnonzero(self._per_item(paid))
         # A mean lies within the bounds of all choices of its class, and a sample within those of its own.
@@ -78,6 +80,6 @@ class RandomCosts(CostEstimate):
         self.low[some], self.high[some] = np.clip(means - radii, low, high), np.clip(means + radii, low, high)
 
     def means(self) -> Floats:
-        """Return each choice's cost at the sample means, or at the middle of the bounds where nothing was seen."""
+        """Return the costs for planning at the sample means, or at the middle of the bounds where nothing was seen."""
         means = self.samples.earlier_sums / np.maximum(self.samples.earlier_counts, 1)
-        return self.expected(np.clip(means, self.low, self.high))
+        return self.for_planning(np.clip(means, self.low, self.high))

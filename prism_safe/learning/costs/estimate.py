@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from prism_safe.evidence.classes import state_groups
 from prism_safe.learning.checkpoints.journal import Observed
 from prism_safe.learning.costs.bounds import CostBounds
 from prism_safe.model.model import Model
@@ -66,12 +67,18 @@ class CostEstimate:
         np.maximum(self.low, self.high, out=self.high)
 
     def optimistic(self) -> Floats:
-        """Return a lower bound on the cost of each choice of the model."""
-        return self.expected(self.low, outwards=-1)
+        """Return lower bounds on the costs, as planning takes them."""
+        return self.for_planning(self.low, outwards=-1)
 
     def pessimistic(self) -> Floats:
-        """Return an upper bound on the cost of each choice of the model."""
-        return self.expected(self.high, outwards=1)
+        """Return upper bounds on the costs, as planning takes them."""
+        return self.for_planning(self.high, outwards=1)
+
+    def for_planning(self, of_classes: Floats, outwards: int = 0) -> Floats:
+        """Return the classes' costs by transition if nature may shift those, and else as `expected` does."""
+        if self.by_outcome and self.model.mdp.ranges:
+            return of_classes[self.cost_classes]
+        return self.expected(of_classes, outwards)
 
     def widths(self, choices: Ints) -> Floats:
         """Return the distance between the bounds on the cost of each of these choices of the model."""
@@ -169,7 +176,19 @@ class CostEstimate:
         model = self.model
         if self.is_random or model.outcome_rewards is None:
             return
-        if not self.by_outcome:
+        self.check_even()
+        for transition, rewards in model.varying_rewards.items():
+            if self.paid[choice := self.choice_of_transition(transition)]:
+                raise Error(
+                    f"{model.name}: {model.describe_choice(choice)} earns {rewards[0]:.12g} or {rewards[-1]:.12g} on "
+                    f"its way to {model.describe(model.mdp.targets[transition])}, so rewards are random; "
+                    f"give {option('confidence', 0.95)}"
+                )
+
+    def check_even(self) -> None:
+        """Refuse rewards that depend on the successor, if the classes of costs take no notice of that."""
+        model = self.model
+        if not self.by_outcome and model.outcome_rewards is not None:
             spreads = np.maximum.reduceat(model.outcome_rewards, firsts := model.mdp.entry_offsets[:-1])
             spreads -= np.minimum.reduceat(model.outcome_rewards, firsts)
             for varying in np.flatnonzero(self.paid & (spreads > 0))[:1]:
@@ -179,13 +198,6 @@ class CostEstimate:
                 raise Error(
                     f"{model.name}: the reward of {model.describe_choice(int(varying))} depends on the successor; "
                     f"add {primed} to {option('cost_depends_on')}, or leave that out"
-                )
-        for transition, rewards in model.varying_rewards.items():
-            if self.paid[choice := self.choice_of_transition(transition)]:
-                raise Error(
-                    f"{model.name}: {model.describe_choice(choice)} earns {rewards[0]:.12g} or {rewards[-1]:.12g} on "
-                    f"its way to {model.describe(model.mdp.targets[transition])}, so rewards are random; "
-                    f"give {option('confidence', 0.95)}"
                 )
 
     def _clash(self, item: int, other: int, cost: float) -> str:
@@ -249,9 +261,13 @@ class CostEstimate:
             return np.arange(mdp.transitions if self.by_outcome else mdp.choices, dtype=np.int32)
         now = [name for name in variables if not name.endswith("'")]
         then = [name.removesuffix("'") for name in variables if name.endswith("'")]
-        keys = _ranks(_state_groups(model, now)[mdp.sources] * len(model.action_names) + model.actions)
+        keys = _ranks(
+            state_groups(model, now, "cost_depends_on")[mdp.sources] * len(model.action_names) + model.actions
+        )
         if self.by_outcome:
-            keys = _ranks(keys[self._choices] * mdp.states + _state_groups(model, then)[mdp.targets])
+            keys = _ranks(
+                keys[self._choices] * mdp.states + state_groups(model, then, "cost_depends_on")[mdp.targets]
+            )
         return keys.astype(np.int32)
 
 
@@ -263,17 +279,3 @@ def _above(these: Floats, those: Floats) -> Bools:
 def _ranks(keys: Ints) -> Ints:
     """Return the keys renumbered from 0 without gaps, in their order of size."""
     return np.unique(keys, return_inverse=True)[1]
-
-
-def _state_groups(model: Model, variables: Sequence[str]) -> Ints:
-    """Return a number for each state, shared by those with the same values of the variables."""
-    groups = np.zeros(model.mdp.states, np.int64)
-    for name in variables:
-        if name not in model.variables:
-            known = ", ".join(model.variables)
-            raise Error(
-                f"{option('cost_depends_on')}: {model.name} has no variable {name!r}; its variables are {known}"
-            )
-        values, ranks = np.unique(model.variables[name], return_inverse=True)
-        groups = _ranks(groups * len(values) + ranks)
-    return groups

@@ -24,8 +24,16 @@ class CostKnowledge:
         """Return the estimate that learning starts from."""
         model, paid = product.problem.model, product.paid()
         bounds = cost_bounds(product.problem, self.lower, self.upper, paid)
-        if self.confidence is not None:
-            return RandomCosts(model, bounds, self.depends_on, paid, self.confidence)
         # Nothing says that an environment's costs ignore the successor.
         by_outcome = not is_simulated or model.outcome_rewards is not None
-        return CostEstimate(model, bounds, self.depends_on, paid, by_outcome=by_outcome)
+        # In one MDP, a choice's samples have the mean that counts. A nature that picks anew could shift it.
+        may_shift = bool(model.mdp.ranges) and (self.confidence is None or product.problem.narrowing is None)
+        if self.confidence is None:
+            estimate = CostEstimate(model, bounds, self.depends_on, paid, by_outcome=by_outcome)
+        else:
+            estimate = RandomCosts(
+                model, bounds, self.depends_on, paid, self.confidence, by_outcome=by_outcome and may_shift
+            )
+        if may_shift:
+            estimate.check_even()
+        return estimate

@@ -13,18 +13,23 @@ from prism_safe.learning.episodes.environments import Environment, Tally
 from prism_safe.learning.episodes.qlearning import Learner
 from prism_safe.numerics.bellman import next_values
 from prism_safe.numerics.evaluation import evaluate
-from prism_safe.numerics.graph import on_route
+from prism_safe.numerics.graph import chosen, on_route
 from prism_safe.numerics.policy_iteration import cheapest
+from prism_safe.numerics.reachability import proper_policy
 from prism_safe.numerics.tolerances import STEP_COST
 from prism_safe.numerics.visits import visits
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.heuristics.tolls import steps_of
+from prism_safe.support.arrays import Ints
 
 _LONGEST_EPISODE = 20_000_000  # the most steps of any episode
 _FIRST_BATCH = 16  # the episodes of the first batch, and the fewest of any other
 # Planning takes time too, so a deployment that shows any new cost lasts for this share of the earlier episodes.
 _WORTHWHILE = 1 / 30
 _SAMPLING = 1 / 6  # with random costs, a deployment's episodes as a share of the earlier ones
+_SCOUTING = 1 / 3  # the share of the episodes that a scout guides while costs are what is looked for
+_ALWAYS_GUIDED = -1  # a learner's horizon with which it follows its guide from the first step
+_COUNTING = 1 / 3  # as `_SAMPLING` when steps are counted, where each new plan takes longer
 _UNCERTAINTY_LEFT = 0.25  # the guide counts as known once its uncertainty has fallen to this share
 _WORTH = 4.0  # a gain per episode is too little up to this multiple of the tolerable uncertainty
 _STALE = 0.2  # a gain per episode is too little up to this share of the average so far
@@ -42,6 +47,9 @@ class Deployment(NamedTuple):
     plan: CertifiedScheduler  # the best scheduler in the shield, with unseen costs at their lower bounds
     tolerable: float  # an expected cost of unseen choices that is small enough to stop at
     gap: float = 0.0  # by how much the best scheduler so far may cost more than the plan
+    scout: Ints | None = None  # a second policy in the shield, which guides a share of the episodes
+    # If the episodes are there to narrow the ranges, and not to find new costs: the share that the scout guides.
+    scouts_share: float | None = None
 
 
 @dataclass(frozen=True)
@@ -65,9 +73,25 @@ def deploy(
     """Run a learner's episodes in batches until they stop paying. Return False if a limit cut them short."""
     plan = deployment.plan
     product, g, deadline = plan.product, plan.product.episodes, plan.task.deadline
-    if estimate.is_random:
-        batch = max(2 * _FIRST_BATCH, int(_SAMPLING * allowance.earlier))
-        environment.run(q, product, min(batch, allowance.episodes), allowance.steps, tally, deadline)
+
+    def run(learner: Learner, episodes: int) -> None:
+        environment.run(
+            learner,
+            product,
+            min(episodes, allowance.episodes - tally.episodes),
+            allowance.steps,
+            tally,
+            deadline,
+        )
+
+    scouting = (
+        None if deployment.scout is None else q._replace(guide=deployment.scout, horizon=_ALWAYS_GUIDED)
+    )
+    if (share := deployment.scouts_share) or estimate.is_random:
+        batch = max(2 * _FIRST_BATCH, int((_COUNTING if share else _SAMPLING) * allowance.earlier))
+        scouted = int(batch * (share or _SCOUTING)) if scouting else 0
+        run(q._replace(horizon=_ALWAYS_GUIDED) if share else q, batch - scouted)
+        run(scouting or q, scouted)
         return tally.episodes >= batch
     guide = np.where(g.before_goal, q.guide, np.int32(-1))
     frequencies = visits(g, guide)
@@ -82,9 +106,11 @@ def deploy(
         if batch <= 0 or tally.steps >= allowance.steps:
             return False
         known = len(tally.observed.choices)
-        environment.run(q, product, batch, allowance.steps, tally, deadline)
+        run(q, batch)
         removed = float(widths[estimate.cost_classes[tally.observed.choices[known:]]].sum())
         if payoff.has_ended(tally, removed, float(frequencies @ estimate.widths(choices))):
+            if scouting:
+                run(scouting, max(2 * _FIRST_BATCH, int(_SCOUTING * tally.episodes)))
             return True
 
 
@@ -142,12 +168,14 @@ def make_learner(estimate: CostEstimate, deployment: Deployment, seed: np.random
     costs = product.costs(estimate.optimistic()) + step_cost * steps
     optimum = cheapest(g, allowed, costs, plan.solution.policy, task.deadline)
     guide = optimum.policy
-    if task.memoryless:
-        # The optimum inside the shield has memory, and it is the plan's costs that are needed.
+    if task.memoryless or len(g.ranges):
+        # The optimum inside the shield has memory or ignores nature, and it is the plan's costs that are needed.
         guide = np.where(on_route(g, plan.solution.policy), plan.solution.policy, guide)
+    if len(g.ranges):
+        guide = proper_policy(g, allowed, chosen(g, guide))
     classes, assumed, unseen = estimate.cost_classes, estimate.low, estimate.low < estimate.high
     if estimate.by_outcome or estimate.is_random:  # one step does not tell what a choice costs
-        classes, assumed = np.arange(len(estimate.paid)), estimate.optimistic()
+        classes, assumed = np.arange(len(estimate.paid)), estimate.expected(estimate.low, outwards=-1)
         unseen = np.zeros(len(classes), np.bool_)
     free = len(assumed)  # mixes get a cost class of their own
     length = min(evaluate(g, guide, steps).cost, _LONGEST_EPISODE)

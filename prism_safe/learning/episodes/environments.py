@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -22,6 +23,9 @@ class Tally:
     violations: int = 0
     steps: int = 0
     observed: Observed = field(default_factory=Observed)
+    counts: Counter[int] | None = (
+        None  # the steps by the model's transition, if the probabilities are learned
+    )
     save: Callable[[], None] = lambda: None  # writes the tally to the journal
 
 
@@ -52,4 +56,7 @@ class Environment(Protocol):
         """Run so many more episodes and add them to the tally. Stop early once the tally has reached `steps`."""
 
     def true_cost(self, product: Product, policy: Ints) -> float | None:
-        """Return a policy's value at the true costs, in the user's terms, or None if those are not known."""
+        """Return a policy's value at the true costs, in the user's terms, or None if those are not known.
+
+        If nature picks anew at each step, that is the value at its worst picks.
+        """

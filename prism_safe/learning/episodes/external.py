@@ -26,7 +26,7 @@ from prism_safe.support.wording import notice, option
 _SECONDS_UNSAVED = 0.5  # the time between saves, which is all that a process that is killed can lose
 _SECONDS_UNWATCHED = 0.01  # the time between looks at the deadline
 _MOST_ROUTINE = 500_000  # the most routine steps that are remembered
-_NEW = -1, math.nan, math.nan  # stands for a step that is not routine, since no cost equals NaN
+_NEW = -1, -1, math.nan, math.nan  # stands for a step that is not routine, since no cost equals NaN
 _ENOUGH_EPISODES = 16  # the fewest episodes after which a notice may say that most are truncated
 _FALSE_REFUSALS = 1000  # one resumed run with random costs in so many is taken for that of another system
 
@@ -34,11 +34,16 @@ _FALSE_REFUSALS = 1000  # one resumed run with random costs in so many is taken 
 class System(Protocol):
     """The user's environment, in the model's numbers."""
 
+    taken: int | None  # after another player's turn, the choice that it took, if the system tells
+
     def reset(self, seed: int | None) -> int:
         """Start an episode, and return its state."""
 
     def step(self, choice: int) -> tuple[int, float, bool, bool]:
-        """Take a choice. Return the next state, the cost, and whether the episode terminated or was truncated."""
+        """Take a choice, or with -1 let another player move.
+
+        Return the next state, the cost, and whether the episode terminated or was truncated.
+        """
 
 
 class External:
@@ -52,8 +57,9 @@ class External:
         self._next_save, self._next_look = Deadline(_SECONDS_UNSAVED), 0.0
         self._truncated, self._told_of_truncation = 0, False
         self._learn_and_choose = learn_and_choose
-        # Most steps show nothing new. By choice and successor, this has their node, and their cost as given and meant.
-        self._routine: dict[tuple[int, int], tuple[int, float, float]] = {}
+        # Most steps show nothing new. By choice and successor, this has their node and transition, and
+        # their cost as given and as meant.
+        self._routine: dict[tuple[int, int], tuple[int, int, float, float]] = {}
         self._product: Product | None = None
 
     def expect(self, journal: Journal) -> None:
@@ -101,13 +107,21 @@ class External:
     def _step(self, q: Learner, product: Product, c: int, tally: Tally) -> tuple[int, float, bool]:
         """Take a choice of the product. Return the next node, the cost, and whether the episode was truncated."""
         g, choice = product.episodes, product.choice.item(c)
-        if choice < 0:  # a mix, which we resolve ourselves
+        if choice < 0 and not product.opposed[g.sources[c]]:  # a mix, which we resolve ourselves
             return int(g.targets[outcome(g.entry_offsets, g.probabilities, c, q.random)]), 0.0, False
         state, given, terminated, truncated = self._system.step(choice)
         tally.steps += 1
-        node, expected, cost = self._routine.get((c, state), _NEW)
-        if given != expected:
-            node, cost = self._observe(q, product, (c, state), given, tally)
+        c, *others = _taken_by_other(product, c, state, self._system.taken) if choice < 0 else [c]
+        node, transition, expected, cost = self._routine.get((c, state), _NEW)
+        if others:  # nothing says whose cost this is
+            node, cost = int(g.targets[_entry_to(product, c, state)]), given
+            self._count_violations(
+                int(product.violations[g.sources[c]]), int(product.violations[node]), tally
+            )
+        elif given != expected:
+            node, transition, cost = self._observe(q, product, (c, state), given, tally)
+        if tally.counts is not None:
+            tally.counts[transition] += 1
         if terminated and g.before_goal[node]:
             raise Error(
                 f"the environment ended an episode in {self._model.describe(state)}, which is no goal state; "
@@ -117,8 +131,8 @@ class External:
 
     def _observe(
         self, q: Learner, product: Product, move: tuple[int, int], given: float, tally: Tally
-    ) -> tuple[int, float]:
-        """Check a step against the model and the costs so far, and record it. Return its node and its cost."""
+    ) -> tuple[int, int, float]:
+        """Check a step against the model and the costs so far, and record it. Return its node, transition and cost."""
         (c, state), g, estimate = move, product.episodes, self._estimate
         choice, entry = int(product.choice[c]), _entry_to(product, c, state)
         node, cost = int(g.targets[entry]), estimate.as_meant(choice, given)
@@ -131,9 +145,9 @@ class External:
             q.costs[q.cost_classes[c]] += g.probabilities[entry] * (estimate.low[cost_class] - assumed)
         before, after = int(product.violations[g.sources[c]]), int(product.violations[node])
         if not estimate.is_random and before == after:
-            self._routine[move] = node, given, cost
+            self._routine[move] = node, transition, given, cost
         self._count_violations(before, after, tally)
-        return node, cost
+        return node, transition, cost
 
     def _count_violations(self, before: int, after: int, tally: Tally) -> None:
         """Count the constraints that a step has broken, given a bit for each that is broken before it and after it."""
@@ -200,6 +214,24 @@ class _StoredCosts:
         raise ForeignCosts(
             f"{self._name} holds the costs of another system: {difference}; give a new file name"
         )
+
+
+def _taken_by_other(product: Product, turn: int, state: int, told: int | None) -> list[int]:
+    """Return the choices with which another player may have moved to a state. `told` is the model's, if it is known."""
+    g, model = product.graph, product.problem.model
+    choices = g.choice_offsets[g.targets[g.entry_offsets[turn] : g.entry_offsets[turn + 1]]].tolist()
+    if fitting := [
+        c
+        for c in choices
+        if told in (None, product.choice[c])
+        and state in product.state[g.targets[g.entry_offsets[c] : g.entry_offsets[c + 1]]]
+    ]:
+        return fitting
+    raise Error(
+        f"the environment moved to {model.describe(state)} at another player's turn in "
+        f"{model.describe(product.state[g.sources[turn]])}, but {model.name} has no such transition; "
+        "the guarantee holds only if they agree"
+    )
 
 
 def _entry_to(product: Product, c: int, state: int) -> int:

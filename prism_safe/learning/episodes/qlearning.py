@@ -142,20 +142,23 @@ def simulate(
     world: tuple[Floats, Outcomes],
     episodes: tuple[int, int],
     steps: int,
-    newly_observed: Ints,
+    records: tuple[Ints, Ints],
 ) -> tuple[int, int, int, int]:
     """Run the episodes whose numbers lie in a range on the simulator, until they or the steps are spent.
 
-    Return the episodes, violations and steps, and how many choices it put in `newly_observed` as first seen.
+    Return the episodes, violations and steps, and how many choices it has seen for the first time. It lists those in
+    the first array of `records`. In the second, unless that is empty, it counts the steps by each entry.
     """
     (first, end), done, violations, taken, found = episodes, 0, 0, 0, 0
-    true_costs, outcomes = world
+    (true_costs, outcomes), (newly_observed, counts) = world, records
     while first + done < end and taken < steps:
         node, step, best = g.initial, 0, _greedy(q, g.initial)[0]
         while g.before_goal[node] and step < q.cutoff:
             c = q.guide[node] if _guided(q, first + done, step) else best
             entry = outcome(g.entry_offsets, g.probabilities, c, q.random)
             node = int(g.targets[np.uint64(entry)])
+            if len(counts):
+                counts[entry] += 1
             if len(outcomes.firsts) and outcomes.firsts[c] >= 0:
                 _draw_cost(q, outcomes, c, entry - g.entry_offsets[c], g.probabilities[entry])
             if q.unseen[q.cost_classes[c]]:

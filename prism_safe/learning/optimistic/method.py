@@ -15,17 +15,17 @@ from prism_safe.learning.optimistic.choice_ranking import ranked_choices
 from prism_safe.learning.optimistic.survey import survey
 from prism_safe.learning.run import Run
 from prism_safe.numerics.tolerances import TINY
+from prism_safe.planning.branch_and_bound import BranchAndBound
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.limits import default_subproblems
 from prism_safe.planning.search import Search
 from prism_safe.planning.stopping import StoppingCriterion
 from prism_safe.support.arrays import Floats
-from prism_safe.support.errors import LimitReached
 from prism_safe.synthesis.synthesiser import Engine, Synthesiser
 
-_GROWTH_WORK = 7e6  # the work of growing each shield, in transitions visited
-_TOLERABLE = 0.5  # the uncertainty that a deployment may leave in the plan, as a share of the wanted gap
-_NEGLIGIBLE = 0.1  # an uncertainty that is not worth a deployment, as a share of the wanted gap
+GROWTH_WORK = 7e6  # the work of growing each shield, in transitions visited
+TOLERABLE = 0.5  # the uncertainty that a deployment may leave in the plan, as a share of the wanted gap
+NEGLIGIBLE = 0.1  # an uncertainty that is not worth a deployment, as a share of the wanted gap
 # How many times a deployment may come before a long search, whose subproblems any uncertainty can multiply.
 _POSTPONEMENTS = 4
 _LOITERING = 0.1  # a survey is due if loitering may save this share of the best cost
@@ -35,10 +35,10 @@ class Optimistic:
     """The default `Method`, which builds each shield around the best safe scheduler at the optimistic costs."""
 
     def __init__(self, run: Run, engine: Engine) -> None:
-        self._run, self._synthesiser = run, Synthesiser(engine, _GROWTH_WORK)
+        self._run, self._synthesiser = run, Synthesiser(engine, GROWTH_WORK)
         self._stalled = False  # whether the search, and not the costs, holds the gap open
         self._search = Search(run.task, run.estimate.optimistic())
-        self._tolerable, self._postponements = _TOLERABLE, _POSTPONEMENTS
+        self._tolerable, self._postponements = TOLERABLE, _POSTPONEMENTS
         self._survey: CertifiedScheduler | None = None
         self._surveyed = math.inf  # the number of choices that the last survey was to see
 
@@ -56,10 +56,10 @@ class Optimistic:
             run.check_limits()
             return Deployment(self._synthesiser.confirmed(only.task, only), only, 0.0)
         if plan is None or (self._stalled and run.iterations):
-            raise LimitReached(self._search.obstacle)
+            raise self._search.ending()
         run.check_limits()
         gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
-        tolerable = self._tolerable * _wanted_gap(run) * plan.upper
+        tolerable = self._tolerable * wanted_gap(run) * plan.upper
         return Deployment(self.shield_around(plan), plan, tolerable, gap)
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
@@ -71,26 +71,26 @@ class Optimistic:
     def _plan(self) -> bool:
         """Search as far as the known costs make worthwhile. Return whether it is the search that holds the gap open."""
         run, search = self._run, self._search
-        self._tolerable, self._survey = _TOLERABLE, None
+        self._tolerable, self._survey = TOLERABLE, None
         subproblems = default_subproblems(run.task)
         few = subproblems // 200
-        _advance(run, search, 1.0, subproblems, rough=True)  # as far as a first plan
+        advance(run, search, 1.0, subproblems, rough=True)  # as far as a first plan
         if self._is_held_by_loitering() and self._find_survey():
             return False
         while search.best is not None and not run.decided and run.upper > 0:
             # The gap is the uncertainty of the plan's costs, plus what the search has not proven yet.
-            wanted, uncertainty = _wanted_gap(run), 1 - search.upper / run.upper
+            wanted, uncertainty = wanted_gap(run), 1 - search.upper / run.upper
             if uncertainty >= 0.75 * wanted:  # learning has to go on, whatever the search finds
-                _advance(run, search, max(uncertainty / 4, wanted / 2), search.solved + few, rough=True)
+                advance(run, search, max(uncertainty / 4, wanted / 2), search.solved + few, rough=True)
                 return False
-            if uncertainty > _NEGLIGIBLE * wanted and search.solved > few and self._postponements:
-                self._tolerable, self._postponements = _NEGLIGIBLE / 2, self._postponements - 1
+            if uncertainty > NEGLIGIBLE * wanted and search.solved > few and self._postponements:
+                self._tolerable, self._postponements = NEGLIGIBLE / 2, self._postponements - 1
                 return False
             before = search.solved
-            _advance(run, search, wanted - max(uncertainty, 0), min(subproblems, 2 * before))
+            advance(run, search, wanted - max(uncertainty, 0), min(subproblems, 2 * before))
             if search.solved == before:
                 unproven = 1 - search.lower / max(search.upper, TINY)
-                return uncertainty <= _NEGLIGIBLE * wanted or unproven > wanted
+                return uncertainty <= NEGLIGIBLE * wanted or unproven > wanted
         return False
 
     def _is_held_by_loitering(self) -> bool:
@@ -110,19 +110,19 @@ class Optimistic:
         return self._survey is not None
 
 
-def _wanted_gap(run: Run) -> float:
+def wanted_gap(run: Run) -> float:
     """Return the relative gap that would end the run."""
     return 1 - run.criterion.cutoff(run.upper) / run.upper if 0 < run.upper < math.inf else run.criterion.gap
 
 
-def _advance(run: Run, search: Search, gap: float, subproblems: int, *, rough: bool = False) -> None:
+def advance(run: Run, search: BranchAndBound, gap: float, subproblems: int, *, rough: bool = False) -> None:
     """Continue a search until it closes `gap` or has solved `subproblems`, and pass its bounds on to the run."""
     best = search.best if search.solved else None
     try:
         # The gap is a share of what a scheduler may really cost. The plan's own cost may still be next to nothing.
         resolution = gap * run.upper if math.isfinite(run.upper) else 0.0
         criterion = StoppingCriterion(gap, resolution=resolution)
-        search.run(criterion, subproblems, precision=_wanted_gap(run), rough=rough)
+        search.run(criterion, subproblems, precision=wanted_gap(run), rough=rough)
     finally:
         run.raise_lower(search.lower)
     if search.best is not best:

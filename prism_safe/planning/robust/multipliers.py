@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prism_safe.numerics.strategy_iteration import Play
-from prism_safe.numerics.tolerances import MASTER_TOLERANCE
+from prism_safe.numerics.tolerances import MASTER_TOLERANCE, NOISE
 from prism_safe.planning.lagrangian.master import Master
 from prism_safe.planning.lagrangian.relaxation import Column
 from prism_safe.product.task import SynthesisTask
@@ -23,6 +23,7 @@ from prism_safe.support.arrays import Floats
 _TRIALS = 20  # the most multipliers that one search tries, and as many more for each constraint
 _FIRST_STEP = 0.1  # the share by which the multipliers may change at first
 _GROWTH = 4  # the factor on that share after each step
+_LONGEST_STEP = 100  # the most that this share grows to
 _NONE = np.zeros(0, np.int64)
 
 
@@ -68,7 +69,9 @@ def ascend(
         mix, latest = master.cheapest([trial.column for trial in trials]), trials[-1].multipliers
         if mix.excess > MASTER_TOLERANCE:  # no mix of the policies so far is safe
             size = float(latest @ task.scales) or best.cost or 1.0
-            multipliers = latest + step * size * mix.multipliers
+            multipliers = latest + min(step, _LONGEST_STEP) * size * mix.multipliers
+            if size * NOISE > max(trial.cost for trial in trials) + 1:  # the cost has long ceased to count
+                break
         else:
             peak = float(mix.weights @ [trial.cost for trial in trials])
             if peak - best.value(task) <= gap * peak:

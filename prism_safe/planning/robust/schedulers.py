@@ -8,6 +8,7 @@ come there. The third is local search, which spends what is left of the bounds.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -28,8 +29,18 @@ _SIDE_BY_SIDE_ROUNDS = (
     6  # the most rounds of switches for one set of multipliers, since they need not converge
 )
 _STRAYING = 0.02  # the weight of all other picks beside nature's, so that nodes off its way have a say too
-_FORGETTING = 0.1  # the weight of the latest visits in fictitious play
+_ROUNDS = 80  # of one bout of fictitious play
 _PRICE_STEP = 0.1  # the share by which fictitious play moves a multiplier in one round, at most
+
+
+class _Pace(NamedTuple):
+    """How a bout of fictitious play goes."""
+
+    forgetting: float  # the weight of the latest visits beside the earlier ones
+    straying: float  # as `_STRAYING`
+
+
+_PACES = _Pace(0.1, 0.1), _Pace(0.1, 0.02), _Pace(0.03, 0.3), _Pace(0.03, 0.02), _Pace(0.3, 0.1)
 
 
 class Slopes(NamedTuple):
@@ -69,16 +80,28 @@ class OwnNatures:
         self._latest = play
         return Trial(multipliers, play, float(play.totals[0]), play.totals[1:])
 
-    def fictitious(self, play: Play, multipliers: Floats, rounds: int) -> Iterator[Play]:
-        """Yield the plays of some rounds of fictitious play. Each multiplier follows its constraint's excess."""
+    def improvements(self, play: Play, multipliers: Floats, enough: float, bouts: int) -> Iterator[Play]:
+        """Yield ever cheaper safe plays, from bouts of fictitious play that each end in local search.
+
+        No one pace suits all games, so each bout has its own. All start from the same `play`.
+        """
+        least = play.totals[0] if self.looks_safe(play) else np.inf
+        for pace in _PACES[:bouts]:
+            safe = filter(self.looks_safe, itertools.chain(self._fictitious(play, multipliers, pace), [play]))
+            if least > enough and (start := min(safe, key=lambda one: one.totals[0], default=None)):
+                found = self.polished(start, enough, _ROUNDS // 2)
+                if found.totals[0] < least * (1 - LEAST_IMPROVEMENT):
+                    least = found.totals[0]
+                    yield found
+
+    def _fictitious(self, play: Play, multipliers: Floats, pace: _Pace) -> Iterator[Play]:
+        """Yield the plays of one bout of fictitious play. Each multiplier follows its constraint's excess."""
         task, g = self._task, self._task.graph
-        multipliers = np.maximum(multipliers, NOISE * play.totals[0] / task.scales)
-        frequencies = None
-        for _ in task.deadline.during(range(rounds)):
-            rises, latest = self.slopes(play)
-            frequencies = (
-                latest if frequencies is None else frequencies + _FORGETTING * (latest - frequencies)
-            )
+        multipliers = np.where(multipliers > 0, multipliers, play.totals[0] / task.scales)
+        rises, latest = self.slopes(play, pace.straying)
+        frequencies = latest
+        for _ in task.deadline.during(range(_ROUNDS if len(multipliers) else 0)):
+            frequencies = frequencies + pace.forgetting * (latest - frequencies)
             scores = np.einsum("k,kc->c", np.append(1.0, multipliers), rises * frequencies[:, g.sources])
             switches = best_choices(g, self._mask & (scores < -NOISE * play.totals[0]), scores)
             if (switches >= 0).any():
@@ -86,6 +109,7 @@ class OwnNatures:
                 if not np.isfinite(play.totals).all():
                     return
                 yield play
+                rises, latest = self.slopes(play, pace.straying)
             excess = (play.totals[1:] - task.room) / task.scales
             multipliers = multipliers * (1 + np.clip(excess, -_PRICE_STEP, _PRICE_STEP))
 
@@ -108,15 +132,14 @@ class OwnNatures:
                 switches = switches[: len(switches) // 2]
         return play
 
-    def slopes(self, play: Play) -> Slopes:
+    def slopes(self, play: Play, straying: float = _STRAYING) -> Slopes:
         """Return the first-order effects of switching choices in a play."""
         g, solver = self._solver.g, self._solver
-        rises, frequencies = [], []
+        rises, frequencies, straying = [], [], straying * g.may_cut
         for rewards, values, picks in zip(solver.rewards, play.values, play.probabilities, strict=True):
             values = np.nan_to_num(values, posinf=1e100)
             ahead = rewards + values[g.targets]
             rises.append(row_sums(g, worst_probabilities(g, ahead) * ahead) - values[g.sources])
-            straying = _STRAYING if g.may_cut else 0.0
             frequencies.append(
                 visits(solver.fixed(picks + straying * (g.probabilities - picks)), play.policy)
             )
@@ -126,6 +149,12 @@ class OwnNatures:
         """Return by about how much each choice would change each total, if the policy switched to it."""
         rises, frequencies = self.slopes(play)
         return rises * frequencies[:, self._task.graph.sources]
+
+    def weightiest(self, play: Play, choices: Bools) -> int:
+        """Return the node of that one of some choices which would move a play's totals most."""
+        weights = np.nan_to_num(np.append(1 / (play.totals[0] or 1), 1 / self._task.scales))
+        stakes = np.einsum("k,kc->c", weights, np.abs(self.effects(play)))
+        return int(self._task.graph.sources[np.argmax(np.where(choices, stakes, -1))])
 
     def _saving_switches(self, play: Play, refused: Bools) -> Ints:
         """Return cheaper choices that together keep the bounds to first order, the best first."""

@@ -12,14 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from prism_safe.numerics.graph import chosen, having, of_entries, reached
+from prism_safe.numerics.graph import chosen, of_entries, on_route
 from prism_safe.numerics.reachability import initial_has_choice, with_help
 from prism_safe.numerics.strategy_iteration import Play, StrategyIteration, harms
-from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, NOISE, PEAK_GAP
+from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, NOISE, PEAK_GAP, SAME_VALUE
 from prism_safe.planning.best import BestScheduler
 from prism_safe.planning.branch_and_bound import BranchAndBound, Subproblem
 from prism_safe.planning.branching import branching_choice
-from prism_safe.planning.certified import valued, values_of
+from prism_safe.planning.certified import CertifiedScheduler, valued, values_of
 from prism_safe.planning.lagrangian.linear import LinearSolver
 from prism_safe.planning.lagrangian.master import Master
 from prism_safe.planning.lagrangian.relaxation import Pivot
@@ -39,8 +39,7 @@ _PRECISION_DIVISOR = 20  # multipliers are searched for to the gap divided by th
 # The multiples of the root's multipliers among which other peaks are looked for: first far off, and then nearby.
 _SCANS: tuple[Floats, ...] = np.float64(2) ** np.arange(-2, 4), np.float64(1.04) ** np.arange(-4, 5)
 _POLISHING = 12  # the evaluations of local search at the root
-_IMPROVING_WORK = 1.2e7  # transitions of the product, times the plays that the turn of the heuristics may try
-_LEAST_PLAYS = 30  # that this turn may try on a model of any size
+_IMPROVING_WORK = 6e5  # the product's transitions, times the totals and the bouts of fictitious play
 _FIRST_LOOK = 32  # the subproblems after which the pace of branching is first measured
 
 
@@ -56,6 +55,7 @@ class RobustSearch(BranchAndBound):
             start = start.within(task, model_costs)
         super().__init__(task, BestScheduler(task, model_costs, start), previous)
         self._model_costs = model_costs
+        self._numbers = itertools.count(-1, -1)  # among equal bounds, the deepest subproblem comes first
         rows = [task.product.entry_costs(model_costs, -1), *(harms(view.graph) for view in task.views)]
         self._against = StrategyIteration(task.graph, np.array(rows), task.deadline)
         self._helps = task.product.problem.narrowing is not None
@@ -63,7 +63,6 @@ class RobustSearch(BranchAndBound):
             task, previous._master.solver if isinstance(previous, RobustSearch) else LinearSolver()
         )
         self._prices: Floats = previous._prices if isinstance(previous, RobustSearch) else self.multipliers
-        self.optimistic: Ints | None = None  # the root's best policy, which need not be safe
         self._unimproved: Play | None = None  # the root's best play, until the heuristics have had their turn
         self._is_hopeless = self._has_stalled = False
         self._next_look, self._looked_at = (
@@ -77,7 +76,11 @@ class RobustSearch(BranchAndBound):
 
     @property
     def can_go_on(self) -> bool:
-        return super().can_go_on and not (self._has_stalled or self._is_hopeless)
+        if not super().can_go_on or self._has_stalled or self._is_hopeless:
+            return False
+        return (
+            not self._helps or self._open[0].bound < self._closed * (1 - SAME_VALUE) or bool(self._unimproved)
+        )
 
     @property
     def obstacle(self) -> str:
@@ -93,6 +96,31 @@ class RobustSearch(BranchAndBound):
             f"against the scheduler, {nature} may act in one way for the objective and in another for each constraint, "
             "while the other bound is proven for one way alone"
         )
+
+    @property
+    def optimistic(self) -> Ints:
+        """The policy behind the lower bound, which need not be safe. The root has to be solved."""
+        assert self._optimum is not None
+        return self._optimum
+
+    @property
+    def has_attained_bound(self) -> bool:
+        """Whether the `optimistic` policy attains the lower bound by itself, if nature helps."""
+        return self._helps and self._closed <= self.lower * (1 + SAME_VALUE)
+
+    def safest(self) -> CertifiedScheduler | None:
+        """Return a certified scheduler whose risks are about the least, or None if none passes the checks."""
+        task, g = self.task, self.task.graph
+        # Some weight on the steps keeps the policy from loitering for longer than a certificate can cover.
+        steps = of_entries(g, g.before_goal[g.sources]).astype(np.float64)
+        solver = StrategyIteration(g, np.array([steps, *self._against.rewards[1:]]), task.deadline)
+        keeper, hint = BestScheduler(task, self._model_costs, None), None
+        for weight in (*FALLBACK_WEIGHTS, math.inf):
+            weights = np.append(1 / weight, 1 / task.scales)
+            keeper.consider(hint := solver.weighted(weights).solve(task.usable, hint).policy)
+            if keeper.best is not None:
+                break
+        return keeper.best
 
     def ending(self) -> LimitReached:
         is_spent = not self.can_go_on or self.solved >= default_subproblems(self.task)
@@ -133,14 +161,15 @@ class RobustSearch(BranchAndBound):
         if is_root:
             bound, top = self._at_root(relaxation, trials, gap)
         else:
-            bound = max(subproblem.bound, relaxation.bound(top))
+            bound = relaxation.bound(top)
+            bound = bound if bound > subproblem.bound * (1 + SAME_VALUE) else subproblem.bound
         if bound >= self.upper or self._is_hopeless:
             return bound, []
         if bound >= cutoff:  # good enough for this criterion; a later one may ask for more
             return bound, [self._put_back(subproblem, bound, top.multipliers)]
         if task.randomized and task.convex and self.best is not None:
             return bound, [self._put_back(subproblem, bound, top.multipliers)] if self._unimproved else []
-        return self._branch(subproblem, (relaxation, mask), top, bound)
+        return self._branch(subproblem, (relaxation, mask), [*trials, top], bound)
 
     def _relaxation(self, subproblem: Subproblem) -> tuple[SharedNature, Bools] | None:
         """Return a subproblem's relaxation and its choices, or None if it has no scheduler."""
@@ -161,23 +190,10 @@ class RobustSearch(BranchAndBound):
 
     def _secure(self) -> bool:
         """Certify a safest policy, so that a limit finds a scheduler at hand. Return False if provably none is safe."""
-        task, g = self.task, self.task.graph
-        if self.best is not None:
-            return True
-        if not initial_has_choice(g, task.usable):
-            return False
-        # Some weight on the steps keeps the policy from loitering for longer than a certificate can cover.
-        steps = of_entries(g, g.before_goal[g.sources]).astype(np.float64)
-        solver, hint = (
-            StrategyIteration(g, np.array([steps, *self._against.rewards[1:]]), task.deadline),
-            None,
-        )
-        for weight in (*FALLBACK_WEIGHTS, math.inf):
-            weights = np.append(1 / weight, 1 / task.scales)
-            self._incumbent.consider(hint := solver.weighted(weights).solve(task.usable, hint).policy)
-            if self.best is not None:
-                return True
-        return hopeless_constraint(task) is None
+        if self.best is None and initial_has_choice(self.task.graph, self.task.usable):
+            self._incumbent.best = self.safest()
+            return self.best is not None or hopeless_constraint(self.task) is None
+        return self.best is not None
 
     def _at_root(self, relaxation: SharedNature, trials: list[Trial], gap: float) -> tuple[float, Trial]:
         """Finish the root's search for multipliers, and make schedulers. Return the lower bound and its trial."""
@@ -190,7 +206,7 @@ class RobustSearch(BranchAndBound):
                 top = self._highest_peak(relaxation, top, factors)
         with relaxation.storm_bound(top, gap) as by_storm:
             bound = max(relaxation.bound(top), by_storm())
-        self.multipliers, self._optimum, self.optimistic = top.multipliers, top.play.policy, top.play.policy
+        self.multipliers, self._optimum = top.multipliers, top.play.policy
         if task.randomized:
             self._ceiling = bound  # branching bounds deterministic schedulers only
         return bound, top
@@ -233,15 +249,16 @@ class RobustSearch(BranchAndBound):
         """Give the slow heuristics their turn, starting from a play that is safe or nearly so."""
         task = self.task
         own = OwnNatures(task, self._against, task.usable)
-        plays = max(_LEAST_PLAYS, int(_IMPROVING_WORK / subproblem_work(task) / len(self._against.rewards)))
-        best = play if own.looks_safe(play) else None
-        for tried in own.fictitious(play, self._prices, plays // 2) if len(task.views) else ():
-            if own.looks_safe(tried) and (best is None or tried.totals[0] < best.totals[0]):
-                best = tried
-        if best is not None:
-            self._incumbent.offer(task, values_of(best := own.polished(best, enough, plays // 2)))
+        # If nature helps, it is the ranges that keep the bounds apart, far more than the scheduler.
+        bouts = (
+            1
+            if self._helps
+            else max(1, int(_IMPROVING_WORK / subproblem_work(task) / len(self._against.rewards)))
+        )
+        for better in own.improvements(play, self._prices, enough, bouts):
+            play = better if self._incumbent.offer(task, values_of(better)) else play
         if task.randomized and self.upper > enough:
-            self._mix(own, best or play)
+            self._mix(own, play)
 
     def _mix(self, own: OwnNatures, play: Play) -> None:
         """Offer the incumbent randomised policies near a play."""
@@ -251,32 +268,49 @@ class RobustSearch(BranchAndBound):
                 self._incumbent.offer(task, valued(task, policy, self._model_costs))
 
     def _branch(
-        self, subproblem: Subproblem, relaxed: tuple[SharedNature, Bools], top: Trial, bound: float
+        self, subproblem: Subproblem, relaxed: tuple[SharedNature, Bools], trials: list[Trial], bound: float
     ) -> tuple[float, list[Subproblem]]:
-        """Offer a subproblem's policy, and split the subproblem where that policy should be safer or cheaper."""
-        task, g, (relaxation, mask) = self.task, self.task.graph, relaxed
-        policy = top.play.policy
-        own = OwnNatures(task, self._against, task.usable)
+        """Offer a subproblem's best policy, and split the subproblem where that policy should be safer or cheaper."""
+        task, (relaxation, mask) = self.task, relaxed
+        top = max(trials, key=lambda trial: trial.value(task))
+        policy, own = top.play.policy, OwnNatures(task, self._against, task.usable)
         play = own.play(policy)
         if is_safe := own.looks_safe(play):
             self._incumbent.offer(task, values_of(play))
-        other = relaxation.best_play(
-            np.zeros_like(top.multipliers) if is_safe else 1 / task.scales, float(is_safe)
-        )
-        if not is_safe and relaxation.bound(other, 0.0) > 0:
-            return math.inf, []
-        if is_safe:
-            bound = max(bound, relaxation.bound(other))
+        # If the relaxation mixes two policies, they have to be told apart. Else nature has to be pinned down.
+        opposite = [trial for trial in trials if (trial.excess(task) > 0) != (top.excess(task) > 0)]
+        other = min(opposite, key=lambda trial: trial.cost + top.multipliers @ trial.risks, default=top)
+        if not _differing(task, policy, other.play.policy).any():
+            if (
+                self._helps
+                and self.best is not None
+                and task.convex
+                and (other is not top or top.excess(task) <= 0)
+            ):
+                return self._attained(top, other, bound)
+            weights = np.zeros_like(top.multipliers) if is_safe else 1 / task.scales
+            other = relaxation.best_play(weights, float(is_safe))
+            proven = relaxation.bound(other, float(is_safe))
+            bound = max(bound, proven) if is_safe else math.inf if proven > 0 else bound
         if bound >= self.upper * (1 - NOISE):
             return bound, []
-        rises, frequencies = own.slopes(play)
-        weights = np.append(1 / (play.totals[0] or 1), 1 / task.scales)
-        stakes = np.einsum("k,kc->c", np.nan_to_num(weights), np.abs(rises) * frequencies[:, g.sources])
-        differs = chosen(g, other.play.policy) & ~chosen(g, policy) & reached(g, chosen(g, policy))[g.sources]
-        differs &= having(g, chosen(g, policy))[g.sources]
         solution, pivot = values_of(top.play), None
-        if differs.any():
-            pivot = Pivot(solution, policy, int(g.sources[np.argmax(np.where(differs, stakes, -1))]))
+        if (differing := _differing(task, policy, other.play.policy)).any():
+            pivot = Pivot(solution, policy, own.weightiest(play, differing))
         if (choice := branching_choice(task, mask, solution, pivot, admitted=False)) is None:
             return (math.inf if not self._helps and self._incumbent.rules_out(mask, policy) else bound), []
         return bound, self._halves(subproblem, choice, bound, top.multipliers, policy)
+
+    def _attained(self, top: Trial, other: Trial, bound: float) -> tuple[float, list[Subproblem]]:
+        """Close a subproblem whose bound one policy attains if nature helps. Only narrower ranges can raise that."""
+        if bound < self._closed:
+            self._optimum = np.where(
+                on_route(self.task.graph, top.play.policy), top.play.policy, other.play.policy
+            )
+        return bound, []
+
+
+def _differing(task: SynthesisTask, policy: Ints, other: Ints) -> Bools:
+    """Return the choices that another policy takes in place of a policy's, in the nodes that both reach."""
+    g = task.graph
+    return chosen(g, other[(policy != other) & (policy >= 0) & on_route(g, policy) & on_route(g, other)])
