@@ -1,7 +1,8 @@
 """Tests that an environment does what its table says.
 
 Any environment takes some random steps. One whose `reset` or `step` is not Gymnasium's own is also run for each way in
-which its draws can go, in each state of the table. Where it cannot be run so, its table is believed.
+which its draws can go, in each state of the table, and is tested for attributes that matter and that the table's state
+leaves out. Where it cannot be run so, its table is believed.
 """
 
 from __future__ import annotations
@@ -19,15 +20,18 @@ import numpy as np
 
 from prism_safe.building.explorer import Outcome, State
 from prism_safe.gym.exploring.finding import simulated
+from prism_safe.gym.exploring.hidden import StateTest
 from prism_safe.gym.exploring.simulator import Simulator
 from prism_safe.gym.tables import TableExplorer
 from prism_safe.model.origin import REWARD, Step
 from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import SINGLE_PRECISION
+from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.limits import Deadline
 from prism_safe.support.progress import progress_bar
 
 _TRIED_STEPS = 300
+_TRIED_HORIZON = 3000  # the step to which an environment's clocks are set, to see whether they matter
 
 
 def first_untruth(core: Any, table: TableExplorer, deadline: Deadline) -> str | None:
@@ -97,6 +101,7 @@ def _by_all_steps(core: Any, table: TableExplorer, deadline: Deadline) -> str | 
 def _first_difference(table: TableExplorer, bar: Any, simulator: Simulator) -> str | None:
     """Follow the simulator through all states, and return where its distribution is not the table's."""
     bar.follow(lambda: f"comparing {table.name} with its table: {simulator.runs:,} steps")
+    test = StateTest(simulator, _TRIED_HORIZON, tests_early=False)
     starts = simulator.starts()
     if simulator.system_variables.names != ("state",):
         return None
@@ -105,19 +110,30 @@ def _first_difference(table: TableExplorer, bar: Any, simulator: Simulator) -> s
     found, listed = ([Outcome(p, state) for state, p in one.items()] for one in (starts, table.starts()))
     if not _agree(found, listed):
         return "its episodes do not start as its table says"
-    waiting, met = deque(simulator.firsts.values()), set(simulator.firsts)
+    waiting, has_all_actions = deque(simulator.firsts), True
     while waiting:
-        moment = waiting.popleft()
-        for choice in table.expanded(moment.values) or ():
-            action = int(choice.action)
-            (branches,) = simulator.steps(moment, range(action, action + 1))
-            if not _agree([outcome for outcome, _ in branches], choice.outcomes):
-                return f"action {action} in state {moment.values[0]} does not do what its table says"
-            for _, after in branches:
-                if after is not None and after.values not in met:
-                    met.add(after.values)
-                    waiting.append(after)
-    return None
+        if simulator.expanded(values := waiting.popleft()) is not None:
+            continue
+        choices = table.expanded(values) or []
+        has_all_actions &= len(choices) == len(simulator.actions)
+        rows = simulator.rows(values, [int(choice.action) for choice in choices])
+        for row, choice in zip(rows, choices, strict=True):
+            if not _agree(row.outcomes, choice.outcomes):
+                return f"action {choice.action} in state {values[0]} does not do what its table says"
+            waiting += (successor[:1] for _, successor, _ in row.outcomes if not successor[-1])
+    # The test takes every action everywhere, which an environment need not bear where its table leaves one out.
+    return _hidden_cause(test, simulator) if has_all_actions else None
+
+
+def _hidden_cause(test: StateTest, simulator: Simulator) -> str | None:
+    """Return that the steps depend on more than the table's state, if they do. Exploring will name the attributes."""
+    try:
+        test.run(simulator.start_weights)
+    except LimitReached:
+        raise
+    except Error:
+        return "its steps depend on more than the state of its table"
+    return None if simulator.has_fixed_rewards else "its rewards depend on more than the state of its table"
 
 
 def _agree(found: Sequence[Outcome], listed: Sequence[Outcome]) -> bool:

@@ -7,6 +7,7 @@ from fractions import Fraction
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
 
 import prism_safe
 from prism_safe import Error
@@ -203,3 +204,38 @@ def test_a_table_that_lacks_a_rare_start_is_not_believed():
 
     table = {**JUMP, 2: {action: [(1.0, 1, -1.0, True)] for action in (0, 1)}}
     assert prism_safe.solve(from_env(Early(table), hurts, 0)).status == "infeasible"
+
+
+class Thawing(FrozenLakeEnv):
+    """It keeps the lake's table, but something changes after 40 steps, which few random episodes last."""
+
+    def __init__(self, late):
+        super().__init__()
+        self.late = late
+
+    def reset(self, **options):
+        self.t = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        self.t += 1
+        outcome = super().step(action)
+        return self.late(*outcome) if self.t > 40 else outcome
+
+
+def test_a_table_is_not_believed_if_a_clock_changes_the_steps():
+    breaking = Thawing(lambda state, reward, *_: (5, 0, True, False, {}))
+    with pytest.raises(Error, match=r"leaves out something that matters: Thawing\.t"):
+        from_env(gymnasium.wrappers.TimeLimit(breaking, 100))
+    assert from_env(Thawing(lambda *outcome: outcome)).model.origin.is_table
+
+
+def test_a_table_is_not_believed_if_a_clock_changes_the_rewards():
+    costly = Thawing(lambda state, reward, *rest: (state, reward + 1, *rest))
+    with pytest.raises(Error, match="the state does not fix this reward"):
+        from_env(costly, horizon=100, properties=['R{"reward"}<=1 [ F "done" ]'])
+
+
+def test_a_table_that_leaves_out_an_action_is_compared_without_it():
+    table = {0: {1: JUMP[0][1]}}
+    assert from_env(Tabled(table)).model.origin.is_table

@@ -47,7 +47,8 @@ class _Untested(NamedTuple):
 class StateTest:
     """Collects snapshots while a simulator is explored. `run` tests them, and raises an `Error` at a difference."""
 
-    def __init__(self, simulator: Simulator, horizon: int | None) -> None:
+    def __init__(self, simulator: Simulator, horizon: int | None, *, tests_early: bool = True) -> None:
+        """With `tests_early`, exploring itself may raise that `Error`, when it expands the first state."""
         self._simulator, self._sandbox = simulator, simulator.sandbox
         self._horizon, self._random = horizon, np.random.default_rng(0)
         self._starts: list[Moment] = []
@@ -58,7 +59,9 @@ class StateTest:
         self._values: dict[Attribute, set[Any]] = defaultdict(set)  # up to one more than `_FEW`
         self._met: dict[tuple[Values, Attribute], set[Any]] = defaultdict(set)
         self._waiting: deque[_Untested] = deque()
-        simulator.on_moment, simulator.on_expanded = self._note, self._test_early
+        simulator.on_moment = self._note
+        if tests_early:
+            simulator.on_expanded = self._test_early
 
     def run(self, starts: Mapping[State, Fraction]) -> None:
         """Test the model, once all its states are expanded."""

@@ -75,14 +75,14 @@ class Simulator(StepExplorer):
             self._meet(None, moment)
         return self.start_weights
 
-    def rows(self, values: Values) -> list[Choice]:
-        first = self.firsts[values]
-        rows = self.steps(first, self.actions)
+    def rows(self, values: Values, actions: Sequence[int] | None = None) -> list[Choice]:
+        """Return the choices of a state, for all actions or for the given ones."""
+        first, actions = self.firsts[values], self.actions if actions is None else actions
+        rows = self.steps(first, actions)
         for _, moment in (branch for row in rows for branch in row):
             self._meet(first, moment)
         self._rows[values] = [
-            Choice(str(action), [one for one, _ in row])
-            for action, row in zip(self.actions, rows, strict=True)
+            Choice(str(action), [one for one, _ in row]) for action, row in zip(actions, rows, strict=True)
         ]
         self.on_expanded(first)
         return self._rows[values]
@@ -98,7 +98,7 @@ class Simulator(StepExplorer):
         """Return all ways in which a reset can go from a snapshot."""
         return self._enumerated(snapshot, [self.reset])[0]
 
-    def steps(self, moment: Moment, actions: range, *, goes_on: bool = True) -> list[list[Branch]]:
+    def steps(self, moment: Moment, actions: Sequence[int], *, goes_on: bool = True) -> list[list[Branch]]:
         """Return for each action all ways in which a step can go. Only if the caller `goes_on` do they have moments."""
         return self._enumerated(
             moment.snapshot, [partial(self.step, moment, one, goes_on) for one in actions]
