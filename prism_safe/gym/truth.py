@@ -23,6 +23,7 @@ from prism_safe.gym.exploring.finding import simulated
 from prism_safe.gym.exploring.hidden import StateTest
 from prism_safe.gym.exploring.simulator import Simulator
 from prism_safe.gym.tables import TableExplorer
+from prism_safe.gym.wrappers import is_toy_text
 from prism_safe.model.origin import REWARD, Step
 from prism_safe.model.ranges import Range
 from prism_safe.numerics.tolerances import SINGLE_PRECISION
@@ -38,17 +39,12 @@ def first_untruth(core: Any, table: TableExplorer, deadline: Deadline) -> str | 
     """Return how an environment without wrappers differs from its table, which has been read; or None."""
     if getattr(core, "fickle_passenger", False):  # Taxi's, which few random episodes get to
         return "it changes the destination outside its table"
-    for test in [_by_random_steps] if _is_gymnasiums(core) else [_by_random_steps, _by_all_steps]:
+    for test in [_by_random_steps] if is_toy_text(core) else [_by_random_steps, _by_all_steps]:
         with suppress(Exception):
             if untruth := test(core, table, deadline):
                 return untruth
         deadline.check()
     return None
-
-
-def _is_gymnasiums(core: Any) -> bool:
-    modules = (getattr(method, "__module__", None) or "" for method in (core.reset, core.step))
-    return all(module.startswith("gymnasium.envs.toy_text.") for module in modules)
 
 
 def _by_random_steps(core: Any, table: TableExplorer, deadline: Deadline) -> str | None:

@@ -50,6 +50,12 @@ def is_gymnasiums(kind: type) -> bool:
     return kind.__module__.startswith("gymnasium.wrappers")
 
 
+def is_toy_text(core: Any) -> bool:
+    """Return whether an environment resets and steps by the code of one of Gymnasium's own with a table."""
+    modules = (getattr(method, "__module__", None) or "" for method in (core.reset, core.step))
+    return all(module.startswith("gymnasium.envs.toy_text.") for module in modules)
+
+
 def active_layers(env: Any) -> list[Any]:
     """Return the wrappers that may do more than watch or limit the time, from the outside in."""
     return [one for one in layers(env) if not (is_gymnasiums(type(one)) and type(one).__name__ in _PASSIVE)]

@@ -7,10 +7,12 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium import wrappers
+from gymnasium.envs.toy_text import TaxiEnv
 
 import prism_safe
 from prism_safe import Error
 from prism_safe.gym import PrismEnv, Shielded, from_env
+from tests.gym.test_tables import Tabled
 from tests.surface import trap
 
 
@@ -95,6 +97,22 @@ class Configured(gymnasium.RewardWrapper):
         return self.settings["scale"] * reward
 
 
+class Freak(gymnasium.Wrapper):
+    def step(self, action):
+        state, reward, *rest = self.env.step(action)
+        return state, reward - (self.np_random.random() < 1e-6), *rest
+
+
+class Weary(gymnasium.Wrapper):
+    def reset(self, **options):
+        self.steps = 0
+        return self.env.reset(**options)
+
+    def step(self, action):
+        self.steps += 1
+        return self.env.step(1 if self.steps > 95 else action)
+
+
 class Mirrored(gymnasium.Wrapper):
     def step(self, action):
         return self.env.step(3 - action)
@@ -126,7 +144,7 @@ OTHERS = {
     "TransformAction": lambda env: wrappers.TransformAction(env, int, gymnasium.spaces.Discrete(3)),
     "Bonus": Bonus,
     "Quitting": Quitting,
-    **{kind.__name__: kind for kind in (HeadStart, Elsewhere, Fenced, Impatient, Configured)},
+    **{kind.__name__: kind for kind in (HeadStart, Elsewhere, Fenced, Impatient, Configured, Freak, Weary)},
 }
 
 
@@ -152,6 +170,43 @@ def test_the_model_is_that_of_the_wrapped_environment(name, horizon, expected):
     """The goal is six steps away, and the cell with the bonus is the last before it."""
     problem = from_env(OTHERS[name](lake(is_slippery=False)), horizon=horizon)
     assert prism_safe.solve(problem).lower == pytest.approx(expected)
+
+
+def test_a_rare_effect_of_a_wrapper_is_in_the_model():
+    problem = from_env(Freak(lake(is_slippery=False)), lambda s, a, t, reward: reward < 0, 0, horizon=6)
+    assert prism_safe.solve(problem).status == "infeasible"
+
+
+def test_noise_on_observations_leaves_the_table_in_use(caplog):
+    class Blurred(gymnasium.ObservationWrapper):
+        def observation(self, state):
+            return state + self.np_random.normal()
+
+    assert problem_of(Blurred(lake())).model.origin.is_table and "could not" not in caplog.text
+
+
+def test_a_wrapper_sees_the_real_action_mask_of_taxi():
+    class Cramped(gymnasium.Wrapper):
+        def step(self, action):
+            state, reward, terminated, truncated, info = self.env.step(action)
+            return state, reward - (not info["action_mask"].all()), terminated, truncated, info
+
+    # The taxi can never both pick up and drop off, so each step costs 1 more.
+    assert prism_safe.solve(from_env(Cramped(TaxiEnv()), horizon=1)).lower == pytest.approx(-2)
+
+
+@pytest.mark.parametrize("read", [lambda info: info.get("toll", 0), lambda info: info["toll"]])
+def test_a_wrapper_that_reads_an_info_of_the_users_own_is_explored(read):
+    class Tolled(Tabled):
+        def step(self, action):
+            return *super().step(action)[:4], {"toll": 5 * action}
+
+    class Paying(gymnasium.Wrapper):
+        def step(self, action):
+            state, reward, terminated, truncated, info = self.env.step(action)
+            return state, reward - read(info), terminated, truncated, info
+
+    assert prism_safe.solve(from_env(Paying(Tolled()), horizon=1)).lower == pytest.approx(7 - 5)
 
 
 def test_the_state_of_a_wrapper_has_to_be_given():
