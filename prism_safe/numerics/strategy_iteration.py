@@ -82,7 +82,7 @@ class StrategyIteration:
     def respond(self, policy: Ints, near: Play | None = None) -> Play:
         """Return a policy with nature's best response. The values are infinite where it may never arrive."""
         g, taken = self.g, chosen(self.g, policy)
-        proper = prob1e_choices(g, taken)
+        proper = taken & prob1e_choices(g, taken | ~g.before_goal[g.sources])
         play = self._responded(np.where(having(g, proper), policy, np.int32(-1)), near)
         play.values[:, g.before_goal & ~having(g, proper)] = np.inf
         return play._replace(policy=policy)

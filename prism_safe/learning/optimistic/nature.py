@@ -14,9 +14,10 @@ import numpy as np
 from prism_safe.certificates.permissive import PermissiveScheduler
 from prism_safe.learning.episodes.deployment import Deployment
 from prism_safe.learning.optimistic.choice_ranking import ranked_choices
+from prism_safe.learning.optimistic.detour import detour
 from prism_safe.learning.optimistic.method import GROWTH_WORK, NEGLIGIBLE, TOLERABLE, advance, wanted_gap
 from prism_safe.learning.run import Run
-from prism_safe.numerics.graph import chosen
+from prism_safe.numerics.graph import chosen, trimmed
 from prism_safe.numerics.reachability import proper_policy
 from prism_safe.numerics.tolerances import TINY
 from prism_safe.numerics.visits import visits
@@ -24,7 +25,7 @@ from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.limits import default_subproblems
 from prism_safe.planning.robust.search import RobustSearch
 from prism_safe.planning.stopping import Settled
-from prism_safe.support.arrays import Floats, Ints
+from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.synthesis.synthesiser import Engine, Synthesiser
 
 _COSTS_FIRST = (
@@ -84,16 +85,17 @@ class AgainstNature:
         gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
         tolerable = TOLERABLE * wanted_gap(run) * plan.upper
         is_sampling = run.evidence is not None and gap <= _COSTS_FIRST * (run.upper - run.lower)
-        shield, scout = self.shield_around(plan), self._scout_for(plan)
-        share = self._scouts_share(plan, scout) if is_sampling else None
-        # The plan leaves little of the bounds for the scout, so some shields are made around the safest scheduler.
+        scout = self._scout_for(plan)
+        shield, share = (
+            self._shield_for(plan, scout),
+            self._scouts_share(plan, scout) if is_sampling else None,
+        )
         if (
             share
             and (share > _MOSTLY or len(run.iterations) % 2)
-            and not shield.allowed[self._route(plan, scout)].all()
+            and self._out_of_reach(plan, shield, scout).any()
         ):
-            plan = self._search.safest() or plan
-            shield, scout = self.shield_around(plan), self._scout_for(plan)
+            plan, shield, scout = self._with_room_for_scout() or (plan, shield, scout)
         g = plan.task.graph
         preferred = np.where(np.append(shield.allowed, False)[scout], scout, plan.solution.policy)
         return Deployment(
@@ -101,7 +103,34 @@ class AgainstNature:
         )
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
-        route = self._route(plan, self._scout_for(plan))
+        return self._shield_for(plan, self._scout_for(plan))
+
+    def _with_room_for_scout(self) -> tuple[CertifiedScheduler, PermissiveScheduler, Ints] | None:
+        """Return the safest scheduler, a shield around it and a scout, since the plan leaves little of the bounds.
+
+        If the scout's way is too risky even then, it makes a detour to choices that show the same probabilities.
+        """
+        if (safest := self._search.safest()) is None:
+            return None
+        shield = self._shield_for(safest, scout := self._scout_for(safest))
+        if (wanted := self._out_of_reach(safest, shield, scout)).any():
+            shield = self._shield_for(safest, scout := detour(safest, wanted))
+        return safest, shield, scout
+
+    def _out_of_reach(self, plan: CertifiedScheduler, shield: PermissiveScheduler, scout: Ints) -> Bools:
+        """Return the choices that are tied to the scout's main uncertain one, if the shield keeps the scout from it."""
+        evidence, product, g = self._run.evidence, plan.product, plan.task.graph
+        assert evidence is not None
+        taken, weights = self._uncertain(plan, scout)
+        main = taken[weights.argmax()] if weights.any() else None
+        if main is None or trimmed(g, chosen(g, scout) & shield.allowed)[main]:
+            return np.zeros_like(shield.allowed)
+        is_tied = evidence.choice_classes == evidence.choice_classes[product.choice[main]]
+        return product.lift(is_tied) & product.paying[g.sources]
+
+    def _shield_for(self, plan: CertifiedScheduler, scout: Ints) -> PermissiveScheduler:
+        """Return a shield that allows a plan, and as much of a scout's way as fits."""
+        route = self._route(plan, scout)
         if (last := self._run.shield) and last.allows(plan) and last.allowed[route].all():
             return last
         others = ranked_choices(self._run.estimate, plan, self._search.multipliers)
@@ -136,15 +165,16 @@ class AgainstNature:
 
     def _scouts_share(self, plan: CertifiedScheduler, scout: Ints) -> float:
         """Return the share of the episodes that the scout gets: more, the wider the ranges are that it meets."""
+        own, scouts = (self._uncertain(plan, policy)[1].sum() for policy in (plan.solution.policy, scout))
+        return float(np.clip(scouts / (own + scouts + TINY), _LEAST_SHARE, 1 - _LEAST_SHARE))
+
+    def _uncertain(self, plan: CertifiedScheduler, policy: Ints) -> tuple[Ints, Floats]:
+        """Return a policy's choices in the plan's product, each with its frequency times the square of its width."""
         assert self._run.evidence is not None
         product, widths = plan.product, np.append(self._run.evidence.widths(), 0.0)
-        met = []
-        for policy in (plan.solution.policy, scout):
-            own = np.where(product.paying, policy, np.int32(-1))
-            met.append(
-                float(np.sum((visits(product.graph, own) * widths[product.choice[own]] ** 2)[own >= 0]))
-            )
-        return float(np.clip(met[1] / (sum(met) + TINY), _LEAST_SHARE, 1 - _LEAST_SHARE))
+        own = np.where(product.paying, policy, np.int32(-1))
+        taken = own[own >= 0]
+        return taken, visits(product.graph, own)[own >= 0] * widths[product.choice[taken]] ** 2
 
     def _scout_for(self, plan: CertifiedScheduler) -> Ints:
         """Return the policy behind the lower bound, in the numbers of the plan's product, which may have mixes."""

@@ -29,6 +29,7 @@ _SIDE_BY_SIDE_ROUNDS = (
     6  # the most rounds of switches for one set of multipliers, since they need not converge
 )
 _STRAYING = 0.02  # the weight of all other picks beside nature's, so that nodes off its way have a say too
+_BALANCINGS = 40  # the most multipliers that are tried in search of a first safe policy
 _ROUNDS = 80  # of one bout of fictitious play
 _PRICE_STEP = 0.1  # the share by which fictitious play moves a multiplier in one round, at most
 
@@ -79,6 +80,21 @@ class OwnNatures:
         play = self._solver.improve(self._mask, start, np.append(1.0, multipliers), _SIDE_BY_SIDE_ROUNDS)
         self._latest = play
         return Trial(multipliers, play, float(play.totals[0]), play.totals[1:])
+
+    def balanced(self, trial: Trial) -> Iterator[Trial]:
+        """Yield further trials until one looks safe, for when only a mix of those so far would be.
+
+        The multipliers of the constraints that the last one missed rise, and the others fall, by ever less.
+        """
+        task, least = self._task, (trial.cost or 1.0) / self._task.scales / 100
+        for number in task.deadline.during(range(1, _BALANCINGS)):
+            if self.looks_safe(trial.play):
+                return
+            factor, is_missed = 1 + 2 / number, trial.risks > task.room
+            multipliers = np.where(
+                is_missed, np.maximum(trial.multipliers * factor, least), trial.multipliers / factor
+            )
+            yield (trial := self.side_by_side(trial.play, multipliers))
 
     def improvements(self, play: Play, multipliers: Floats, enough: float, bouts: int) -> Iterator[Play]:
         """Yield ever cheaper safe plays, from bouts of fictitious play that each end in local search.

@@ -231,7 +231,10 @@ class RobustSearch(BranchAndBound):
         start = self._prices if self._prices.any() else top.multipliers
         first = own.play(top.play.policy)
         trials = ascend(task, self._master, partial(own.side_by_side, first), start, gap / _PRECISION_DIVISOR)
-        self._prices = max(trials, key=lambda trial: trial.value(task)).multipliers
+        peak = max(trials, key=lambda trial: trial.value(task))
+        self._prices = peak.multipliers
+        if not any(own.looks_safe(trial.play) for trial in trials):
+            trials += own.balanced(peak)
         plays = [first, *(own.play(trial.play.policy) if task.memoryless else trial.play for trial in trials)]
         if self.best is not None and self.best.product is task.product:
             plays.append(own.play(self.best.solution.policy))
@@ -292,6 +295,8 @@ class RobustSearch(BranchAndBound):
             other = relaxation.best_play(weights, float(is_safe))
             proven = relaxation.bound(other, float(is_safe))
             bound = max(bound, proven) if is_safe else math.inf if proven > 0 else bound
+        if self.best is None:
+            self._incumbent.consider(other.play.policy)
         if bound >= self.upper * (1 - NOISE):
             return bound, []
         solution, pivot = values_of(top.play), None
