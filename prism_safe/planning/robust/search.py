@@ -291,7 +291,7 @@ class RobustSearch(BranchAndBound):
                 and (other is not top or top.excess(task) <= 0)
             ):
                 return self._attained(top, other, bound)
-            weights = np.zeros_like(top.multipliers) if is_safe else 1 / task.scales
+            weights = (play.totals[1:] > task.room) / task.scales
             other = relaxation.best_play(weights, float(is_safe))
             proven = relaxation.bound(other, float(is_safe))
             bound = max(bound, proven) if is_safe else math.inf if proven > 0 else bound
