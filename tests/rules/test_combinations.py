@@ -81,6 +81,13 @@ def test_against_each_nature(command, nature, tmp_path):
     assert prism_safe.verify(tmp_path / "best.json", problem).risk == pytest.approx(result.risk)
 
 
+def test_learned_probabilities_beat_the_ranges_at_the_start():
+    rule = "P>=0.55 [ G (slip => X G !slip) ]"
+    problem = from_text(PLAIN.replace("0.5:", "[0.2,0.8]:"), rule, TIME)
+    result = prism_safe.learn(problem, learn_probabilities=True, probability_depends_on=[], max_episodes=2000)
+    assert result.upper < prism_safe.solve(problem).upper and result.risk <= 0.45
+
+
 # After the fast way the guard may hold the agent for ever at s=2. That matters only if the stamp is still to get.
 GATE = """smg player agent [fast], [slow], [go] endplayer player guard [hold], [free] endplayer
 module m s:[0..5];
