@@ -86,7 +86,7 @@ def option_rows(command):
         swept = not re.search(r" F\b|--plot|--seed|--compare-storm", row[0])
         if command in ("learn", *quoted(row[1])) or (command == "sweep" and swept):
             rows.append(row)
-    return rows + (table("commands", command, "Option") if command in ("shield", "verify", "sweep") else [])
+    return rows + (table("commands", command, "Option") if command in ("shield", "sweep") else [])
 
 
 def test_each_command_heads_a_row():

@@ -34,6 +34,7 @@ from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP, NOISY_GAP
 from prism_safe.planning.signed_costs import for_costs
 from prism_safe.product.scheduler_class import SchedulerClass
+from prism_safe.report.ranges import most_taken
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.files import File, as_path, check_outputs
 from prism_safe.support.limits import NEVER, Deadline
@@ -157,12 +158,13 @@ def learn(
         )
         how = new_method(run)
         ending = ending_of(lambda: learn_safely(run, how), task.deadline)
-    return _conclude(run, how, ending, _Asked(confidence, evidence, export_data))
+    return _conclude(run, how, ending, _Asked(problem, confidence, evidence, export_data))
 
 
 class _Asked(NamedTuple):
     """What the conclusion of a run needs of the user's options."""
 
+    problem: Problem  # with the ranges as they were stated
     confidence: float | None
     evidence: Evidence | None
     export_data: File | None
@@ -235,7 +237,9 @@ def _conclude(run: Run, how: Method, ending: Ending, asked: _Asked) -> Result:
         reason = f"{option('cost_lower')} and {option('cost_upper')} are too far apart for floating point"
         result = replace(result, status="stopped", reason=reason)
     first_failure = next((one for one in (ending, exported, reported, shielded) if one.error), explained)
-    return first_failure.deliver(about(run.task.product.problem, result))
+    return first_failure.deliver(
+        about(run.task.product.problem, result, most_taken(asked.problem, asked.evidence))
+    )
 
 
 def _export(asked: _Asked) -> None:

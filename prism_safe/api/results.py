@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
@@ -17,6 +17,7 @@ from prism_safe.support.errors import Error
 
 if TYPE_CHECKING:
     from prism_safe.report.page import Page
+    from prism_safe.report.ranges import Narrowed
 
 Status = Literal["optimal", "satisfied", "safe", "infeasible", "stopped"]
 
@@ -35,6 +36,7 @@ class Result:
         reason: Why the status is "safe", "infeasible" or "stopped".
         shield: A shield that allows `scheduler`: the last such one that was deployed, or else one grown around it.
         iterations: Each deployment's `lower`, `upper`, `episodes`, `violations`, `seconds` and `shield`.
+            If probabilities are learned, `width` is the mean width of their ranges after it.
         true_cost: The objective's value for `scheduler`, if the episodes ran on the simulator.
         constraints: For each constraint, its `property`, the `value` of `scheduler`, and its `multiplier`.
         estimate: With random costs, the objective's value for `scheduler` at the sample means.
@@ -81,19 +83,19 @@ class Result:
         Example:
             >>> prism_safe.solve(prism_safe.load("conflict.prism")).report("conflict.html")
         """
-        if (problem := vars(self).get("_problem")) is None:
+        if (problem := problem_of(self)) is None:
             raise Error("only a result that learn or solve returned has a report")
         self._page(problem).write(path, plot)
 
     def _repr_html_(self) -> str | None:
-        problem = vars(self).get("_problem")
-        return problem and self._page(problem).for_notebook()
+        problem = problem_of(self)
+        return self._page(problem).for_notebook() if problem else None
 
     def _page(self, problem: Problem) -> Page:
         from prism_safe.report.page import Page  # which a run without a report need not load
 
-        own = fields_of(self)
-        return Page(problem, verdict(own, problem), table_of(self.shield) if self.shield else None, own)
+        own, shield = fields_of(self), table_of(self.shield) if self.shield else None
+        return Page(problem, verdict(own, problem), shield, own, vars(self).get("_narrowed", ()))
 
 
 def fields_of(result: Result) -> ResultFields:
@@ -103,13 +105,18 @@ def fields_of(result: Result) -> ResultFields:
     return ResultFields(**values)
 
 
-def about(problem: Problem, result: Result) -> Result:
+def problem_of(found: Result | Shield | None) -> Problem | None:
+    """Return the problem that a result or a shield is for, with its tolerance and narrowed ranges, or None."""
+    return None if found is None else vars(found).get("_problem")
+
+
+def about(problem: Problem, result: Result, narrowed: Sequence[Narrowed] = ()) -> Result:
     """Return a result with the safety confidence of its problem, and with the problem attached for its report.
 
-    The problem is not a field, so that `asdict` and `==` leave it out.
+    The report also shows the `narrowed` ranges. Neither is a field, so that `asdict` and `==` leave them out.
     """
     result = replace(result, safety_confidence=problem.safety_confidence)
-    vars(result)["_problem"] = problem
+    vars(result).update(_problem=problem, _narrowed=narrowed)
     return result
 
 

@@ -6,12 +6,13 @@ from prism_safe.api import forms, options
 from prism_safe.api.endings import concluded, ending_of, nothing_found, result_of
 from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
-from prism_safe.evidence.narrowing import Data, narrowed
+from prism_safe.evidence.narrowing import Data, gathered
 from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP
 from prism_safe.planning.limits import default_subproblems
 from prism_safe.planning.planner import search_for
 from prism_safe.planning.signed_costs import for_costs
+from prism_safe.report.ranges import most_taken
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.limits import Deadline
 
@@ -57,7 +58,8 @@ def solve(
     problem, deadline = options.optimised(problem, gap, failure_cost, tolerance), Deadline(timeout)
     terms = options.narrowing_for(data is not None, probability_depends_on, safety_confidence)
     try:
-        problem = narrowed(problem, terms, data, deadline)
+        evidence = gathered(problem, terms, data, deadline) if terms else None
+        problem, narrowed = evidence.problem if evidence else problem, most_taken(problem, evidence)
         schedulers = options.scheduler_class(randomized, memoryless, require, forbid)
         task = options.task_for(problem, schedulers, deadline)
         forms.notice_ending_hazards(task)
@@ -79,4 +81,4 @@ def solve(
     result, explained = concluded(
         lambda: result_of(*found, multipliers=search.multipliers, costs=costs), task.deadline
     )
-    return (ending if ending.error else explained).deliver(about(problem, result))
+    return (ending if ending.error else explained).deliver(about(problem, result, narrowed))

@@ -30,7 +30,7 @@ def show_problem(problem: Problem | None) -> None:
 def show_table(iterations: Sequence[Iteration]) -> None:
     """Print the table of deployments, if there were any."""
     if iterations:
-        table = [summary.COLUMNS, *summary.rows(iterations)]
+        table = summary.table(iterations)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         for row in table:
             click.secho("  ".join(map(str.rjust, row, widths)), bold=row is table[0] or None)

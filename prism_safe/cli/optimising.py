@@ -13,7 +13,7 @@ import click
 import prism_safe
 from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
-from prism_safe.cli.job import Job
+from prism_safe.cli.job import Job, refuse_methods, refuse_with_nature
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Deployments
 from prism_safe.numerics.tolerances import NOISY_GAP
@@ -27,8 +27,11 @@ if TYPE_CHECKING:
 
 @click.command("learn")
 @model_inputs
-@options.together(options.schedulers, options.search, options.learning, options.seed, options.compare_storm)
-@options.together(options.export_scheduler, options.export_shield, options.report)
+@options.together(options.schedulers, options.search, options.probabilities, options.learning, options.seed)
+@options.together(options.compare_storm, options.export_scheduler, options.export_shield, options.report)
+@click.option(
+    "--export-data", metavar="FILE.csv", help="Write the counts of all steps, as a log that --data reads."
+)
 @click.option(
     "--checkpoint", metavar="FILE", help="Save to this file after each deployment, and resume from it."
 )
@@ -42,9 +45,8 @@ def learn(inputs: Inputs, **chosen: Any) -> int:
 
 @click.command("solve")
 @model_inputs
-@options.together(
-    options.schedulers, options.search, options.compare_storm, options.export_scheduler, options.report
-)
+@options.together(options.schedulers, options.search, options.probabilities)
+@options.together(options.compare_storm, options.export_scheduler, options.report)
 @options.ignored_seed
 def solve(inputs: Inputs, **chosen: Any) -> int:
     """Compute the best safe scheduler from the costs in the model, with no learning."""
@@ -57,11 +59,14 @@ def _optimise(inputs: Inputs, chosen: dict[str, Any], *, learning: bool) -> int:
     compare_storm = chosen.pop("compare_storm")
     chosen = options.given(chosen)
     result, storm, seconds = None, None, 0.0
-    is_random = not chosen.keys().isdisjoint({"confidence", "noise"})
+    is_random = not chosen.keys().isdisjoint({"confidence", "noise", "learn_probabilities"})
     gap = chosen.get("gap", NOISY_GAP if is_random else None)
     with progress_bar("building the model") as bar:
         with job.until_stopped():
             problem = job.load(chosen["randomized"])
+            refuse_methods(problem, chosen)
+            if compare_storm:
+                refuse_with_nature(problem, chosen, "--compare-storm")
             start = time.monotonic()
             bar.say("learning" if learning else "solving")
             search = (
@@ -91,18 +96,20 @@ def _comparison(job: Job, problem: Problem, result: Result, chosen: dict[str, An
 
 
 def _print_json(job: Job, result: Result, learning: bool, more: dict[str, Any]) -> None:
-    from prism_safe.formats.results import header, learn_fields, solve_fields
+    from prism_safe.api.results import problem_of
+    from prism_safe.formats.results import header, learn_fields, scope_fields, solve_fields
 
-    print_json(header(job.problem) | (learn_fields if learning else solve_fields)(result) | more)
+    fields = (learn_fields if learning else solve_fields)(result)
+    print_json(header(job.problem) | fields | scope_fields(problem_of(result)) | more)
 
 
 def _print_text(job: Job, result: Result, storm: Comparison | None, seconds: float) -> None:
-    from prism_safe.api.results import fields_of
+    from prism_safe.api.results import fields_of, problem_of
     from prism_safe.cli import display
     from prism_safe.report import summary
 
     display.show_problem(job.problem)
     display.show_table(result.iterations)
-    display.show_verdict(summary.verdict(fields_of(result), job.problem))
+    display.show_verdict(summary.verdict(fields_of(result), problem_of(result) or job.problem))
     if storm and job.problem:
         display.show_comparison(storm, result, job.problem, seconds)

@@ -51,8 +51,29 @@ schedulers = together(
         help="Choices that a shield must not allow. Repeatable.",
     ),
 )
-tolerance = click.option(
-    "--tolerance", type=float, metavar="SHARE", help="Each probability may be off by this share of itself."
+probabilities = together(
+    click.option(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="Each probability may be off by this share of itself.",
+    ),
+    click.option(
+        "--data", metavar="FILE.csv", help="A log of steps, which narrows the ranges of the probabilities."
+    ),
+    click.option(
+        "--probability-depends-on",
+        multiple=True,
+        metavar="x,y",
+        help="Choices with the same action and values of these variables have the same probabilities. "
+        '"" means the action alone.',
+    ),
+    click.option(
+        "--safety-confidence",
+        type=float,
+        metavar="P",
+        help="Narrowed ranges, and with them safety, hold with this probability.  [default: 0.95]",
+    ),
 )
 synthesis = click.option(
     "--synthesis",
@@ -74,6 +95,12 @@ search = together(
     ),
 )
 learning = together(
+    click.option(
+        "--learn-probabilities",
+        is_flag=True,
+        default=None,
+        help="The episodes narrow the ranges of the probabilities. The default gap is then 0.05.",
+    ),
     click.option(
         "--cost-lower",
         metavar="X",

@@ -28,16 +28,19 @@ class Outputs:
     report: str | None = None
     plot: str | None = None
     checkpoint: str | None = None
+    counts: str | None = None  # the file of --export-data
+    log: str | None = None  # the file of --data, which no output may overwrite
     failed: bool = False
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> Outputs:
         """Return the outputs that the options name, and remove those options.
 
-        The checkpoint stays among them, since `learn` writes it itself.
+        The checkpoint and the counts stay among them, since `learn` writes those itself.
         """
         exports = options.pop("export_scheduler", ()), options.pop("export_shield", ())
-        return cls(*exports, options.pop("report"), options.pop("plot"), options.get("checkpoint"))
+        checkpoint, counts, log = map(options.get, ("checkpoint", "export_data", "data"))
+        return cls(*exports, options.pop("report"), options.pop("plot"), checkpoint, counts, log)
 
     def check(self, inputs: Sequence[str], **kind: bool) -> None:
         """Refuse outputs that cannot be written or would overwrite one of the `inputs`. `kind` goes to `files_of`."""
@@ -47,10 +50,10 @@ class Outputs:
             raise Error(f"--report {self.report}: the report is a web page; give a name that ends in .html")
         if self.plot is not None and self.report is None:
             raise Error("--plot chooses the map in the report; add --report FILE.html")
-        files: list[File] = [path for path in (self.report, self.checkpoint) if path is not None]
+        files: list[File] = [path for path in (self.report, self.checkpoint, self.counts) if path is not None]
         for paths, is_shield in (self.schedulers, False), (self.shields, True):
             files += [file for path in paths for file in files_of(path, is_shield=is_shield, **kind)]
-        check_outputs(files, inputs)
+        check_outputs(files, inputs if self.log is None else [*inputs, self.log])
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse the outputs that do not suit the model, before any work is spent on it."""

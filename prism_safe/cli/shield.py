@@ -11,9 +11,8 @@ import click
 import prism_safe
 from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
-from prism_safe.cli.job import Job
+from prism_safe.cli.job import Job, refuse_methods, refuse_with_nature
 from prism_safe.cli.outputs import Outputs
-from prism_safe.support.errors import Error
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.progress import progress_bar
 
@@ -41,7 +40,7 @@ class _Found:
 @model_inputs
 @click.option("--budget", is_flag=True, help="Remember the risk that is left. This allows far more.")
 @options.together(
-    options.tolerance, options.schedulers, options.synthesis, options.export_shield, options.report
+    options.probabilities, options.schedulers, options.synthesis, options.export_shield, options.report
 )
 @click.option("--conflicts", is_flag=True, help="List minimal sets of choices that are unsafe together.")
 @click.option(
@@ -65,12 +64,13 @@ def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str
 
     The objective is optional. With one, the shield keeps the goal in reach and allows the best scheduler.
     """
-    if conflicts and chosen["tolerance"]:
-        raise Error("--conflicts needs exact probabilities; leave out --tolerance")
     job, found = Job(inputs, Outputs.taken_from(chosen)), _Found()
     with progress_bar("building the model") as bar:
         with job.until_stopped():
             problem = job.load(chosen["randomized"], budget=chosen["budget"])
+            refuse_methods(problem, chosen)
+            if conflicts:
+                refuse_with_nature(problem, chosen, "--conflicts")
             from prism_safe.api.explanations import forbidden_among, named_choices
 
             choices = named_choices(problem.model, asked)
@@ -106,11 +106,12 @@ def _synthesise(job: Job, problem: Problem, chosen: dict[str, Any], found: _Foun
 
 
 def _print_json(job: Job, found: _Found) -> None:
+    from prism_safe.api.results import problem_of
     from prism_safe.formats import results
 
     shield = found.shield and results.returned_shield(found.shield)
     fields = results.header(job.problem) | {"status": found.status, "reason": found.reason, "shield": shield}
-    fields |= results.constraint_fields(found.shield)
+    fields |= results.constraint_fields(found.shield) | results.scope_fields(problem_of(found.shield))
     if found.risks is not None:
         fields["risk_if_allowed"] = [
             {"s": item.state, "m": item.phase, "action": item.action, "risk": item.risk}
@@ -126,12 +127,13 @@ def _print_json(job: Job, found: _Found) -> None:
 
 
 def _print_text(job: Job, found: _Found) -> None:
+    from prism_safe.api.results import problem_of
     from prism_safe.cli import display
     from prism_safe.report import summary
 
     display.show_problem(job.problem)
-    if found.shield and job.problem:
-        display.show_verdict(summary.shield_verdict(found.shield, job.problem))
+    if found.shield and (problem := problem_of(found.shield)):
+        display.show_verdict(summary.shield_verdict(found.shield, problem))
     if found.reason:
         status = "infeasible" if found.status == "infeasible" else "stopped"
         display.show_verdict([summary.ending(status, found.reason)])

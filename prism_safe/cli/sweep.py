@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     "--jobs", "-j", type=click.IntRange(min=1), metavar="N", help="Runs at a time.  [default: one a core]"
 )
 @click.option("--dask", metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address.")
-@options.together(options.schedulers, options.search, options.learning)
+@options.together(options.schedulers, options.search, options.probabilities, options.learning)
 def sweep(inputs: Inputs, output: str | None, jobs: int | None, dask: str | None, **chosen: Any) -> int:
     """Run learn or solve over ranges of constants and seeds, and write a row as each run ends.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -22,27 +22,29 @@ if TYPE_CHECKING:
 @click.argument("file")
 @model_inputs
 @options.failure_cost
-@options.tolerance
-def verify(file: str, inputs: Inputs, tolerance: float | None) -> int:
+@options.probabilities
+def verify(file: str, inputs: Inputs, **chosen: Any) -> int:
     """Re-check an exported .json scheduler or shield against the model, in exact arithmetic."""
     job, verdict = Job(inputs, Outputs()), None
-    from prism_safe.formats.results import constraint_fields, header
-    from prism_safe.model.model import for_which_probabilities
+    from prism_safe.formats.results import SCOPE_FIELDS, constraint_fields, header
+    from prism_safe.model.problem import Narrowing
+    from prism_safe.report.guarantee import scope
 
     with progress_bar("building the model") as bar, job.until_stopped():
         job.problem = prism_safe.load(inputs.model, inputs.props, **inputs.options)
         bar.say("checking")
-        chosen = options.given({"timeout": job.timeout, "tolerance": tolerance})
-        verdict = prism_safe.verify(file, job.problem, **chosen)
+        verdict = prism_safe.verify(file, job.problem, **options.given(chosen | {"timeout": job.timeout}))
     status = "stopped" if verdict is None else "confirmed" if verdict else "refuted"
     reason, risk = (job.ending, None) if verdict is None else (verdict.reason, verdict.risk)
     if inputs.as_json:
-        proven_tolerance = verdict.tolerance if verdict else None
-        fields = {"status": status, "reason": reason, "risk": risk, "tolerance": proven_tolerance}
+        fields = {"status": status, "reason": reason, "risk": risk}
+        fields |= {name: getattr(verdict, name) if verdict else None for name in SCOPE_FIELDS}
         print_json(header(job.problem) | fields | constraint_fields(verdict))
     elif verdict and job.problem:
         click.echo(wrapped(_confirmation(file, verdict, job.problem)))
-        for line in for_which_probabilities(job.problem.model, verdict.tolerance):
+        confidence = verdict.safety_confidence
+        narrowing = None if confidence is None else Narrowing(confidence, verdict.probability_depends_on)
+        for line in scope(job.problem.model, verdict.tolerance, narrowing):
             click.echo(wrapped(line))
     else:
         click.echo(wrapped(f"{status.capitalize()}: {reason}."))

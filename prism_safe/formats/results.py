@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 FORMAT = 1  # the version of the layout of these objects
 Json = dict[str, Any]
 
+SCOPE_FIELDS = ("tolerance", "safety_confidence", "probability_depends_on")  # what a guarantee covers
 _SHIELD_FIELDS = (
     "risk",
     "reachable_states",
@@ -33,11 +34,21 @@ def header(problem: Problem | None) -> Json:
     return {"model": sizes}
 
 
+def scope_fields(problem: Problem | None) -> Json:
+    """Return the fields that say what a guarantee for this problem covers. They are null without a problem."""
+    if problem is None:
+        return dict.fromkeys(SCOPE_FIELDS)
+    ties = problem.narrowing and problem.narrowing.depends_on
+    values = float(problem.model.tolerance), problem.safety_confidence, ties
+    return dict(zip(SCOPE_FIELDS, values, strict=True))
+
+
 # Results and shields are defined further up in the package, so these take whatever has their fields.
 def solve_fields(result: Any) -> Json:
     """Return the fields of a result of `solve`."""
     bounds = {name: _number(getattr(result, name)) for name in ("lower", "upper", "risk")}
-    return {"status": result.status, "reason": result.reason, **bounds} | constraint_fields(result)
+    fields = {"status": result.status, "reason": result.reason, **bounds}
+    return fields | constraint_fields(result) | {"safety_confidence": result.safety_confidence}
 
 
 def constraint_fields(holder: Any) -> Json:
@@ -67,12 +78,16 @@ def iteration_object(iteration: Any) -> Json:
         "violations": int(iteration.violations),
         "seconds": iteration.seconds,
         "shield": shield_object(iteration.shield),
-    }
+    } | ({} if iteration.width is None else {"width": iteration.width})
 
 
 def returned_shield(shield: Any) -> Json:
     """Return the object for a shield that the user gets, which has more fields than that of a deployment."""
-    return shield_object(shield) | {"best_inside": _number(shield.best_inside), "tolerance": shield.tolerance}
+    return shield_object(shield) | {
+        "best_inside": _number(shield.best_inside),
+        "tolerance": shield.tolerance,
+        "safety_confidence": shield.safety_confidence,
+    }
 
 
 def shield_object(shield: Any) -> Json:

@@ -14,6 +14,7 @@ from prism_safe.support.errors import Error
 from prism_safe.support.wording import listing, option, suggestion
 
 CELLS = 32  # along one axis; wider ranges are binned, so that an arrow stays visible
+_MOST_TURNS = 5  # a variable with more values may be a position, even if it tells whose turn it is
 _MOSTLY = 0.75  # in a grid, more than this share of a variable's changes are by one column or one row
 
 
@@ -48,7 +49,16 @@ def _rank(problem: Problem, values: Ints) -> tuple[bool, bool, float, int]:
     at_goal = len(np.unique(values[goal])) / count if goal is not None and goal.any() else 1.0
     at_goal = at_goal if at_goal <= 0.5 else 1.0
     before, after = _changes(problem, values)
-    return count < 3, at_goal == 1 and bool((np.abs(after - before) > 1).any()), at_goal, -count
+    is_flag = count < 3 or (count <= _MOST_TURNS and _tells_turn(problem, values))
+    return is_flag, at_goal == 1 and bool((np.abs(after - before) > 1).any()), at_goal, -count
+
+
+def _tells_turn(problem: Problem, values: Ints) -> bool:
+    """Return whether a variable alone tells the agent's turns from the others', while the episode lasts."""
+    if (opposed := problem.model.opposed) is None:
+        return False
+    is_on = np.ones_like(opposed) if problem.goal is None else ~problem.goal
+    return not np.isin(values[opposed & is_on], values[~opposed & is_on]).any()
 
 
 def _changes(problem: Problem, values: Ints) -> tuple[Ints, Ints]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from prism_safe.certificates.permissive import PermissiveScheduler
-from prism_safe.model.problem import CostConstraint
+from prism_safe.model.problem import CostConstraint, Problem
 from prism_safe.report.axes import BLUE, GREEN, RED, Point
 from prism_safe.report.grid import Grid, means, totals
 from prism_safe.report.markup import Markup, element, figure, legend
@@ -48,6 +48,7 @@ def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
         "The blue shade is the number of steps that an episode is expected to take in a cell. Arrows show where it "
         "moves on to, and a circle's area is the probability of a violation there. Point at a cell for its actions."
     )
+    caption += _assumed(grid.problem)
     svg = grid.frame.svg("The scheduler's route", *marks)
     signs = {"start": "●"} | ({"violations": "○"} if route.violations.any() else {})
     return figure("scheduler", "The scheduler's route", caption, svg, legend(keys | _keys(grid), signs))
@@ -55,7 +56,7 @@ def scheduler_map(scheduler: PermissiveScheduler, grid: Grid) -> Markup:
 
 def shield_map(table: Table, grid: Grid) -> Markup:
     """Return the figure that shades each cell by the share of choices allowed in phase 0, or by the budget needed."""
-    counted = table.phase == phases.START
+    counted = (table.phase == phases.START) & ~table.opposed
     cells = grid.cells(table.state[counted], table.memory[counted])
     if isinstance(table, BudgetTable):
         first = table.problem.constraints[0]
@@ -81,8 +82,24 @@ def shield_map(table: Table, grid: Grid) -> Markup:
     ]
     svg = grid.frame.svg("The shield", *boxes, *_areas(grid), *_starts(grid))
     keys = legend(dict(zip(names, _SHADES, strict=True)) | _keys(grid), {"start": "●"})
-    caption += " No run gets to a blank cell without a violation."
+    if table.problem.model.opposed is None:
+        caption += " No run gets to a blank cell without a violation."
+    else:
+        caption += " Only the agent's turns count, and it has none in a blank cell before a violation."
     return figure("shield", "The shield", caption, svg, keys)
+
+
+def _assumed(problem: Problem) -> str:
+    """Return the sentences that say for which of nature's picks a route is drawn. A plain MDP needs none."""
+    if not problem.has_nature:
+        return ""
+    picks = []
+    if problem.model.opposed is not None:
+        picks.append("other players who choose at random, and whose turns are not counted as steps")
+    if problem.model.mdp.ranges:
+        is_central = problem.model.intervals or problem.narrowing
+        picks.append("probabilities amid their ranges" if is_central else "the model's own probabilities")
+    return f" This is not the worst case: it is drawn for {' and for '.join(picks)}."
 
 
 def _blue(depth: float) -> str:

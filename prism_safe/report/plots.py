@@ -11,25 +11,48 @@ from prism_safe.learning.checkpoints.journal import Iteration
 from prism_safe.model.problem import CostConstraint, Problem
 from prism_safe.report.axes import BLUE, GREEN, GREY, ORANGE, RED, Axis, Frame, Point
 from prism_safe.report.front import BEYOND
+from prism_safe.report.guarantee import percent
 from prism_safe.report.markup import Markup, figure, legend
 
 
-def bounds_plot(iterations: Sequence[Iteration], what: str) -> Markup:
-    """Return the figure of the lower and upper bound after each deployment. `what` names the vertical axis."""
+def bounds_plot(iterations: Sequence[Iteration], problem: Problem) -> Markup:
+    """Return the figure of the lower and upper bound after each deployment."""
+    assert problem.objective is not None
     lower = [(number, row.lower) for number, row in enumerate(iterations, start=1)]
     upper = [(number, row.upper) for number, row in enumerate(iterations, start=1)]
     frame = Frame(
         Axis("deployment", 0.5, len(iterations) + 0.5, whole=True),
-        Axis.around(what, (cost for _, cost in lower + upper)),
+        Axis.around(f"expected {problem.objective.noun}", (cost for _, cost in lower + upper)),
     )
     marks = frame.line(upper, ORANGE), frame.dots(upper, ORANGE)
     title = "Bounds on the optimum"
-    caption = "After each deployment, the optimum lies between the two."
+    optimum = "optimum"
+    if problem.has_nature:
+        optimum = "system's optimum" if problem.narrowing else "best value in the worst case"
+    caption = f"After each deployment, the {optimum} lies between the two."
+    caption += " That holds with the confidence above." * (problem.narrowing is not None)
     svg = frame.svg(title, *marks, frame.line(lower, BLUE), frame.dots(lower, BLUE))
     return figure("bounds", title, caption, svg, legend({"upper": ORANGE, "lower": BLUE}))
 
 
-def violations_plot(iterations: Sequence[Iteration], bound: float) -> Markup:
+def widths_plot(iterations: Sequence[Iteration]) -> Markup:
+    """Return the figure of the mean width of the probabilities' ranges after each deployment."""
+    widths = [(number, row.width) for number, row in enumerate(iterations, start=1) if row.width is not None]
+    frame = Frame(
+        Axis("deployment", 0.5, len(iterations) + 0.5, whole=True),
+        Axis.around("mean width", [0.0, *(width for _, width in widths)]),
+    )
+    title = "The ranges narrowing"
+    caption = (
+        "The width of a choice's widest range after each deployment, on average over the uncertain choices. "
+        "Those that no episode needs stay wide."
+    )
+    return figure(
+        "widths", title, caption, frame.svg(title, frame.line(widths, BLUE), frame.dots(widths, BLUE))
+    )
+
+
+def violations_plot(iterations: Sequence[Iteration], bound: float, confidence: float | None) -> Markup:
     """Return the figure of the violations so far against the episodes, with a line for a risk of `bound`."""
     episodes = list(itertools.accumulate((row.episodes for row in iterations), initial=0))
     violations = list(itertools.accumulate((row.violations for row in iterations), initial=0))
@@ -41,9 +64,9 @@ def violations_plot(iterations: Sequence[Iteration], bound: float) -> Markup:
     )
     marks = frame.line(limit, GREY, dashed=True), frame.line(seen, RED), frame.dots(seen[1:], RED)
     title = "Violations against the bound"
-    caption = (
-        f"Each episode has a risk of {bound:.6g} at most. Chance may take the count a little above the line."
-    )
+    sure = "" if confidence is None else f", with a confidence of {percent(confidence)}"
+    caption = f"Each episode has a risk of {bound:.6g} at most{sure}."
+    caption += " Chance may take the count a little above the line."
     keys = legend({"violations": RED, "bound": GREY})
     return figure("violations", title, caption, frame.svg(title, *marks), keys)
 

@@ -18,14 +18,17 @@ from prism_safe.support.arrays import Floats, spans
 class Route:
     """The expected numbers of steps, moves and violations in one episode, for each cell of a grid."""
 
-    steps: Floats  # the steps that are taken in each cell
+    steps: Floats  # the steps that the agent takes in each cell
     actions: dict[int, dict[str, float]]  # those steps by their actions, the most frequent first
     moves: Floats  # the moves from one cell to another, less those the other way
     violations: Floats  # the violations on entering each cell
 
     @classmethod
     def of(cls, scheduler: PermissiveScheduler, grid: Grid) -> Route:
-        """Return the route of a scheduler, from its expected visits to each node."""
+        """Return the route of a scheduler, from its expected visits to each node.
+
+        The probabilities are the product's own, so the other players of a game choose at random.
+        """
         product, g = scheduler.product, scheduler.product.graph
         policy = best_choices(g, scheduler.allowed, np.zeros(len(g.sources)))
         policy[~g.before_goal & g.before_goal.any()] = -1
@@ -40,6 +43,9 @@ class Route:
         violates = np.zeros(len(flows), np.bool_)
         for view in product.views:
             violates |= view.graph.safety_open[sources] & view.graph.violated[targets]
+        if (opposed := product.problem.model.opposed) is not None:  # their moves count, but are not its steps
+            own = ~opposed[product.state[nodes]]
+            nodes, choices, frequencies = nodes[own], choices[own], frequencies[own]
         names, numbers = action_numbers(product.problem.model)
         cell_actions = cells[nodes] * len(names) + numbers[product.choice[choices]]
         pairs, kinds = np.unique(cell_actions, return_inverse=True)

@@ -33,6 +33,9 @@ PARTS = Markup(
 & .arrow, & .start { fill: currentColor } & .arrow path { fill: none; stroke: currentColor }
 & .start { stroke: Canvas } & .violation { fill: #d55e0033; stroke: #d55e00; stroke-width: 1.5 }
 & .arrow, & .area, & .mark, & .corner { pointer-events: none }
+& #ranges table { width: 100%; font-size: .8rem } & #ranges th, & #ranges td { text-align: left; padding: .1rem .3rem }
+& #ranges th { padding-top: .5rem } & #ranges td:nth-child(2) { width: 28% }
+& #ranges td:last-child { white-space: nowrap } & #ranges svg { display: block } & #ranges rect { stroke: none }
 & #deployments { margin-top: 2rem; overflow-x: auto }
 & table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 & th, & td { text-align: right; padding: .15rem .8rem; border-bottom: 1px solid #8884 }

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from prism_safe.learning.checkpoints.journal import Iteration
-from prism_safe.model.model import for_which_probabilities
 from prism_safe.model.problem import CostConstraint, Objective, Problem
 from prism_safe.numerics.tolerances import LEAST_GAP, SEVEN_DIGITS
 from prism_safe.report.findings import ResultFields, ShieldFields
+from prism_safe.report.guarantee import percent, scope
 from prism_safe.support.wording import counted
 
-COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
+_COLUMNS = ("#", "seconds", "states", "allowed", "episodes", "violations", "lower", "upper")
 _MOST_ROWS = 60  # deployments that the table shows
 
 
@@ -38,9 +38,11 @@ def properties(problem: Problem) -> list[tuple[str, str]]:
     return [*kinds, ("performance", problem.objective.text)] if problem.objective else kinds
 
 
-def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
-    """Return a row for each deployment, under `COLUMNS`. A long table loses its middle."""
-    table: list[tuple[str, ...]] = [
+def table(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
+    """Return the headings, and a row for each deployment. A long table loses its middle."""
+    has_widths = any(row.width is not None for row in iterations)
+    headings = _COLUMNS + ("width",) * has_widths
+    rows: list[tuple[str, ...]] = [
         (
             str(number),
             f"{row.seconds:.2f}",
@@ -50,12 +52,13 @@ def rows(iterations: Sequence[Iteration]) -> list[tuple[str, ...]]:
             f"{row.violations:,}",
             f"{row.lower:.7g}",
             f"{row.upper:.7g}",
+            *["" if row.width is None else f"{row.width:.3g}"] * has_widths,
         )
         for number, row in enumerate(iterations, start=1)
     ]
-    if len(table) > _MOST_ROWS:
-        table[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [("...",) * len(COLUMNS)]
-    return table
+    if len(rows) > _MOST_ROWS:
+        rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [("...",) * len(headings)]
+    return [headings, *rows]
 
 
 def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
@@ -63,27 +66,20 @@ def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
     objective = problem.objective if problem else None
     if problem is None or objective is None or result.status == "infeasible":
         lines = [ending(result.status, result.reason)]
-    elif result.status == "stopped":
-        lines = [ending(result.status, result.reason), _so_far(result, objective)]
-    elif result.status == "safe":
-        better = "more" if objective.maximise else "less"
-        claim = f"{_attains(result, objective)} or {better}, and {_margin(result, objective)}"
-        lines = [f"Safe: a safe scheduler {claim}.", f"The bounds differ because {result.reason}."]
-    elif result.status == "satisfied":
-        better = "more" if objective.maximise else "less"
-        claim = f"{_attains(result, objective)} or {better}"
-        lines = [f"Satisfied: a safe scheduler {claim}: {objective.text} holds."]
     else:
-        at_worst = (" or more" if objective.maximise else " or less") * (result.confidence is not None)
-        claim = _attains(result, objective) + at_worst
-        lines = [f"Optimal: a safe scheduler {claim}, and {_margin(result, objective)}."]
+        lines = _answer(result, problem, objective)
     if problem is None:
         return lines
     if result.scheduler is not None and result.status != "infeasible":
-        lines += _constraints(result, problem, "Its risk is", "It keeps")
-    if result.confidence is not None:
-        percent = 100 * result.confidence
-        lines.append(f"These bounds hold with a confidence of {percent:g}%. Safety is certain.")
+        words = (
+            ("Its worst risk is", "At worst, it keeps") if problem.has_nature else ("Its risk is", "It keeps")
+        )
+        lines += _constraints(result, problem, *words)
+        lines += scope(problem.model, float(problem.model.tolerance), problem.narrowing)
+    if confidence := result.confidence or (result.scheduler and result.safety_confidence):
+        certain = " Safety is certain." * (result.safety_confidence is None)
+        which = "The bounds on the system's optimum" if problem.narrowing else "These bounds"
+        lines.append(f"{which} hold with a confidence of {percent(confidence)}.{certain}")
     if result.estimate is not None:
         lines.append(f"At the sample means, the scheduler's value is {result.estimate:.7g}.")
     if episodes := sum(row.episodes for row in result.iterations):
@@ -97,6 +93,21 @@ def verdict(result: ResultFields, problem: Problem | None) -> list[str]:
     return lines
 
 
+def _answer(result: ResultFields, problem: Problem, objective: Objective) -> list[str]:
+    """Return the sentences on the status and the bounds of a result that is not infeasible."""
+    # With data, the bounds are on the optimum of the one real system, and not on a worst case.
+    is_worst_case = problem.has_nature and problem.narrowing is None
+    if result.status == "stopped":
+        return [ending(result.status, result.reason), _so_far(result, objective, is_worst_case)]
+    is_exact = result.status == "optimal" and result.confidence is None and problem.narrowing is None
+    claim = f"{result.status.capitalize()}: {'in the worst case, ' * is_worst_case}a safe scheduler "
+    claim += _attains(result, objective) + (" or more" if objective.maximise else " or less") * (not is_exact)
+    if result.status == "satisfied":
+        return [f"{claim}: {objective.text} holds."]
+    why = [f"The bounds differ because {result.reason}."] * (result.status == "safe")
+    return [f"{claim}, and {_margin(result, objective)}.", *why]
+
+
 def shield_verdict(shield: ShieldFields, problem: Problem) -> list[str]:
     """Return sentences on what a shield allows and what it guarantees."""
     states = f"in the {counted(shield.reachable_states, 'state')} that it reaches"
@@ -106,18 +117,19 @@ def shield_verdict(shield: ShieldFields, problem: Problem) -> list[str]:
     return [
         f"Safe: the shield {verb} {choices} {states}.",
         *_constraints(shield, problem, "The worst risk that it admits is", "At worst, it keeps"),
-        *for_which_probabilities(problem.model, shield.tolerance),
+        *scope(problem.model, shield.tolerance, problem.narrowing),
         *_best_inside(shield, problem),
         *[_extent(shield)] * (not has_budget),
     ]
 
 
 def _best_inside(shield: ShieldFields, problem: Problem) -> list[str]:
-    if problem.objective is None or problem.model.intervals:
+    if problem.objective is None:
         return []
     if shield.best_inside is None:
         return ["It is not known how well an agent can do inside it."]
     own = " at the model's own probabilities" * bool(shield.tolerance)
+    own = own if problem.has_own_probabilities else " in the worst case"
     return [f"The best known scheduler inside it {_verb(problem.objective)} {shield.best_inside:.7g}{own}."]
 
 
@@ -169,16 +181,18 @@ def _attains(result: ResultFields, objective: Objective) -> str:
     return f"{_verb(objective)} {attained(result, objective):.7g}"
 
 
-def _so_far(result: ResultFields, objective: Objective) -> str:
+def _so_far(result: ResultFields, objective: Objective, is_worst_case: bool) -> str:
     """Return the sentence on what a stopped search has found."""
     limit, at_worst = (result.upper, "at least") if objective.maximise else (result.lower, "at most")
     if result.scheduler is None:
+        case = " in the worst case" * is_worst_case
         verb = "have a probability of" if objective.event else _verb(objective).removesuffix("s")
         at_best = "at most" if objective.maximise else "at least"
-        outlook = f"; any would {verb} {at_best} {limit:.7g}" if math.isfinite(limit) else ""
+        outlook = f"; any would {verb} {at_best} {limit:.7g}{case}" if math.isfinite(limit) else ""
         return f"No safe scheduler was found by then{outlook}."
     claim = f"{_verb(objective)} {at_worst} {attained(result, objective):.7g}"
-    return f"The best safe scheduler so far {claim}, and {_margin(result, objective)}."
+    opening = "In the worst case, the" if is_worst_case else "The"
+    return f"{opening} best safe scheduler so far {claim}, and {_margin(result, objective)}."
 
 
 def _margin(result: ResultFields, objective: Objective) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from prism_safe.building.readers import read_texts
@@ -20,6 +21,7 @@ from prism_safe.sweep.run import Run
 _FOR_LEARN = (
     "confidence",
     "noise",
+    "learn_probabilities",
     "seeds",
     "cost_lower",
     "cost_upper",
@@ -41,6 +43,8 @@ class Sweep:
         """Return a generator of each run's row, in the order in which they end. Closing it ends those under way."""
         if address is not None and jobs is not None:
             raise Error("--jobs is for local processes, and a cluster has its own workers; leave one out")
+        if address is not None and "data" in self.runs[0].options:
+            raise Error("--data names a file on this machine, which a cluster cannot read; leave out --dask")
         return in_processes(self.runs, jobs) if address is None else on_cluster(self.runs, address)
 
 
@@ -64,6 +68,10 @@ def plan(
     settings = combinations(loading.pop("constants"), len(numbers))
     sources = read_sources(model, props, loading["properties"])
     files = [source.name for source in sources if source] + property_files(loading["properties"])
+    if (log := options.get("data")) is not None:
+        if not Path(log).is_file():
+            raise Error(f"--data {log}: there is no such file; each run reads it anew, so a pipe will not do")
+        files.append(log)
     loading["properties"] = property_sources(loading["properties"])  # a run may be on another machine
     runs = [Run(*sources, constants, seed, loading, options) for constants in settings for seed in numbers]
     # A fault that is the same at both ends of the ranges, such as a syntax error, is no matter of one run.

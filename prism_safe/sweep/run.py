@@ -37,7 +37,14 @@ class Run:
         """Return the run's row of the table. Fields that are not given are None, and unknown ones are dropped."""
         constants = {name: _plain(text) for name, text in self.constants.items()}
         is_random = not self.options.keys().isdisjoint({"confidence", "noise"})
-        names = (*_FIELDS, "seconds", "reason", *["estimate"] * is_random)
+        is_narrowed = not self.options.keys().isdisjoint({"data", "learn_probabilities"})
+        names = (
+            *_FIELDS,
+            "seconds",
+            "reason",
+            *["estimate"] * is_random,
+            *["safety_confidence"] * is_narrowed,
+        )
         return {"constants": constants, "seed": self.seed} | {name: fields.get(name) for name in names}
 
     def failed(self, reason: str) -> Row:

@@ -11,6 +11,7 @@ from tests.surface import CONFLICT, at_most, cli, finish, python, trap_arguments
 
 SHIELD = {"risk", "reachable_states", "allowed_choices", "enabled_choices", "locally_maximal", "synthesis"}
 SOLVE = {"constraints", "format", "model", "status", "reason", "lower", "upper", "risk"}
+SOLVE |= {"tolerance", "safety_confidence", "probability_depends_on"}
 
 
 def test_learn_is_the_default_and_prints_one_object():

@@ -13,6 +13,7 @@ def test_a_shield_needs_no_performance_property():
         "synthesis": "z3",
         "best_inside": None,
         "tolerance": 0,
+        "safety_confidence": None,
     }
     assert "Safe: the shield allows 3 of 4 choices" in cli("shield", CONFLICT).out
 
