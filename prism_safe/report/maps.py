@@ -114,9 +114,10 @@ def _regions(grid: Grid) -> dict[str, tuple[Ints, str]]:
     for one in problem.monitored:
         if not one.monitor.has_memory:  # or else a state is a hazard only after some pasts
             hazard |= one.monitor.hazard
-        goal |= one.monitor.released & one.must_succeed
+        goal |= one.monitor.finishing & one.must_succeed
     if problem.objective and problem.goal is not None:
-        goal |= problem.goal if problem.objective.failed is None else problem.goal & ~problem.objective.failed
+        ends = problem.monitors[-1].finishing
+        goal |= ends if problem.objective.failed is None else ends & ~problem.objective.failed
     return {
         "hazard": (np.flatnonzero(grid.share(hazard) == 1), RED),
         "goal": (np.flatnonzero(grid.share(goal & ~hazard) > 0), GREEN),

@@ -11,6 +11,7 @@ from prism_safe.report.findings import ResultFields
 from prism_safe.report.front import pareto_front
 from prism_safe.report.grid import Grid, chosen_axes
 from prism_safe.report.markup import Markup, element
+from prism_safe.report.monitors import monitor_figures
 from prism_safe.report.style import PAGE, PARTS, SCOPE
 from prism_safe.shields.phases import START
 from prism_safe.shields.table import Table
@@ -33,7 +34,15 @@ class Page:
         if as_path(path).suffix.lower() not in (".html", ".htm"):
             raise Error(f"{path}: the report is a web page; give a name that ends in .html")
         check_outputs([path])
-        parts = self._parts([*self._maps(plot), *self._learning(), *self._ranges(), *self._trade_offs()])
+        parts = self._parts(
+            [
+                *self._maps(plot),
+                *monitor_figures(self.problem),
+                *self._learning(),
+                *self._ranges(),
+                *self._trade_offs(),
+            ]
+        )
         title = summary.title(self.problem)
         body = element("body", element("h1", title), *parts, *self._deployments(), class_=SCOPE)
         head = element("head", PAGE, PARTS, element("title", title))
@@ -41,7 +50,9 @@ class Page:
 
     def for_notebook(self) -> str:
         """Return the page without what takes time to compute or room to show."""
-        parts = self._parts([*self._maps(None), *self._learning(), *self._ranges()])
+        parts = self._parts(
+            [*self._maps(None), *monitor_figures(self.problem), *self._learning(), *self._ranges()]
+        )
         return element("div", PARTS, element("h2", summary.title(self.problem)), *parts, class_=SCOPE)
 
     def _parts(self, figures: Sequence[Markup]) -> Iterator[Markup]:
