@@ -27,7 +27,7 @@ _FIRST_BATCH = 16  # the episodes of the first batch, and the fewest of any othe
 # Planning takes time too, so a deployment that shows any new cost lasts for this share of the earlier episodes.
 _WORTHWHILE = 1 / 30
 _SAMPLING = 1 / 6  # with random costs, a deployment's episodes as a share of the earlier ones
-_SCOUTING = 1 / 3  # the share of the episodes that a scout guides while costs are what is looked for
+_SCOUTING = 1 / 5  # the share of all episodes that a scout guides while costs are what is looked for
 _ALWAYS_GUIDED = -1  # a learner's horizon with which it follows its guide from the first step
 _COUNTING = 1 / 3  # as `_SAMPLING` when steps are counted, where each new plan takes longer
 _UNCERTAINTY_LEFT = 0.25  # the guide counts as known once its uncertainty has fallen to this share
@@ -110,7 +110,7 @@ def deploy(
         removed = float(widths[estimate.cost_classes[tally.observed.choices[known:]]].sum())
         if payoff.has_ended(tally, removed, float(frequencies @ estimate.widths(choices))):
             if scouting:
-                run(scouting, max(2 * _FIRST_BATCH, int(_SCOUTING * tally.episodes)))
+                run(scouting, max(2 * _FIRST_BATCH, int(_SCOUTING * (allowance.earlier + tally.episodes))))
             return True
 
 
