@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from prism_safe.api import options
+from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP
 from prism_safe.planning.branch_and_bound import BranchAndBound
 from prism_safe.planning.certified import CertifiedScheduler, cheapest_inside
@@ -92,13 +93,8 @@ class Anchor:
         plan, problem = self.plan, self.task.product.problem
         upper = plan.upper if plan else math.inf
         with suppress(LimitReached, MemoryError), grace(), orderly_interrupts(self.task.deadline):
-            own = (
-                problem.without_ranges()
-                if problem.has_own_probabilities and problem.model.tolerance
-                else None
-            )
-            if plan and own:
-                upper = min(upper, plan.within(plan.task.restated(own), self._costs).upper)
+            own = own_probabilities(problem)
+            upper = min(upper, upper_inside(plan, self._costs)) if plan else upper
             if shield:
                 task, allowed = shield
                 hint = plan.solution.policy if plan and task.product is plan.product else None
@@ -106,6 +102,17 @@ class Anchor:
                 if better := cheapest_inside(task, allowed, self._costs, hint, below=upper):
                     upper = min(upper, better.upper)
         return self.task.product.reduction.attained(upper) if math.isfinite(upper) else None
+
+
+def own_probabilities(problem: Problem) -> Problem | None:
+    """Return the problem without its tolerance, if it has one and is otherwise a single MDP."""
+    return problem.without_ranges() if problem.has_own_probabilities and problem.model.tolerance else None
+
+
+def upper_inside(plan: CertifiedScheduler, costs: Floats) -> float:
+    """Return a bound on a scheduler's reduced cost in the terms of `best_inside`."""
+    own = own_probabilities(plan.product.problem)
+    return plan.within(plan.task.restated(own), costs).upper if own else plan.upper
 
 
 def _run(search: BranchAndBound, criterion: StoppingCriterion) -> None:

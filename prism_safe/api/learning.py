@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from prism_safe.api import forms, options
+from prism_safe.api.anchoring import upper_inside
 from prism_safe.api.endings import Ending, concluded, ending_of, is_blurred, nothing_found, result_of
 from prism_safe.api.options import Names
 from prism_safe.api.results import Result, about
@@ -37,7 +38,7 @@ from prism_safe.product.scheduler_class import SchedulerClass
 from prism_safe.report.ranges import most_taken
 from prism_safe.support.errors import Error, LimitReached
 from prism_safe.support.files import File, as_path, check_outputs
-from prism_safe.support.limits import NEVER, Deadline
+from prism_safe.support.limits import NEVER, Deadline, grace
 from prism_safe.support.wording import option
 from prism_safe.synthesis.synthesiser import Engine
 
@@ -250,7 +251,12 @@ def _export(asked: _Asked) -> None:
 def _with_learned(result: Result, run: Run) -> Result:
     """Return the result with the fields filled in that only `learn` has."""
     best, estimate, reduction = run.best, run.estimate, run.task.product.reduction
-    shield = Shield(run.shield_of_best, reduction.attained(run.upper)) if run.shield_of_best else None
+    shield = None
+    if best and run.shield_of_best:
+        with grace():
+            shield = Shield(
+                run.shield_of_best, reduction.attained(upper_inside(best, estimate.pessimistic()))
+            )
     result = replace(result, shield=shield, iterations=tuple(run.iterations))
     with suppress(MemoryError):
         if best:

@@ -34,6 +34,7 @@ _COSTS_FIRST = (
 _LEAST_SHARE = 0.1  # of the episodes that count steps, for the plan and for the scout
 _MOSTLY = 0.7  # if the scout gets more than this share, each shield makes room for it, and else every other
 _PROGRESS = 0.95  # the gap has to fall to this share of itself to count as progress
+_FLAT_ROUNDS = 3  # deployments without progress, after which new costs no longer put off the search
 _IN_VAIN = 16  # a run is settled if its episodes have grown by this factor without progress
 _LEAST_IN_VAIN = 2000  # and by this many at least
 _NARROW = 0.1  # counts have done their work once the ranges that episodes meet are down to this share of their width
@@ -65,8 +66,7 @@ class AgainstNature:
             self._gap, self._episodes, self._flat_rounds = run.upper - run.lower, run.episodes, 0
         else:
             self._flat_rounds += 1
-        # While the ranges narrow, a long search is worth a try only now and then, when that has ceased to help.
-        if run.evidence is None or self._branching_helps or self._flat_rounds.bit_count() == 1:
+        if self._is_search_due:
             while not run.decided and self._uncertainty < 0.75 * wanted_gap(run):
                 before = search.solved
                 advance(
@@ -138,6 +138,16 @@ class AgainstNature:
         return self._synthesiser.around(plan.task, plan, plan.solution.policy, wanted)
 
     @property
+    def _is_search_due(self) -> bool:
+        """Whether a long search is worth its time, because episodes have ceased to narrow the gap."""
+        run = self._run
+        if (
+            run.evidence is not None
+        ):  # the ranges go on narrowing, so it is tried ever more rarely unless it helps
+            return self._branching_helps or self._flat_rounds.bit_count() == 1
+        return not run.has_news or self._flat_rounds >= _FLAT_ROUNDS
+
+    @property
     def _uncertainty(self) -> float:
         """The share of the upper bound that is due to costs which are not known yet."""
         return 1 - self._search.upper / self._run.upper if self._run.upper > 0 else 0.0
@@ -155,7 +165,7 @@ class AgainstNature:
         has_seen_all = run.estimate.is_random or not run.has_news
         unproven = 1 - search.lower / max(search.upper, TINY)
         is_held_by_search = self._uncertainty <= NEGLIGIBLE * wanted or unproven > wanted
-        if has_seen_all and self._uncertainty < 0.75 * wanted and is_held_by_search:
+        if self._is_search_due and self._uncertainty < 0.75 * wanted and is_held_by_search:
             raise search.ending()
         if has_seen_all and is_in_vain and run.task.graph.may_cut:
             who = "nature" if run.task.product.problem.model.opposed is None else "the adversary"
