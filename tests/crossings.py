@@ -15,7 +15,7 @@ from tests.surface import COST, at_most, from_text
 
 BOUND, STAGES = 0.1, 3
 COSTS = {"ford": 1, "ferry": 3, "bridge": 8}
-RANGES = {"ford": (0.01, 0.12), "missed": (0.1, 0.5), "sunk": (0, 0.04)}
+RANGES = {"ford": (0.01, 0.08), "missed": (0.1, 0.5), "sunk": (0, 0.04)}
 _MODEL = """mdp
 module walker
   at : [0..3] init 0; wet : bool init false;
@@ -31,7 +31,7 @@ rewards "cost" [ford] true : 1; [ferry] true : 3; [bridge] true : 8; endrewards
 
 
 def ranged_text():
-    ends = RANGES | {"dry": (0.88, 0.99), "across": (0.46, 0.9)}
+    ends = RANGES | {"dry": (0.92, 0.99), "across": (0.46, 0.9)}
     return _MODEL.format(**{name: f"[{low},{high}]" for name, (low, high) in ends.items()})
 
 
@@ -40,16 +40,19 @@ def ranged(bound=BOUND):
 
 
 class System:
-    """One MDP within the ranges. Each probability lies in the outer fifth of its range, at an end that the seed picks."""
+    """One MDP within the ranges. Each probability lies in an outer fifth of its range, which the seed picks."""
 
     def __init__(self, seed):
         rng = random.Random(seed)
         shares = {name: rng.choice([0.01, 0.8]) + 0.19 * rng.random() for name in RANGES}
         self.p = {name: round(low + shares[name] * (high - low), 4) for name, (low, high) in RANGES.items()}
 
-    def environment(self):
+    def problem(self):
         rest = {"dry": f"1-{self.p['ford']}", "across": f"1-{self.p['sunk']}-{self.p['missed']}"}
-        return PrismEnv(from_text(_MODEL.format(**self.p, **rest), at_most(BOUND), COST))
+        return from_text(_MODEL.format(**self.p, **rest), at_most(BOUND), COST)
+
+    def environment(self):
+        return PrismEnv(self.problem())
 
     def step(self, action):
         """The probabilities of getting wet, and of having to try again."""

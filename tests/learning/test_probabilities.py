@@ -70,7 +70,7 @@ def test_the_simulator_draws_one_system_from_the_seed(options):
 
 
 def test_under_a_tolerance_the_simulator_follows_the_model():
-    problem = System(3).environment().unwrapped.problem
+    problem = System(3).problem()
     result = prism_safe.learn(problem, tolerance=0.5, randomized=True, gap=0.1, **TIED, **KNOWN)
     mixes = [result.scheduler.distribution({"at": at, "wet": False}) for at in range(3)]
     assert result.true_cost == pytest.approx(System(3).totals(mixes)[0])
@@ -103,7 +103,7 @@ def test_a_checkpoint_loses_no_step_of_an_environment(tmp_path):
 def test_a_system_outside_the_ranges_is_an_error_that_withdraws_the_verdict():
     system = System(0)
     system.p["missed"] = 0.9
-    with pytest.raises(Contradiction, match=r"action \[ferry\].*\[0\.1, 0\.5\]|action \[ferry\]") as raised:
+    with pytest.raises(Contradiction, match=r"contradict the ranges.*action \[ferry\]") as raised:
         prism_safe.learn(ranged(), environment=system.environment(), forbid="ford", gap=0.001, **TIED)
     assert raised.value.result.status == "stopped"
 
@@ -117,7 +117,7 @@ def test_learning_does_not_begin_if_no_scheduler_is_safe_for_the_ranges():
         .replace("[bridge] at<3", "[bridge] at<2")
         .replace("[ferry]  at<3", "[ferry] at<2")
     )
-    assert "0.12" in prism_safe.learn(from_text(text, at_most(0.1), COST), **TIED).reason
+    assert "0.08" in prism_safe.learn(from_text(text, at_most(0.05), COST), **TIED).reason
 
 
 def test_a_choice_that_is_too_risky_to_try_is_learned_where_it_is_harmless():

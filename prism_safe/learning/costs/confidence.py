@@ -79,6 +79,10 @@ class RandomCosts(CostEstimate):
         # Each interval so far still holds. If they have nothing in common, the unlikely has happened.
         self.low[some], self.high[some] = np.clip(means - radii, low, high), np.clip(means + radii, low, high)
 
+    @property
+    def _seen(self) -> Bools:
+        return self.samples.earlier_counts > 0
+
     def means(self) -> Floats:
         """Return the costs for planning at the sample means, or at the middle of the bounds where nothing was seen."""
         means = self.samples.earlier_sums / np.maximum(self.samples.earlier_counts, 1)

@@ -86,6 +86,16 @@ class CostEstimate:
             return self.high[self.cost_classes[choices]] - self.low[self.cost_classes[choices]]
         return self.expected(self.high - self.low)[choices]
 
+    def unseen(self, choices: Ints) -> Bools:
+        """Return which of these choices of the model have a cost that is open, and has not been seen at all."""
+        is_open = (self.low < self.high) & ~self._seen
+        return self.expected(is_open.astype(np.float64))[choices] > 0
+
+    @property
+    def _seen(self) -> Bools:
+        """The classes of which a cost has been seen."""
+        return self._witness >= 0
+
     def expected(self, of_classes: Floats, outwards: int = 0) -> Floats:
         """Return the expected value of each choice of the model, given a value for each cost class.
 

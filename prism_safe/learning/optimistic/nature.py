@@ -2,6 +2,9 @@
 
 The lower bound comes from another policy than the plan, which need not be safe. The *scout* follows that policy as far
 as the shield allows, so that episodes also show the costs and the probabilities on which the lower bound rests.
+The plan leaves little of the bounds for that. So some shields are made around the safest scheduler instead, and if the
+scout's route is too risky even then, it makes a detour to choices that show the same.
+
 The bounds need not meet, so the run also ends when more episodes have stopped bringing them closer.
 """
 
@@ -16,22 +19,19 @@ from prism_safe.learning.episodes.deployment import Deployment
 from prism_safe.learning.optimistic.choice_ranking import ranked_choices
 from prism_safe.learning.optimistic.detour import detour
 from prism_safe.learning.optimistic.method import GROWTH_WORK, NEGLIGIBLE, TOLERABLE, advance, wanted_gap
+from prism_safe.learning.optimistic.scout import Scout
 from prism_safe.learning.run import Run
-from prism_safe.numerics.graph import chosen, trimmed
-from prism_safe.numerics.reachability import proper_policy
 from prism_safe.numerics.tolerances import TINY
-from prism_safe.numerics.visits import visits
 from prism_safe.planning.certified import CertifiedScheduler
 from prism_safe.planning.limits import default_subproblems
 from prism_safe.planning.robust.search import RobustSearch
 from prism_safe.planning.stopping import Settled
-from prism_safe.support.arrays import Bools, Floats, Ints
+from prism_safe.support.arrays import Bools, Floats
 from prism_safe.synthesis.synthesiser import Engine, Synthesiser
 
 _COSTS_FIRST = (
     0.25  # while unseen costs make up this share of the gap, deployments look for costs and not for counts
 )
-_LEAST_SHARE = 0.1  # of the episodes that count steps, for the plan and for the scout
 _MOSTLY = 0.7  # if the scout gets more than this share, each shield makes room for it, and else every other
 _PROGRESS = 0.95  # the gap has to fall to this share of itself to count as progress
 _FLAT_ROUNDS = 3  # deployments without progress, after which new costs no longer put off the search
@@ -47,8 +47,12 @@ class AgainstNature:
         self._run, self._synthesiser = run, Synthesiser(engine, GROWTH_WORK)
         self._search = RobustSearch(run.task, run.estimate.optimistic())
         self._gap, self._episodes = math.inf, 0  # as they were at the latest progress
-        self._branching_helps = False  # whether it has last led the scout to another policy than the root's
         self._flat_rounds = 0  # the deployments since then
+        self._branching_helps = False  # whether it has last led the scout to another policy than the root's
+        self._gave_room = (
+            False  # whether the latest shield was made for the scout, around the safest scheduler
+        )
+        self._room_helps = True  # whether each such shield has shown something new
 
     @property
     def multipliers(self) -> Floats:
@@ -79,58 +83,42 @@ class AgainstNature:
     def next_deployment(self) -> Deployment:
         run, plan = self._run, self._search.best
         assert plan is not None
-        if run.iterations:
+        gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
+        tolerable, scout = TOLERABLE * wanted_gap(run) * plan.upper, self._scout_beside(plan)
+        share = (
+            scout.share(run.evidence)
+            if run.evidence and gap <= _COSTS_FIRST * (run.upper - run.lower)
+            else None
+        )
+        self._room_helps &= run.has_news or not self._gave_room
+        shield = self._shield_for(scout)
+        is_scouts_turn = (
+            len(run.iterations) % 2 or (run.iterations and not run.has_news) or (share or 0) > _MOSTLY
+        )
+        self._gave_room = bool(
+            is_scouts_turn and (self._room_helps or share) and self._missed(scout, shield).any()
+        )
+        if run.iterations and (run.evidence or not self._gave_room):
             self._end_if_settled()
         run.check_limits()
-        gap = max(run.upper - plan.upper, 0) if math.isfinite(run.upper) else 0.0
-        tolerable = TOLERABLE * wanted_gap(run) * plan.upper
-        is_sampling = run.evidence is not None and gap <= _COSTS_FIRST * (run.upper - run.lower)
-        scout = self._scout_for(plan)
-        shield, share = (
-            self._shield_for(plan, scout),
-            self._scouts_share(plan, scout) if is_sampling else None,
-        )
-        if (
-            share
-            and (share > _MOSTLY or len(run.iterations) % 2)
-            and self._out_of_reach(plan, shield, scout).any()
-        ):
-            plan, shield, scout = self._with_room_for_scout() or (plan, shield, scout)
-        g = plan.task.graph
-        preferred = np.where(np.append(shield.allowed, False)[scout], scout, plan.solution.policy)
-        return Deployment(
-            shield, plan, tolerable, gap, proper_policy(g, shield.allowed, chosen(g, preferred)), share
-        )
+        if self._gave_room and (safest := self._search.safest()):
+            shield = self._shield_for(scout := self._scout_beside(safest))
+            if (wanted := self._missed(scout, shield)).any():
+                shield = self._shield_for(scout := Scout(safest, detour(safest, wanted)))
+        return Deployment(shield, scout.plan, tolerable, gap, scout.inside(shield.allowed), share)
 
     def shield_around(self, plan: CertifiedScheduler) -> PermissiveScheduler:
-        return self._shield_for(plan, self._scout_for(plan))
+        return self._shield_for(self._scout_beside(plan))
 
-    def _with_room_for_scout(self) -> tuple[CertifiedScheduler, PermissiveScheduler, Ints] | None:
-        """Return the safest scheduler, a shield around it and a scout, since the plan leaves little of the bounds.
+    def _scout_beside(self, plan: CertifiedScheduler) -> Scout:
+        return Scout.beside(plan, self._run.task.graph, self._search.optimistic)
 
-        If the scout's way is too risky even then, it makes a detour to choices that show the same probabilities.
-        """
-        if (safest := self._search.safest()) is None:
-            return None
-        shield = self._shield_for(safest, scout := self._scout_for(safest))
-        if (wanted := self._out_of_reach(safest, shield, scout)).any():
-            shield = self._shield_for(safest, scout := detour(safest, wanted))
-        return safest, shield, scout
+    def _missed(self, scout: Scout, shield: PermissiveScheduler) -> Bools:
+        return scout.kept_from(shield.allowed, self._run.estimate, self._run.evidence)
 
-    def _out_of_reach(self, plan: CertifiedScheduler, shield: PermissiveScheduler, scout: Ints) -> Bools:
-        """Return the choices that are tied to the scout's main uncertain one, if the shield keeps the scout from it."""
-        evidence, product, g = self._run.evidence, plan.product, plan.task.graph
-        assert evidence is not None
-        taken, weights = self._uncertain(plan, scout)
-        main = taken[weights.argmax()] if weights.any() else None
-        if main is None or trimmed(g, chosen(g, scout) & shield.allowed)[main]:
-            return np.zeros_like(shield.allowed)
-        is_tied = evidence.choice_classes == evidence.choice_classes[product.choice[main]]
-        return product.lift(is_tied) & product.paying[g.sources]
-
-    def _shield_for(self, plan: CertifiedScheduler, scout: Ints) -> PermissiveScheduler:
-        """Return a shield that allows a plan, and as much of a scout's way as fits."""
-        route = self._route(plan, scout)
+    def _shield_for(self, scout: Scout) -> PermissiveScheduler:
+        """Return a shield that allows a scout's plan, and as much of its own route as fits."""
+        plan, route = scout.plan, scout.route
         if (last := self._run.shield) and last.allows(plan) and last.allowed[route].all():
             return last
         others = ranked_choices(self._run.estimate, plan, self._search.multipliers)
@@ -141,9 +129,7 @@ class AgainstNature:
     def _is_search_due(self) -> bool:
         """Whether a long search is worth its time, because episodes have ceased to narrow the gap."""
         run = self._run
-        if (
-            run.evidence is not None
-        ):  # the ranges go on narrowing, so it is tried ever more rarely unless it helps
+        if run.evidence:  # the ranges go on narrowing, so it is tried ever more rarely unless it helps
             return self._branching_helps or self._flat_rounds.bit_count() == 1
         return not run.has_news or self._flat_rounds >= _FLAT_ROUNDS
 
@@ -172,32 +158,3 @@ class AgainstNature:
             raise Settled(
                 f"{who} shows nothing new, and the costs that it has kept from view count at their bounds"
             )
-
-    def _scouts_share(self, plan: CertifiedScheduler, scout: Ints) -> float:
-        """Return the share of the episodes that the scout gets: more, the wider the ranges are that it meets."""
-        own, scouts = (self._uncertain(plan, policy)[1].sum() for policy in (plan.solution.policy, scout))
-        return float(np.clip(scouts / (own + scouts + TINY), _LEAST_SHARE, 1 - _LEAST_SHARE))
-
-    def _uncertain(self, plan: CertifiedScheduler, policy: Ints) -> tuple[Ints, Floats]:
-        """Return a policy's choices in the plan's product, each with its frequency times the square of its width."""
-        assert self._run.evidence is not None
-        product, widths = plan.product, np.append(self._run.evidence.widths(), 0.0)
-        own = np.where(product.paying, policy, np.int32(-1))
-        taken = own[own >= 0]
-        return taken, visits(product.graph, own)[own >= 0] * widths[product.choice[taken]] ** 2
-
-    def _scout_for(self, plan: CertifiedScheduler) -> Ints:
-        """Return the policy behind the lower bound, in the numbers of the plan's product, which may have mixes."""
-        policy, own = self._search.optimistic, plan.task.graph.choice_offsets
-        scout, nodes = plan.solution.policy.copy(), np.flatnonzero(policy >= 0)
-        scout[nodes] = policy[nodes] - self._run.task.graph.choice_offsets[nodes] + own[nodes]
-        return scout
-
-    @staticmethod
-    def _route(plan: CertifiedScheduler, scout: Ints) -> Ints:
-        """Return the usable choices that the scout takes during an episode, the most frequent first."""
-        task = plan.task
-        frequencies = visits(task.graph, np.where(task.product.paying, scout, np.int32(-1)))
-        nodes = np.flatnonzero((frequencies > 0) & task.product.paying & (scout >= 0))
-        route = scout[nodes[np.argsort(-frequencies[nodes], kind="stable")]].astype(np.int64)
-        return route[task.usable[route]]
