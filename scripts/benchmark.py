@@ -18,6 +18,7 @@ from unittest import mock
 
 import stormpy
 from measuring import LONGEST, ROOT, Instance, Run, compare, median, ours, row, storm, table, timed, versus
+from nature_benchmarks import games, ranges
 from shape_benchmarks import lakes, scaling, shapes
 
 DETERMINISTIC_LIMIT = 40.0
@@ -299,6 +300,8 @@ GROUPS = {
         scaling,
         lakes,
         shields,
+        ranges,
+        games,
         compiling,
         shared,
         small,

@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LONGEST = 1800.0  # seconds, for our own runs
 OBJECTIVES = {
     "janitor": ("crash", "fuel"),
+    "janitor_game": ("crash", "fuel"),
     "follow_line": ("off_line", "time"),
     "explorer": ("lost", "energy"),
 }
@@ -45,7 +46,12 @@ class Instance:
     @property
     def properties(self) -> tuple[str, ...]:
         hazard, reward = OBJECTIVES.get(self.model, ("bad", "cost"))
-        return f'R{{"{reward}"}}min=? [ F "goal" ]', f'P<={self.bound:.10f} [ F "{hazard}" ]', *self.further
+        agent = "<<robot>> " * (self.model == "janitor_game")
+        return (
+            f'{agent}R{{"{reward}"}}min=? [ F "goal" ]',
+            f'P<={self.bound:.10f} [ F "{hazard}" ]',
+            *self.further,
+        )
 
 
 @dataclass(frozen=True)

@@ -44,3 +44,9 @@ def test_a_learner_in_lava_gap_gets_near_the_best_return_and_never_burns():
             _, _, terminated, truncated, info = safe.step(safe.action_space.sample())
             is_over = terminated or truncated
     assert facing == {False, True}
+
+
+def test_only_the_shield_for_the_game_holds_against_the_worst_janitor():
+    names = runpy.run_path(str(EXAMPLES / "chased.py"))
+    wary, lucky, caught = (count / names["EPISODES"] for count in names["counts"].values())
+    assert max(wary, lucky) < 0.12 < caught  # the bound is 0.1, and three standard errors are 0.02

@@ -31,6 +31,25 @@ def test_the_examples_of_shields_run(tmp_path, monkeypatch):
     exec("".join(blocks("shields", "python")), {})  # it asserts its own results
 
 
+def test_the_example_of_unknown_probabilities_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("rivers.prism", "rivers.props", "log.csv"):
+        (tmp_path / name).write_text(blocks("uncertainty", name.split(".")[1])[0])
+    lines = "".join(blocks("uncertainty", "sh")).splitlines()
+    alone, logged, *others = (cli(*shlex.split(line)[1:], "--json") for line in lines)
+    assert [round(ended.json["upper"], 6) for ended in (alone, logged)] == [1 + 8 + 8, 1 + 1 + 8]
+    assert [ended.code for ended in others] == [0, 0]
+
+
+def test_the_examples_of_games_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = "".join(blocks("games", "sh")).replace(
+        "janitor_game.prism", "janitor_game.prism --const N=3,PACE=0.01"
+    )
+    assert [cli(*shlex.split(line)[1:]).code for line in lines.splitlines()] == [0, 0, 0]
+    exec("".join(blocks("games", "python")), {})  # it asserts its own result
+
+
 def test_the_readme_makes_a_shielded_environment():
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names := {})
     assert names["env"].reset(seed=0)[1]["budget"] == 0.1

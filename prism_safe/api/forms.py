@@ -28,11 +28,13 @@ def check_engine(problem: Problem, engine: Engine) -> None:
         what = option("synthesis", engine.name)
         if problem.constraints:
             require_one_risk(problem, what, "leave it out")
-        refuse_ranges(problem, what, "leave it out")
+        refuse_nature(problem, what, "leave it out")
 
 
-def refuse_ranges(problem: Problem, what: str, remedy: str) -> None:
-    """Raise an `Error` that names the feature `what` if the model has intervals or a tolerance."""
+def refuse_nature(problem: Problem, what: str, remedy: str) -> None:
+    """Raise an `Error` that names the feature `what` if the model has intervals, a tolerance or other players."""
+    if problem.model.opposed is not None:
+        raise Error(f"{what} is for a single MDP, and {problem.model.name} is a game; {remedy}")
     if problem.model.mdp.ranges:
         given = "is an interval model" if problem.model.intervals else f"has {option('tolerance')}"
         raise Error(f"{what} needs exact probabilities, and {problem.model.name} {given}; {remedy}")

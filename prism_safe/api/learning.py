@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from contextlib import closing
+from typing import Any
 
 from prism_safe.api import forms, options
-from prism_safe.api.anchoring import upper_inside
-from prism_safe.api.endings import Ending, concluded, ending_of, is_blurred, nothing_found, result_of
+from prism_safe.api.endings import ending_of, nothing_found
+from prism_safe.api.learned import Asked, check_export, conclude
 from prism_safe.api.options import Names
-from prism_safe.api.results import Result, about
-from prism_safe.api.schedulers import Shield
+from prism_safe.api.results import Result
 from prism_safe.evidence.evidence import Evidence
-from prism_safe.evidence.logs import write_log
 from prism_safe.evidence.narrowing import Data
 from prism_safe.learning.checkpoints.checkpoint import Checkpoint
 from prism_safe.learning.checkpoints.journal import Iteration, Journal
-from prism_safe.learning.costs.confidence import RandomCosts
 from prism_safe.learning.costs.estimate import CostEstimate
 from prism_safe.learning.costs.knowledge import CostKnowledge
 from prism_safe.learning.episodes.environments import Environment
@@ -35,10 +31,10 @@ from prism_safe.model.problem import Problem
 from prism_safe.numerics.tolerances import DEFAULT_GAP, NOISY_GAP
 from prism_safe.planning.signed_costs import for_costs
 from prism_safe.product.scheduler_class import SchedulerClass
-from prism_safe.report.ranges import most_taken
+from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error, LimitReached
-from prism_safe.support.files import File, as_path, check_outputs
-from prism_safe.support.limits import NEVER, Deadline, grace
+from prism_safe.support.files import File
+from prism_safe.support.limits import Deadline
 from prism_safe.support.wording import option
 from prism_safe.synthesis.synthesiser import Engine
 
@@ -134,7 +130,7 @@ def learn(
     settings = _settings(seed, max_iterations, max_episodes, progress)
     new_method = _method(problem, method, options.engine_named(synthesis), schedulers)
     deadline = Deadline(DEFAULT_SECONDS if timeout is None and method == "paper" else timeout)
-    _check_export(export_data, probabilities, checkpoint)
+    check_export(export_data, probabilities, checkpoint)
     try:
         evidence = probabilities.evidence(problem, confidence, deadline)
         task = options.task_for(evidence.problem if evidence else problem, schedulers, deadline)
@@ -148,42 +144,12 @@ def learn(
         truth = simulated_probabilities(problem.model, evidence, seed) if evidence else None
         world = Simulator(problem, estimate, noise or 0.0, truth)
     counted = evidence if probabilities.are_learned else None
-    journal = (
-        Journal()
-        if checkpoint is None
-        else Checkpoint(checkpoint, task, estimate, counts_steps=bool(counted))
-    )
-    with closing(journal):
-        run = Run(
-            task, options.criterion_for(task, gap), estimate, world, journal, settings, evidence=counted
-        )
+    with closing(_journal(checkpoint, task, estimate, counted)) as journal:
+        criterion = options.criterion_for(task, gap)
+        run = Run(task, criterion, estimate, world, journal, settings, evidence=counted)
         how = new_method(run)
         ending = ending_of(lambda: learn_safely(run, how), task.deadline)
-    return _conclude(run, how, ending, _Asked(problem, confidence, evidence, export_data))
-
-
-class _Asked(NamedTuple):
-    """What the conclusion of a run needs of the user's options."""
-
-    problem: Problem  # with the ranges as they were stated
-    confidence: float | None
-    evidence: Evidence | None
-    export_data: File | None
-
-
-def _check_export(path: File | None, probabilities: ProbabilityKnowledge, checkpoint: File | None) -> None:
-    """Refuse an export of the counts if there will be none, or if it cannot be written or would overwrite an input."""
-    if path is None:
-        return
-    if probabilities.terms is None:
-        raise Error(
-            f"{option('export_data')} writes the steps that narrow the ranges; "
-            f"add {option('learn_probabilities', True)}"
-        )
-    if as_path(path).suffix.lower() != ".csv":
-        raise Error(f"{path}: the counts are written as CSV; give a name that ends in .csv")
-    logs = [probabilities.data] if isinstance(probabilities.data, str | os.PathLike) else []
-    check_outputs([path] if checkpoint is None else [path, checkpoint], [str(log) for log in logs])
+    return conclude(run, how, ending, Asked(problem, confidence, evidence, export_data))
 
 
 def _settings(
@@ -215,55 +181,15 @@ def _method(
             f"leave out {option('randomized')} and {option('synthesis')}"
         )
     forms.require_one_risk(problem, option("method", "paper"), "leave it out")
-    forms.refuse_ranges(problem, option("method", "paper"), "leave it out")
+    forms.refuse_nature(problem, option("method", "paper"), "leave it out")
     return AsPrinted
 
 
-def _conclude(run: Run, how: Method, ending: Ending, asked: _Asked) -> Result:
-    """Return the result of a run that has ended, or raise what ended it with that result attached."""
-    deadline, costs = run.task.deadline, run.estimate.pessimistic()
-    exported = ending_of(lambda: _export(asked), NEVER)
-    reported = ending_of(run.report, deadline)  # the user's `progress` may raise here too
-    shielded = ending_of(lambda: run.cover_best(None if ending.error else how.shield_around), deadline)
-    found = run.task, run.criterion, run.lower, run.best, ending
-    result, explained = concluded(
-        lambda: result_of(*found, multipliers=how.multipliers, costs=costs), deadline
-    )
-    result = replace(_with_learned(result, run), confidence=asked.confidence)
-    if result.status == "infeasible" and run.best is None and run.evidence:
-        result = replace(result, reason=f"Learning cannot begin safely. {result.reason}")
-    if ending.refutes_model:  # whatever the bounds say of that model
-        result = replace(result, status="stopped", reason=ending.reason)
-    elif result.status == "optimal" and run.best and is_blurred(result, run.best, costs, run.criterion.gap):
-        reason = f"{option('cost_lower')} and {option('cost_upper')} are too far apart for floating point"
-        result = replace(result, status="stopped", reason=reason)
-    first_failure = next((one for one in (ending, exported, reported, shielded) if one.error), explained)
-    return first_failure.deliver(
-        about(run.task.product.problem, result, most_taken(asked.problem, asked.evidence))
-    )
-
-
-def _export(asked: _Asked) -> None:
-    if asked.evidence and asked.export_data is not None:
-        write_log(asked.export_data, asked.evidence.problem.model, asked.evidence.batches)
-
-
-def _with_learned(result: Result, run: Run) -> Result:
-    """Return the result with the fields filled in that only `learn` has."""
-    best, estimate, reduction = run.best, run.estimate, run.task.product.reduction
-    shield = None
-    if best and run.shield_of_best:
-        with grace():
-            shield = Shield(
-                run.shield_of_best, reduction.attained(upper_inside(best, estimate.pessimistic()))
-            )
-    result = replace(result, shield=shield, iterations=tuple(run.iterations))
-    with suppress(MemoryError):
-        if best:
-            result = replace(result, true_cost=run.environment.true_cost(best.product, best.solution.policy))
-        if best and isinstance(estimate, RandomCosts):
-            result = replace(result, estimate=reduction.as_written(best.at(estimate.means()).solution.cost))
-    return result
+def _journal(
+    path: File | None, task: SynthesisTask, estimate: CostEstimate, counted: Evidence | None
+) -> Journal:
+    """Return the journal of a run, which is kept in a checkpoint if there is a `path`."""
+    return Journal() if path is None else Checkpoint(path, task, estimate, counts_steps=counted is not None)
 
 
 def _external(

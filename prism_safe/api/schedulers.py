@@ -54,7 +54,7 @@ class Scheduler:
         A state in which another player moves raises an `Error`.
 
         Args:
-            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            valuation: The value of each variable; under a step bound also `_steps`, and for a rule `_rule`.
             phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
 
         Example:
@@ -189,7 +189,7 @@ class Shield(ShieldFields):
         player's actions are allowed.
 
         Args:
-            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            valuation: The value of each variable; under a step bound also `_steps`, and for a rule `_rule`.
             phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
             budget: For a shield with a budget: what is left of the bound, or of each of several.
 
@@ -206,7 +206,7 @@ class Shield(ShieldFields):
         """Return the distributions over actions that a randomised shield allows in a state, beside `allowed`.
 
         Args:
-            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            valuation: The value of each variable; under a step bound also `_steps`, and for a rule `_rule`.
             phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
 
         Example:
@@ -230,7 +230,7 @@ class Shield(ShieldFields):
 
         Args:
             action: The action's name, or for a problem from `from_env` its number.
-            valuation: The value of each variable; under a step bound also the steps so far, as `_steps`.
+            valuation: The value of each variable; under a step bound also `_steps`, and for a rule `_rule`.
             phase: The run's phase. By default, the one that a run has on entering that state from phase 0.
 
         Example:

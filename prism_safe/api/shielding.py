@@ -180,7 +180,7 @@ def conflict_sets(
         return Choice(product.valuation(product.mdp.sources[c]), problem.model.action(index), index)
 
     forms.require_one_risk(problem, "the list of conflict sets", "give one safety bound")
-    forms.refuse_ranges(problem, "the list of conflict sets", "give numbers in place of the intervals")
+    forms.refuse_nature(problem, "the list of conflict sets", "use shield")
     try:
         task = options.task_for(problem, deadline=Deadline(timeout))
         if task.graph.before_goal.any():

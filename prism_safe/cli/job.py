@@ -15,7 +15,7 @@ from prism_safe.cli.main import report_failure
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.process import BAD_INPUT, INTERRUPTED, REFUTED, STOPPED
 from prism_safe.storm import worker
-from prism_safe.support.errors import OUT_OF_MEMORY, Error, LimitReached
+from prism_safe.support.errors import OUT_OF_MEMORY, LimitReached
 from prism_safe.support.limits import Deadline
 
 if TYPE_CHECKING:
@@ -92,19 +92,9 @@ class Job:
 
 def refuse_with_nature(problem: Problem, chosen: dict[str, Any], flag: str) -> None:
     """Raise an `Error` that names an option if the model, with the `chosen` tolerance, is more than one MDP."""
-    model = problem.model
-    if model.opposed is not None:
-        raise Error(f"{flag} is for MDPs, and {model.name} is a game; leave it out")
-    if model.intervals or chosen.get("tolerance"):
-        given = "is an interval model" if model.intervals else "has --tolerance"
-        raise Error(f"{flag} needs exact probabilities, and {model.name} {given}; leave it out")
+    from prism_safe.api.forms import refuse_nature
 
-
-def refuse_methods(problem: Problem, chosen: dict[str, Any]) -> None:
-    """Refuse the chosen method or engine if it is for one MDP, and the problem is more than that."""
-    for name in ("method", "synthesis"):
-        if chosen.get(name) in ("paper", "maxsmt", "milp"):
-            refuse_with_nature(problem, chosen, f"--{name} {chosen[name]}")
+    refuse_nature(problem.with_tolerance(chosen.get("tolerance")), flag, "leave it out")
 
 
 def _import_quietly() -> None:

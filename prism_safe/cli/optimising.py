@@ -13,7 +13,7 @@ import click
 import prism_safe
 from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
-from prism_safe.cli.job import Job, refuse_methods, refuse_with_nature
+from prism_safe.cli.job import Job, refuse_with_nature
 from prism_safe.cli.outputs import Outputs
 from prism_safe.cli.progress import Deployments
 from prism_safe.numerics.tolerances import NOISY_GAP
@@ -64,7 +64,6 @@ def _optimise(inputs: Inputs, chosen: dict[str, Any], *, learning: bool) -> int:
     with progress_bar("building the model") as bar:
         with job.until_stopped():
             problem = job.load(chosen["randomized"])
-            refuse_methods(problem, chosen)
             if compare_storm:
                 refuse_with_nature(problem, chosen, "--compare-storm")
             start = time.monotonic()

@@ -11,7 +11,7 @@ import click
 import prism_safe
 from prism_safe.cli import options
 from prism_safe.cli.inputs import Inputs, model_inputs, print_json
-from prism_safe.cli.job import Job, refuse_methods, refuse_with_nature
+from prism_safe.cli.job import Job, refuse_with_nature
 from prism_safe.cli.outputs import Outputs
 from prism_safe.support.limits import orderly_interrupts
 from prism_safe.support.progress import progress_bar
@@ -68,7 +68,6 @@ def shield(inputs: Inputs, conflicts: bool, max_conflicts: int, asked: tuple[str
     with progress_bar("building the model") as bar:
         with job.until_stopped():
             problem = job.load(chosen["randomized"], budget=chosen["budget"])
-            refuse_methods(problem, chosen)
             if conflicts:
                 refuse_with_nature(problem, chosen, "--conflicts")
             from prism_safe.api.explanations import forbidden_among, named_choices

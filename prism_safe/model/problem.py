@@ -63,9 +63,8 @@ class CostConstraint:
     bound: Threshold
     amounts: tuple[Fraction, ...]
     amount_ids: Ints
-    is_mean: bool = (
-        False  # whether some amount is a mean over outcomes, and so changes with the probabilities
-    )
+    # Whether some amount is a mean over outcomes, and so changes with the probabilities.
+    is_mean: bool = False
 
     @cached_property
     def costs(self) -> Floats:

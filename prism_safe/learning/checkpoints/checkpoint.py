@@ -17,12 +17,11 @@ import numpy as np
 from prism_safe.certificates.permissive import ShieldFacts
 from prism_safe.evidence.batch import Batch
 from prism_safe.formats.results import iteration_object
-from prism_safe.learning.checkpoints.fingerprint import digest_of, fingerprint
+from prism_safe.learning.checkpoints.fingerprint import fingerprint
 from prism_safe.learning.checkpoints.journal import Entry, Iteration, Journal, Observed
 from prism_safe.learning.checkpoints.records import Records, decode, encode
 from prism_safe.learning.costs.estimate import CostEstimate
 from prism_safe.model.mdp import Mdp
-from prism_safe.model.problem import Problem
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.errors import Error
 from prism_safe.support.files import File, as_path, cannot_write, check_outputs
@@ -48,7 +47,7 @@ class Checkpoint(Journal):
     ) -> None:
         self._path, problem = (
             as_path(path),
-            fingerprint(task, estimate) | _of_nature(task.product.problem, counts_steps),
+            fingerprint(task, estimate, counts_steps),
         )
         check_outputs([path])
         try:
@@ -98,21 +97,6 @@ class Checkpoint(Journal):
             self._failing = True
         else:
             self._saved, self._old_format, self._failing = list(self.entries), None, False
-
-
-def _of_nature(problem: Problem, counts_steps: bool) -> dict[str, str]:
-    """Return the further parts of the fingerprint of a problem with ranges or other players."""
-    model, parts = problem.model, {}
-    if model.opposed is not None:
-        parts["coalition"] = digest_of(model.opposed)
-    if model.mdp.ranges:
-        ends = np.array(model.mdp.ends, np.float64)[model.mdp.probability_ids]
-        parts["intervals, --tolerance or --data"] = digest_of(np.sort(ends, axis=0))
-    if problem.narrowing:
-        ties = problem.narrowing.depends_on
-        parts["--probability-depends-on"] = digest_of(None if ties is None else sorted(set(ties)))
-        parts["use of --learn-probabilities"] = digest_of(counts_steps)
-    return parts
 
 
 def _check_header(path: Path, line: bytes, problem: dict[str, str]) -> None:

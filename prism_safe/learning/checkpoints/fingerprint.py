@@ -13,7 +13,7 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools
 
 
-def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
+def fingerprint(task: SynthesisTask, estimate: CostEstimate, counts_steps: bool = False) -> dict[str, str]:
     """Return a digest of each part of a learning problem, under the words by which a message names that part."""
     problem = task.product.problem
     classes = np.arange(problem.model.mdp.choices) if estimate.depends_on is None else estimate.cost_classes
@@ -28,7 +28,23 @@ def fingerprint(task: SynthesisTask, estimate: CostEstimate) -> dict[str, str]:
         "--cost-depends-on": digest_of(firsts[kinds]),
         "cost bounds": digest_of(estimate.bounds.lower, estimate.bounds.upper),
         **({"use of --confidence": digest_of(True)} if estimate.is_random else {}),
+        **_of_nature(problem, counts_steps),
     }
+
+
+def _of_nature(problem: Problem, counts_steps: bool) -> dict[str, str]:
+    """Return the further parts of the fingerprint of a problem with ranges or other players."""
+    model, parts = problem.model, {}
+    if model.opposed is not None:
+        parts["coalition"] = digest_of(model.opposed)
+    if model.mdp.ranges:
+        ends = np.array(model.mdp.ends, np.float64)[model.mdp.probability_ids]
+        parts["intervals, --tolerance or --data"] = digest_of(np.sort(ends, axis=0))
+    if problem.narrowing:
+        ties = problem.narrowing.depends_on
+        parts["--probability-depends-on"] = digest_of(None if ties is None else sorted(set(ties)))
+        parts["use of --learn-probabilities"] = digest_of(counts_steps)
+    return parts
 
 
 def _model(model: Model) -> list[object]:
