@@ -181,7 +181,7 @@ class OwnNatures:
         fits = (effects[1:] <= slack[:, None]).all(axis=0)
         offers = np.flatnonzero(self._mask & ~refused & fits & (effects[0] < -NOISE * play.totals[0]))
         # The slack of all constraints is used up as one, by each switch's largest share of any.
-        shares = (effects[1:] / (slack[:, None] + TINY)).max(axis=0, initial=0)
+        shares = (effects[1:].clip(0, slack[:, None]) / (slack[:, None] + TINY)).max(axis=0, initial=0)
         offers = offers[np.argsort(shares[offers] / -effects[0, offers], kind="stable")]
         groups = task.product.sites[g.sources] if task.memoryless else g.sources
         return pack(offers, shares, groups.astype(np.int64), int(groups.max(initial=0)), 1.0)
