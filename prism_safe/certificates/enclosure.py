@@ -22,6 +22,7 @@ from prism_safe.numerics.nature import by_entry, make_worst, pivot_entry
 from prism_safe.numerics.slack import from_above, from_below
 from prism_safe.numerics.tolerances import (
     CERTIFICATE_MARGINS,
+    LOOSE_BOUND_IF_LARGE,
     LOOSE_LOWER_BOUND,
     MACHINE_EPSILON,
     SMALLEST_DOUBLE,
@@ -30,6 +31,7 @@ from prism_safe.numerics.tolerances import (
 from prism_safe.support.arrays import Bools, Floats
 
 _SWEEPS = 100  # the most sweeps over a large component; a small one gets more
+_LEVELLINGS = 20  # how many times as many it takes to level values, which spreads by about a node in each
 
 
 class EveryPick(NamedTuple):
@@ -113,11 +115,17 @@ def upper_values(
     """Return a proven upper bound on the greatest expected reward in a mask from each node, near `values`; or None."""
     g = ordered_for(g, mask)
     every = every and EveryPick(ordered_for(every.g, mask), every.rewards)
-    for number, margin in enumerate((*CERTIFICATE_MARGINS[:2], *CERTIFICATE_MARGINS)):
-        if number == 2:  # the two narrowest margins have failed, so start again from values with slack
-            values = from_above(g, mask, rewards, values)
-        bounds = padded(values, margin)
+    for margin in CERTIFICATE_MARGINS[:2]:
+        if _repaired(g, mask, rewards, bounds := padded(values, margin), margin, every):
+            return bounds
+    with_slack = from_above(g, mask, rewards, values)
+    # Where nature can make a run very long for free, slack adds up. The values there have to be levelled instead.
+    is_loose = not with_slack[g.initial] <= values[g.initial] * (1 + LOOSE_BOUND_IF_LARGE)
+    for _ in range(_LEVELLINGS if every and is_loose else 0):
         if _repaired(g, mask, rewards, bounds, margin, every):
+            return bounds
+    for margin in CERTIFICATE_MARGINS:
+        if _repaired(g, mask, rewards, bounds := padded(with_slack, margin), margin, every):
             return bounds
     return None
 

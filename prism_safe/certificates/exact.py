@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
 
 from prism_safe.model.problem import CostConstraint
-from prism_safe.numerics.graph import chosen, components, on_route, reached
+from prism_safe.numerics.graph import chosen, components, of_entries, on_route, reached
 from prism_safe.numerics.nature import worst_successors
 from prism_safe.numerics.reachability import end_component_choices
 from prism_safe.product.product import Product
@@ -96,13 +97,18 @@ def exact_cost(
 ) -> Fraction | None:
     """Return the expected cost of a policy that arrives, or None if `work` is too little.
 
-    Each cost is read as the simple fraction that has its double, if there is one.
+    Each cost is read as the simple fraction that has its double, if there is one. If the product has ranges, the costs
+    are those of its entries, and the probabilities the worst.
     """
     g = product.graph
     nodes = on_route(g, policy)
-    costly = nodes & ((policy >= 0) if costs[~g.before_goal[g.sources]].any() else g.before_goal)
+    after_goal, solver = ~g.before_goal[g.sources], _Solver(product, deadline, work)
+    if product.mdp.ranges:
+        after_goal = of_entries(g, after_goal)
+    costly = nodes & ((policy >= 0) if costs[after_goal].any() else g.before_goal)
     fixed = dict.fromkeys(np.flatnonzero(nodes & ~costly).tolist(), _ZERO)
-    return _Solver(product, deadline, work).total(np.where(costly, policy, -1), fixed, costs)
+    total = solver.worst_total if product.mdp.ranges else solver.total
+    return total(np.where(costly, policy, -1), fixed, costs)
 
 
 def exact_total(product: Product, policy: Ints, model_costs: Floats, deadline: Deadline) -> Fraction | None:
@@ -141,12 +147,16 @@ class _Solver:
         if self._work < 0:
             raise _TooMuchWork
 
-    def worsen(self, policy: Ints, values: Values) -> bool:
-        """Move the probabilities of a policy's choices to the worst in their ranges. Return whether any moved."""
+    def worsen(self, policy: Ints, values: Values, paid: Callable[[int], Values] | None = None) -> bool:
+        """Move the probabilities of a policy's choices to the worst in their ranges. Return whether any moved.
+
+        `paid` gives what it costs to move to each successor of a choice.
+        """
         mdp, moved = self._product.mdp, False
         for c in policy[policy >= 0].tolist() if mdp.ranges else ():
-            worst = worst_successors(mdp, c, values)
-            if self._expected(worst, values) > self._expected(self._successors(c), values):
+            ahead = {t: cost + values[t] for t, cost in paid(c).items()} if paid else values
+            worst = worst_successors(mdp, c, ahead)
+            if self._expected(worst, ahead) > self._expected(self._successors(c), ahead):
                 self._picks[c], moved = worst, True
         return moved
 
@@ -180,6 +190,20 @@ class _Solver:
             return self.evaluate(policy, fixed, lambda c: _as_written(costs[c]))[self._product.graph.initial]
         except _TooMuchWork:
             return None
+
+    def worst_total(self, policy: Ints, fixed: Values, costs: Floats) -> Fraction | None:
+        """Return what `total` does, at the worst probabilities and for a cost on each entry."""
+        g = self._product.graph
+
+        def paid(c: int) -> Values:
+            return {int(g.targets[e]): _as_written(costs[e]) for e in range(*g.entry_offsets[c : c + 2])}
+
+        with suppress(_TooMuchWork):
+            while True:
+                values = self.evaluate(policy, fixed, lambda c: self._expected(self._successors(c), paid(c)))
+                if not self.worsen(policy, values, paid):
+                    return values[g.initial]
+        return None
 
     def evaluate(self, policy: Ints, fixed: Values, reward: Callable[[int], Fraction]) -> Values:
         """Return a policy's expected reward from each node, given the `fixed` values where it has no choice."""

@@ -131,18 +131,15 @@ def cheapest_inside(
 
 def _upper(task: SynthesisTask, solution: PolicyValues, model_costs: Floats, toll: float) -> float:
     """Return a proven upper bound on a policy's cost. It is the double nearest to κ only if the cost meets κ."""
-    reduction = task.product.reduction
-    if task.product.mdp.ranges:
-        upper = _upper_at_worst(task, solution, model_costs)
-        return (
-            upper
-            if reduction.kappa is None or reduction.kappa.admits(upper)
-            else math.nextafter(upper, math.inf)
-        )
-    costs, kappa = reduction.rounded_up(task.product.costs(model_costs, toll)), reduction.kappa
-    upper = upper_cost(task.graph, solution, costs)
+    product, kappa = task.product, task.product.reduction.kappa
+    if product.mdp.ranges:
+        costs = product.entry_costs(model_costs, 1)
+        upper = _upper_at_worst(task, solution, costs)
+    else:
+        costs = product.reduction.rounded_up(product.costs(model_costs, toll))
+        upper = upper_cost(task.graph, solution, costs)
     tie = kappa is not None and not kappa.admits(upper) and solution.cost <= kappa.value * (1 + NOISE)
-    is_small = len(costs) < _SMALL
+    is_small = product.mdp.choices < _SMALL
     loose = upper > solution.cost * (1 + (LOOSE_BOUND if is_small else LOOSE_BOUND_IF_LARGE))
     exact = None
     if (tie or loose) and math.isfinite(solution.cost):
@@ -158,13 +155,13 @@ def _upper(task: SynthesisTask, solution: PolicyValues, model_costs: Floats, tol
     return math.nextafter(upper, math.inf)
 
 
-def _upper_at_worst(task: SynthesisTask, solution: PolicyValues, model_costs: Floats) -> float:
-    """Return a proven upper bound on a policy's cost for all probabilities within the ranges, or infinity."""
+def _upper_at_worst(task: SynthesisTask, solution: PolicyValues, rewards: Floats) -> float:
+    """Return a proven upper bound on a policy's total of the entries' rewards for all picks of nature, or infinity."""
     if not math.isfinite(solution.cost):
         return math.inf
-    g, solver = task.graph, _against_nature(task, model_costs)
-    rewards, values = solver.rewards[0], np.where(np.isfinite(solution.costs), solution.costs, 0)
-    fixed = solver.fixed(worsened(g, g.probabilities, rewards + values[g.targets], 0.0))
-    costs = np.maximum(row_sums(g, fixed.probabilities * rewards), 0)
-    bounds = upper_values(fixed, trimmed(g, chosen(g, solution.policy)), costs, values, EveryPick(g, rewards))
+    g, values = task.graph, np.where(np.isfinite(solution.costs), solution.costs, 0)
+    # Cut transitions stay in the graph, since nature may pick anew when the values get slack.
+    worst = g._replace(probabilities=worsened(g, g.probabilities, rewards + values[g.targets], 0.0))
+    costs = np.maximum(row_sums(g, worst.probabilities * rewards), 0)
+    bounds = upper_values(worst, trimmed(g, chosen(g, solution.policy)), costs, values, EveryPick(g, rewards))
     return math.inf if bounds is None else float(bounds[g.initial]) * (1 + OUTWARD_ROUNDING)
