@@ -93,11 +93,12 @@ def _shortened(switches: _Switches) -> Iterator[tuple[SynthesisTask, Ints]]:
     """Yield the longest step towards the program's mix that bisection finds safe."""
     if (solved := switches.cheapest(switches.slack)) is None or not solved.values.any():
         return
-    found, low, high, length = [], 0.0, 1.0, 1.0
+    found, low, high, length = None, 0.0, 1.0, 1.0
     for _ in switches.task.deadline.during(range(_CORRECTIONS)):
         mix, excess = switches.mixed(length * solved.values)
-        found, low, high = ([mix], length, high) if (excess <= 0).all() else (found, low, length)
+        found, low, high = (mix, length, high) if (excess <= 0).all() else (found, low, length)
         if low == high:
             break
         length = (low + high) / 2
-    yield from found
+    if found:
+        yield found
