@@ -235,7 +235,10 @@ def solve(q):
 def randomized(q):
     mixes = [] if q.restrictions else q.case.random_mixes(q.rng, 12)
     result = prism_safe.solve(problem := q.problem(), randomized=True, **q.options)
-    return q.judge(result, q.case, q.least([*q.found, *mixes]), problem)
+    outcome = q.judge(result, q.case, q.least([*q.found, *mixes]), problem)
+    if outcome == "worse, safe" and q.optimum is not None and q.judge(result, q.case, q.optimum) == outcome:
+        return "worse than unmixed"
+    return outcome
 
 
 @trial

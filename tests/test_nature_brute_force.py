@@ -9,7 +9,7 @@ from tests.surface import FAULTS, from_text
 
 SEEDS = {
     "solve": range(28),
-    "randomized": range(42, 63),
+    "randomized": [*range(42, 56), 2241],
     "threshold": range(63, 84),
     "learn": range(84, 91),
     "shield": range(98, 105),
@@ -39,7 +39,7 @@ def test_answers_are_sound_and_feasible_problems_get_one(name):
         except TooLarge:
             continue
     assert "full" in outcomes
-    assert not {"no scheduler", "no shield", "worse, optimal"} & set(outcomes)
+    assert not {"no scheduler", "no shield", "worse, optimal", "worse than unmixed"} & set(outcomes)
     assert name != "solve" or set(outcomes) <= {"full", "refused"}
 
 

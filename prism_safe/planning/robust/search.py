@@ -123,7 +123,7 @@ class RobustSearch(BranchAndBound):
         return keeper.best
 
     def ending(self) -> LimitReached:
-        is_spent = not self.can_go_on or self.solved >= default_subproblems(self.task)
+        is_spent = not self.can_go_on or self.solved >= default_subproblems(self.task) or self.task.randomized
         if self.is_hopeless or (is_spent and math.isfinite(self.upper)):
             return Settled(self.obstacle)
         return LimitReached(super().obstacle)
@@ -167,7 +167,8 @@ class RobustSearch(BranchAndBound):
             return bound, []
         if bound >= cutoff:  # good enough for this criterion; a later one may ask for more
             return bound, [self._put_back(subproblem, bound, top.multipliers)]
-        if task.randomized and task.convex and self.best is not None:
+        # With mixes, branching cannot raise the bound. But it finds schedulers that the heuristics miss.
+        if task.randomized and task.convex and self.best is not None and self._helps:
             return bound, [self._put_back(subproblem, bound, top.multipliers)] if self._unimproved else []
         return self._branch(subproblem, (relaxation, mask), [*trials, top], bound)
 
