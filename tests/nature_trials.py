@@ -210,7 +210,9 @@ def trial(function):
             return function(question)
         except prism_safe.Error as error:
             may_gain = any(cost < 0 for own in question.case.costs.values() for cost in own.values())
-            if may_gain and ("has to lose for certain" in str(error) or "no finite optimum" in str(error)):
+            if may_gain and any(
+                words in str(error) for words in ("has to lose", "no finite", "too far apart")
+            ):
                 return "refused"
             if any(
                 words in str(error) for words in ("steps cannot narrow", "never terminates", "has no action")
