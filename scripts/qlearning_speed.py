@@ -71,11 +71,10 @@ def measure() -> tuple[float, float]:
     q = make_learner(estimate, Deployment(shield, search.best, 0.0), np.random.SeedSequence(0))
     costs, newly_observed = task.product.costs(problem.costs()), np.empty(len(q.unseen), np.int32)
     python = plain_python(q, task.graph, costs, 2_000_000)
-    simulate(q, task.graph, (costs, NO_OUTCOMES), (0, 1), 1, newly_observed)
+    records = newly_observed, np.zeros(0, np.int64)
+    simulate(q, task.graph, (costs, NO_OUTCOMES), (0, 1), 1, records)
     start = time.perf_counter()
-    episodes, _, steps, _ = simulate(
-        q, task.graph, (costs, NO_OUTCOMES), (0, 10**9), 40_000_000, newly_observed
-    )
+    episodes, _, steps, _ = simulate(q, task.graph, (costs, NO_OUTCOMES), (0, 10**9), 40_000_000, records)
     return (steps - episodes) / (time.perf_counter() - start), python
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -10,6 +11,8 @@ import numpy as np
 
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints, spread
+
+_MOST_CUTS = 12  # the successors of one choice whose subsets are looked at
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,23 @@ class Mdp:
     def longest_row(self) -> int:
         """The largest number of successors that a choice has."""
         return int(np.diff(self.entry_offsets).max(initial=0))
+
+    def nearly_cut(self, slack: float) -> int | None:
+        """Return a choice that only just fails to do without some successors, if there is one.
+
+        Their ranges start at 0, and the upper ends of the others fall short of 1 by the `slack` for each at most.
+        """
+        highs = [high for _, high in self.ends]
+        if not self.may_cut or math.lcm(*{high.denominator for high in highs}) * self.longest_row * slack < 1:
+            return None
+        rows = np.split(self.probability_ids, self.entry_offsets[1:-1])
+        for row, choice in {tuple(row.tolist()): choice for choice, row in enumerate(rows)}.items():
+            sums = {sum(highs[i] for i in row)}
+            for i in [i for i in row if self.ends[i][0] == 0][:_MOST_CUTS]:
+                sums |= {total - highs[i] for total in sums if total >= 1}
+            if any(0 < 1 - total <= len(row) * slack for total in sums):
+                return choice
+        return None
 
     def ancestors(self, targets: Bools, through: Bools | None = None) -> Bools:
         """Return the targets, and the states with a path to one on which all earlier states are `through`."""

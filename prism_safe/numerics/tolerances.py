@@ -41,7 +41,7 @@ CANCELLING_CYCLE = 1e-13
 
 # Where ranges start at 0, nature can do without some successors if the others' upper ends sum to 1. For each term of
 # that sum, this much less counts as 1 too, absolutely, since 0.7 + 0.2 + 0.1 is not 1 in doubles. That errs on the side
-# of safety, and only for ends with 15 digits or more.
+# of safety, and a model in which it would matter is refused.
 CUT_SLACK = 2.0**-52
 
 # --- What the user is promised. The manual states each.

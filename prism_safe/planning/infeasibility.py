@@ -45,18 +45,26 @@ def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
     `has_budget` says that the user asked for a shield with a budget.
     """
     problem, g = task.product.problem, task.graph
-    is_feasible = _has_shield if problem.model.mdp.ranges else _is_feasible
+    is_feasible = _has_shield if problem.has_nature else _is_feasible
     if task.restrictions and is_feasible(task.restricted([])):
         needed, _ = _minimal(task.restrictions, task.restricted)
         listed = ", ".join(map(str, needed))
         cause = _cause(task.restricted(needed))
         together, remedy = (" together", "Drop one of them") if len(needed) > 1 else ("", "Drop or narrow it")
         return f"No shield can meet {listed}{together}: {cause}. {remedy}."
-    if problem.model.mdp.ranges and initial_has_choice(g, task.usable):
-        return _why_not_at_worst(task)
     task = task.restricted([])
+    if problem.has_nature and initial_has_choice(g, prob1e_choices(g, task.permitted)):
+        return _why_not_at_worst(task) if problem.model.opposed is None else _why_not_in_game(task)
+    if g.may_cut and initial_has_choice(g, prob1e_choices(g._replace(may_cut=False), task.permitted)):
+        who = (
+            "nature, by cutting transitions whose ranges start at 0,"
+            if problem.model.opposed is None
+            else "the other players"
+        )
+        return f"No scheduler reaches the goal almost surely: {who} can block every way. {_missed_goal(task)}"
     if not initial_has_choice(g, prob1e_choices(g, task.permitted)):
-        least = f" The least possible risk is {_least_without_goal(task):.10g}." if task.has_one_risk else ""
+        is_plain = task.has_one_risk and not problem.has_nature
+        least = f" The least possible risk is {_least_without_goal(task):.10g}." if is_plain else ""
         if problem.objective and problem.objective.is_endless:
             return f"No scheduler has a finite total. {_missed_goal(task)}"
         return f"No scheduler reaches the goal almost surely. {_missed_goal(task)}{least}"
@@ -82,11 +90,27 @@ def explain(task: SynthesisTask, *, has_budget: bool = False) -> str:
     return f"No {clash}. These clash{', and fewer of them do not' * is_minimal}; loosen or drop one."
 
 
+def _why_not_in_game(task: SynthesisTask) -> str:
+    """Explain that no scheduler is safe against the other players, with the value that they can force."""
+    problem, number = task.product.problem, hopeless_constraint(task)
+    if number is None:
+        kind = "memoryless " * task.memoryless
+        return f"No {kind}scheduler keeps {_all_of(problem.constraints)} whatever the other players do; loosen a bound."
+    alone = _with_only(task, [constraint := problem.constraints[number]])
+    (least,) = ShieldCompleter(alone).worst_risks(alone.required)
+    what = "a risk" if isinstance(constraint, Safety) else "an expected cost"
+    reason = f"No scheduler keeps {constraint.text}: the other players can force {what} of {least:.7g}."
+    bound = None if task.is_joint or task.memoryless else _bound_that_does(task)
+    return f"{reason} It would do with a bound of {bound}." if bound else reason
+
+
 def _why_not_at_worst(task: SynthesisTask) -> str:
     """Explain that no shield is safe within the ranges, and name a bound or a tolerance with which one is."""
     problem = task.product.problem
     tolerance = problem.model.tolerance
     within = f"a tolerance of {float(tolerance):g}" if tolerance else "the intervals"
+    within = "the narrowed ranges" if problem.narrowing else within
+    tolerance = Fraction(0) if problem.narrowing else tolerance  # another one would undo the narrowing
     if task.is_joint and (number := hopeless_constraint(task)) is not None:
         alone = _with_only(task, [problem.constraints[number]])
         (least,) = ShieldCompleter(alone).worst_risks(alone.required)

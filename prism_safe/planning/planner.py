@@ -9,10 +9,6 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
 
 
-def search_for(
-    task: SynthesisTask, model_costs: Floats, previous: BranchAndBound | None = None
-) -> BranchAndBound:
-    """Return a search for the cheapest scheduler of a task, which starts from what a `previous` one has found."""
-    if task.product.mdp.ranges:
-        return RobustSearch(task, model_costs, previous)
-    return Search(task, model_costs, previous if isinstance(previous, Search) else None)
+def search_for(task: SynthesisTask, model_costs: Floats) -> BranchAndBound:
+    """Return a search for the cheapest scheduler of a task."""
+    return (RobustSearch if task.product.mdp.ranges else Search)(task, model_costs)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from prism_safe.model.problem import Problem
+from prism_safe.numerics.tolerances import CUT_SLACK
 from prism_safe.product.product import build_product
 from prism_safe.product.restrictions import read_restrictions
 from prism_safe.product.task import SynthesisTask
@@ -24,6 +25,11 @@ class SchedulerClass:
 
     def task(self, problem: Problem, deadline: Deadline) -> SynthesisTask:
         """Build the product of a problem, and return the task of finding these schedulers in it."""
+        if (choice := problem.model.mdp.nearly_cut(2 * CUT_SLACK)) is not None:
+            raise Error(
+                f"{problem.model.name}: in {problem.model.describe_choice(choice)}, some upper ends sum to so nearly 1 "
+                "that floating point cannot tell whether the other transitions may be missing; round them"
+            )
         restrictions = read_restrictions(problem.model, self.require, self.forbid)
         with orderly_interrupts(deadline):
             product = interruptible(lambda: build_product(problem))

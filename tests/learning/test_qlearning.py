@@ -41,7 +41,7 @@ def simulate(small, learner, episodes, first=0, steps=10**9):
         (true_costs(small), qlearning.NO_OUTCOMES),
         (first, first + episodes),
         steps,
-        newly_observed,
+        (newly_observed, np.zeros(0, np.int64)),
     )
     return done, violations, newly_observed[:found].tolist()
 

@@ -2,6 +2,7 @@
 
 Each policy is a line `cost + multiplier * (risk - λ)`. The least of them is a lower bound at every multiplier, and its
 peak is the optimum over randomised schedulers. The peak lies under the crossing of a safe and an unsafe line.
+`find_pivot` then narrows those two policies down to a single node in which they differ.
 """
 
 from __future__ import annotations
@@ -85,6 +86,7 @@ def relax(
     `on_safe` is called with each policy on the way that looks safe.
     """
     bound, multiplier = float(task.bound.value), float(multipliers[0])
+    # A first guess is rough, so it skips the fine steps that suit a multiplier from an earlier search.
     raises, cuts = iter(_RAISES if multiplier else _RAISES[3:]), iter(_CUTS)
     current = optimiser.solve(multiplier, hint)
     found = Relaxation(multipliers, current, -math.inf)
@@ -138,11 +140,11 @@ def find_pivot(task: SynthesisTask, optimiser: PolicyIteration, relaxed: Relaxat
     optimum, safe, unsafe = relaxed.optimum, relaxed.safe, relaxed.unsafe
     if safe is None or unsafe is None:
         return None
-    g, weighted = optimiser.g, optimiser.g.before_goal & optimiser.g.safety_open
+    g, both_count = optimiser.g, optimiser.g.before_goal & optimiser.g.safety_open
     # Where a policy does not go, it may be poor at this multiplier, and the policies in between may go there.
-    start = np.where(on_route(g, safe.policy) | ~weighted, safe.policy, optimum.policy)
+    start = np.where(on_route(g, safe.policy) | ~both_count, safe.policy, optimum.policy)
     end = np.where(on_route(g, unsafe.policy), unsafe.policy, optimum.policy)
-    end = np.where(weighted, end, start)
+    end = np.where(both_count, end, start)
     # Switching the nodes nearest to the goal first keeps every policy on the way arriving.
     _, order = attractor(g, chosen(g, end), chosen(g, end))
     between = reached(g, chosen(g, start) | chosen(g, end))
@@ -159,9 +161,9 @@ def find_pivot(task: SynthesisTask, optimiser: PolicyIteration, relaxed: Relaxat
     while high - low > 1:
         task.deadline.check()
         middle = (low + high) // 2
-        if looks_safe(task, evaluate(g, switched(middle), optimiser.costs, safe, weighted & between)):
+        if looks_safe(task, evaluate(g, switched(middle), optimiser.costs, safe, both_count & between)):
             low = middle
         else:
             high = middle
-    last_safe = evaluate(g, switched(low), optimiser.costs, safe, weighted)
+    last_safe = evaluate(g, switched(low), optimiser.costs, safe, both_count)
     return Pivot(last_safe, switched(high), int(switches[low]))

@@ -20,6 +20,7 @@ from prism_safe.planning.lagrangian.relaxation import Column
 from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Floats
 
+PRECISION_DIVISOR = 20  # multipliers are searched for to the gap divided by this
 _TRIALS = 20  # the most multipliers that one search tries, and as many more for each constraint
 _FIRST_STEP = 0.1  # the share by which the multipliers may change at first
 _GROWTH = 4  # the factor on that share after each step

@@ -30,6 +30,7 @@ _SIDE_BY_SIDE_ROUNDS = (
 )
 _STRAYING = 0.02  # the weight of all other picks beside nature's, so that nodes off its way have a say too
 _BALANCINGS = 40  # the most multipliers that are tried in search of a first safe policy
+_PATIENCE = 2  # the bouts in a row that may be in vain
 _ROUNDS = 80  # of one bout of fictitious play
 _PRICE_STEP = 0.1  # the share by which fictitious play moves a multiplier in one round, at most
 
@@ -96,27 +97,34 @@ class OwnNatures:
             )
             yield (trial := self.side_by_side(trial.play, multipliers))
 
-    def improvements(self, play: Play, multipliers: Floats, enough: float, bouts: int) -> Iterator[Play]:
+    def improvements(self, play: Play, multipliers: Floats, enough: float, plays: int) -> Iterator[Play]:
         """Yield ever cheaper safe plays, from bouts of fictitious play that each end in local search.
 
-        No one pace suits all games, so each bout has its own. All start from the same `play`.
+        No one pace suits all games, so each bout has its own. All start from the same `play`, and
+        together they evaluate so many `plays` at most.
         """
-        least = play.totals[0] if self.looks_safe(play) else np.inf
-        for pace in _PACES[:bouts]:
-            safe = filter(self.looks_safe, itertools.chain(self._fictitious(play, multipliers, pace), [play]))
-            if least > enough and (start := min(safe, key=lambda one: one.totals[0], default=None)):
-                found = self.polished(start, enough, _ROUNDS // 2)
-                if found.totals[0] < least * (1 - LEAST_IMPROVEMENT):
-                    least = found.totals[0]
-                    yield found
+        least, in_vain = play.totals[0] if self.looks_safe(play) else np.inf, 0
+        rounds = min(_ROUNDS, 2 * plays // 3)
+        for pace in _PACES[: 2 * plays // (3 * rounds)]:
+            if least <= enough or in_vain == _PATIENCE:
+                return
+            tried = itertools.chain(self._fictitious(play, multipliers, pace, rounds), [play])
+            start, in_vain = (
+                min(filter(self.looks_safe, tried), key=lambda one: one.totals[0], default=None),
+                in_vain + 1,
+            )
+            found = start and self.polished(start, enough, rounds // 2)
+            if found and found.totals[0] < least * (1 - LEAST_IMPROVEMENT):
+                least, in_vain = found.totals[0], 0
+                yield found
 
-    def _fictitious(self, play: Play, multipliers: Floats, pace: _Pace) -> Iterator[Play]:
+    def _fictitious(self, play: Play, multipliers: Floats, pace: _Pace, rounds: int) -> Iterator[Play]:
         """Yield the plays of one bout of fictitious play. Each multiplier follows its constraint's excess."""
         task, g = self._task, self._task.graph
         multipliers = np.where(multipliers > 0, multipliers, play.totals[0] / task.scales)
         rises, latest = self.slopes(play, pace.straying)
         frequencies = latest
-        for _ in task.deadline.during(range(_ROUNDS if len(multipliers) else 0)):
+        for _ in task.deadline.during(range(rounds if len(multipliers) else 0)):
             frequencies = frequencies + pace.forgetting * (latest - frequencies)
             scores = np.einsum("k,kc->c", np.append(1.0, multipliers), rises * frequencies[:, g.sources])
             switches = best_choices(g, self._mask & (scores < -NOISE * play.totals[0]), scores)

@@ -12,20 +12,19 @@ from functools import partial
 
 import numpy as np
 
-from prism_safe.numerics.graph import chosen, of_entries, on_route
+from prism_safe.numerics.graph import chosen, on_route
 from prism_safe.numerics.reachability import initial_has_choice, with_help
-from prism_safe.numerics.strategy_iteration import Play, StrategyIteration, harms
-from prism_safe.numerics.tolerances import FALLBACK_WEIGHTS, NOISE, PEAK_GAP, SAME_VALUE
-from prism_safe.planning.best import BestScheduler
+from prism_safe.numerics.strategy_iteration import StrategyIteration, harms
+from prism_safe.numerics.tolerances import NOISE, PEAK_GAP, SAME_VALUE
 from prism_safe.planning.branch_and_bound import BranchAndBound, Subproblem
 from prism_safe.planning.branching import branching_choice
-from prism_safe.planning.certified import CertifiedScheduler, valued, values_of
+from prism_safe.planning.certified import CertifiedScheduler, values_of
 from prism_safe.planning.lagrangian.linear import LinearSolver
 from prism_safe.planning.lagrangian.master import Master
 from prism_safe.planning.lagrangian.relaxation import Pivot
-from prism_safe.planning.limits import default_subproblems, subproblem_work
-from prism_safe.planning.robust.multipliers import Trial, ascend
-from prism_safe.planning.robust.randomising import mixes_near
+from prism_safe.planning.limits import default_subproblems
+from prism_safe.planning.robust.incumbent import RobustIncumbent
+from prism_safe.planning.robust.multipliers import PRECISION_DIVISOR, Trial, ascend
 from prism_safe.planning.robust.relaxation import SharedNature
 from prism_safe.planning.robust.schedulers import OwnNatures
 from prism_safe.planning.stopping import Settled, StoppingCriterion
@@ -33,13 +32,9 @@ from prism_safe.product.task import SynthesisTask
 from prism_safe.support.arrays import Bools, Floats, Ints
 from prism_safe.support.errors import LimitReached
 from prism_safe.support.wording import option
-from prism_safe.synthesis.completion.completer import hopeless_constraint
 
-_PRECISION_DIVISOR = 20  # multipliers are searched for to the gap divided by this
 # The multiples of the root's multipliers among which other peaks are looked for: first far off, and then nearby.
 _SCANS: tuple[Floats, ...] = np.float64(2) ** np.arange(-2, 4), np.float64(1.04) ** np.arange(-4, 5)
-_POLISHING = 12  # the evaluations of local search at the root
-_IMPROVING_WORK = 6e5  # the product's transitions, times the totals and the bouts of fictitious play
 _FIRST_LOOK = 32  # the subproblems after which the pace of branching is first measured
 
 
@@ -47,28 +42,22 @@ class RobustSearch(BranchAndBound):
     """The search for the cheapest scheduler of a task whose probabilities have ranges, or that is a game."""
 
     def __init__(
-        self, task: SynthesisTask, model_costs: Floats, previous: BranchAndBound | None = None
+        self, task: SynthesisTask, model_costs: Floats, previous: RobustSearch | None = None
     ) -> None:
         """Prepare the search, starting from what a `previous` one found for other costs or wider ranges."""
-        start = previous.best if previous else None
-        if start and previous and previous.task is not task:
-            start = start.within(task, model_costs)
-        super().__init__(task, BestScheduler(task, model_costs, start), previous)
-        self._model_costs = model_costs
-        self._numbers = itertools.count(-1, -1)  # among equal bounds, the deepest subproblem comes first
         rows = [task.product.entry_costs(model_costs, -1), *(harms(view.graph) for view in task.views)]
         self._against = StrategyIteration(task.graph, np.array(rows), task.deadline)
-        self._helps = task.product.problem.narrowing is not None
-        self._master: Master = Master(
-            task, previous._master.solver if isinstance(previous, RobustSearch) else LinearSolver()
+        self._master: Master = Master(task, previous._master.solver if previous else LinearSolver())
+        earlier = previous._incumbent if previous else None
+        self._incumbent: RobustIncumbent = RobustIncumbent(
+            task, model_costs, self._against, self._master, earlier
         )
-        self._prices: Floats = previous._prices if isinstance(previous, RobustSearch) else self.multipliers
-        self._unimproved: Play | None = None  # the root's best play, until the heuristics have had their turn
+        super().__init__(task, self._incumbent, previous)
+        self._numbers = itertools.count(-1, -1)  # among equal bounds, the deepest subproblem comes first
+        self._helps = task.product.problem.narrowing is not None
         self._is_hopeless = self._has_stalled = False
-        self._next_look, self._looked_at = (
-            _FIRST_LOOK,
-            math.inf,
-        )  # the subproblems, and the gap at the last look
+        self._next_look = _FIRST_LOOK
+        self._looked_at = math.inf  # the part of the gap that was yet to close at the last look
 
     @property
     def is_hopeless(self) -> bool:
@@ -79,7 +68,9 @@ class RobustSearch(BranchAndBound):
         if not super().can_go_on or self._has_stalled or self._is_hopeless:
             return False
         return (
-            not self._helps or self._open[0].bound < self._closed * (1 - SAME_VALUE) or bool(self._unimproved)
+            not self._helps
+            or self._open[0].bound < self._closed * (1 - SAME_VALUE)
+            or bool(self._incumbent.unimproved)
         )
 
     @property
@@ -110,17 +101,7 @@ class RobustSearch(BranchAndBound):
 
     def safest(self) -> CertifiedScheduler | None:
         """Return a certified scheduler whose risks are about the least, or None if none passes the checks."""
-        task, g = self.task, self.task.graph
-        # Some weight on the steps keeps the policy from loitering for longer than a certificate can cover.
-        steps = of_entries(g, g.before_goal[g.sources]).astype(np.float64)
-        solver = StrategyIteration(g, np.array([steps, *self._against.rewards[1:]]), task.deadline)
-        keeper, hint = BestScheduler(task, self._model_costs, None), None
-        for weight in (*FALLBACK_WEIGHTS, math.inf):
-            weights = np.append(1 / weight, 1 / task.scales)
-            keeper.consider(hint := solver.weighted(weights).solve(task.usable, hint).policy)
-            if keeper.best is not None:
-                break
-        return keeper.best
+        return self._incumbent.safest()
 
     def ending(self) -> LimitReached:
         is_spent = not self.can_go_on or self.solved >= default_subproblems(self.task) or self.task.randomized
@@ -129,9 +110,8 @@ class RobustSearch(BranchAndBound):
         return LimitReached(super().obstacle)
 
     def _take_turn(self, criterion: StoppingCriterion, gap: float) -> bool:
-        if self._unimproved:
-            play, self._unimproved = self._unimproved, None
-            self._improve(play, self.lower * (1 + gap / 2))
+        if self._incumbent.unimproved:
+            self._incumbent.improve(self.lower * (1 + gap / 2))
             return True
         if self.best is not None and self.solved >= self._next_look:
             # The gap tends to close by the same amount each time that the subproblems double.
@@ -145,14 +125,14 @@ class RobustSearch(BranchAndBound):
         self, subproblem: Subproblem, criterion: StoppingCriterion, gap: float
     ) -> tuple[float, list[Subproblem]]:
         task, is_root = self.task, subproblem.number == 0
-        if is_root and not self._secure():
+        if is_root and not self._incumbent.secure():
             self._is_hopeless = True
         if (found := self._relaxation(subproblem)) is None:
             return math.inf, []
         relaxation, mask = found
         cutoff = math.inf if is_root else criterion.cutoff(self.upper)
         search = partial(ascend, task, self._master, relaxation.best_play)
-        trials = search(subproblem.multipliers, gap / _PRECISION_DIVISOR, cutoff * (1 + gap / 100))
+        trials = search(subproblem.multipliers, gap / PRECISION_DIVISOR, cutoff * (1 + gap / 100))
         top = max(trials, key=lambda trial: trial.value(task))
         if min(trial.excess(task) for trial in trials) > 0 and top.value(task) < cutoff:
             safest = relaxation.best_play(trials[-1].multipliers, 0.0)
@@ -169,7 +149,9 @@ class RobustSearch(BranchAndBound):
             return bound, [self._put_back(subproblem, bound, top.multipliers)]
         # With mixes, branching cannot raise the bound. But it finds schedulers that the heuristics miss.
         if task.randomized and task.convex and self.best is not None and self._helps:
-            return bound, [self._put_back(subproblem, bound, top.multipliers)] if self._unimproved else []
+            return bound, [
+                self._put_back(subproblem, bound, top.multipliers)
+            ] if self._incumbent.unimproved else []
         return self._branch(subproblem, (relaxation, mask), [*trials, top], bound)
 
     def _relaxation(self, subproblem: Subproblem) -> tuple[SharedNature, Bools] | None:
@@ -180,28 +162,19 @@ class RobustSearch(BranchAndBound):
             mask[subproblem.removed] = False
             g, mask = with_help(task.graph, mask)
             solver = StrategyIteration(g, solver.rewards, task.deadline, helps=True)
-            return (
-                (SharedNature(task, solver, mask, subproblem.hint), mask)
-                if initial_has_choice(g, mask)
-                else None
-            )
+            if not initial_has_choice(g, mask):
+                return None
+            return SharedNature(task, solver, mask, subproblem.hint), mask
         if self._is_hopeless or (usable := self._mask(subproblem)) is None:
             return None
         return SharedNature(task, solver, usable, subproblem.hint), usable
-
-    def _secure(self) -> bool:
-        """Certify a safest policy, so that a limit finds a scheduler at hand. Return False if provably none is safe."""
-        if self.best is None and initial_has_choice(self.task.graph, self.task.usable):
-            self._incumbent.best = self.safest()
-            return self.best is not None or hopeless_constraint(self.task) is None
-        return self.best is not None
 
     def _at_root(self, relaxation: SharedNature, trials: list[Trial], gap: float) -> tuple[float, Trial]:
         """Finish the root's search for multipliers, and make schedulers. Return the lower bound and its trial."""
         task = self.task
         top = max(trials, key=lambda trial: trial.value(task))
         if not self._is_hopeless:
-            self._make_schedulers(top, gap)
+            self._incumbent.round(top, gap)
         if not self._helps and self.upper > top.value(task) * (1 + gap):
             for factors in _SCANS:
                 top = self._highest_peak(relaxation, top, factors)
@@ -216,7 +189,7 @@ class RobustSearch(BranchAndBound):
         """Return the best trial of a scan over multiples of the multipliers, and of fine searches from its peaks."""
         task = self.task
         usual = (top.cost or 1.0) / task.scales / max(len(task.scales), 1)
-        direction = next((one for one in (top.multipliers, self._prices) if one.any()), usual)
+        direction = next((one for one in (top.multipliers, self._incumbent.prices) if one.any()), usual)
         scan = [relaxation.best_play(factor * direction) for factor in factors]
         values = np.array([-math.inf, *(trial.value(task) for trial in scan), -math.inf])
         is_peak = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])
@@ -224,52 +197,6 @@ class RobustSearch(BranchAndBound):
             more = ascend(task, self._master, relaxation.best_play, start.multipliers, PEAK_GAP)
             top = max(top, *more, key=lambda trial: trial.value(task))
         return top
-
-    def _make_schedulers(self, top: Trial, gap: float) -> None:
-        """Offer the incumbent the policies that come from backing up all totals side by side."""
-        task, enough = self.task, top.value(self.task) * (1 + gap / 4)
-        own = OwnNatures(task, self._against, task.usable)
-        start = self._prices if self._prices.any() else top.multipliers
-        first = own.play(top.play.policy)
-        trials = ascend(task, self._master, partial(own.side_by_side, first), start, gap / _PRECISION_DIVISOR)
-        peak = max(trials, key=lambda trial: trial.value(task))
-        self._prices = peak.multipliers
-        if not any(own.looks_safe(trial.play) for trial in trials):
-            trials += own.balanced(peak)
-        plays = [first, *(own.play(trial.play.policy) if task.memoryless else trial.play for trial in trials)]
-        if self.best is not None and self.best.product is task.product:
-            plays.append(own.play(self.best.solution.policy))
-        safe = sorted(filter(own.looks_safe, plays), key=lambda play: play.totals[0])
-        nearest = safe[0] if safe else min(trials, key=lambda trial: trial.excess(task)).play
-        for play in [own.polished(nearest, enough, _POLISHING), *safe] if safe else []:
-            if self._incumbent.offer(task, values_of(play)):
-                nearest = play
-                break
-        self._unimproved = nearest
-        if task.randomized and self.upper > enough:
-            self._mix(own, nearest)
-
-    def _improve(self, play: Play, enough: float) -> None:
-        """Give the slow heuristics their turn, starting from a play that is safe or nearly so."""
-        task = self.task
-        own = OwnNatures(task, self._against, task.usable)
-        # If nature helps, it is the ranges that keep the bounds apart, far more than the scheduler.
-        bouts = (
-            1
-            if self._helps
-            else max(1, int(_IMPROVING_WORK / subproblem_work(task) / len(self._against.rewards)))
-        )
-        for better in own.improvements(play, self._prices, enough, bouts):
-            play = better if self._incumbent.offer(task, values_of(better)) else play
-        if task.randomized and self.upper > enough:
-            self._mix(own, play)
-
-    def _mix(self, own: OwnNatures, play: Play) -> None:
-        """Offer the incumbent randomised policies near a play."""
-        if np.isfinite(play.totals).all():
-            near = play, self.task.usable, own.effects(play), self._prices
-            for task, policy in mixes_near(self.task, self._master.solver, *near):
-                self._incumbent.offer(task, valued(task, policy, self._model_costs))
 
     def _branch(
         self, subproblem: Subproblem, relaxed: tuple[SharedNature, Bools], trials: list[Trial], bound: float
@@ -285,12 +212,8 @@ class RobustSearch(BranchAndBound):
         opposite = [trial for trial in trials if (trial.excess(task) > 0) != (top.excess(task) > 0)]
         other = min(opposite, key=lambda trial: trial.cost + top.multipliers @ trial.risks, default=top)
         if not _differing(task, policy, other.play.policy).any():
-            if (
-                self._helps
-                and self.best is not None
-                and task.convex
-                and (other is not top or top.excess(task) <= 0)
-            ):
+            is_attained = other is not top or top.excess(task) <= 0
+            if self._helps and is_attained and task.convex and self.best is not None:
                 return self._attained(top, other, bound)
             weights = (play.totals[1:] > task.room) / task.scales
             other = relaxation.best_play(weights, float(is_safe))

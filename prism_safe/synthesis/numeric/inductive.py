@@ -63,6 +63,7 @@ def inductive_shield(
     for allowed, raised in proposals:
         proof = certify(task.product, allowed, raised, task.deadline, BRIEF_WORK)
         if not isinstance(proof, Refusal):
+            # A draft's risks are lower bounds for later growth, which a certificate is not.
             return ShieldDraft(allowed, policy, np.zeros_like(risks)).proven_by(proof)
     return None
 
@@ -75,7 +76,7 @@ class _Proposer:
         self._policy = policy
         self._most = np.inf if len(g.charges) else 1.0
         taken = chosen(g, policy) & g.safety_open[g.sources]
-        self._unit = unit_of(view.product, taken, risks)
+        self._unit = unit_of(view.product, taken, risks)  # the precision of the exact check
         self._least = from_above(g, taken, charges_or_zeros(g), risks, self._unit)
         self._room = _ROOM_USED * (float(view.bound.value) - self._least[g.initial])
         self._at_risk = having(g, taken & ~end_component_choices(g, taken)) & (risks > 0)
@@ -94,6 +95,7 @@ class _Proposer:
     def keeping_to(self, risks: Floats) -> Bools:
         """Return the choices that do not raise the expected risk, with room for rounding."""
         g, own = self._g, risks[self._g.sources]
+        # A choice with no riskier successor needs no room, since its check rounds nothing upwards.
         is_level = np.maximum.reduceat(risks[g.targets], g.entry_offsets[:-1]) <= own
         is_level &= g.charges == 0 if len(g.charges) else True
         room = rounding_room(g, chosen(g, self._policy), risks, self._unit)
