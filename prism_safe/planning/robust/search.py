@@ -173,13 +173,14 @@ class RobustSearch(BranchAndBound):
         """Finish the root's search for multipliers, and make schedulers. Return the lower bound and its trial."""
         task = self.task
         top = max(trials, key=lambda trial: trial.value(task))
+        self._floor = relaxation.bound(top)  # so that a limit finds a bound at hand
         if not self._is_hopeless:
             self._incumbent.round(top, gap)
         if not self._helps and self.upper > top.value(task) * (1 + gap):
             for factors in _SCANS:
                 top = self._highest_peak(relaxation, top, factors)
         with relaxation.storm_bound(top, gap) as by_storm:
-            bound = max(relaxation.bound(top), by_storm())
+            bound = max(relaxation.bound(top), by_storm(), self._floor)
         self.multipliers, self._optimum = top.multipliers, top.play.policy
         if task.randomized:
             self._ceiling = bound  # branching bounds deterministic schedulers only
