@@ -3,6 +3,8 @@
 import re
 import shlex
 
+import pytest
+
 from tests.surface import ROOT, cli
 from tests.test_reference_docs import blocks
 
@@ -37,7 +39,9 @@ def test_the_example_of_unknown_probabilities_runs(tmp_path, monkeypatch):
         (tmp_path / name).write_text(blocks("uncertainty", name.split(".")[1])[0])
     lines = "".join(blocks("uncertainty", "sh")).splitlines()
     alone, logged, *others = (cli(*shlex.split(line)[1:], "--json") for line in lines)
-    assert [round(ended.json["upper"], 6) for ended in (alone, logged)] == [1 + 8 + 8, 1 + 1 + 8]
+    # Once she is wet she wades on, so her way takes longest if falls are as rare as they can be.
+    once, twice = 1 + 0.99 * 16 + 0.01 * 2, 1 + 0.99 * (1 + 0.99 * 8 + 0.01) + 0.01 * 2
+    assert [ended.json["upper"] for ended in (alone, logged)] == pytest.approx([once, twice])
     assert [ended.code for ended in others] == [0, 0]
 
 
