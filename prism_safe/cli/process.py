@@ -19,6 +19,7 @@ from prism_safe.support.errors import OUT_OF_MEMORY
 from prism_safe.support.limits import SIGNALS, has_abandoned_work, memory_is_capped
 
 REFUTED, BAD_INPUT, STOPPED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141  # the exit codes
+_YOUNG_OBJECTS = 50_000  # between collections; Python's 700 has it walk the libraries often while they load
 _GLANCE = 0.02  # seconds between looks at a supervised child
 _STARVING = 3.0  # seconds at its cap on memory after which the child is killed
 _FEW_PAGES = 4  # a child with fewer pages of memory left is at its cap
@@ -28,6 +29,7 @@ _IN_ORDER = 64  # a supervised run adds this to its exit code, which tells it fr
 def run_as_process(run: Callable[[], int]) -> NoReturn:
     """Set up the process, call `run`, and exit with the code that it returns."""
     atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
+    gc.set_threshold(_YOUNG_OBJECTS)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more would take memory and save no time
     _open_streams()
     code = _supervised(run) if memory_is_capped() else run()
