@@ -10,6 +10,7 @@ import argparse
 import logging
 import statistics
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -29,6 +30,14 @@ SETTINGS = (
 STUDIES = (("follow_line", "time", []), ("explorer", "energy", ["x", "y"]))
 
 
+def _outcome(seed: int, options: dict) -> tuple[bool, bool, bool, int]:
+    """Return whether a run had an unsafe shield, a wrong bound and a contradiction, and how many shields it had."""
+    system = crossings.System(seed)
+    result, shields = crossings.learned(system, seed, gap=0.01, max_episodes=2000, **options)
+    is_unsafe, is_wrong = crossings.faults(system, result, shields, options["randomized"])
+    return is_unsafe, is_wrong, "contradict" in (result.reason or ""), len(shields)
+
+
 def coverage(runs: int) -> bool:
     """Print the share of runs with an unsafe shield or a wrong bound, and return whether each is as rare as claimed."""
     table(
@@ -42,13 +51,9 @@ def coverage(runs: int) -> bool:
     )
     holds = True
     for options in SETTINGS:
-        unsafe = wrong = refused = deployed = 0
-        for seed in range(runs):
-            system = crossings.System(seed)
-            result, shields = crossings.learned(system, seed, gap=0.01, max_episodes=2000, **options)
-            is_unsafe, is_wrong = crossings.faults(system, result, shields, options["randomized"])
-            unsafe, wrong, deployed = unsafe + is_unsafe, wrong + is_wrong, deployed + len(shields)
-            refused += "contradict" in (result.reason or "")
+        with ProcessPoolExecutor() as pool:
+            outcomes = list(pool.map(_outcome, range(runs), [options] * runs))
+        unsafe, wrong, refused, deployed = map(sum, zip(*outcomes, strict=True))
         shown = ", ".join(f"{name}={value}" for name, value in options.items())
         row(
             f"`{shown}`",

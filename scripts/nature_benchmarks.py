@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from measuring import Instance, ours, row, table
 
+GAP = 0.002  # on the largest model the bounds get no closer than the default gap within minutes
 TOLERANT = (
     Instance("follow_line_30", "follow_line", "", 0.01, math.nan),
     Instance("explorer_6", "explorer", "", 0.08, math.nan),
@@ -18,9 +19,9 @@ GAMES = tuple(Instance(f"janitor_game_{n}", "janitor_game", f"N={n}", 0.1, math.
 
 def ranges() -> None:
     ours("learn", TOLERANT[0], "--tolerance", "0.1", "--max-iterations", "1")  # so that no timed run compiles
-    table("`solve --tolerance 0.1`", "Problem", "s", "MB", "Result", "Over `solve`")
+    table(f"`solve --tolerance 0.1 --gap {GAP}`", "Problem", "s", "MB", "Result", "Over `solve`")
     for instance in TOLERANT:
-        run = ours("solve", instance, "--tolerance", "0.1")
+        run = ours("solve", instance, "--tolerance", "0.1", "--gap", str(GAP))
         row(instance.name, *run.cells(None), f"{run.seconds / ours('solve', instance).seconds:.1f}")
 
 
@@ -39,7 +40,7 @@ def games() -> None:
     for instance in GAMES:
         run, shields = (
             ours("solve", instance),
-            (ours("shield", instance, *one) for one in ((), ("--budget",))),
+            (ours("shield", instance, *one, limit=120) for one in ((), ("--budget",))),
         )
         times = (f"{one.seconds:.2f}" if one.answer.get("shield") else "failed" for one in shields)
         row(instance.name, f"{run.answer['model']['states']:,}", *run.cells(None), *times)
