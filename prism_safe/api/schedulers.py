@@ -64,7 +64,7 @@ class Scheduler:
         """
         table, model = self._table, self._table.problem.model
         place = runtime.locate(table.problem, valuation, phase)
-        if model.owners is not None and model.opposed is not None and model.opposed[place.state]:
+        if model.owners is not None and model.is_opposed(place.state):
             raise Error(
                 f"in state {model.describe(place.state)} it is the turn of {model.players[model.owners[place.state]]}, "
                 f"and the scheduler chooses only for {listing(model.coalition)}"

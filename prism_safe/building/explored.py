@@ -72,7 +72,7 @@ class ExploredSpace(StateSpace):
         listed, mdp = self.structures[name], self.mdp
         of_states = {state: as_rational(reward) for state, reward in listed.states.items()}
         of_choices = defaultdict(Fraction, {c: as_rational(reward) for c, reward in listed.choices.items()})
-        owners = mdp.entry_offsets.searchsorted(list(listed.transitions), side="right") - 1
+        owners = mdp.entry_choices(list(listed.transitions))
         for choice, (entry, reward) in zip(owners.tolist(), listed.transitions.items(), strict=True):
             outcomes = listed.varying.get(entry) or [(mdp.fractions[mdp.probability_ids[entry]], reward)]
             of_choices[choice] += sum(p * as_rational(own) for p, own in outcomes)

@@ -106,7 +106,7 @@ class Classes:
     def describe(self, transition: int) -> str:
         """Return a transition as messages show it."""
         model = self._model
-        choice = int(model.mdp.entry_offsets.searchsorted(transition, side="right")) - 1
+        choice = int(model.mdp.entry_choices(transition))
         return f"{model.describe_choice(choice)} leads to {model.describe(model.mdp.targets[transition])}"
 
     def broken_tie(self, one: tuple[int, str], other: tuple[int, str]) -> Error:

@@ -67,7 +67,7 @@ def write_log(path: File, model: Model, batches: Iterable[Batch]) -> None:
         yield ",".join(map(as_cell, headings)) + "\n"
         for deployment, batch in enumerate(batches, 1):
             transitions, counts = batch if len(batch.transitions) else np.zeros((2, 1), np.int64)
-            choices = mdp.entry_offsets.searchsorted(transitions, side="right") - 1
+            choices = mdp.entry_choices(transitions)
             arrays = mdp.sources[choices], numbers[choices], mdp.targets[transitions], counts
             for source, action, target, count in zip(*(array.tolist() for array in arrays), strict=True):
                 yield ",".join([*cells[source], actions[action], *cells[target], f"{count},{deployment}\n"])

@@ -89,7 +89,7 @@ class Steps:
                 f"{model.name} rules out that {model.describe_choice(choices[0])} leads to "
                 f"{model.describe(successors[0])}; it leads to {possible}"
             )
-        origins = model.mdp.sources[model.mdp.entry_offsets.searchsorted(found, side="right") - 1]
+        origins = model.mdp.sources[model.mdp.entry_choices(found)]
         unknown = [
             name + prime
             for prime, states in (("", origins), ("'", model.mdp.targets[found]))
@@ -132,7 +132,7 @@ class Steps:
     def _is_final(self) -> Bools:
         """A mask of the states that no run leaves."""
         mdp = self._model.mdp
-        stays = mdp.targets == np.repeat(mdp.sources, np.diff(mdp.entry_offsets))
+        stays = mdp.targets == mdp.entry_sources()
         return np.logical_and.reduceat(stays, mdp.entry_offsets[mdp.choice_offsets[:-1]])
 
     def _fitting_choices(self, key: tuple[States, object]) -> list[int]:

@@ -111,7 +111,7 @@ class PrismEnv(gymnasium.Env[Observation, Any]):
         choices = mdp.choices_of(place.state)
         number = action_index(action, 0, len(self.actions))
         choice = next((c for c in choices if self._numbers[c] == number), choices[0])
-        is_theirs = problem.model.opposed is not None and problem.model.opposed[place.state]
+        is_theirs = problem.model.is_opposed(place.state)
         if is_theirs:
             choice = self._their_choice(place)
         first, last = mdp.entry_offsets[choice], mdp.entry_offsets[choice + 1]

@@ -139,7 +139,7 @@ class Shielded(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
             part = self._replacement(place, wanted)
             taken = self._position(part.choice)
         self._place = None
-        is_theirs = translation.is_theirs(place.state)
+        is_theirs = self._problem.model.is_opposed(place.state)
         result = self._pass(place, part, taken) if is_theirs else translation.take(part.choice, taken)
         observation, reward, terminated, truncated, info = result
         if is_theirs and "action" in info:

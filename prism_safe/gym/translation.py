@@ -101,10 +101,6 @@ class Translation:
             )
         return result
 
-    def is_theirs(self, state: int) -> bool:
-        """Return whether it is another player's turn in a state."""
-        return self._model.opposed is not None and self._model.opposed.item(state)
-
     def after_turn(self, state: int, result: StepResult) -> tuple[int, list[int]]:
         """Return the state after another player's turn in a state, and that player's choices that can lead there."""
         model, mdp, entered = self._model, self._model.mdp, self.states.start(result[0])
@@ -125,7 +121,7 @@ class Translation:
 
     def lacks(self, choice: int) -> Error:
         state = self._model.describe(self._model.mdp.sources[choice])
-        if self.is_theirs(self._model.mdp.sources[choice]):
+        if self._model.is_opposed(self._model.mdp.sources[choice]):
             return Error(
                 f"the environment has no action {PASS!r}, which the agent takes at another player's turn, as in state "
                 f"{state}; name it in actions=[...]"
@@ -156,7 +152,7 @@ class GymSystem:
     def step(self, choice: int) -> tuple[int, float, bool, bool]:
         """Take a choice, or with -1 pass. Return the state, the cost, and whether it terminated or was truncated."""
         translation, before, self.taken = self._translation, self._state, None
-        if is_theirs := translation.is_theirs(before):
+        if is_theirs := self._model.is_opposed(before):
             choice = self._model.mdp.choices_of(before)[0]  # each of them is `pass` to the agent
         assert choice >= 0, "the agent cannot pass at its own turn"
         if (position := translation.position(choice)) is None:

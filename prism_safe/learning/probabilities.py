@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from prism_safe.evidence.evidence import Evidence
 from prism_safe.evidence.narrowing import Data, gathered
 from prism_safe.model.model import Model
@@ -49,7 +47,7 @@ def simulated_probabilities(model: Model, evidence: Evidence, seed: int) -> Floa
     if not model.intervals:
         own, narrowed = model.mdp.probabilities, evidence.problem.model.mdp
         evidence.check(own)
-        lows, highs = np.array(narrowed.ends, np.float64)[narrowed.probability_ids].T
+        lows, highs = narrowed.entry_ranges().T
         if ((lows - NOISE <= own) & (own <= highs + NOISE)).all():
             return own
         notice("%s rules out the model's own probabilities, so the simulator draws others", option("data"))

@@ -97,7 +97,7 @@ class Run:
         """The share of their first width that the ranges still have, on average over the latest deployment's steps."""
         assert self.evidence is not None
         transitions, counts = self.evidence.batches[-1]
-        choices = self.estimate.model.mdp.entry_offsets.searchsorted(transitions, side="right") - 1
+        choices = self.estimate.model.mdp.entry_choices(transitions)
         first = float(np.sum(counts * self._first_widths[choices]))
         return float(np.sum(counts * self.evidence.widths()[choices])) / first if first else 0.0
 

@@ -61,7 +61,7 @@ def out_of_reach(mdp: Mdp, opposed: Bools | None, monitor: Monitor, text: str) -
     if monitor.last_letters is not None:
         targets |= monitor.table[:, monitor.last_letters] == KEPT
     # A copy of the model for each row, whose transitions lead into the copy for the row that follows.
-    sources = np.repeat(mdp.sources, np.diff(mdp.entry_offsets))
+    sources = mdp.entry_sources()
     paired = replace(
         mdp,
         choice_offsets=offsets_of(np.tile(np.diff(mdp.choice_offsets), rows)),

@@ -6,8 +6,10 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from prism_safe.model.ranges import Range
 from prism_safe.support.arrays import Bools, Floats, Ints, spread
@@ -67,6 +69,18 @@ class Mdp:
         """The state of each choice."""
         return np.repeat(np.arange(self.states, dtype=np.int32), np.diff(self.choice_offsets))
 
+    def entry_sources(self) -> Ints:
+        """Return the state that each entry leaves."""
+        return np.repeat(self.sources, np.diff(self.entry_offsets))
+
+    def entry_choices(self, entries: ArrayLike) -> Ints:
+        """Return the choice to which each of some entries belongs."""
+        return np.asarray(self.entry_offsets.searchsorted(entries, side="right") - 1)
+
+    def entry_ranges(self, *, exact: bool = False) -> NDArray[Any]:
+        """Return a row for each entry with the least and the most that its probability may be."""
+        return np.array(self.ends, object if exact else np.float64)[self.probability_ids]
+
     @cached_property
     def longest_row(self) -> int:
         """The largest number of successors that a choice has."""
@@ -91,7 +105,7 @@ class Mdp:
 
     def ancestors(self, targets: Bools, through: Bools | None = None) -> Bools:
         """Return the targets, and the states with a path to one on which all earlier states are `through`."""
-        sources = np.repeat(self.sources, np.diff(self.entry_offsets))
+        sources = self.entry_sources()
         edges = slice(None) if through is None else through[sources]
         return spread(targets, self.targets[edges], sources[edges])
 

@@ -56,6 +56,10 @@ class Model:
         """The probability of each start state."""
         return self.starts or {int(self.mdp.initial): Fraction(1)}
 
+    def is_opposed(self, state: int) -> bool:
+        """Return whether it is another player's turn in a state."""
+        return self.opposed is not None and self.opposed.item(state)
+
     def valuation(self, state: int) -> Valuation:
         """Return the value of each variable in a state."""
         return {name: values[state].item() for name, values in self.variables.items()}

@@ -49,7 +49,7 @@ def make_graph(mdp: Mdp, *, before_goal: Bools) -> Graph:
     )
     if not mdp.ranges:
         return g
-    return g._replace(ranges=np.array(mdp.ends, np.float64)[mdp.probability_ids], may_cut=mdp.may_cut)
+    return g._replace(ranges=mdp.entry_ranges(), may_cut=mdp.may_cut)
 
 
 def graph_of(

@@ -43,7 +43,7 @@ def most_taken(stated: Problem, evidence: Evidence | None) -> list[Narrowed]:
     model, mdp, classes = stated.model, stated.model.mdp, evidence.choice_classes
     steps = np.zeros(mdp.choices, np.int64)
     for transitions, counts in evidence.batches:
-        np.add.at(steps, mdp.entry_offsets.searchsorted(transitions, side="right") - 1, counts)
+        np.add.at(steps, mdp.entry_choices(transitions), counts)
     is_open = np.array([low < high for low, high in mdp.ends])[mdp.probability_ids]
     steps *= np.logical_or.reduceat(is_open, mdp.entry_offsets[:-1])
     totals, shown = np.bincount(classes, steps), []

@@ -85,7 +85,7 @@ def _letters(mdp: Mdp, monitor: Monitor, rule: Rule, states: Bools) -> list[_Let
     """Return the different letters that some states show."""
     truths, last_truths = rule.truths, rule.truths if rule.last_truths is None else rule.last_truths
     changes = (truths != last_truths).any(axis=1)
-    sources = mdp.sources.repeat(np.diff(mdp.entry_offsets))
+    sources = mdp.entry_sources()
     for column in truths.T:
         changes[sources[column[sources] != column[mdp.targets]]] = True
     readings = [(truths, monitor.letters, ~mdp.ancestors(changes), monitor.table)]

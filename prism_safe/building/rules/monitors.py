@@ -100,7 +100,7 @@ def _for_ever(table: Ints, undecided: int) -> Ints:
 
 def _steady(mdp: Mdp, letters: Ints, last_letters: Ints | None) -> Bools:
     """Return the states after which every run has the same letter for ever."""
-    sources = np.repeat(mdp.sources, np.diff(mdp.entry_offsets))
+    sources = mdp.entry_sources()
     changing = np.zeros(mdp.states, np.bool_) if last_letters is None else letters != last_letters
     changing[sources[letters[sources] != letters[mdp.targets]]] = True
     return ~mdp.ancestors(changing)

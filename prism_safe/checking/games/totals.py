@@ -58,8 +58,8 @@ class Total:
 
 def range_ends(mdp: Mdp, exact: bool) -> tuple[Array, Array]:
     """Return the least and the most that the probability of each entry may be."""
-    lows, highs = np.array(mdp.ends, object if exact else np.float64).T
-    return lows[mdp.probability_ids], highs[mdp.probability_ids]
+    lows, highs = np.ascontiguousarray(mdp.entry_ranges(exact=exact).T)
+    return lows, highs
 
 
 def until(arena: Arena, within: Bools, target: Bools) -> Total:

@@ -38,7 +38,7 @@ def _of_nature(problem: Problem, counts_steps: bool) -> dict[str, str]:
     if model.opposed is not None:
         parts["coalition"] = digest_of(model.opposed)
     if model.mdp.ranges:
-        ends = np.array(model.mdp.ends, np.float64)[model.mdp.probability_ids]
+        ends = model.mdp.entry_ranges()
         parts["intervals, --tolerance or --data"] = digest_of(np.sort(ends, axis=0))
     if problem.narrowing:
         ties = problem.narrowing.depends_on
