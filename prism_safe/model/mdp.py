@@ -91,8 +91,10 @@ class Mdp:
 
         Their ranges start at 0, and the upper ends of the others fall short of 1 by the `slack` for each at most.
         """
+        if not self.may_cut:
+            return None
         highs = [high for _, high in self.ends]
-        if not self.may_cut or math.lcm(*{high.denominator for high in highs}) * self.longest_row * slack < 1:
+        if math.lcm(*{high.denominator for high in highs}) * self.longest_row * slack < 1:
             return None
         rows = np.split(self.probability_ids, self.entry_offsets[1:-1])
         for row, choice in {tuple(row.tolist()): choice for choice, row in enumerate(rows)}.items():

@@ -114,8 +114,8 @@ class Simulator:
                 )
 
     def true_cost(self, product: Product, policy: Ints) -> float | None:
-        task = SynthesisTask.unrestricted(product)
         if self._probabilities is None:
+            task = SynthesisTask.unrestricted(product)
             return product.reduction.as_written(valued(task, policy, self._planning_costs).cost)
         g = self._as_simulated(product, product.graph)
         costs = np.maximum(row_sums(g, g.probabilities * product.entry_costs(self._planning_costs, 0)), 0)
